@@ -1,0 +1,1 @@
+"""Topologies for Mininet, and the lab that runs them."""

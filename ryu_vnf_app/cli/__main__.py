@@ -1,0 +1,3 @@
+from ryu_vnf_app.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""The loop that brings the network to the wanted state."""

@@ -1,0 +1,1 @@
+"""What is learned from the switches: ports, links, hosts, flows and rates."""

@@ -1,0 +1,1 @@
+"""The only code that knows Ryu and os-ken."""

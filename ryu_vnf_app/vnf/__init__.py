@@ -1,0 +1,1 @@
+"""Drivers that start and stop instances, and the built-in functions."""
