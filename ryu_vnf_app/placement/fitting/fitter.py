@@ -1,0 +1,367 @@
+"""A plan that changes one demand at a time."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+from ryu_vnf_app.model import Demand, InputError, Instance, Plan, Problem, Rejection, Route, Stop, make_plan
+from ryu_vnf_app.model.validation import TOLERANCE
+from ryu_vnf_app.placement.fitting.ledger import Booking, Call, Ledger, Slot, Step, function_of
+from ryu_vnf_app.placement.fitting.reasons import out_of_reach, why_not
+from ryu_vnf_app.placement.fitting.routing import book_demand, book_steps, delay_left
+from ryu_vnf_app.placement.fitting.topology import Topology
+
+_Memory = list[tuple[float, Sequence[Step]]]  # each share of a demand, and the instances that it crossed
+
+
+class _Routes(Mapping[str, list[Route]]):
+    """The bookings as routes. Those are built when first read: that costs more than finding them."""
+
+    def __init__(self, topology: Topology, demands: Mapping[str, Demand]) -> None:
+        self._topology, self._demands = topology, demands
+        self.bookings: dict[str, list[Booking]] = {}
+        self.built: dict[str, list[Route]] = {}
+
+    def __getitem__(self, name: str) -> list[Route]:
+        if name not in self.built:
+            self.built[name] = [self._build(name, booking) for booking in self.bookings[name]]
+        return self.built[name]
+
+    def _build(self, name: str, booking: Booking) -> Route:
+        walk = self._topology.walk_along(self._demands[name].src, booking.arcs)
+        stops = [Stop(instance=slot.id, hop=hop) for slot, hop in zip(booking.slots, booking.hops)]
+        return Route(demand=name, share=booking.share, walk=walk, stops=stops)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.bookings
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.bookings)
+
+    def __len__(self) -> int:
+        return len(self.bookings)
+
+
+def _serves(demand: Demand, served: list[str]) -> bool:
+    if served == demand.chain:
+        return True
+    if len(served) != len(demand.chain) and not demand.best_effort:
+        return False
+    if demand.ordered:
+        ahead = iter(demand.chain)
+        return all(function in ahead for function in served)
+    return not Counter(served) - Counter(demand.chain)
+
+
+class Fitter:
+    """Adopts all of `plan` that is valid under `problem`, and keeps it valid through every change.
+
+    `instances`, `routes` and `rejected` are live views. An instance that carries nothing stays open and
+    free to use, is left out of `plan()`, and is closed only when a demand cannot be served otherwise.
+    """
+
+    def __init__(self, problem: Problem, plan: Plan | None = None) -> None:
+        self._base = problem
+        self._problem: Problem | None = problem
+        self._topology = Topology(problem)
+        self._ledger = Ledger(problem, self._topology)
+        self._demands = dict(problem.demand_by_id)
+        self._routes = _Routes(self._topology, self._demands)
+        self._rejected: dict[str, Rejection] = {}
+        self._memories: dict[str, _Memory] = {}
+        self._dead_links: set[int] = set()
+        self._dead_sites: set[str] = set()
+        self.instances: Mapping[str, Instance] = self._ledger.instances
+        self.routes: Mapping[str, list[Route]] = self._routes
+        self.rejected: Mapping[str, Rejection] = self._rejected
+        if plan is not None:
+            self._adopt(plan)
+
+    def _adopt(self, plan: Plan) -> None:
+        ledger = self._ledger
+        routes: dict[str, list[Route]] = defaultdict(list)
+        for route in plan.routes:
+            if route.demand in self._demands and route.share > 0:
+                routes[route.demand].append(route)
+        known = {instance.id: instance for instance in plan.instances}
+        ledger.retired_ids.update(known)
+        uses = Counter(
+            [stop.instance for parts in routes.values() for route in parts for stop in route.stops]
+        )
+        for instance in sorted(known.values(), key=lambda instance: -uses[instance.id]):
+            ledger.open(instance.function, self._topology.index.get(instance.node, -1), instance.id)
+        steps: dict[str, Step] = {name: ledger.slots.get(name, known[name].function) for name in known}
+        for name, parts in routes.items():
+            demand = self._demands[name]
+            memory = self._read(demand, parts, steps)
+            if memory is None:
+                continue
+            whole = all(isinstance(step, Slot) for _, crossed in memory for step in crossed)
+            if whole and self._retrace(demand, parts, memory, known):
+                self._routes.built[name] = parts
+            else:
+                self._memories[name] = memory
+
+    def _read(self, demand: Demand, routes: Sequence[Route], steps: Mapping[str, Step]) -> _Memory | None:
+        """The steps of each route, if together they are the whole demand and its chain."""
+        if abs(sum([route.share for route in routes]) - 1) > TOLERANCE:
+            return None
+        if len(routes) > 1 and not demand.splittable:
+            return None
+        memory: _Memory = []
+        for route in routes:
+            crossed = [steps.get(stop.instance, "") for stop in route.stops]
+            if not _serves(demand, [function_of(step) for step in crossed]):
+                return None
+            memory.append((route.share, crossed))
+        return memory
+
+    def _book_walk(
+        self, demand: Demand, route: Route, steps: Sequence[Step], known: Mapping[str, Instance]
+    ) -> Booking | None:
+        topology, walk = self._topology, route.walk
+        if not walk or walk[0] != demand.src or walk[-1] != demand.dst:
+            return None
+        arcs = topology.arcs_along(walk)
+        if arcs is None or (demand.pinned and walk != demand.path):
+            return None
+        if sum(map(topology.delay.__getitem__, arcs)) > delay_left(self._ledger, demand, steps):
+            return None
+        calls: list[Call] = []
+        hop = 0
+        for stop, step in zip(route.stops, steps):
+            if not hop <= stop.hop < len(walk) or walk[stop.hop] != known[stop.instance].node:
+                return None
+            hop = stop.hop
+            calls.append((step, topology.index[walk[hop]], hop))
+        outcome = self._ledger.book(demand, route.share, arcs, calls)
+        return outcome if isinstance(outcome, Booking) else None
+
+    def _retrace(
+        self, demand: Demand, routes: Sequence[Route], memory: _Memory, known: Mapping[str, Instance]
+    ) -> bool:
+        attempts = (self._book_walk(demand, route, steps, known) for route, (_, steps) in zip(routes, memory))
+        return self._book_all(demand, attempts)
+
+    def _book_all(self, demand: Demand, attempts: Iterable[Booking | None]) -> bool:
+        bookings: list[Booking] = []
+        for booking in attempts:
+            if booking is None:
+                for made in bookings:
+                    self._ledger.release(demand, made)
+                return False
+            bookings.append(booking)
+        self._routes.bookings[demand.id] = bookings
+        self._rejected.pop(demand.id, None)
+        self._memories.pop(demand.id, None)
+        return True
+
+    def follow(self, routes: Sequence[Route], instances: Mapping[str, Instance]) -> bool:
+        """Books an unrouted demand on just these walks and nodes, on any instance there or a new one."""
+        demand = self._demands[routes[0].demand]
+        functions = {
+            stop.instance: instances[stop.instance].function
+            for route in routes
+            for stop in route.stops
+            if stop.instance in instances
+        }
+        memory = self._read(demand, routes, functions)
+        if memory is None or demand.id in self._routes:
+            return False
+        return self._retrace(demand, routes, memory, instances)
+
+    def _release(self, name: str) -> None:
+        """Frees what a demand holds, and remembers its instances."""
+        bookings = self._routes.bookings.pop(name, None)
+        if bookings is not None:
+            self._routes.built.pop(name, None)
+            for booking in bookings:
+                self._ledger.release(self._demands[name], booking)
+            self._memories[name] = [(booking.share, booking.slots) for booking in bookings]
+
+    def _restore(self, demand: Demand) -> bool:
+        """Routes a demand over those of its former instances that live and have room, if there are any."""
+        memory = self._memories.pop(demand.id, None)
+        if memory is None:
+            return False
+        slots, load, kept = self._ledger.slots, demand.load_mbps, False
+        wishes: _Memory = []
+        for share, steps in memory:
+            wish = list(steps)
+            for at, step in enumerate(steps):
+                if isinstance(step, Slot):
+                    live = slots.get(step.id)
+                    if live is not None and live.mbps >= share * load and live.flows >= share:
+                        wish[at], kept = live, True
+                    else:
+                        wish[at] = step.function
+            wishes.append((share, wish))
+        attempts = (book_steps(self._ledger, demand, share, steps) for share, steps in wishes)
+        return kept and self._book_all(demand, attempts)
+
+    def _book_over_idle(self, demand: Demand) -> list[Booking] | None:
+        """Tries again with the resources and licences that idle instances hold."""
+        ledger = self._ledger
+        idle = [slot for slot in ledger.slots.values() if not slot.users]
+        if not idle:
+            return None
+        for slot in idle:
+            ledger.close(slot)
+            ledger.retired_ids.add(slot.id)
+        bookings = book_demand(ledger, demand)
+        for slot in idle:
+            ledger.open(slot.function, slot.node, slot.id)
+        return bookings
+
+    def _place(self, demand: Demand, hurry: bool = False) -> None:
+        ledger = self._ledger
+        bookings = book_demand(ledger, demand, hurry)
+        if bookings is None and (reason := out_of_reach(ledger, demand)) is None:
+            bookings = self._book_over_idle(demand)
+        if bookings is not None:
+            self._book_all(demand, bookings)
+        else:
+            reason = reason or why_not(ledger, demand) or "no route was found"
+            self._rejected[demand.id] = Rejection(demand=demand.id, reason=reason)
+
+    def _place_all(self, demands: Sequence[Demand], hurry: bool) -> None:
+        for demand in [demand for demand in demands if not self._restore(demand)]:
+            self._place(demand, hurry)
+
+    def fit(self, demand: Demand) -> list[Route] | Rejection:
+        """Adds a demand, or replaces the one with its id, keeping its routes or instances if it can."""
+        self._check(demand)
+        name = demand.id
+        former = self._routes.get(name)
+        self._release(name)
+        if self._demands.get(name) is not demand:
+            self._demands[name], self._problem = demand, None
+        memory = self._memories.get(name)
+        if memory is not None:
+            still_right = all(_serves(demand, [function_of(step) for step in steps]) for _, steps in memory)
+            if not still_right or (len(memory) > 1 and not demand.splittable):
+                del self._memories[name]
+            elif former is not None and self._retrace(demand, former, memory, self.instances):
+                self._routes.built[name] = former
+                return former
+        self._place_all([demand], hurry=False)
+        return self._rejected.get(name) or self._routes[name]
+
+    def _check(self, demand: Demand) -> None:
+        for node in (demand.src, demand.dst, *(demand.path or ())):
+            if node not in self._topology.index:
+                raise InputError(f"demand {demand.id}: unknown node {node!r}")
+        for function in demand.chain:
+            if function not in self._base.functions:
+                raise InputError(f"demand {demand.id}: unknown function {function!r}")
+        if demand.pinned and (
+            not demand.path or (demand.path[0], demand.path[-1]) != (demand.src, demand.dst)
+        ):
+            raise InputError(f"demand {demand.id}: pinned, but it has no path between its ends")
+
+    def remove(self, demand_id: str) -> None:
+        self._release(demand_id)
+        self._memories.pop(demand_id, None)
+        self._rejected.pop(demand_id, None)
+        if self._demands.pop(demand_id, None) is not None:
+            self._problem = None
+
+    def complete(self, hurry: bool = False) -> None:
+        """Fits every demand that has no route. In a hurry, a good route that opens nothing will do."""
+        self._place_all([demand for demand in self._demands.values() if demand.id not in self._routes], hurry)
+
+    def _move(self, hit: list[str]) -> list[str]:
+        self._problem = None
+        self._place_all([self._demands[name] for name in hit], hurry=True)
+        return hit
+
+    def fail_link(self, a: str, b: str) -> list[str]:
+        """Takes a link away and refits the demands that crossed it. Returns their ids."""
+        topology = self._topology
+        arcs = topology.arcs_along([a, b])
+        if arcs is None:
+            return []
+        there, back = arcs[0], arcs[0] ^ 1
+        crossing = {
+            name: None
+            for name, bookings in self._routes.bookings.items()
+            for booking in bookings
+            if there in booking.arcs or back in booking.arcs
+        }
+        for name in crossing:
+            self._release(name)
+        topology.cut(topology.index[a], topology.index[b])
+        self._dead_links.add(there // 2)
+        return self._move(list(crossing))
+
+    def fail_site(self, node: str) -> list[str]:
+        """Takes a site away (its node still forwards) and refits the demands that stopped there."""
+        number = self._topology.index.get(node)
+        if number is None:
+            return []
+        stopping = {
+            name: None
+            for name, bookings in self._routes.bookings.items()
+            for booking in bookings
+            for slot in booking.slots
+            if slot.node == number
+        }
+        for name in stopping:
+            self._release(name)
+        self._ledger.close_site(number)
+        self._dead_sites.add(node)
+        return self._move(list(stopping))
+
+    def explain(self, demand: Demand) -> str:
+        """Which limit stops a demand that has no route."""
+        self._check(demand)
+        reason = out_of_reach(self._ledger, demand) or why_not(self._ledger, demand)
+        return reason or "it fits, but the plan puts less weight on `unserved` than it would cost to serve"
+
+    def _with_live_path(self, demand: Demand) -> Demand:
+        if demand.path is None or self._topology.arcs_along(demand.path) is not None:
+            return demand
+        if demand.pinned:  # it has no route left, not even a best-effort one
+            return demand.model_copy(update={"best_effort": False})
+        return demand.model_copy(update={"path": self._topology.path(demand.src, demand.dst)})
+
+    @property
+    def problem(self) -> Problem:
+        """The problem with the demands added and removed, and without what has failed."""
+        if self._problem is None:
+            base, demands = self._base, list(self._demands.values())
+            nodes = [
+                node.model_copy(update={"resources": None}) if node.id in self._dead_sites else node
+                for node in base.nodes
+            ]
+            links = [link for number, link in enumerate(base.links) if number not in self._dead_links]
+            if self._dead_links:
+                demands = [self._with_live_path(demand) for demand in demands]
+            self._problem = base.model_copy(update={"nodes": nodes, "links": links, "demands": demands})
+        return self._problem
+
+    def plan(self) -> Plan:
+        """The present state, validated. A demand that was never fitted counts as rejected."""
+        return make_plan(
+            self.problem,
+            [self.instances[name] for name, slot in self._ledger.slots.items() if slot.users],
+            [route for name in self._demands for route in self._routes.get(name, ())],
+            [
+                self._rejected.get(name) or Rejection(demand=name, reason="it has not been fitted yet")
+                for name in self._demands
+                if name not in self._routes
+            ],
+        )
+
+
+def repair(problem: Problem, plan: Plan | None) -> Plan:
+    """All of `plan` that is valid under `problem`, with the other demands fitted in."""
+    fitter = Fitter(problem, plan)
+    fitter.complete()
+    return fitter.plan()
+
+
+def explain(problem: Problem, plan: Plan, demand: Demand) -> str:
+    """Which limit keeps `demand` out of `plan`. For many demands, ask one `Fitter`."""
+    return Fitter(problem, plan).explain(demand)

@@ -1,0 +1,159 @@
+"""Books one demand: by a short cut where one works, else by search, else in shares."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import inf
+
+import numpy as np
+
+from ryu_vnf_app.model import Demand
+from ryu_vnf_app.placement.fitting.ledger import Booking, Call, Ledger, Slot, Step, function_of, padded
+from ryu_vnf_app.placement.fitting.search import Search
+
+SMALLEST_SHARE = 1e-6
+_MOST_SHARES = 1000
+
+
+def delay_left(ledger: Ledger, demand: Demand, steps: Sequence[Step]) -> float:
+    """What the links may take of the demand's delay bound."""
+    if demand.max_delay_ms is None:
+        return inf
+    functions = ledger.problem.functions
+    return padded(demand.max_delay_ms) - sum([functions[function_of(step)].delay_ms for step in steps])
+
+
+def _book_via(
+    ledger: Ledger,
+    demand: Demand,
+    share: float,
+    stops: Sequence[tuple[Step, int]],
+    allowed: float,
+    hurry: bool,
+) -> Booking | None:
+    """Joins the stops by cheapest paths, or in a hurry also by quickest paths."""
+    topology = ledger.topology
+    goal = topology.index[demand.dst]
+    for quick in (False, True) if hurry else (False,):
+        paths = topology.quickest if quick else topology.cheapest
+        paths.from_sites  # noqa: B018  (the trees of the sites serve every leg)
+        arcs: tuple[int, ...] = ()
+        calls: list[Call] = []
+        here, delay = topology.index[demand.src], 0.0
+        for step, node in (*stops, (None, goal)):
+            if node != here:
+                leg = paths.leg(here, node)
+                if leg is None:
+                    return None
+                arcs, delay, here = arcs + leg[0], delay + leg[1], node
+            if step is not None:
+                calls.append((step, node, len(arcs)))
+        if delay <= allowed:
+            outcome = ledger.book(demand, share, arcs, calls)
+            if isinstance(outcome, Booking):
+                return outcome
+    return None
+
+
+def _book_at_one_site(ledger: Ledger, demand: Demand, allowed: float, hurry: bool) -> Booking | bool:
+    """The whole chain on open instances of one site: one that no route can beat, or in a hurry the best.
+
+    Without a booking, says whether any site is within the delay bound.
+    """
+    topology = ledger.topology
+    start, goal = topology.index[demand.src], topology.index[demand.dst]
+    through = topology.cheapest.to_sites[start] + topology.cheapest.to_sites[goal]
+    if allowed < inf:
+        through[topology.quickest.to_sites[start] + topology.quickest.to_sites[goal] > allowed] = inf
+    costs, mbps, least = through.tolist(), demand.load_mbps, inf
+    for row in np.argsort(through, kind="stable").tolist():
+        if costs[row] == inf or (not hurry and costs[row] > least + 1e-9):
+            break
+        least, node = min(least, costs[row]), topology.sites[row]
+        if all(ledger.has_room(function, node, mbps, 1.0) for function in demand.chain):
+            stops = [(function, node) for function in demand.chain]
+            booking = _book_via(ledger, demand, 1.0, stops, allowed, hurry)
+            if booking is not None:
+                return booking
+    return least < inf
+
+
+def book_steps(ledger: Ledger, demand: Demand, share: float, steps: Sequence[Step]) -> Booking | None:
+    """A route over these steps in this order, with none left out."""
+    stops = [(step, step.node) for step in steps if isinstance(step, Slot)]
+    if not demand.pinned and len(stops) == len(steps):
+        allowed = delay_left(ledger, demand, steps)
+        booking = _book_via(ledger, demand, share, stops, allowed, hurry=True)
+        if booking is not None or _least_delay(ledger, demand, stops) > allowed:
+            return booking
+    strict = demand.model_copy(update={"best_effort": False}) if demand.best_effort else demand
+    return Search(ledger, strict, share, steps, ordered=True).book()
+
+
+def _least_delay(ledger: Ledger, demand: Demand, stops: Sequence[tuple[Step, int]]) -> float:
+    topology = ledger.topology
+    nodes = [topology.index[demand.src], *(node for _, node in stops), topology.index[demand.dst]]
+    legs = [topology.quickest.leg(a, b) for a, b in zip(nodes, nodes[1:]) if a != b]
+    return sum(inf if leg is None else leg[1] for leg in legs)
+
+
+def _search(ledger: Ledger, demand: Demand, share: float) -> Booking | None:
+    return Search(ledger, demand, share, demand.chain, demand.ordered).book()
+
+
+def _book_in_shares(ledger: Ledger, demand: Demand) -> list[Booking] | None:
+    """Halves the share until a route takes it, fills that route, and goes on with the rest."""
+    before = set(ledger.slots)
+    bookings: list[Booking] = []
+    left, share = 1.0, 0.5
+    while left > 1e-9 and len(bookings) < _MOST_SHARES:
+        booking = _search(ledger, demand, share)
+        if booking is not None:
+            bookings.append(ledger.widen(demand, booking, left))
+            left -= bookings[-1].share
+            share = min(left, bookings[-1].share)
+        elif share > SMALLEST_SHARE:
+            share /= 2 if share > 0.01 else 16
+        else:
+            break
+    if left <= 1e-9:
+        return bookings
+    for booking in bookings:
+        ledger.release(demand, booking)
+    for slot in [slot for slot in ledger.slots.values() if slot.id not in before]:
+        ledger.close(slot)
+    return None
+
+
+def book_demand(ledger: Ledger, demand: Demand, hurry: bool = False) -> list[Booking] | None:
+    """The cheapest route given what is open. In a hurry, any good one that opens nothing will do."""
+    if not demand.pinned and not demand.best_effort:
+        allowed = delay_left(ledger, demand, demand.chain)
+        shortcut: Booking | bool | None = None
+        if not demand.chain:
+            shortcut = _book_via(ledger, demand, 1.0, (), allowed, hurry)
+        elif hurry or not ledger.problem.objective.detour:
+            shortcut = _book_at_one_site(ledger, demand, allowed, hurry)
+        if isinstance(shortcut, Booking):
+            return [shortcut]
+        if shortcut is False:
+            return None
+    booking = _search(ledger, demand, 1.0)
+    if booking is not None and len(booking.slots) < len(demand.chain) and demand.splittable:
+        return _serve_more_in_shares(ledger, demand, booking)
+    if booking is None and demand.best_effort:
+        booking = book_steps(ledger, demand, 1.0, ())
+    if booking is not None:
+        return [booking]
+    return _book_in_shares(ledger, demand) if demand.splittable else None
+
+
+def _serve_more_in_shares(ledger: Ledger, demand: Demand, partial: Booking) -> list[Booking] | None:
+    """A best-effort demand that lacks a function as a whole may get its full chain in shares."""
+    ledger.release(demand, partial)
+    bookings = _book_in_shares(ledger, demand.model_copy(update={"best_effort": False}))
+    if bookings is not None:
+        return bookings
+    calls = [(slot, slot.node, hop) for slot, hop in zip(partial.slots, partial.hops)]
+    again = ledger.book(demand, 1.0, partial.arcs, calls)
+    return [again] if isinstance(again, Booking) else None

@@ -1,0 +1,166 @@
+"""The algorithms by name, ours and other packages', and the checks around every run."""
+
+from __future__ import annotations
+
+import importlib
+import logging
+import sys
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache
+from importlib import metadata
+from types import MappingProxyType
+from typing import Any, Callable, Optional, Union
+
+from ryu_vnf_app.model import Front, InputError, InvalidPlan, Plan, Problem, validate
+from ryu_vnf_app.placement.options import Options, Refused
+
+ENTRY_POINT_GROUP = "ryu_vnf_app.algorithms"
+
+Solver = Callable[[Problem, Options], Union[Plan, Front]]
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    """`function` is a solver, or "module:name" to import it only when it runs.
+
+    `refusal` gives the reason why a problem is outside the model, or None. Without it, a function of that
+    name in the solver's module is used, if there is one.
+    """
+
+    name: str
+    function: Union[Solver, str]
+    model: str = ""
+    guarantee: str = "none"
+    source: str = ""
+    refusal: Optional[Callable[[Problem], Optional[str]]] = field(default=None, repr=False)
+
+    def load(self) -> Solver:
+        if not isinstance(self.function, str):
+            return self.function
+        module, _, name = self.function.partition(":")
+        solver: Solver = getattr(importlib.import_module(module), name)
+        return solver
+
+    def refuses(self, problem: Problem) -> str | None:
+        home = self.function.partition(":")[0] if isinstance(self.function, str) else self.function.__module__
+        check = self.refusal or getattr(
+            sys.modules.get(home) or importlib.import_module(home), "refusal", None
+        )
+        return None if check is None else check(problem)
+
+
+_OURS = "this project"
+_COHEN = "Cohen et al., Near Optimal Placement of Virtual Network Functions (2015)"
+_SANG = "Sang et al., Provably Efficient Algorithms for Joint Placement and Allocation of Virtual Network Functions (2017)"  # noqa: E501
+_TOMASSILLI = "Tomassilli et al., Provably Efficient Algorithms for Placement of Service Function Chains with Ordering Constraints (2018)"  # noqa: E501
+_CRICHIGNO = "Crichigno et al., A Routing and Placement Scheme for Network Function Virtualization (2017)"
+_LANGE = "Lange et al., A Multi-Objective Heuristic for the Optimization of Virtual Network Function Chain Placement (2017)"  # noqa: E501
+_LOCATION = "functions in any order near fixed paths, site sizes"
+_ON_PATH = "one function with a capacity, fixed paths, split flows"
+_CHAIN = "ordered chains, fixed paths, no capacities"
+_JOINT = "functions in any order, free routes, several resources, partial service"
+
+_BUILT_IN = [
+    ("auto", "auto:solve", "the whole model", "a proven lower bound with every plan", _OURS),
+    ("exact", "exact:solve", "the whole model", "optimal, or a bound at the time limit", _OURS),
+    ("pareto-front", "auto:solve_front", "the whole model, four objectives", "none", _OURS),
+    ("location-uncapacitated", "cohen.uncapacitated:solve", _LOCATION,
+     "before repair: 6 x the optimal cost, 4 x the site sizes", _COHEN),
+    ("location-capacitated", "cohen.capacitated:solve", f"{_LOCATION}, instance capacities",
+     "before repair: 8 x the optimal cost, 16 x the site sizes", _COHEN),
+    ("location-greedy", "cohen.greedy:solve", f"{_LOCATION}, instance capacities", "none", _COHEN),
+    ("onpath-fng", "sang.greedy:solve_fng", _ON_PATH, "ln(flows) + 2 times the optimum", _SANG),
+    ("onpath-frg", "sang.greedy:solve_frg", _ON_PATH, "ln(flows) + 2 times the optimum", _SANG),
+    ("onpath-tree", "sang.tree:solve", f"{_ON_PATH}, all up or all down a tree", "optimal", _SANG),
+    ("chain-greedy", "tomassilli.greedy:solve", _CHAIN, "a logarithmic factor", _TOMASSILLI),
+    ("chain-rounding", "tomassilli.rounding:solve", _CHAIN, "a logarithmic factor, expected", _TOMASSILLI),
+    ("chain-tree", "tomassilli.tree:solve", f"{_CHAIN}, all up or all down a tree", "optimal", _TOMASSILLI),
+    ("joint-ilp", "crichigno.ilp:solve", _JOINT, "optimal, or a bound at the time limit", _CRICHIGNO),
+    ("joint-greedy", "crichigno.greedy:solve", _JOINT, "none", _CRICHIGNO),
+    ("pareto-annealing", "lange.annealing:solve",
+     "ordered chains, delay bounds, capacities, bandwidth, licences, four objectives", "none", _LANGE),
+]  # fmt: skip
+
+
+@cache
+def _built_in() -> dict[str, Algorithm]:
+    return {name: Algorithm(name, f"{__package__}.{home}", *rest) for name, home, *rest in _BUILT_IN}
+
+
+def _entry_points() -> dict[str, Any]:
+    found: Any = metadata.entry_points()
+    points = (
+        found.select(group=ENTRY_POINT_GROUP) if hasattr(found, "select") else found.get(ENTRY_POINT_GROUP)
+    )
+    return {point.name: point for point in points or () if point.name not in _built_in()}
+
+
+def _plug_in(point: Any) -> Algorithm:
+    try:
+        loaded = point.load()
+    except Exception as error:  # another package's import may raise anything
+        raise InputError(f"algorithm {point.name!r} cannot be loaded from {point.value}: {error}") from error
+    if isinstance(loaded, Algorithm):
+        return replace(loaded, name=point.name)
+    if not callable(loaded):
+        raise InputError(f"algorithm {point.name!r}: {point.value} is neither a function nor an Algorithm")
+    summary = (loaded.__doc__ or "").strip().partition("\n")[0]
+    return Algorithm(point.name, loaded, model=summary, source=point.value)
+
+
+def algorithms() -> Mapping[str, Algorithm]:
+    """Every algorithm by name. One from another package that fails to load is logged and left out."""
+    found = dict(_built_in())
+    for name, point in sorted(_entry_points().items()):
+        try:
+            found[name] = _plug_in(point)
+        except InputError as error:
+            log.warning("%s", error)
+    return MappingProxyType(found)
+
+
+def find(name: str) -> Algorithm:
+    if name in _built_in():
+        return _built_in()[name]
+    points = _entry_points()
+    if name not in points:
+        raise InputError(f"unknown algorithm {name!r}; choose from {', '.join([*_built_in(), *points])}")
+    return _plug_in(points[name])
+
+
+def _accepts(algorithm: Algorithm, problem: Problem) -> bool:
+    try:
+        return algorithm.refuses(problem) is None
+    except Exception:  # a fault in one algorithm must not hide why another refused
+        log.debug("%s could not say whether it fits", algorithm.name, exc_info=True)
+        return False
+
+
+def run(algorithm: Algorithm, problem: Problem, options: Options) -> Plan | Front:
+    """Runs one algorithm. Whatever comes back has passed validation."""
+    try:
+        reason = algorithm.refuses(problem)
+        if reason is not None:
+            raise Refused(reason)
+        result = algorithm.load()(problem, options)
+    except Refused as refused:
+        others = (other for other in algorithms().values() if other.name != algorithm.name)
+        fitting = ", ".join(other.name for other in others if _accepts(other, problem))
+        raise Refused(
+            f"{algorithm.name} refuses this problem: {refused}. These would fit: {fitting}"
+        ) from None
+    plans = result.front if isinstance(result, Front) else [result]
+    if not plans or not all(isinstance(plan, Plan) for plan in plans):
+        raise InvalidPlan(f"{algorithm.name} returned no plan")
+    for plan in plans:
+        try:
+            validate(problem, plan)
+        except InvalidPlan as error:
+            raise InvalidPlan(f"{algorithm.name} made an invalid plan: {error}") from error
+    stamp = {"algorithm": algorithm.name, "solve_seconds": round(time.monotonic() - options.started, 4)}
+    plans = [plan.model_copy(update=stamp) for plan in plans]
+    return Front(front=plans) if isinstance(result, Front) else plans[0]
