@@ -1,0 +1,127 @@
+"""The sections of a configuration that tune the controller."""
+
+from __future__ import annotations
+
+import ipaddress
+from pathlib import Path
+from typing import Any, Literal, Optional
+
+from pydantic import Field, IPvAnyAddress, model_validator
+
+from ryu_vnf_app.model.base import Amount, Name, Record, require_unique
+from ryu_vnf_app.model.config.values import PortRef, Seconds, SwitchRef
+from ryu_vnf_app.model.errors import FieldError
+from ryu_vnf_app.model.problem import Objective
+
+
+class Optimizer(Record):
+    algorithm: Name = "auto"
+    period_s: Seconds = 5
+    time_limit_s: Seconds = 1
+    objective: Objective = Field(default_factory=lambda: Objective(setup=100, links=1))
+    move_cost: Amount = Field(2, description="The price of moving one flow.")
+    start_cost: Amount = Field(10, description="The price of starting one instance.")
+    headroom: Amount = Field(0.1, description="Flows are planned at this much over their measured rate.")
+    seed: int = Field(0, ge=0)
+    parameters: dict[str, Any] = Field(default_factory=dict, description="The algorithm's own settings.")
+    front_weights: Optional[dict[Literal["delay", "hops", "instances", "cpu"], Amount]] = Field(
+        None, description="Picks one plan from a front. Absent: the knee."
+    )
+
+
+class PortSettings(Record):
+    port: PortRef
+    role: Literal["auto", "host", "uplink", "unmanaged"] = "auto"
+    mbps: Optional[Amount] = Field(None, description="Overrides the speed that the switch reports.")
+
+
+class SwitchSettings(Record):
+    """Overrides of what a switch says of itself. Absent: believe the switch."""
+
+    switch: SwitchRef
+    managed: bool = True
+    table: Optional[int] = Field(None, ge=0, le=254)
+    groups: Optional[bool] = None
+    meters: Optional[bool] = None
+    port_masks: Optional[bool] = Field(None, description="Whether it matches TCP and UDP ports under a mask.")
+    max_rules: Optional[int] = Field(None, gt=0)
+    ports: list[PortSettings] = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _check_ports(self) -> SwitchSettings:
+        require_unique((port.port for port in self.ports), "port", "ports", "port")
+        return self
+
+
+class Labels(Record):
+    kind: Literal["vlan", "mpls"] = "vlan"
+    range: Optional[tuple[int, int]] = Field(None, description="The first and the last label to use.")
+
+    @property
+    def bounds(self) -> tuple[int, int]:
+        return self.range or ((1024, 4094) if self.kind == "vlan" else (1024, 1048575))
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Labels:
+        least, most = (1, 4094) if self.kind == "vlan" else (16, 1048575)
+        if not least <= self.bounds[0] <= self.bounds[1] <= most:
+            raise FieldError(f"{self.kind} labels run from {least} to {most}, the smaller first", "range")
+        return self
+
+
+class Tls(Record):
+    key: Path
+    certificate: Path
+    ca: Path = Field(description="Signs the switches' certificates.")
+
+
+class OpenFlow(Record):
+    """`listen`, `port` and `tls` stand in for the manager's flags; a flag that is given wins."""
+
+    listen: Optional[IPvAnyAddress] = None
+    port: Optional[int] = Field(None, ge=1, le=65535)
+    tls: Optional[Tls] = None
+    allowed_switches: Optional[list[SwitchRef]] = Field(None, description="Datapath ids. Absent: any.")
+
+    @model_validator(mode="after")
+    def _check_allowed(self) -> OpenFlow:
+        for index, switch in enumerate(self.allowed_switches or []):
+            if isinstance(switch, str):
+                raise FieldError(
+                    f"{switch!r} is a name; this list takes datapath ids", "allowed_switches", index
+                )
+        return self
+
+
+class Api(Record):
+    enabled: bool = True
+    listen: IPvAnyAddress = ipaddress.ip_address("127.0.0.1")
+    port: int = Field(8780, ge=1, le=65535)
+    token: Optional[str] = Field(None, min_length=16, repr=False)
+
+    @model_validator(mode="after")
+    def _check_token(self) -> Api:
+        if self.enabled and self.token is None and not self.listen.is_loopback:
+            raise FieldError(f"listening on {self.listen}, which is not loopback, needs a `token`", "listen")
+        return self
+
+
+class Timers(Record):
+    stats_s: Seconds = Field(1, description="Between readings of the flow counters.")
+    flow_idle_s: Seconds = Field(30, description="A flow without packets for this long expires.")
+    host_idle_s: Seconds = Field(
+        60, description="A host that is quiet for this long is asked if it is there."
+    )
+    probe_s: Seconds = Field(0.3, description="Between probes; four silent periods mean a failure.")
+    in_flight_s: Seconds = Field(0.5, description="The longest that a packet takes through a chain.")
+    answer_s: Seconds = Field(5, description="The longest that a switch takes to answer.")
+    instance_idle_s: Seconds = Field(5, description="An instance without flows for this long is stopped.")
+    audit_s: Seconds = Field(10, description="Between comparisons of a switch's rules with the wanted ones.")
+
+
+class Limits(Record):
+    hosts: int = Field(10_000, gt=0)
+    hosts_per_port: int = Field(256, gt=0)
+    flows: int = Field(50_000, gt=0)
+    flows_per_port: int = Field(2_000, gt=0)
+    packets_per_port: int = Field(300, gt=0, description="A second, from one port to the controller.")

@@ -1,0 +1,40 @@
+"""Which translated address the flows of each policy get.
+
+Behind a NAT, a packet has lost its sender's address and port. Policies that go on differently after
+it, and that the rest of the header cannot tell apart, therefore need different addresses.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ryu_vnf_app.model.config.policies import Policy
+
+
+def _rest(policy: Policy, function: str) -> tuple[object, ...]:
+    rest = policy.chain[policy.chain.index(function) + 1 :]
+    return (*rest, policy.on_failure) if rest else ()
+
+
+def confusable(one: Policy, other: Policy, function: str, by_port: bool = True) -> bool:
+    """Whether the two go on differently after `function` with packets that may look the same."""
+    a, b = one.match, other.match
+    if _rest(one, function) == _rest(other, function):
+        return False
+    if a.dst is not None and b.dst is not None and not a.dst.overlaps(b.dst):
+        return False
+    if a.proto is not None and b.proto is not None and a.proto != b.proto:
+        return False
+    if by_port and a.dst_port and b.dst_port:
+        return any(x[0] <= y[1] and y[0] <= x[1] for x in a.dst_port for y in b.dst_port)
+    return True
+
+
+def address_slots(policies: Sequence[Policy], function: str) -> dict[str, int]:
+    """For each policy that crosses `function`, which of an instance's addresses it uses."""
+    slots: dict[str, int] = {}
+    crossing = [policy for policy in policies if function in policy.chain]
+    for index, policy in enumerate(crossing):
+        taken = {slots[other.name] for other in crossing[:index] if confusable(policy, other, function)}
+        slots[policy.name] = min(set(range(len(taken) + 1)) - taken)
+    return slots

@@ -1,0 +1,130 @@
+"""The small values of a configuration, in the forms that people write them."""
+
+from __future__ import annotations
+
+import ipaddress
+import re
+from typing import Annotated, Any, Union
+
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, WithJsonSchema
+
+Prefix = Union[ipaddress.IPv4Network, ipaddress.IPv6Network]
+PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "gre": 47, "esp": 50, "icmpv6": 58, "sctp": 132}
+WITH_PORTS = (6, 17, 132)
+_LAST_PORT_NUMBER = 0xFFFFFF00
+
+
+def parse_switch(value: Any) -> Union[int, str]:
+    """A datapath id as a number, or the name of a bridge."""
+    if isinstance(value, bool) or not isinstance(value, (int, str)) or value == "":
+        raise ValueError("a switch is a datapath id or a bridge's name")
+    if isinstance(value, str):
+        text = value.strip().lower()
+        if re.fullmatch(r"(0x|dpid:)[0-9a-f]{1,16}|([0-9a-f]{2}:){7}[0-9a-f]{2}", text):
+            return int(text.removeprefix("dpid:").replace(":", ""), 16)
+        if re.fullmatch(r"[0-9a-f]{16}", text) and (text[0] == "0" or not text.isdigit()):
+            return int(text, 16)
+        if not re.fullmatch(r"[0-9]+", text):
+            if text.startswith(("0x", "dpid:")):
+                raise ValueError(f"{value!r} is not a datapath id: it needs 1 to 16 hex digits")
+            return value.strip()
+        if text[0] == "0" and int(text) > 9:
+            raise ValueError(f"{text} could be hex or decimal: write 0x{text.lstrip('0')} or {int(text)}")
+        value = int(text)
+    if len(str(value)) == 16:
+        raise ValueError(f"{value} could be hex or decimal: write 0x{value} or {value:#x}")
+    if not 0 <= value < 1 << 64:
+        raise ValueError("a datapath id has 64 bits")
+    return int(value)
+
+
+def parse_port(value: Any) -> Union[int, str]:
+    """An OpenFlow port number, or an interface's name. `3(s1-eth3)` is port 3."""
+    if isinstance(value, str):
+        numbered = re.fullmatch(r"([0-9]+)(\(.*\):?)?", value.strip())
+        if numbered is None and value.strip():
+            return value.strip()
+        value = int(numbered[1]) if numbered else None
+    if isinstance(value, bool) or not isinstance(value, int) or not 0 < value <= _LAST_PORT_NUMBER:
+        raise ValueError("a port is a number from 1 up or an interface's name")
+    return value
+
+
+def parse_prefix(value: Any) -> Prefix:
+    try:
+        interface = ipaddress.ip_interface(str(value).strip())
+    except ValueError:
+        raise ValueError(f"{value!r} is not an IPv4 or IPv6 prefix") from None
+    if int(interface.ip) != int(interface.network.network_address):
+        raise ValueError(f"{value} has host bits set: write {interface.network} or {interface.ip}")
+    return interface.network
+
+
+def parse_protocol(value: Any) -> int:
+    text = str(value).strip().lower()
+    if text in PROTOCOLS:
+        return PROTOCOLS[text]
+    if re.fullmatch(r"[0-9]{1,3}", text) and int(text) < 256:
+        return int(text)
+    raise ValueError(f"unknown protocol {value!r}: give {', '.join(PROTOCOLS)} or a number up to 255")
+
+
+def protocol_name(number: int) -> Union[int, str]:
+    return next((name for name, known in PROTOCOLS.items() if known == number), number)
+
+
+def parse_port_ranges(value: Any) -> tuple[tuple[int, int], ...]:
+    """`80`, `8000-8099` or a list of those, as sorted ranges that do not touch."""
+    ranges = []
+    for item in value if isinstance(value, (list, tuple)) else [value]:
+        found = re.fullmatch(r"([0-9]+)(?:\s*-\s*([0-9]+))?", str(item).strip())
+        if found is None or not 0 <= int(found[1]) <= int(found[2] or found[1]) <= 65535:
+            raise ValueError(f"{item!r} is not a port up to 65535 or a range such as 8000-8099")
+        ranges.append((int(found[1]), int(found[2] or found[1])))
+    if not ranges:
+        raise ValueError("the list of ports is empty")
+    merged: list[tuple[int, int]] = []
+    for low, high in sorted(ranges):
+        if merged and low <= merged[-1][1] + 1:
+            merged[-1] = (merged[-1][0], max(high, merged[-1][1]))
+        else:
+            merged.append((low, high))
+    return tuple(merged)
+
+
+def _write_port_ranges(ranges: tuple[tuple[int, int], ...]) -> Any:
+    items = [low if low == high else f"{low}-{high}" for low, high in ranges]
+    return items[0] if len(items) == 1 else items
+
+
+def _write_switch(switch: Union[int, str]) -> Union[int, str]:
+    return f"{switch:#x}" if isinstance(switch, int) and switch > 0xFFFF else switch
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, (list, tuple)) else [value]
+
+
+_NUMBER_OR_TEXT: dict[str, Any] = {"type": ["integer", "string"]}
+
+SwitchRef = Annotated[
+    Union[int, str],
+    PlainValidator(parse_switch),
+    PlainSerializer(_write_switch),
+    WithJsonSchema(_NUMBER_OR_TEXT),
+]
+PortRef = Annotated[Union[int, str], PlainValidator(parse_port), WithJsonSchema(_NUMBER_OR_TEXT)]
+PrefixValue = Annotated[
+    Prefix, PlainValidator(parse_prefix), PlainSerializer(str), WithJsonSchema({"type": "string"})
+]
+Protocol = Annotated[
+    int, PlainValidator(parse_protocol), PlainSerializer(protocol_name), WithJsonSchema(_NUMBER_OR_TEXT)
+]
+PortRanges = Annotated[
+    tuple[tuple[int, int], ...],
+    PlainValidator(parse_port_ranges),
+    PlainSerializer(_write_port_ranges),
+    WithJsonSchema({"anyOf": [_NUMBER_OR_TEXT, {"type": "array", "items": _NUMBER_OR_TEXT}]}),
+]
+Addresses = Annotated[list[ipaddress.IPv4Address], BeforeValidator(_as_list), Field(min_length=1)]
+Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]

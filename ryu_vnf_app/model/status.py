@@ -1,0 +1,223 @@
+"""What a running controller tells its operators. Switches go by the ids of the live problem's nodes."""
+
+from __future__ import annotations
+
+from typing import Literal, Optional, Protocol
+
+from pydantic import Field
+
+from ryu_vnf_app.model.base import Record
+from ryu_vnf_app.model.config import Policy
+from ryu_vnf_app.model.config.values import Protocol as IpProtocol
+from ryu_vnf_app.model.plan import Plan, Route
+from ryu_vnf_app.model.problem import Problem
+
+
+class NotFound(Exception):
+    """No policy, instance or host has that name."""
+
+
+class Conflict(Exception):
+    """The request is well formed, but the present state forbids it."""
+
+
+class PortStatus(Record):
+    number: int
+    name: str
+    up: bool
+    mbps: Optional[float]
+    role: Literal["new", "edge", "trunk", "instance", "unmanaged"]
+
+
+class SwitchStatus(Record):
+    id: str = Field(description="The datapath id as 16 hex digits.")
+    name: str = Field(description="The bridge's name, or else the id.")
+    connected: bool
+    table: int
+    rules: int
+    max_rules: Optional[int]
+    groups: bool
+    meters: bool
+    site: bool
+    ports: list[PortStatus]
+
+
+class LinkStatus(Record):
+    a: str
+    a_port: int
+    b: str
+    b_port: int
+    up: bool
+    delay_ms: float
+    bandwidth_mbps: Optional[float]
+    protected: bool = Field(description="Both switches hold a detour for it.")
+
+
+class TopologyStatus(Record):
+    switches: list[SwitchStatus]
+    links: list[LinkStatus]
+
+
+class HostStatus(Record):
+    mac: str
+    vlan: Optional[int]
+    addresses: list[str]
+    switch: str
+    port: int
+
+
+class FlowStatus(Record):
+    id: str = Field(description="Also its demand's id in the live problem.")
+    policy: Optional[str] = Field(description="Absent: no policy matches it.")
+    src: str
+    dst: str
+    chain: list[str]
+    rate_mbps: float
+    reply_mbps: float
+    state: Literal["steered", "pending", "dropped"]
+    reason: Optional[str] = Field(description="Why it is dropped, or what is wrong with its route.")
+    routes: list[Route] = Field(description="Walks over switch ids.")
+
+
+class InstanceStatus(Record):
+    id: str
+    function: str
+    switch: Optional[str] = Field(description="Absent while its switch is unknown.")
+    ports: list[int]
+    managed: bool = Field(description="A driver started it.")
+    state: Literal["starting", "up", "draining", "down", "stopping"]
+    reason: Optional[str]
+    flows: int
+    load_mbps: float
+    capacity_mbps: Optional[float]
+
+
+class PolicyStatus(Record):
+    policy: Policy
+    source: Literal["file", "api"]
+    flows: int
+
+
+class Alarm(Record):
+    kind: str
+    subject: str
+    message: str
+    since: float = Field(description="Unix time.")
+
+
+class Event(Record):
+    number: int
+    time: float = Field(description="Unix time.")
+    level: Literal["info", "warning"]
+    kind: str
+    message: str
+
+
+class PlanSample(Record):
+    time: float
+    cost: float
+    lower_bound: Optional[float]
+
+
+class Summary(Record):
+    version: str
+    manager: str
+    uptime_s: float
+    ready: bool = Field(description="False while it adopts what an earlier controller left in the switches.")
+    settled: bool = Field(description="The switches hold just the wanted rules.")
+    algorithm: str = Field(description="The one that made the running plan.")
+    cost: Optional[float]
+    lower_bound: Optional[float]
+    solve_seconds: Optional[float]
+    switches: int
+    links: int
+    hosts: int
+    flows: int
+    instances: int
+    rules: int
+    alarms: int
+    counters: dict[str, float] = Field(description="Totals since the start, such as `rules_sent`.")
+
+
+class TraceQuery(Record):
+    src: str = Field(description="An IP address.")
+    dst: str
+    proto: Optional[IpProtocol] = Field(None, description="Absent: TCP with a port, ICMP without.")
+    port: Optional[int] = Field(None, ge=0, le=65535)
+    src_port: int = Field(49152, ge=0, le=65535)
+
+
+class TraceStep(Record):
+    switch: str
+    in_port: int
+    rule: str
+    instances: list[str] = Field(description="Those that this rule sends the packet, or a copy, to.")
+
+
+class Trace(Record):
+    policy: Optional[str]
+    chain: list[str]
+    steps: list[TraceStep]
+    instances: list[str]
+    outcome: Literal["delivered", "controller", "dropped", "loop"]
+    detail: str
+
+
+class Violation(Record):
+    policy: Optional[str]
+    switch: str
+    rule: str
+    message: str
+
+
+class Verification(Record):
+    switches: int
+    rules: int
+    packets: int = Field(description="How many classes of packets were followed.")
+    unread: list[str] = Field(description="Switches that did not answer.")
+    violations: list[Violation]
+
+
+class WhatIfQuery(Record):
+    fail_links: list[tuple[str, str]] = Field(default_factory=list, description="Switch ids or names.")
+    fail_sites: list[str] = Field(default_factory=list)
+    scale: float = Field(1, ge=0, allow_inf_nan=False)
+    algorithm: Optional[str] = None
+    time_limit_s: float = Field(2, gt=0, le=120)
+
+
+class WhatIf(Record):
+    plan: Plan
+    cost_now: float
+    started: list[str]
+    stopped: list[str]
+    moved: list[str]
+    newly_rejected: list[str]
+
+
+class Operations(Protocol):
+    """What the API may ask of the controller. Bad input raises InputError, and a failure RunError."""
+
+    def summary(self) -> Summary: ...
+    def topology(self) -> TopologyStatus: ...
+    def hosts(self) -> list[HostStatus]: ...
+    def flows(self) -> list[FlowStatus]: ...
+    def instances(self) -> list[InstanceStatus]: ...
+    def instance_counters(self, instance: str) -> dict[str, float]: ...
+    def policies(self) -> list[PolicyStatus]: ...
+    def alarms(self) -> list[Alarm]: ...
+    def events(self, after: int = 0) -> list[Event]: ...
+    def history(self) -> list[PlanSample]: ...
+    def problem(self) -> Problem: ...
+    def plan(self) -> Plan: ...
+
+    def put_policy(self, policy: Policy) -> bool:
+        """Add or replace; True if added. Those of the API come first, and a name of the file is a Conflict."""
+
+    def remove_policy(self, name: str) -> None: ...
+    def drain(self, instance: str, draining: bool = True) -> None: ...
+    def reoptimize(self) -> None: ...
+    def reload(self) -> None: ...
+    def trace(self, query: TraceQuery) -> Trace: ...
+    def verify(self) -> Verification: ...
+    def what_if(self, query: WhatIfQuery) -> WhatIf: ...
