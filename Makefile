@@ -1,0 +1,19 @@
+BIN := .venv/bin
+
+.PHONY: setup test demo root
+.NOTPARALLEL:
+
+setup:
+	@sh scripts/setup.sh
+
+test: root setup
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/python -m pytest
+
+demo: root setup
+	@$(BIN)/vnfctl demo
+
+root:
+	@test "$$(id -u)" = 0 || { echo "Emulating a network needs root. Run: sudo make $(MAKECMDGOALS)" >&2; exit 1; }
