@@ -6,7 +6,7 @@ import importlib
 import logging
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import metadata
@@ -27,8 +27,8 @@ log = logging.getLogger(__name__)
 class Algorithm:
     """`function` is a solver, or "module:name" to import it only when it runs.
 
-    `refusal` gives the reason why a problem is outside the model, or None. Without it, a function of that
-    name in the solver's module is used, if there is one.
+    `refusal` gives the reason why a problem is outside the model, or None. `parameters` names the settings
+    that it takes. Where they are not given, `refusal` and `PARAMETERS` of the solver's module are used.
     """
 
     name: str
@@ -37,6 +37,8 @@ class Algorithm:
     guarantee: str = "none"
     source: str = ""
     refusal: Optional[Callable[[Problem], Optional[str]]] = field(default=None, repr=False)
+    parameters: Collection[str] = ()
+    replans: bool = False  # it starts from `Options.previous`
 
     def load(self) -> Solver:
         if not isinstance(self.function, str):
@@ -45,12 +47,20 @@ class Algorithm:
         solver: Solver = getattr(importlib.import_module(module), name)
         return solver
 
-    def refuses(self, problem: Problem) -> str | None:
+    def _declared(self, name: str) -> Any:
         home = self.function.partition(":")[0] if isinstance(self.function, str) else self.function.__module__
-        check = self.refusal or getattr(
-            sys.modules.get(home) or importlib.import_module(home), "refusal", None
-        )
+        return getattr(sys.modules.get(home) or importlib.import_module(home), name, None)
+
+    def refuses(self, problem: Problem) -> str | None:
+        check = self.refusal or self._declared("refusal")
         return None if check is None else check(problem)
+
+    def check_parameters(self, given: Iterable[str]) -> None:
+        for name in given:
+            known = list(self.parameters or self._declared("PARAMETERS") or ())
+            if name not in known:
+                choice = f"choose from {', '.join(known)}" if known else "it takes none"
+                raise InputError(f"{self.name} has no parameter {name!r}; {choice}")
 
 
 _OURS = "this project"
@@ -88,7 +98,10 @@ _BUILT_IN = [
 
 @cache
 def _built_in() -> dict[str, Algorithm]:
-    return {name: Algorithm(name, f"{__package__}.{home}", *rest) for name, home, *rest in _BUILT_IN}
+    return {
+        name: Algorithm(name, f"{__package__}.{home}", model, guarantee, source, replans=name == "auto")
+        for name, home, model, guarantee, source in _BUILT_IN
+    }
 
 
 def _entry_points() -> dict[str, Any]:
@@ -142,6 +155,7 @@ def _accepts(algorithm: Algorithm, problem: Problem) -> bool:
 
 def run(algorithm: Algorithm, problem: Problem, options: Options) -> Plan | Front:
     """Runs one algorithm. Whatever comes back has passed validation."""
+    algorithm.check_parameters(options.parameters)
     try:
         reason = algorithm.refuses(problem)
         if reason is not None:

@@ -1,0 +1,100 @@
+"""Plans and fronts as text for people."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+from ryu_vnf_app.model import Front, Instance, Plan, Problem, Route, measure
+from ryu_vnf_app.placement import pick
+
+SHOWN_ROWS = 20
+
+
+def _number(value: float | str) -> str:
+    if isinstance(value, str):
+        return value
+    return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value:,.6g}"
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]], most: int | None) -> Iterator[str]:
+    if not rows:
+        return
+    shown = [header, *rows[:most]]
+    widths = [max(len(row[column]) for row in shown) for column in range(len(header))]
+    yield ""
+    for row in shown:
+        yield "  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip()
+    if len(rows) >= len(shown):
+        yield f"... and {len(rows) - len(shown) + 1:,} more (--all lists them)"
+
+
+def _of(used: float, limit: float | None) -> str:
+    return _number(round(used, 3)) + ("" if limit is None else f" of {_number(limit)}")
+
+
+def _walk(route: Route, instances: dict[str, Instance]) -> str:
+    stops = defaultdict(list)
+    for stop in route.stops:
+        stops[stop.hop].append(instances[stop.instance].id)
+    return " > ".join(
+        f"{node} [{', '.join(stops[hop])}]" if hop in stops else node for hop, node in enumerate(route.walk)
+    )
+
+
+def _plan_lines(problem: Problem, plan: Plan, most: int | None) -> Iterator[str]:
+    totals = measure(problem, plan)
+    terms = [
+        f"{term} {_number(getattr(totals, term))}" + ("" if weight == 1 else f" x {_number(weight)}")
+        for term, weight in problem.objective
+        if weight and getattr(totals, term)
+    ]
+    yield f"cost       {_number(plan.cost)}" + (f" = {' + '.join(terms)}" if terms else "")
+    if plan.lower_bound is None or plan.gap is None:
+        yield "gap        unknown: no lower bound"
+    elif plan.gap < 1e-9:
+        yield "gap        0%: optimal"
+    else:
+        yield f"gap        {100 * plan.gap:.3g}%: no plan costs less than {_number(plan.lower_bound)}"
+    routed = len(problem.demands) - len(plan.rejected)
+    instances = {instance.id: instance for instance in plan.instances}
+    short = {r.demand for r in plan.routes if len(r.stops) < len(problem.demand_by_id[r.demand].chain)}
+    partly = f" ({len(short):,} without some of their functions)" if short else ""
+    yield f"demands    {routed:,} routed{partly}, {len(plan.rejected):,} rejected"
+    yield f"instances  {len(instances):,}"
+    for name, value in plan.details.items():
+        yield f"detail     {name}: {_number(value)}"
+    for note in plan.notes:
+        yield f"note       {note}"
+    loads = []
+    for name, instance in instances.items():
+        limits = problem.hosting[instance.function][instance.node]
+        mbps = _of(totals.instance_mbps[name], limits.capacity_mbps)
+        flows = _of(totals.instance_flows[name], limits.max_flows)
+        loads.append([name, instance.function, instance.node, mbps, flows])
+    yield from _table(["Instance", "Function", "Node", "Mbit/s", "Flows"], loads, most)
+    routes = [[route.demand, f"{route.share:.3g}", _walk(route, instances)] for route in plan.routes]
+    yield from _table(["Demand", "Share", "Route"], routes, most)
+    yield from _table(["Rejected", "Reason"], [[each.demand, each.reason] for each in plan.rejected], most)
+
+
+def _front_lines(problem: Problem, front: Front, most: int | None) -> Iterator[str]:
+    knee = pick(problem, front)
+    yield f"front      {len(front.front):,} plans"
+    rows = [
+        [f"{number}{' (knee)' if plan is knee else ''}"]
+        + [_number(value) for value in (*measure(problem, plan).objectives, plan.cost, len(plan.rejected))]
+        for number, plan in enumerate(front.front, 1)
+    ]
+    yield from _table(["Plan", "Delay (ms)", "Hops", "Instances", "CPU", "Cost", "Rejected"], rows, None)
+    yield from ("", "The knee:")
+    yield from _plan_lines(problem, knee, most)
+
+
+def describe(problem: Problem, result: Plan | Front, everything: bool = False) -> str:
+    most = None if everything else SHOWN_ROWS
+    if isinstance(result, Front):
+        first, lines = result.front[0], _front_lines(problem, result, most)
+    else:
+        first, lines = result, _plan_lines(problem, result, most)
+    return "\n".join([f"algorithm  {first.algorithm}, {first.solve_seconds:.2f} s", *lines])

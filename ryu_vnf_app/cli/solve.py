@@ -1,0 +1,123 @@
+"""`vnfctl solve`: offline placement."""
+
+from __future__ import annotations
+
+import argparse
+import ctypes
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Any, Callable
+
+from ryu_vnf_app.cli.plan_text import SHOWN_ROWS, describe
+from ryu_vnf_app.cli.problem_arguments import add_problem_arguments, problem_from_arguments
+from ryu_vnf_app.formats import load_plan
+from ryu_vnf_app.model import Front, InputError, Plan, Problem
+from ryu_vnf_app.model.errors import RunError
+from ryu_vnf_app.placement import registry, solve
+
+
+def _setting(word: str) -> tuple[str, Any]:
+    key, equals, text = word.partition("=")
+    if not key or not equals:
+        raise argparse.ArgumentTypeError(f"expected KEY=VALUE, not {word!r}")
+    try:
+        return key, json.loads(text)
+    except ValueError:
+        return key, text
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_problem_arguments(parser)
+    add = parser.add_argument_group("algorithm").add_argument
+    add("--algorithm", default="auto", metavar="NAME", help="see `vnfctl algorithms` (default: auto)")
+    add("--time-limit", type=float, default=10, metavar="S", help="seconds (default: 10)")
+    add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
+    add("--iterations", type=int, metavar="N", help="stop after this many; with a seed, results repeat")
+    add("--set", type=_setting, action="append", default=[], metavar="KEY=VALUE", help="its own parameter")
+    add = parser.add_argument_group("re-planning, with auto").add_argument
+    add("--previous", metavar="PLAN", help="the running plan, to start from")
+    add("--move-cost", type=float, default=0, metavar="X", help="the price of moving a demand")
+    add("--start-cost", type=float, default=0, metavar="X", help="the price of starting an instance")
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print the plan as JSON, and nothing else")
+    add("--all", action="store_true", help=f"list every row, not the first {SHOWN_ROWS} of each table")
+    add("--html", type=Path, metavar="FILE", help="also write a report")
+
+
+@contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """By file descriptor, because HiGHS prints from C. Another package's algorithm may print too."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        ctypes.CDLL(None).fflush(None)
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+@contextmanager
+def _progress(algorithm: str, time_limit: float) -> Iterator[Callable[[str], None] | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    status = TextColumn(f"of {time_limit:g} s at most  {{task.description}}", markup=False)
+    with Progress(
+        SpinnerColumn(), TimeElapsedColumn(), status, console=Console(stderr=True), transient=True
+    ) as display:
+        task = display.add_task(algorithm, total=None)
+        yield lambda message: display.update(task, description=f"{algorithm}: {message}")
+
+
+def _previous(args: argparse.Namespace) -> Plan | None:
+    if args.previous is None:
+        if args.move_cost or args.start_cost:
+            raise InputError("--move-cost and --start-cost need --previous")
+        return None
+    previous = load_plan(args.previous)
+    if not registry.find(args.algorithm).replans:
+        print(f"vnfctl: {args.algorithm} plans from scratch, and ignores --previous", file=sys.stderr)
+    return previous
+
+
+def _write_report(path: Path, problem: Problem, result: Plan | Front) -> None:
+    from ryu_vnf_app.api.report import render_html
+
+    try:
+        path.write_text(render_html(problem, result), encoding="utf-8")
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror}") from error
+
+
+def run(args: argparse.Namespace) -> int:
+    registry.find(args.algorithm)
+    if args.html is not None and (args.html.is_dir() or not args.html.parent.is_dir()):
+        raise InputError("--html needs a file in a directory that exists", str(args.html))
+    problem, previous = problem_from_arguments(args), _previous(args)
+    with _stdout_to_stderr(), _progress(args.algorithm, args.time_limit) as progress:
+        result = solve(
+            problem,
+            args.algorithm,
+            time_limit=args.time_limit,
+            seed=args.seed,
+            iterations=args.iterations,
+            previous=previous,
+            move_cost=args.move_cost,
+            start_cost=args.start_cost,
+            parameters=dict(args.set),
+            progress=progress,
+        )
+    print(result.model_dump_json() if args.json else describe(problem, result, args.all), flush=True)
+    if args.html is not None:
+        _write_report(args.html, problem, result)
+    return 0
