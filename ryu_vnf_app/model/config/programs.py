@@ -16,6 +16,8 @@ class FirewallRule(Headers):
 
 
 class Firewall(Record):
+    """The rules describe requests. Replies meet the same rules with their two ends swapped."""
+
     kind: Literal["firewall"]
     rules: list[FirewallRule] = Field(default_factory=list, description="The first match wins.")
     default: Literal["accept", "drop"] = "accept"
@@ -40,12 +42,13 @@ class Counter(Record):
 
 class Limiter(Record):
     kind: Literal["limiter"]
-    rate_mbps: float = Field(gt=0, allow_inf_nan=False)
+    rate_mbps: float = Field(ge=0.01, le=1_000_000, description="For each direction.")
 
 
 class Command(Record):
     kind: Literal["command"]
-    argv: list[str] = Field(min_length=1)
+    argv: list[str] = Field(min_length=1, description="`{in}` and `{out}` stand for its interfaces.")
+    forward: bool = Field(False, description="The kernel passes the frames on, and the program only watches.")
 
 
 Program = Annotated[

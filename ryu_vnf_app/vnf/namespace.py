@@ -1,0 +1,149 @@
+"""A network namespace that does one function's work, joined to the outside by one or two veth pairs."""
+
+from __future__ import annotations
+
+import json
+import os
+import signal
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from ipaddress import IPv4Address
+from pathlib import Path
+
+from ryu_vnf_app.model.config.programs import Counter, Limiter, Nat, Program, StatefulFirewall
+from ryu_vnf_app.vnf.driver import DriverError
+from ryu_vnf_app.vnf.processes import locate, run, wait_until
+from ryu_vnf_app.vnf.rules import FIRST, SECOND, ruleset
+
+_QUEUE_S = 0.05
+_NEXT_HOP = "169.254.0.1"
+
+
+@dataclass(frozen=True)
+class Namespace:
+    name: str
+    ports: tuple[str, ...]  # the veths' outer ends
+
+    @property
+    def path(self) -> Path:
+        return Path("/run/netns", self.name)
+
+    @property
+    def interfaces(self) -> tuple[str, ...]:
+        return (FIRST, SECOND)[: len(self.ports)]
+
+    def entering(self, program: str, *arguments: str) -> list[str]:
+        return ["nsenter", f"--net={self.path}", "--", locate(program) or program, *arguments]
+
+    def create(self, program: Program, tap: bool, addresses: Sequence[IPv4Address], mtu: int) -> None:
+        """With one port and no `tap`, frames leave by the port that they came in on."""
+        if len(self.ports) == 1 and isinstance(program, (Limiter, Nat, StatefulFirewall)):
+            program = Counter(kind="counter")  # these need to tell requests from replies
+        if isinstance(program, Nat) and not addresses:
+            raise DriverError("a NAT needs an address to translate to")
+        self._wire(mtu)
+        exits = dict(zip(self.interfaces, [None] if tap else self.interfaces[::-1]))
+        self._inside("nft", "-f", "-", text=ruleset(program, exits, addresses))
+        steps = [f"link set {name} up" for name in ("lo", *self.interfaces)]
+        if isinstance(program, StatefulFirewall):
+            steps += self._bridge(mtu)
+        elif isinstance(program, Nat):
+            steps += self._route()
+        elif isinstance(program, Limiter):
+            self._shape(program.rate_mbps)
+        self._inside("ip", "-batch", "-", text="\n".join(steps))
+
+    def destroy(self) -> None:
+        for ending in (signal.SIGTERM, signal.SIGKILL):
+            for pid in self._processes():
+                with suppress(ProcessLookupError):
+                    os.kill(pid, ending)
+            if wait_until(lambda: not self._processes(), 2):
+                break
+        # The kernel would remove the veths with the namespace, but only some time later.
+        for port in self.ports:
+            with suppress(DriverError):  # it may never have been made
+                run(["ip", "link", "delete", port])
+        if self.path.exists():
+            run(["ip", "netns", "delete", self.name])
+
+    def holds(self, pid: int) -> bool:
+        try:
+            return self.path.samefile(f"/proc/{pid}/ns/net")
+        except OSError:
+            return False
+
+    def counters(self) -> dict[str, float]:
+        found: dict[str, float] = {}
+        for entry in json.loads(self._inside("nft", "--json", "list", "counters"))["nftables"]:
+            if counter := entry.get("counter"):
+                found.update({f"{counter['name']}_{unit}": counter[unit] for unit in ("packets", "bytes")})
+        if found:
+            return found
+        queues = json.loads(self._inside("tc", "-s", "-json", "qdisc", "show"))
+        keys = {"passed_packets": "packets", "passed_bytes": "bytes", "dropped_packets": "drops"}
+        return {name: sum(q[key] for q in queues if q["kind"] == "bfifo") for name, key in keys.items()}
+
+    def _processes(self) -> list[int]:
+        return [int(name) for name in os.listdir("/proc") if name.isdigit() and self.holds(int(name))]
+
+    def _inside(self, program: str, *arguments: str, text: str = "") -> str:
+        return run(self.entering(program, *arguments), text, name=program)
+
+    def _set(self, *settings: str) -> None:
+        self._inside("sysctl", "-q", "-w", *settings)
+
+    def _wire(self, mtu: int) -> None:
+        pairs = list(zip(self.ports, self.interfaces))
+        steps = [f"netns add {self.name}"]
+        for port, name in pairs:
+            steps.append(f"link add {port} mtu {mtu} type veth peer name {name} mtu {mtu} netns {self.name}")
+        run(["ip", "-batch", "-"], "\n".join(steps), name="ip")
+        if Path("/proc/sys/net/ipv6").exists():  # or each end would announce itself
+            self._set("net.ipv6.conf.all.disable_ipv6=1", "net.ipv6.conf.default.disable_ipv6=1")
+            for port in self.ports:
+                Path("/proc/sys/net/ipv6/conf", port, "disable_ipv6").write_text("1")
+        for port, name in pairs:
+            # Programs, and Open vSwitch's userspace datapath, need whole frames with finished checksums.
+            run(["ethtool", "-K", port, "tx", "off"])
+            self._inside("ethtool", "-K", name, "tx", "off")
+        run(["ip", "-batch", "-"], "\n".join(f"link set {port} arp off up" for port in self.ports), name="ip")
+
+    def _bridge(self, mtu: int) -> list[str]:
+        """A bridge that floods, and shows its frames to the IP hooks, where connections are tracked."""
+        if not Path("/proc/sys/net/bridge").exists():
+            run(["modprobe", "br_netfilter"])
+        hooks = ("call-iptables", "call-ip6tables", "filter-vlan-tagged")
+        self._set(*(f"net.bridge.bridge-nf-{hook}=1" for hook in hooks))
+        steps = [f"link add wire mtu {mtu} type bridge mcast_snooping 0"]
+        for name in self.interfaces:
+            steps += [f"link set {name} master wire", f"link set {name} type bridge_slave learning off"]
+        return [*steps, "link set wire up"]
+
+    def _route(self) -> list[str]:
+        """Whatever its address, a packet leaves by the other interface, to a made-up next hop."""
+        filters = [f"net.ipv4.conf.{name}.rp_filter=0" for name in ("all", *self.interfaces)]
+        self._set("net.ipv4.ip_forward=1", *filters)
+        steps = []
+        for table, (entry, exit) in enumerate(((FIRST, SECOND), (SECOND, FIRST)), 1):
+            steps += [
+                f"neighbour add {_NEXT_HOP} lladdr 02:76:00:00:00:00 dev {exit} nud permanent",
+                f"route add default via {_NEXT_HOP} dev {exit} onlink table {table}",
+                f"rule add iif {entry} table {table}",
+            ]
+        return steps
+
+    def _shape(self, rate_mbps: float) -> None:
+        bits = round(rate_mbps * 1e6)
+        burst = min(max(round(bits / 8 * 0.005), 3200), 1 << 24)
+        queue = min(max(round(bits / 8 * _QUEUE_S), 16_000), 1 << 26)
+        steps = []
+        for name in self.interfaces:
+            steps += [
+                f"qdisc add dev {name} root handle 1: htb default 1",
+                f"class add dev {name} parent 1: classid 1:1 htb rate {bits}bit burst {burst} cburst {burst} "
+                "quantum 10000",
+                f"qdisc add dev {name} parent 1:1 bfifo limit {queue}",
+            ]
+        self._inside("tc", "-batch", "-", text="\n".join(steps))

@@ -1,0 +1,216 @@
+"""The `netns` driver: each instance is a network namespace, wired to a bridge of the local Open vSwitch.
+
+An instance is noted twice. A file under /run is written first, so that a start that was cut short is
+found. Its ports carry the same note in the switch's database, which unlike /run survives a reboot.
+"""
+
+from __future__ import annotations
+
+import fcntl
+import hashlib
+import os
+import re
+import secrets
+import shutil
+import socket
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from ipaddress import IPv4Address
+from pathlib import Path
+from typing import Literal
+
+from pydantic import ValidationError
+
+from ryu_vnf_app.model.base import Record
+from ryu_vnf_app.model.config.programs import Command
+from ryu_vnf_app.vnf import ovsdb
+from ryu_vnf_app.vnf.driver import DriverError, InstanceSpec, Running
+from ryu_vnf_app.vnf.namespace import Namespace
+from ryu_vnf_app.vnf.processes import run, wait_until
+from ryu_vnf_app.vnf.program import KeptProgram
+
+RUN_DIR = Path("/run/ryu-vnf-app")
+_SITE_KEY, _NOTE_KEY = "vnf-site", "vnf-instance"
+# Open vSwitch leaves these to controllers, so an instance never gets the number of an unplugged appliance.
+_PORT_NUMBERS = range(32768, 65278, 2)
+_SIOCGIFFLAGS, _IFF_RUNNING = 0x8913, 0x40
+
+
+class _Note(Record):
+    version: Literal[1] = 1
+    id: str
+    function: str
+    revision: str
+    addresses: tuple[IPv4Address, ...]
+    ports: tuple[str, ...]
+    has_program: bool
+
+
+class NetnsDriver:
+    def __init__(self, dpid: int, state_dir: Path | None, timeout_s: float) -> None:
+        self._dpid, self._state_dir, self._timeout_s = dpid, state_dir, timeout_s
+        self._site = f"{dpid:016x}"
+        self._busy: set[str] = set()
+        self._changes = 0
+
+    def start(self, spec: InstanceSpec) -> Running:
+        if os.geteuid() != 0:
+            raise DriverError("the netns driver needs root")
+        token = secrets.token_hex(4)
+        note = _Note(
+            id=spec.id,
+            function=spec.function,
+            revision=spec.revision,
+            addresses=spec.addresses,
+            ports=tuple(f"vnf{token}{side}" for side in ("a" if spec.settings.tap else "ab")),
+            has_program=isinstance(spec.settings.run, Command),
+        )
+        with self._changing(spec.id):
+            bridge = self._bridge()
+            self._remove(spec.id)
+            try:
+                self._build(spec, note)
+                return self._attach(note, bridge)
+            except BaseException:
+                with suppress(DriverError, OSError):  # what stays is reported by `running`
+                    self._remove(spec.id, note)
+                raise
+
+    def stop(self, instance: str) -> None:
+        with self._changing(instance):
+            self._remove(instance)
+
+    def running(self) -> list[Running]:
+        while True:
+            changes = self._changes
+            notes, numbers = self._survey()
+            if changes == self._changes:  # or the survey saw a start or stop half done
+                return [self._describe(note, numbers) for note in notes if note.id not in self._busy]
+
+    def counters(self, instance: str) -> dict[str, float]:
+        namespace = Namespace(self._name(instance), ())
+        if not namespace.path.exists():
+            raise DriverError(f"instance {instance!r} is not running")
+        return namespace.counters()
+
+    @contextmanager
+    def _changing(self, instance: str) -> Iterator[None]:
+        wait_until(lambda: instance not in self._busy, float("inf"))
+        self._busy.add(instance)
+        try:
+            yield
+        except OSError as error:
+            raise DriverError(str(error)) from None
+        finally:
+            self._busy.discard(instance)
+            self._changes += 1
+
+    def _name(self, instance: str) -> str:
+        """Of its namespace and its folder."""
+        plain = re.sub(r"[^A-Za-z0-9_.-]", "_", instance)[:80]
+        if plain != instance:
+            plain += "+" + hashlib.sha256(instance.encode(errors="replace")).hexdigest()[:12]
+        return f"vnf-{self._dpid:x}-{plain}"
+
+    def _folder(self, instance: str) -> Path:
+        return RUN_DIR / self._site / self._name(instance)
+
+    def _namespace(self, note: _Note) -> Namespace:
+        return Namespace(self._name(note.id), note.ports)
+
+    def _program(self, note: _Note) -> KeptProgram:
+        return KeptProgram(self._namespace(note), self._folder(note.id) / "pid")
+
+    def _bridge(self) -> str:
+        rows = ovsdb.select("Bridge", ["name"], ["datapath_id", "==", self._site])
+        if not rows:
+            raise DriverError(f"this machine's Open vSwitch has no bridge with datapath id {self._site}")
+        return str(rows[0]["name"])
+
+    def _build(self, spec: InstanceSpec, note: _Note) -> None:
+        settings, folder = spec.settings, self._folder(spec.id)
+        if settings.run is None:
+            raise DriverError(f"function {spec.function!r} has no `run` key")
+        folder.mkdir(parents=True)
+        (folder / "note.new").write_text(note.model_dump_json())
+        (folder / "note.new").replace(folder / "note.json")
+        sizes = [row["mtu"] or 0 for row in ovsdb.select("Interface", ["mtu"], ["type", "!=", "internal"])]
+        self._namespace(note).create(settings.run, settings.tap, spec.addresses, max([1500, *sizes]))
+        if isinstance(settings.run, Command):
+            home = (
+                self._state_dir.absolute() / "instances" / folder.name
+                if self._state_dir
+                else folder / "files"
+            )
+            probed = settings.probe and not settings.tap and not settings.run.forward
+            self._program(note).start(settings.run, spec.id, home, probed, self._timeout_s)
+
+    def _attach(self, note: _Note, bridge: str) -> Running:
+        # If a number is taken, Open vSwitch picks another.
+        first, words = secrets.choice(_PORT_NUMBERS), []
+        for number, port in enumerate(note.ports, first):
+            words += [
+                "--",
+                "add-port",
+                bridge,
+                port,
+                "--",
+                "set",
+                "Interface",
+                port,
+                f"ofport_request={number}",
+            ]
+            words += [f'external_ids:{_SITE_KEY}="{self._site}"']
+            words += [f'external_ids:{_NOTE_KEY}="{note.model_dump_json().encode().hex()}"']
+        run(["ovs-vsctl", *words], timeout_s=self._timeout_s, name="ovs-vsctl add-port")
+        numbers = self._survey()[1]
+        if not wait_until(lambda: self._describe(note, numbers).alive, 2):
+            raise DriverError(f"its ports did not come up on bridge {bridge}")
+        return self._describe(note, numbers)
+
+    def _remove(self, instance: str, *known: _Note) -> None:
+        try:
+            notes = known or [note for note in self._survey()[0] if note.id == instance]
+            words = [
+                word for n in notes for port in n.ports for word in ("--", "--if-exists", "del-port", port)
+            ]
+            if words:
+                run(["ovs-vsctl", "--no-wait", *words], timeout_s=self._timeout_s, name="ovs-vsctl del-port")
+        finally:
+            filed = [*known, *self._filed(self._folder(instance))]
+            Namespace(self._name(instance), filed[0].ports if filed else ()).destroy()
+            shutil.rmtree(self._folder(instance), ignore_errors=True)
+
+    def _survey(self) -> tuple[list[_Note], dict[str, int]]:
+        """The site's instances, and the OpenFlow numbers of those ports that the switch has opened."""
+        ours = ["external_ids", "includes", ["map", [[_SITE_KEY, self._site]]]]
+        notes, numbers = {}, {}
+        for row in ovsdb.select("Interface", ["name", "ofport", "external_ids"], ours):
+            with suppress(ValueError):  # not a note of this version
+                note = _Note.model_validate_json(bytes.fromhex(row["external_ids"].get(_NOTE_KEY, "")))
+                notes[note.id] = note
+            if isinstance(row["ofport"], int) and row["ofport"] > 0:
+                numbers[row["name"]] = row["ofport"]
+        for folder in (RUN_DIR / self._site).glob("*"):
+            notes.update({note.id: note for note in self._filed(folder)})
+        return sorted(notes.values(), key=lambda note: note.id), numbers
+
+    @staticmethod
+    def _filed(folder: Path) -> list[_Note]:
+        with suppress(OSError, ValidationError):
+            return [_Note.model_validate_json((folder / "note.json").read_bytes())]
+        return []
+
+    def _describe(self, note: _Note, numbers: dict[str, int]) -> Running:
+        alive = all(port in numbers and _has_carrier(port) for port in note.ports)
+        alive = alive and (not note.has_program or self._program(note).alive())
+        ports = tuple(numbers.get(port, port) for port in note.ports)
+        return Running(note.id, note.function, self._dpid, ports, note.revision, note.addresses, alive)
+
+
+def _has_carrier(interface: str) -> bool:
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle, suppress(OSError):
+        answer = fcntl.ioctl(handle.fileno(), _SIOCGIFFLAGS, struct.pack("16s24x", interface.encode()))
+        return bool(struct.unpack_from("16xH", answer)[0] & _IFF_RUNNING)
+    return False

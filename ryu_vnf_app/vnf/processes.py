@@ -1,0 +1,71 @@
+"""Runs other programs from a green thread: no shell, a deadline, and a failure that says why."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import signal
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from ryu_vnf_app.vnf.driver import DriverError
+
+MOST_OUTPUT = 4 << 20
+
+
+def wait_until(condition: Callable[[], object], seconds: float) -> bool:
+    started = time.monotonic()
+    while not condition():
+        waited = time.monotonic() - started
+        if waited > seconds:
+            return False
+        time.sleep(min(0.001 + waited / 10, 0.05))
+    return True
+
+
+def locate(program: str) -> str | None:
+    """Also looks in the sbin folders, which Debian leaves out of most users' PATH."""
+    return shutil.which(program) or shutil.which(program, path="/usr/local/sbin:/usr/sbin:/sbin")
+
+
+def last_words(output: bytes) -> str:
+    lines = [line.strip() for line in output[-2000:].decode(errors="replace").splitlines()]
+    return "; ".join([line for line in lines if line.strip("^~ ")][-3:])[-400:] or "it gave no reason"
+
+
+def run(argv: Sequence[str], text: str = "", timeout_s: float = 30, name: str | None = None) -> str:
+    """The standard output of `argv`, given `text` as input. Errors call it `name`."""
+    name = name or " ".join(argv[:4])
+    # Files, because a pipe would stay open for as long as any daemon that the program starts.
+    with tempfile.TemporaryFile() as given, tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
+        given.write(text.encode())
+        given.seek(0)
+        try:
+            command = [locate(argv[0]) or argv[0], *argv[1:]]
+            process = subprocess.Popen(command, stdin=given, stdout=out, stderr=err, start_new_session=True)
+        except (OSError, ValueError) as error:
+            raise DriverError(f"cannot run {argv[0]}: {getattr(error, 'strerror', error)}") from None
+
+        def flooded() -> bool:
+            return max(os.fstat(file.fileno()).st_size for file in (out, err)) > MOST_OUTPUT
+
+        try:
+            in_time = wait_until(lambda: process.poll() is not None or flooded(), timeout_s)
+        finally:
+            if process.poll() is None:
+                with suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)
+                wait_until(lambda: process.poll() is not None, 5)
+        if not in_time:
+            raise DriverError(f"`{name}` did not finish within {timeout_s:g} s")
+        if flooded():
+            raise DriverError(f"`{name}` printed more than {MOST_OUTPUT >> 20} MiB")
+        out.seek(0)
+        err.seek(0)
+        if process.returncode:
+            reason = last_words(err.read() or out.read())
+            raise DriverError(f"`{name}` failed with status {process.returncode}: {reason}")
+        return out.read().decode(errors="replace")

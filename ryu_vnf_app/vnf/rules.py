@@ -1,0 +1,122 @@
+"""The nftables rules of the built-in functions. Only numbers and parsed addresses get into them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from ipaddress import IPv4Address
+
+from ryu_vnf_app.model.config.programs import (
+    Command,
+    Firewall,
+    FirewallRule,
+    Limiter,
+    Nat,
+    Program,
+    StatefulFirewall,
+)
+from ryu_vnf_app.vnf.driver import PROBE_ETH_TYPE, translated_mac
+
+FIRST, SECOND = "in0", "out0"
+_FROM_CLIENTS = 1
+_COUNTERS = "".join(f"counter {name} {{}}\n" for name in ("passed", "dropped"))
+_PASS, _DROP = 'counter name "passed" accept', 'counter name "dropped" drop'
+_COUNT = 'counter name "passed"'
+
+
+def ruleset(program: Program, exits: dict[str, str | None], addresses: Sequence[IPv4Address]) -> str:
+    """`exits` gives, for each interface, the one by which its frames leave; None for a tap."""
+    if isinstance(program, (Nat, StatefulFirewall)):
+        tracked = _translating(addresses) if isinstance(program, Nat) else _tracking(program)
+        entries = {name: _to_connection_tracking(program, name, addresses) for name in exits}
+    else:
+        tracked = ""
+        entries = {name: _stateless(program, name, exit) for name, exit in exits.items()}
+    chains = []
+    for name, exit in exits.items():
+        lines = entries[name]
+        if exit is not None and not (isinstance(program, Command) and not program.forward):
+            # Priority 1:0 takes a probe past a limiter's queue.
+            lines = [f'meta protocol {PROBE_ETH_TYPE:#x} meta priority set 1:0 fwd to "{exit}"', *lines]
+        elif exit is not None:
+            lines = [f"meta protocol {PROBE_ETH_TYPE:#x} accept", *lines]
+        chains.append(_chain(name, f'type filter hook ingress device "{name}" priority 0', lines))
+    own = "" if tracked or isinstance(program, Limiter) else _COUNTERS
+    return f"table netdev vnf {{\n{own}{''.join(chains)}}}\n{tracked}"
+
+
+def _chain(name: str, hook: str, lines: Sequence[str]) -> str:
+    return "\n".join([f"chain {name} {{", hook, *lines, "}\n"])
+
+
+def _stateless(program: Program, interface: str, exit: str | None) -> list[str]:
+    onward = "drop" if exit is None else f'fwd to "{exit}"'
+    if isinstance(program, Limiter):
+        return [onward]
+    if isinstance(program, Command) and not program.forward:
+        return [_COUNT]
+    if not isinstance(program, Firewall):
+        return [f"{_COUNT} {onward}"]
+    verdicts = {"accept": f"{_COUNT} {onward}", "drop": _DROP}
+    # The second line is RFC 1858's: such a fragment could overwrite the TCP header that was judged.
+    lines = [f"meta protocol != {{ ip, ip6 }} {_DROP}", f"ip protocol tcp ip frag-off & 0x1fff == 1 {_DROP}"]
+    for rule in program.rules:
+        lines += [f"{match} {verdicts[rule.action]}" for match in _matches(rule, interface == SECOND)]
+    return [*lines, verdicts[program.default]]
+
+
+def _matches(rule: FirewallRule, swapped: bool = False) -> Iterator[str]:
+    ends = ("d", "s") if swapped else ("s", "d")
+    ports = [
+        f"th {end}port {{ {', '.join(f'{low}-{high}' if low < high else str(low) for low, high in ranges)} }}"
+        for end, ranges in zip(ends, (rule.src_port, rule.dst_port))
+        if ranges
+    ]
+    for version in rule.ip_versions:
+        family = "ip" if version == 4 else "ip6"
+        words = [f"meta protocol {family}"]
+        words += [f"{family} {end}addr {net}" for end, net in zip(ends, (rule.src, rule.dst)) if net]
+        if rule.proto is not None:
+            words.append(f"meta l4proto {rule.proto}")
+        yield " ".join([*words, *ports])
+        if ports and rule.action == "accept":
+            # Later fragments have no ports. They are useless without the first, which is judged in full.
+            yield " ".join([*words, "ip frag-off & 0x1fff != 0" if version == 4 else "frag frag-off != 0"])
+
+
+def _to_connection_tracking(program: Program, interface: str, addresses: Sequence[IPv4Address]) -> list[str]:
+    """The IP hooks cannot see the port or the MAC address, so a mark carries them there."""
+    if isinstance(program, StatefulFirewall):
+        marks = [f"meta mark set {_FROM_CLIENTS if interface == FIRST else 0}"]
+        return ["meta protocol != { ip, ip6 } drop", *marks]
+    lines = ["meta protocol != ip drop", "meta pkttype set host", "meta mark set 0"]
+    if interface == FIRST:
+        lines += [
+            f"ether daddr {translated_mac(address).hex(':')} meta mark set {mark}"
+            for mark, address in enumerate(addresses)
+        ]
+    return lines
+
+
+def _tracking(program: StatefulFirewall) -> str:
+    verdicts = {"accept": _PASS, "drop": _DROP}
+    lines = [
+        f"ct state established,related {_PASS}",
+        f"ct state invalid {_DROP}",
+        f"meta mark != {_FROM_CLIENTS} {_DROP}",
+        *(f"{match} {verdicts[rule.action]}" for rule in program.rules for match in _matches(rule)),
+        verdicts[program.default],
+    ]
+    return (
+        f"table inet vnf {{\n{_COUNTERS}{_chain('judge', 'type filter hook forward priority 0', lines)}}}\n"
+    )
+
+
+def _translating(addresses: Sequence[IPv4Address]) -> str:
+    judge = [f"ct state established,related {_PASS}", f'iifname "{FIRST}" ct state new {_PASS}', _DROP]
+    translate = [f"meta mark {mark} snat to {address}" for mark, address in enumerate(addresses)]
+    chains = [
+        _chain("judge", "type filter hook forward priority 0", judge),
+        _chain("translate", "type nat hook postrouting priority 100", translate),
+        _chain("silence", "type filter hook output priority 0", ["drop"]),
+    ]
+    return f"table ip vnf {{\n{_COUNTERS}{''.join(chains)}}}\n"
