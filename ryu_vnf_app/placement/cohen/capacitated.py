@@ -37,7 +37,7 @@ from ryu_vnf_app.placement.cohen.flow import assign, finite
 from ryu_vnf_app.placement.cohen.gap import SLIVER, place_jobs
 from ryu_vnf_app.placement.cohen.greedy import greedy_plan
 from ryu_vnf_app.placement.cohen.location import FULL, Copy, LocationProblem, Service
-from ryu_vnf_app.placement.cohen.relaxation import Fractions, relax
+from ryu_vnf_app.placement.cohen.relaxation import Fractions, relax, total_cost
 from ryu_vnf_app.placement.narrowing.clock import GaveUp
 from ryu_vnf_app.placement.narrowing.linear import Floats
 from ryu_vnf_app.placement.options import Options
@@ -60,7 +60,7 @@ def solve(problem: Problem, options: Options) -> Plan:
         copies = round_fractions(relaxed)
     except GaveUp as reason:
         return greedy_plan(location, f"{reason}, so location-greedy made this plan")
-    return location.plan(copies, relaxed_cost=sum(part.cost() for part in relaxed))
+    return location.plan(copies, relaxed_cost=total_cost(relaxed))
 
 
 def round_fractions(relaxed: list[Fractions]) -> list[Copy]:

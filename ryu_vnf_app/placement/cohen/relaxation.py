@@ -37,8 +37,9 @@ class Fractions(NamedTuple):
         radii = 2 * self.expected_distances()
         return self.service.distances <= (radii * (1 + 1e-9))[:, None]
 
-    def cost(self) -> float:
-        return float(self.expected_distances().sum() + self.y @ self.service.setup)
+
+def total_cost(relaxed: list[Fractions]) -> float:
+    return float(sum(part.expected_distances().sum() + part.y @ part.service.setup for part in relaxed))
 
 
 class _Block:

@@ -21,7 +21,7 @@ from ryu_vnf_app.model import Plan, Problem
 from ryu_vnf_app.placement.cohen.gap import place_jobs
 from ryu_vnf_app.placement.cohen.greedy import greedy_plan
 from ryu_vnf_app.placement.cohen.location import Copy, LocationProblem
-from ryu_vnf_app.placement.cohen.relaxation import Fractions, relax
+from ryu_vnf_app.placement.cohen.relaxation import Fractions, relax, total_cost
 from ryu_vnf_app.placement.narrowing.clock import GaveUp
 from ryu_vnf_app.placement.narrowing.linear import Floats
 from ryu_vnf_app.placement.options import Options
@@ -33,7 +33,7 @@ def solve(problem: Problem, options: Options) -> Plan:
         relaxed = relax(location, False, options)
     except GaveUp as reason:
         return greedy_plan(location, f"{reason}, so location-greedy made this plan")
-    return location.plan(round_fractions(relaxed), relaxed_cost=sum(part.cost() for part in relaxed))
+    return location.plan(round_fractions(relaxed), relaxed_cost=total_cost(relaxed))
 
 
 def round_fractions(relaxed: list[Fractions]) -> list[Copy]:

@@ -129,5 +129,5 @@ def solve_in_rounds(paths: FixedPaths, place: Callable[[list[Flow], Allocation],
             place(group, allocation)
             flows += allocation.processed
     instances = [instance for allocation in allocations.values() for instance in allocation.instances]
-    details = {"raw_instances": len(instances)}
+    details = {"raw_instances": float(len(instances))}
     return adapt(paths.problem, instances, routes, [*_notes(paths), *notes], details)

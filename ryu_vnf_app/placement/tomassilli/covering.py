@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple, Optional, Union
@@ -48,7 +49,7 @@ class Covering:
         self.costs = {(node, function): paths.sites[function][node].cost for node, function in users}
 
     def cost(self, placement: Iterable[Location]) -> float:
-        return sum(self.costs[location] for location in placement)
+        return math.fsum(self.costs[location] for location in placement)
 
     def without_unneeded(self, placement: list[Location]) -> list[Location]:
         """Drop each location that no request needs, trying them in the order given."""

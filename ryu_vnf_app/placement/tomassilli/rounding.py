@@ -16,6 +16,7 @@ Ordering Constraints" (2018), Section IV-D.
 
 from __future__ import annotations
 
+import math
 import random
 
 import numpy as np
@@ -50,8 +51,8 @@ def solve(problem: Problem, options: Options) -> Plan:
         if seconds_for_search(options) <= 0:
             break
     _, drawn_cost, placement = min(trials)
-    relaxed = sum(covering.costs[location] * value for location, value in values.items())
-    details = {"relaxed_setup": relaxed, "setup_before_dropping": drawn_cost, "trials": len(trials)}
+    relaxed = math.fsum(covering.costs[location] * value for location, value in values.items())
+    details = {"relaxed_setup": relaxed, "setup_before_dropping": drawn_cost, "trials": float(len(trials))}
     return covering.plan(placement, (), details)
 
 
