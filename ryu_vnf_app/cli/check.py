@@ -4,24 +4,35 @@ from __future__ import annotations
 
 import argparse
 
-from ryu_vnf_app.cli.problem_arguments import add_problem_arguments, problem_from_arguments
+from ryu_vnf_app.cli.problem_arguments import add_problem_arguments, problem_options
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_problem_arguments(parser)
+    add_problem_arguments(parser, "FILE", also="a configuration; ")
+    parser.add_argument(
+        "--json", action="store_true", help="print it as it was understood, in this program's format"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
-    from ryu_vnf_app.formats.document import parse_document
-    from ryu_vnf_app.formats.native import config_from, kind_of
-    from ryu_vnf_app.formats.text import read_source
+    import sys
+
+    from ryu_vnf_app.formats.problems import load_any
+    from ryu_vnf_app.model import InputError, Problem
     from ryu_vnf_app.model.config import Config
 
-    document = parse_document(read_source(args.problem))
-    if kind_of(document) is Config:
-        for warning in config_from(document).warnings():
-            print(f"{args.problem}: warning: {warning}")
+    content = load_any(args.problem, **problem_options(args))
+    if isinstance(content, Config):
+        kind, sections = "configuration", ("functions", "appliances", "sites", "policies")
+        for warning in content.warnings():
+            print(f"{args.problem}: warning: {warning}", file=sys.stderr)
+    elif isinstance(content, Problem):
+        kind, sections = "problem", ("nodes", "links", "functions", "demands")
     else:
-        problem_from_arguments(args)
-    print(f"{args.problem}: valid")
+        raise InputError("this is a plan, where a configuration or a problem is needed", args.problem, 1)
+    if args.json:
+        print(content.model_dump_json(indent=1, exclude_none=True))
+    else:
+        counts = ", ".join(f"{section}: {len(getattr(content, section))}" for section in sections)
+        print(f"{args.problem}: a valid {kind} ({counts})")
     return 0

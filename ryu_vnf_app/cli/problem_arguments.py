@@ -1,19 +1,65 @@
-"""The arguments that name a problem."""
+"""The arguments that name a problem, or the files to make one from."""
 
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING
+import math
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ryu_vnf_app.model import Problem
 
 
-def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("problem", metavar="PROBLEM", help="a problem in YAML or JSON")
+def amount(word: str) -> float:
+    try:
+        value = float(word)
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < math.inf:
+        raise argparse.ArgumentTypeError(f"{word!r} is not a number from 0 up")
+    return value
+
+
+def names(words: str) -> list[str]:
+    return [word.strip() for word in words.split(",") if word.strip()]
+
+
+def _resources(words: str) -> dict[str, float]:
+    pairs = [word.partition("=") for word in names(words)]
+    if not all(kind and value for kind, _, value in pairs):
+        raise argparse.ArgumentTypeError(f"{words!r} is not a list such as cpu=16,ram=64")
+    return {kind.strip(): amount(value) for kind, _, value in pairs}
+
+
+def add_problem_arguments(parser: argparse.ArgumentParser, metavar: str = "PROBLEM", also: str = "") -> None:
+    parser.add_argument(
+        "problem",
+        metavar=metavar,
+        help=f"{also}a problem in YAML or JSON; a GraphML, GML or SNDlib file; an MO-VNFCP folder; "
+        "or a TopoHub name such as sndlib/geant",
+    )
+    add = parser.add_argument_group("completing a network").add_argument
+    add("--functions", metavar="FILE", help="a catalogue: YAML, CSV, a configuration or MO-VNFCP's vnfLib")
+    add("--demands", metavar="FILE", help="CSV with the columns src, dst, rate_mbps, chain, max_delay_ms")
+    add("--chain", type=names, default=[], metavar="F1,F2", help="the chain of the demands that have none")
+    add(
+        "--sites",
+        type=names,
+        metavar="N1,N2",
+        help="the nodes that may host functions (default: all of a graph)",
+    )
+    add("--site-resources", type=_resources, metavar="KIND=N,...", help="what each site has, such as cpu=16")
+    add("--bandwidth", type=amount, metavar="MBPS", help="of the links that have none")
+    add("--scale", type=amount, default=1, metavar="FACTOR", help="multiplies every rate")
+    add("--encoding", metavar="NAME", help="of files that are not Unicode (default: windows-1252)")
+
+
+def problem_options(args: argparse.Namespace) -> dict[str, Any]:
+    keys = ("functions", "demands", "chain", "sites", "site_resources", "scale", "encoding")
+    return {"bandwidth_mbps": args.bandwidth, **{key: getattr(args, key) for key in keys}}
 
 
 def problem_from_arguments(args: argparse.Namespace) -> Problem:
     from ryu_vnf_app.formats import load_problem
 
-    return load_problem(args.problem)
+    return load_problem(args.problem, **problem_options(args))

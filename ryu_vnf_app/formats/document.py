@@ -27,9 +27,7 @@ _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _NULLS = frozenset(("", "~", "null", "Null", "NULL"))
-_TAGS = frozenset(
-    f"tag:yaml.org,2002:{name}" for name in ["str", "int", "float", "bool", "null", "seq", "map"]
-)
+_STANDARD_TAG = re.compile(r"!|tag:yaml.org,2002:(str|int|float|bool|null|seq|map)")
 _ALL_BUT_BRACKETS = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"?|[^\[\]{}"]+')
 
 
@@ -170,7 +168,7 @@ class _YamlReader:
             return self._alias(event, depth)
         if depth > MAX_DEPTH:
             raise self._error(TOO_DEEP, event)
-        if event.tag not in (None, "!") and event.tag not in _TAGS:
+        if event.tag is not None and not _STANDARD_TAG.fullmatch(event.tag):
             raise self._error(f"unknown YAML tag {event.tag!r}; quote text that starts with `!`", event)
         values_before, deepest_before = self.values, self.deepest
         self.values, self.deepest = self.values + 1, depth

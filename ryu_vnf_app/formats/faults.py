@@ -6,7 +6,7 @@ import difflib
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, Optional, TypeVar, Union, get_args, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar, Union, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
@@ -69,14 +69,17 @@ def build(
     model: type[Model],
     data: Any,
     file: str | None = None,
-    line_of: Callable[[Path], Optional[int]] = lambda path: None,
+    line: int | Callable[[Path], int | None] | None = None,
 ) -> Model:
     """`data` as a `model`, or an InputError that lists the first few faults."""
     try:
         return model.model_validate(data)
     except ValidationError as error:
         faults = faults_of(model, error)
-    placed = [InputError(str(fault), file, line_of(fault.path)) for fault in faults[:_MOST_SHOWN]]
+    placed = [
+        InputError(str(fault), file, line(fault.path) if callable(line) else line)
+        for fault in faults[:_MOST_SHOWN]
+    ]
     first, *others = sorted(placed, key=lambda fault: fault.line or 0)
     rows = [first.cause, *(f"  {other}" for other in others)]
     if len(faults) > _MOST_SHOWN:

@@ -14,6 +14,8 @@ from ryu_vnf_app.model.config import Config, FunctionConfig
 from ryu_vnf_app.model.config.programs import Command
 from ryu_vnf_app.placement.registry import find
 
+_NAMES: dict[Any, str] = {Config: "a configuration", Problem: "a problem", Plan: "a plan", Front: "a front"}
+
 
 def kind_of(document: Document) -> type[Config | Problem | Plan | Front]:
     """The format that has most of the document's keys. A tie goes to the configuration."""
@@ -48,8 +50,7 @@ def require_kind(document: Document, *wanted: type[Any]) -> None:
     found = kind_of(document)
     own_keys = isinstance(document.data, dict) and set(document.data) & set(found.model_fields)
     if found not in wanted and own_keys and not any(own_keys <= set(kind.model_fields) for kind in wanted):
-        names = {Config: "a configuration", Problem: "a problem", Plan: "a plan", Front: "a front of plans"}
-        raise document.source.error(f"this is {names[found]}, where {names[wanted[0]]} is needed", 1)
+        raise document.source.error(f"this is {_NAMES[found]}, where {_NAMES[wanted[0]]} is needed", 1)
 
 
 def load_config(path: FilePath) -> Config:

@@ -1,0 +1,164 @@
+"""CSV as spreadsheets save it: any separator, either decimal mark, a title above the header, blank rows."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from ryu_vnf_app.formats.faults import did_you_mean, shown
+from ryu_vnf_app.formats.network import Entry
+from ryu_vnf_app.formats.text import Source
+
+_SEPARATORS = ",;\t|"
+_TITLE_ROWS = 50
+_END = "\x03"  # a last row of our own, which an open quote would swallow
+_INVISIBLE = re.compile("[\u200b\ufeff]")
+_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # one and a bit, or over a thousand
+_WITH_MARK = {
+    mark: re.compile(
+        rf"[-+]?(\d*|[1-9]\d{{0,2}}([{other}\s'\u2019]\d{{3}})+)(\{mark}\d*)?(?<=[\d{mark}])([eE][-+]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    field: str
+    other_names: str = ""  # separated by spaces
+    required: bool = False
+    numeric: bool = False
+    spills: bool = False  # as the last column it takes the rest of the row, so a list needs no quotes
+
+
+@dataclass(frozen=True)
+class _Header:
+    line: int
+    separator: str
+    names: list[str]
+
+
+def _folded(name: str) -> str:
+    """`Rate (Mbit/s)` and `rate_mbps` are one name."""
+    return re.sub(r"[\W_]", "", re.sub(r"b(it)?/s", "bps", name.casefold()))
+
+
+def _by_name(columns: Sequence[Column]) -> dict[str, Column]:
+    return {
+        _folded(name): column for column in columns for name in (column.field, *column.other_names.split())
+    }
+
+
+def find_header(source: Source, columns: Sequence[Column]) -> _Header | None:
+    known, required = _by_name(columns), {column for column in columns if column.required}
+    for line, row in enumerate(source.text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS], 1):
+        for separator in _SEPARATORS:
+            names = next(csv.reader([row[:10_000]], delimiter=separator, skipinitialspace=True), [])
+            if required <= {known.get(_folded(name)) for name in names}:
+                return _Header(line, separator, [name.strip() for name in names])
+    return None
+
+
+def read_table(source: Source, columns: Sequence[Column]) -> list[Entry]:
+    """An entry for each row, without its empty cells."""
+    header = find_header(source, columns)
+    if header is None:
+        needed = " and ".join(f"`{column.field}`" for column in columns if column.required)
+        raise source.error(f"found no header row with the columns {needed}", 1)
+    placed = _place_columns(source, header, columns)
+    last = max(index for index, name in enumerate(header.names) if name)
+    entries = []
+    for line, cells in _rows(source, header):
+        if last in placed and placed[last].spills:
+            cells[last:] = [",".join(filter(None, cells[last:]))]
+        if any(cells[last + 1 :]):
+            cause = f"this row has more cells than the header; quote a value that holds {header.separator!r}"
+            raise source.error(cause, line)
+        if len(cells) <= last and not (len(cells) == last and last in placed and placed[last].spills):
+            raise source.error(f"this row has {len(cells)} cells, and the header has {last + 1}", line)
+        fields = {placed[index].field: cell for index, cell in enumerate(cells) if cell and index in placed}
+        for column in columns:
+            if column.required and column.field not in fields:
+                raise source.error(f"`{column.field}` is empty", line)
+        entries.append(Entry(fields, source, line))
+    _convert_numbers(entries, {column.field for column in columns if column.numeric}, header.separator)
+    return entries
+
+
+def _place_columns(source: Source, header: _Header, columns: Sequence[Column]) -> dict[int, Column]:
+    known = _by_name(columns)
+    placed: dict[int, Column] = {}
+    ignored = []
+    for index, name in enumerate(header.names):
+        column = known.get(_folded(name))
+        if column in placed.values():
+            raise source.error(f"two columns give `{column and column.field}`", header.line)
+        if column is not None:
+            placed[index] = column
+        elif name:
+            ignored.append(name)
+    absent = [column for column in columns if column not in placed.values()]
+    for name in ignored:
+        # A misspelt limit, or one in another unit, must not vanish.
+        stems = {other: column for other, column in _by_name(absent).items() if column.numeric}
+        similar = [column.field for other, column in stems.items() if _folded(name).startswith(other)]
+        if hint := did_you_mean(similar[0] if similar else name, [column.field for column in absent]):
+            raise source.error(f"unknown column {shown(name)}{hint}", header.line)
+    if ignored:
+        source.note(f"these columns are ignored: {', '.join(map(shown, ignored))}", header.line)
+    return placed
+
+
+def _rows(source: Source, header: _Header) -> Iterator[tuple[int, list[str]]]:
+    body = io.StringIO("".join(source.text.split("\n", header.line)[header.line :]) + f"\n{_END}")
+    reader = csv.reader(body, delimiter=header.separator, skipinitialspace=True)
+    line = header.line + 1
+    try:
+        for row in reader:
+            cells = [_INVISIBLE.sub("", cell).strip() for cell in row]
+            if any(_END in cell for cell in row):
+                if row != [_END]:
+                    raise source.error("a quote in this row is never closed", line)
+                return
+            comment = cells and cells[0].startswith("#") and (cells[0][1:2] == " " or not any(cells[1:]))
+            if any(cells) and not comment and cells != header.names:
+                yield line, cells
+            line = header.line + reader.line_num + 1
+    except csv.Error as error:
+        raise source.error(f"bad CSV: {error}", line) from None
+
+
+def _readings(text: str) -> Mapping[str, float]:
+    """The value under each decimal mark that makes sense of `text`."""
+    return {
+        mark: float(re.sub(rf"[^-+\deE{mark}]", "", text).replace(",", "."))
+        for mark, form in _WITH_MARK.items()
+        if form.fullmatch(text) and re.match(r"[-+]?[.,]?\d", text)
+    }
+
+
+def _convert_numbers(entries: Sequence[Entry], fields: set[str], separator: str) -> None:
+    cells = [
+        (entry, field, _readings(text))
+        for entry in entries
+        for field, text in entry.fields.items()
+        if field in fields
+    ]
+    # A cell such as 12,5 shows which mark the whole file uses.
+    marks = {mark for _, _, readings in cells if len(readings) == 1 for mark in readings}
+    for entry, field, readings in cells:
+        text = entry.fields[field]
+        if not readings:
+            raise entry.source.error(f"`{field}` must be a number, not {shown(text)}", entry.line)
+        mark = next(iter(readings))
+        if unclear := _EITHER_WAY.fullmatch(text):
+            if len(marks) == 1:
+                (mark,) = marks
+            elif marks or unclear[1] == "," or separator == ";":
+                whole = text.replace(unclear[1], "")
+                cause = f"`{field}`: {text} could be a fraction or {whole}: write {text}0 or {whole}"
+                raise entry.source.error(cause, entry.line)
+        entry.fields[field] = readings[mark]
