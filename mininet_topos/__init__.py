@@ -1,1 +1,4 @@
-"""Topologies for Mininet, and the lab that runs them."""
+"""Topologies for Mininet, and the lab that runs the controller on them.
+
+`custom` and `shapes` use only the standard library, because `mn` runs under the system's Python.
+"""

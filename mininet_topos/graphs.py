@@ -1,0 +1,45 @@
+"""Finds the topology that a user names. As a program it prints it as JSON, for `mn`, which lacks our readers."""
+
+from __future__ import annotations
+
+import json
+import sys
+from dataclasses import asdict
+
+from mininet_topos.shapes import GENERATORS, MOST_SWITCHES, Shape
+from ryu_vnf_app import formats
+from ryu_vnf_app.model.errors import InputError
+
+
+def find_shape(name: str) -> Shape:
+    """A generator such as `ring,5`, a backbone's name or a graph file. Graphs get one host at each node."""
+    generator, *words = name.split(",")
+    if generator in GENERATORS:
+        most = GENERATORS[generator].__code__.co_argcount
+        if len(words) > most or not all(word.strip().isdecimal() for word in words):
+            raise InputError(f"topology {name!r}: `{generator}` takes at most {most} whole numbers")
+        try:
+            return GENERATORS[generator](*map(int, words))
+        except ValueError as error:
+            raise InputError(f"topology {name!r}: {error}") from None
+    network = formats.load_network(name)
+    if not 1 <= len(network.nodes) <= MOST_SWITCHES:
+        raise InputError(f"it has {len(network.nodes)} nodes, and the lab takes 1 to {MOST_SWITCHES}", name)
+    numbers = {node.id: number for number, node in enumerate(network.nodes, 1)}
+    return Shape(
+        switches=len(numbers),
+        links=[(numbers[link.a], numbers[link.b]) for link in network.links],
+        hosts=list(numbers.values()),
+        delays_ms={index: link.delay_ms for index, link in enumerate(network.links) if link.delay_ms},
+        places={
+            number: {"label": node.label or node.id, "latitude": node.latitude, "longitude": node.longitude}
+            for number, node in enumerate(network.nodes, 1)
+        },
+    )
+
+
+if __name__ == "__main__":
+    try:
+        print(json.dumps(asdict(find_shape(sys.argv[1]))))
+    except InputError as error:
+        sys.exit(str(error))

@@ -1,0 +1,51 @@
+"""What the lab needs from the machine."""
+
+from __future__ import annotations
+
+import importlib.machinery
+import importlib.util
+import os
+import sys
+
+from ryu_vnf_app.model.errors import RunError
+from ryu_vnf_app.vnf.processes import locate
+
+PACKAGES = {
+    "ethtool": "ethtool",
+    "ifconfig": "net-tools",
+    "ip": "iproute2",
+    "iperf3": "iperf3",
+    "mnexec": "mininet",
+    "nft": "nftables",
+    "nsenter": "util-linux",
+    "ovs-vswitchd": "openvswitch-switch",
+    "ping": "iputils-ping",
+    "sysctl": "procps",
+}
+_SYSTEM_PACKAGES = "/usr/lib/python3/dist-packages"
+
+
+def _find_mininet() -> importlib.machinery.ModuleSpec | None:
+    own = importlib.util.find_spec("mininet")
+    return own or importlib.machinery.PathFinder.find_spec("mininet", [_SYSTEM_PACKAGES])
+
+
+def missing_packages() -> list[str]:
+    missing = {package for program, package in PACKAGES.items() if locate(program) is None}
+    return sorted(missing if _find_mininet() else {*missing, "mininet"})
+
+
+def require_lab() -> None:
+    """Raises RunError, saying what to do, unless this process can run a lab."""
+    if os.geteuid() != 0:
+        raise RunError("emulating a network needs root: run this with sudo")
+    if missing := missing_packages():
+        raise RunError(f"emulating a network needs more packages: apt-get install {' '.join(missing)}")
+
+
+def import_mininet() -> None:
+    """Makes `mininet` importable. Only that package is taken from the system, whose others would shadow ours."""
+    spec = _find_mininet()
+    if "mininet" not in sys.modules and spec is not None and spec.loader is not None:
+        sys.modules["mininet"] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(sys.modules["mininet"])
