@@ -42,14 +42,14 @@ def adapt(
     """
     raw = Plan(instances=list(instances), routes=list(routes))
     fitter = Fitter(problem, raw)
-    known = {instance.id: instance for instance in raw.instances}
-    dropped = len(known.keys() - fitter.instances.keys())
+    known = {instance.id for instance in raw.instances}
+    dropped = len(known - fitter.instances.keys())
     unrouted = [demand.id for demand in problem.demands if demand.id not in fitter.routes]
     offered = defaultdict(list)
     for route in raw.routes:
         if route.share > 0:
             offered[route.demand].append(route)
-    copied = {name for name in unrouted if name in offered and fitter.follow(offered[name], known)}
+    copied = {name for name in unrouted if fitter.follow(problem.demand_by_id[name], offered.get(name, ()))}
     fitter.complete()
     plan = fitter.plan()
     refitted = [name for name in unrouted if name in fitter.routes and name not in copied]

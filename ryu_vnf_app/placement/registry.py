@@ -93,6 +93,8 @@ _BUILT_IN = [
     ("joint-greedy", "crichigno.greedy:solve", _JOINT, "none", _CRICHIGNO),
     ("pareto-annealing", "lange.annealing:solve",
      "ordered chains, delay bounds, capacities, bandwidth, licences, four objectives", "none", _LANGE),
+    ("viterbi", "lange.viterbi:solve", "ordered chains, delay bounds, capacities; incremental", "none",
+     "Bari et al., On Orchestrating Virtual Network Functions (2015), as described by Lange et al."),
 ]  # fmt: skip
 
 

@@ -44,8 +44,8 @@ class RouteGraph:
         self.counted = any_order and len(demand.chain) > _MOST_SUBSETS and not demand.splittable
         self._subsets = any_order and not self.counted
         self._bound = padded(demand.max_delay_ms)
-        self._from_start = topology.quickest.distances(self.start).tolist()
-        self._to_goal = topology.quickest.distances(self.goal).tolist()
+        self._from_start: list[float] = topology.quickest.distances(self.start).tolist()
+        self._to_goal: list[float] = topology.quickest.distances(self.goal).tolist()
         certain = () if demand.best_effort else demand.chain
         self._link_delay = self._bound - sum(problem.functions[name].delay_ms for name in certain)
 

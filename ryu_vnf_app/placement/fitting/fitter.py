@@ -3,55 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-from ryu_vnf_app.model import Demand, InputError, Instance, Plan, Problem, Rejection, Route, Stop, make_plan
-from ryu_vnf_app.model.validation import TOLERANCE
-from ryu_vnf_app.placement.fitting.ledger import Booking, Call, Ledger, Slot, Step, function_of
+from ryu_vnf_app.model import Demand, InputError, Instance, Plan, Problem, Rejection, Route, make_plan
+from ryu_vnf_app.placement.fitting.ledger import Booking, Ledger, Slot, Step
 from ryu_vnf_app.placement.fitting.reasons import out_of_reach, why_not
-from ryu_vnf_app.placement.fitting.routing import book_demand, book_steps, delay_left
+from ryu_vnf_app.placement.fitting.routing import book_demand, book_steps
 from ryu_vnf_app.placement.fitting.topology import Topology
-
-_Memory = list[tuple[float, Sequence[Step]]]  # each share of a demand, and the instances that it crossed
-
-
-class _Routes(Mapping[str, list[Route]]):
-    """The bookings as routes. Those are built when first read: that costs more than finding them."""
-
-    def __init__(self, topology: Topology, demands: Mapping[str, Demand]) -> None:
-        self._topology, self._demands = topology, demands
-        self.bookings: dict[str, list[Booking]] = {}
-        self.built: dict[str, list[Route]] = {}
-
-    def __getitem__(self, name: str) -> list[Route]:
-        if name not in self.built:
-            self.built[name] = [self._build(name, booking) for booking in self.bookings[name]]
-        return self.built[name]
-
-    def _build(self, name: str, booking: Booking) -> Route:
-        walk = self._topology.walk_along(self._demands[name].src, booking.arcs)
-        stops = [Stop(instance=slot.id, hop=hop) for slot, hop in zip(booking.slots, booking.hops)]
-        return Route(demand=name, share=booking.share, walk=walk, stops=stops)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.bookings
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.bookings)
-
-    def __len__(self) -> int:
-        return len(self.bookings)
-
-
-def _serves(demand: Demand, served: list[str]) -> bool:
-    if served == demand.chain:
-        return True
-    if len(served) != len(demand.chain) and not demand.best_effort:
-        return False
-    if demand.ordered:
-        ahead = iter(demand.chain)
-        return all(function in ahead for function in served)
-    return not Counter(served) - Counter(demand.chain)
+from ryu_vnf_app.placement.fitting.translation import Memory, RouteView, book_walk, suits
 
 
 class Fitter:
@@ -67,81 +26,84 @@ class Fitter:
         self._topology = Topology(problem)
         self._ledger = Ledger(problem, self._topology)
         self._demands = dict(problem.demand_by_id)
-        self._routes = _Routes(self._topology, self._demands)
+        self._routes = RouteView(self._topology, self._demands)
         self._rejected: dict[str, Rejection] = {}
-        self._memories: dict[str, _Memory] = {}
+        self._memories: dict[str, Memory] = {}
+        self._offered: dict[str, Instance] = {}  # given to `open`, whether or not there was room
         self._dead_links: set[int] = set()
         self._dead_sites: set[str] = set()
         self.instances: Mapping[str, Instance] = self._ledger.instances
         self.routes: Mapping[str, list[Route]] = self._routes
         self.rejected: Mapping[str, Rejection] = self._rejected
         if plan is not None:
-            self._adopt(plan)
+            self._adopt_plan(plan)
 
-    def _adopt(self, plan: Plan) -> None:
-        ledger = self._ledger
+    def _adopt_plan(self, plan: Plan) -> None:
         routes: dict[str, list[Route]] = defaultdict(list)
         for route in plan.routes:
             if route.demand in self._demands and route.share > 0:
                 routes[route.demand].append(route)
-        known = {instance.id: instance for instance in plan.instances}
-        ledger.retired_ids.update(known)
-        uses = Counter(
-            [stop.instance for parts in routes.values() for route in parts for stop in route.stops]
-        )
-        for instance in sorted(known.values(), key=lambda instance: -uses[instance.id]):
-            ledger.open(instance.function, self._topology.index.get(instance.node, -1), instance.id)
-        steps: dict[str, Step] = {name: ledger.slots.get(name, known[name].function) for name in known}
+        uses = Counter([stop.instance for parts in routes.values() for part in parts for stop in part.stops])
+        for instance in sorted(plan.instances, key=lambda instance: -uses[instance.id]):
+            self.open(instance)
         for name, parts in routes.items():
-            demand = self._demands[name]
-            memory = self._read(demand, parts, steps)
-            if memory is None:
-                continue
-            whole = all(isinstance(step, Slot) for _, crossed in memory for step in crossed)
-            if whole and self._retrace(demand, parts, memory, known):
-                self._routes.built[name] = parts
-            else:
-                self._memories[name] = memory
+            self._adopt(self._demands[name], parts)
 
-    def _read(self, demand: Demand, routes: Sequence[Route], steps: Mapping[str, Step]) -> _Memory | None:
-        """The steps of each route, if together they are the whole demand and its chain."""
-        if abs(sum([route.share for route in routes]) - 1) > TOLERANCE:
-            return None
-        if len(routes) > 1 and not demand.splittable:
-            return None
-        memory: _Memory = []
-        for route in routes:
-            crossed = [steps.get(stop.instance, "") for stop in route.stops]
-            if not _serves(demand, [function_of(step) for step in crossed]):
-                return None
-            memory.append((route.share, crossed))
-        return memory
+    def open(self, instance: Instance) -> bool:
+        """Opens an instance under its id, if its site and its licences have room. True if it is open."""
+        if instance.id in self.instances:
+            return self.instances[instance.id] == instance
+        self._offered[instance.id] = instance
+        self._ledger.retired_ids.add(instance.id)
+        node = self._topology.index.get(instance.node, -1)
+        return self._ledger.open(instance.function, node, instance.id) is not None
 
-    def _book_walk(
-        self, demand: Demand, route: Route, steps: Sequence[Step], known: Mapping[str, Instance]
-    ) -> Booking | None:
-        topology, walk = self._topology, route.walk
-        if not walk or walk[0] != demand.src or walk[-1] != demand.dst:
-            return None
-        arcs = topology.arcs_along(walk)
-        if arcs is None or (demand.pinned and walk != demand.path):
-            return None
-        if sum(map(topology.delay.__getitem__, arcs)) > delay_left(self._ledger, demand, steps):
-            return None
-        calls: list[Call] = []
-        hop = 0
-        for stop, step in zip(route.stops, steps):
-            if not hop <= stop.hop < len(walk) or walk[stop.hop] != known[stop.instance].node:
-                return None
-            hop = stop.hop
-            calls.append((step, topology.index[walk[hop]], hop))
-        outcome = self._ledger.book(demand, route.share, arcs, calls)
-        return outcome if isinstance(outcome, Booking) else None
+    def adopt(self, demand: Demand, routes: Sequence[Route]) -> bool:
+        """Adds or replaces a demand, on exactly these routes.
 
-    def _retrace(
-        self, demand: Demand, routes: Sequence[Route], memory: _Memory, known: Mapping[str, Instance]
-    ) -> bool:
-        attempts = (self._book_walk(demand, route, steps, known) for route, (_, steps) in zip(routes, memory))
+        If they do not fit, it is left without a route, and `fit` will try their instances first.
+        """
+        self._enter(demand)
+        self._memories.pop(demand.id, None)
+        return self._adopt(demand, routes)
+
+    def _adopt(self, demand: Demand, routes: Sequence[Route]) -> bool:
+        slots = self._ledger.slots
+        memory: Memory = [
+            (route.share, [slots.get(stop.instance) or self._function(stop.instance) for stop in route.stops])
+            for route in routes
+        ]
+        if not suits(demand, memory):
+            return False
+        all_open = all([stop.instance in slots for route in routes for stop in route.stops])
+        if all_open and self._retrace(demand, routes, memory):
+            if all([route.demand == demand.id for route in routes]):
+                self._routes.built[demand.id] = list(routes)
+            return True
+        self._memories[demand.id] = memory
+        return False
+
+    def follow(self, demand: Demand, routes: Sequence[Route]) -> bool:
+        """Books an unrouted demand on just these walks and nodes, on any instance there or a new one."""
+        memory: Memory = [
+            (route.share, [self._function(stop.instance) for stop in route.stops]) for route in routes
+        ]
+        return (
+            demand.id not in self._routes and suits(demand, memory) and self._retrace(demand, routes, memory)
+        )
+
+    def _instance(self, name: str) -> Instance | None:
+        return self.instances.get(name) or self._offered.get(name)
+
+    def _function(self, name: str) -> Step:
+        instance = self._instance(name)
+        return "" if instance is None else instance.function
+
+    def _retrace(self, demand: Demand, routes: Sequence[Route], memory: Memory) -> bool:
+        pairs = zip(routes, memory)
+        attempts = (
+            book_walk(self._ledger, demand, route, steps, self._instance) for route, (_, steps) in pairs
+        )
         return self._book_all(demand, attempts)
 
     def _book_all(self, demand: Demand, attempts: Iterable[Booking | None]) -> bool:
@@ -156,20 +118,6 @@ class Fitter:
         self._rejected.pop(demand.id, None)
         self._memories.pop(demand.id, None)
         return True
-
-    def follow(self, routes: Sequence[Route], instances: Mapping[str, Instance]) -> bool:
-        """Books an unrouted demand on just these walks and nodes, on any instance there or a new one."""
-        demand = self._demands[routes[0].demand]
-        functions = {
-            stop.instance: instances[stop.instance].function
-            for route in routes
-            for stop in route.stops
-            if stop.instance in instances
-        }
-        memory = self._read(demand, routes, functions)
-        if memory is None or demand.id in self._routes:
-            return False
-        return self._retrace(demand, routes, memory, instances)
 
     def _release(self, name: str) -> None:
         """Frees what a demand holds, and remembers its instances."""
@@ -186,7 +134,7 @@ class Fitter:
         if memory is None:
             return False
         slots, load, kept = self._ledger.slots, demand.load_mbps, False
-        wishes: _Memory = []
+        wishes: Memory = []
         for share, steps in memory:
             wish = list(steps)
             for at, step in enumerate(steps):
@@ -231,22 +179,26 @@ class Fitter:
 
     def fit(self, demand: Demand) -> list[Route] | Rejection:
         """Adds a demand, or replaces the one with its id, keeping its routes or instances if it can."""
-        self._check(demand)
-        name = demand.id
-        former = self._routes.get(name)
-        self._release(name)
-        if self._demands.get(name) is not demand:
-            self._demands[name], self._problem = demand, None
-        memory = self._memories.get(name)
-        if memory is not None:
-            still_right = all(_serves(demand, [function_of(step) for step in steps]) for _, steps in memory)
-            if not still_right or (len(memory) > 1 and not demand.splittable):
-                del self._memories[name]
-            elif former is not None and self._retrace(demand, former, memory, self.instances):
-                self._routes.built[name] = former
-                return former
-        self._place_all([demand], hurry=False)
+        name, former = demand.id, self._routes.get(demand.id)
+        self._enter(demand)
+        if name in self._memories and not suits(demand, self._memories[name]):
+            del self._memories[name]
+        if former is None or not self._adopt(demand, former):
+            self._place_all([demand], hurry=False)
         return self._rejected.get(name) or self._routes[name]
+
+    def _enter(self, demand: Demand) -> None:
+        self._check(demand)
+        self._release(demand.id)
+        self._rejected.pop(demand.id, None)
+        if self._demands.get(demand.id) is not demand:
+            self._demands[demand.id], self._problem = demand, None
+
+    def prepare(self) -> None:
+        """Finds all shortest paths now, so that no later fit waits for its own."""
+        for node in range(len(self._topology.names)):
+            self._topology.cheapest.distances(node)
+            self._topology.quickest.distances(node)
 
     def _check(self, demand: Demand) -> None:
         for node in (demand.src, demand.dst, *(demand.path or ())):

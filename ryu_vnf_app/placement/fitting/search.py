@@ -276,6 +276,7 @@ class Search:
 
     def _watch(self, conflict: Conflict) -> bool:
         """False if that limit was already watched."""
+        watches: tuple[set[Any], ...]
         watches = self._watched_links, self._watched_rules, self._watched_sites, self._watched_functions
         before = sum(map(len, watches))
         if conflict.arc is not None:

@@ -1,0 +1,129 @@
+"""Crichigno et al., Figures 3 and 4: the program, its relaxation and the greedy heuristic on NSFNET."""
+
+from __future__ import annotations
+
+import random
+import time
+
+from ryu_vnf_app.experiments.form import Row, Settings, Table, mean_row
+from ryu_vnf_app.experiments.networks import links_of, nodes_of, published
+from ryu_vnf_app.model import Demand, Function, Objective, Plan, Problem, SiteTerms, measure
+from ryu_vnf_app.placement import solve
+from ryu_vnf_app.placement.crichigno.ilp import JointProgram
+
+FUNCTIONS = [f"f{index}" for index in range(5)]
+KINDS = ("cpu", "memory", "storage")
+METHODS = ("LP", "ILP", "greedy")
+MEASURES = ("served", "setup", "routing")
+
+
+def nsf_problem(rng: random.Random, requests: int, datacenters: int, functions: int) -> Problem:
+    """Section IV. With one generator, a larger problem holds every smaller one. Links cost 1 to 10."""
+    graph = published("sndlib/nobel-us")
+    links = [link.model_copy(update={"cost": rng.randint(1, 10)}) for link in links_of(graph)]
+    sizes: dict[str, dict[str, float]] = {}
+    offers: dict[str, dict[str, SiteTerms]] = {name: {} for name in FUNCTIONS}
+    for node in rng.sample(list(graph), len(graph)):
+        size: dict[str, float] = {kind: rng.randint(34, 300) for kind in KINDS}
+        for name in rng.sample(FUNCTIONS, 3):
+            needs: dict[str, float] = {kind: rng.randint(0, 100) for kind in KINDS}
+            offers[name][node] = SiteTerms(
+                cost=rng.randint(0, 100), resources=needs, max_flows=rng.randint(1, 3)
+            )
+        if len(sizes) < datacenters:
+            sizes[node] = size
+    demands = []
+    for number in range(requests):
+        src, dst = rng.sample(list(graph), 2)
+        chain = rng.sample(FUNCTIONS, len(FUNCTIONS))[:functions]
+        demands.append(
+            Demand(id=f"r{number}", src=src, dst=dst, chain=chain, ordered=False, best_effort=True)
+        )
+    return Problem(
+        objective=Objective(setup=1, links=1, unserved=1000),
+        nodes=nodes_of(graph, sizes),
+        links=links,
+        functions={name: Function(sites=list(at), at=at) for name, at in offers.items()},
+        demands=demands,
+    )
+
+
+def _relaxation(problem: Problem) -> tuple[float, float, float]:
+    joint = JointProgram(problem, time.monotonic() + 600)
+    values = joint.program.solve(relaxed=True).values or []
+    return (
+        sum(values[here] for choices in joint.served.values() for _, _, here in choices),
+        sum(
+            values[count] * problem.hosting[name][site].cost
+            for (name, site), count in joint.instances.items()
+        ),
+        sum(
+            values[link] * cost
+            for links in joint.links.values()
+            for link, cost in zip(links, joint.topology.cost)
+        ),
+    )
+
+
+def _compare(problem: Problem, seconds: float) -> Row:
+    requested = sum(len(demand.chain) for demand in problem.demands)
+    figures, proven = {"LP": _relaxation(problem)}, False
+    for method, algorithm in (("ILP", "joint-ilp"), ("greedy", "joint-greedy")):
+        plan = solve(problem, algorithm, time_limit=seconds)
+        assert isinstance(plan, Plan)
+        totals = measure(problem, plan)
+        figures[method] = requested - totals.unserved, totals.setup, totals.links
+        proven = proven or plan.gap == 0
+    row: Row = {
+        f"{method} {name}": figures[method][at] for at, name in enumerate(MEASURES) for method in METHODS
+    }
+    return {**row, "ILP proven": float(proven)}
+
+
+def run(settings: Settings) -> list[Table]:
+    repeats, seconds = settings.choose((1, 2), (1, 15), (5, 120))
+
+    def sweep(varied: str, values: list[int], **fixed: int) -> list[Row]:
+        rows = []
+        for value in values:
+            settings.report(f"crichigno: {value} {varied}")
+            problems = (
+                nsf_problem(settings.random(run), **{varied: value}, **fixed) for run in range(repeats)
+            )
+            rows.append({varied: value, **mean_row([_compare(problem, seconds) for problem in problems])})
+        return rows
+
+    requests = sweep(
+        "requests",
+        settings.choose([1, 2], [1, 3, 5, 10, 15], list(range(1, 16, 2))),
+        datacenters=11,
+        functions=5,
+    )
+    sites = settings.choose([3], [1, 3, 5, 8, 11], list(range(1, 12)))
+    lengths = settings.choose([1], [1, 2, 3], [1, 2, 3, 4, 5])
+    sweeps = [
+        ("datacenters", "13 requests of one function", sweep("datacenters", sites, requests=13, functions=1)),
+        (
+            "functions-3",
+            "15 requests, 3 datacenters",
+            sweep("functions", lengths, requests=15, datacenters=3),
+        ),
+        (
+            "functions-11",
+            "15 requests, 11 datacenters",
+            sweep("functions", lengths, requests=15, datacenters=11),
+        ),
+    ]
+
+    def panel(name: str, title: str, rows: list[Row], shown: str) -> Table:
+        label = "functions served" if shown == "served" else f"{shown} cost"
+        return Table(
+            name, title, rows, next(iter(rows[0])), [f"{method} {shown}" for method in METHODS], label
+        )
+
+    tables = []
+    for shown in MEASURES:
+        columns = ["requests", *(f"{method} {shown}" for method in METHODS), "ILP proven"]
+        rows = [{column: row[column] for column in columns} for row in requests]
+        tables.append(panel(f"requests-{shown}", "11 datacenters, five functions a request", rows, shown))
+    return tables + [panel(name, title, rows, "served") for name, title, rows in sweeps]

@@ -1,0 +1,150 @@
+"""Lange et al., Figures 5 and 6: how the front develops, and the annealing beside the Viterbi heuristic."""
+
+from __future__ import annotations
+
+import random
+from typing import NamedTuple, Optional
+
+import networkx as nx
+
+from ryu_vnf_app.experiments.form import Row, Settings, Table, mean_row
+from ryu_vnf_app.experiments.networks import links_of, nodes_of, published
+from ryu_vnf_app.model import Demand, Front, Function, Objective, Plan, Problem, measure
+from ryu_vnf_app.placement import Options, solve
+from ryu_vnf_app.placement.lange.annealing import anneal
+from ryu_vnf_app.placement.lange.archive import Archive
+from ryu_vnf_app.placement.lange.indicators import Indices, epsilon, hypervolume
+
+# Table II
+FUNCTIONS = {
+    name: Function(cost=cpu, resources={"cpu": cpu}, delay_ms=delay_ms, capacity_mbps=mbps)
+    for name, cpu, delay_ms, mbps in (
+        ("firewall", 4, 0.045, 900),
+        ("proxy", 4, 0.04, 900),
+        ("ids", 8, 0.001, 600),
+        ("nat", 2, 0.01, 900),
+    )
+}
+NO_HURRY = 3600.0  # the runs are limited by iterations, so that they repeat
+
+
+class Scenario(NamedTuple):
+    name: str
+    network: str
+    sites: Optional[int]  # None: every node
+    mean_mbps: float
+    slack: float  # the delay bound over the least delay
+    start: str = "mixed"
+    p_create: float = 0.2
+
+
+SCENARIOS = [
+    Scenario("Internet2", "sndlib/abilene", 7, 45, 3.2),
+    Scenario("Geant.1", "sndlib/geant", None, 6.5, 3.5),
+    Scenario("Geant.2", "sndlib/geant", 6, 6.5, 3.5),
+    Scenario("Germany.1", "sndlib/germany50", None, 3.6, 35, "fewest-instances", 0),
+    Scenario("Germany.2", "sndlib/germany50", 5, 3.6, 3.5, "least-delay"),
+]
+
+
+def scenario_problem(scenario: Scenario, rng: random.Random) -> Problem:
+    """The network's own traffic matrix, scaled to the paper's mean rate, with 0 to 4 functions a demand."""
+    graph = published(scenario.network)
+    sites = rng.sample(list(graph), scenario.sites or len(graph))
+    away = dict(nx.all_pairs_dijkstra_path_length(graph, weight="delay_ms"))
+    matrix = graph.graph["demands"]
+    scale = scenario.mean_mbps * len(matrix) / sum(matrix.values())
+    demands = []
+    for number, ((src, dst), rate) in enumerate(matrix.items()):
+        chain = rng.sample(list(FUNCTIONS), rng.randint(0, len(FUNCTIONS)))
+        least = min(away[src][site] + away[site][dst] for site in sites) if chain else away[src][dst]
+        bound = scenario.slack * (least + sum(FUNCTIONS[name].delay_ms for name in chain))
+        mbps = min(rate * scale, 600)  # what one IDS takes
+        demands.append(
+            Demand(id=f"d{number}", src=src, dst=dst, chain=chain, rate_mbps=mbps, max_delay_ms=bound)
+        )
+    return Problem(
+        objective=Objective(setup=10, links=1),
+        nodes=nodes_of(graph, {site: {"cpu": 160} for site in sites}),
+        links=links_of(graph, 10_000),
+        functions=FUNCTIONS,
+        demands=demands,
+    )
+
+
+def _quotients(problem: Problem, front: Front) -> Row:
+    """Equations 25 and 26. Above 1, the annealing is better."""
+    single = solve(problem, "viterbi", time_limit=NO_HURRY)
+    assert isinstance(single, Plan)
+    ours = [measure(problem, plan).objectives for plan in front.front]
+    theirs = [measure(problem, single).objectives]
+    both, indices = ours + theirs, Indices(problem)
+    return {
+        "hypervolume": max(hypervolume([point], both) for point in ours) / hypervolume(theirs, both),
+        "epsilon": epsilon(theirs, both) / epsilon(ours, both),
+        "weighted sum": indices.weighted_sum([single]) / indices.weighted_sum(front.front),
+        "rejected by annealing": len(front.front[0].rejected),
+        "rejected by Viterbi": len(single.rejected),
+    }
+
+
+def _development(settings: Settings, iterations: int) -> list[Table]:
+    problem = scenario_problem(SCENARIOS[0], settings.random("development"))
+    fronts: list[list[list[float]]] = []
+
+    def observe(archive: Archive) -> None:
+        fronts.append(archive.points.tolist())
+
+    options = Options(NO_HURRY, settings.seed, iterations, parameters={"start": "least-delay"})
+    final = anneal(problem, options, observe)
+    met, samples = [point for front in fronts for point in front], settings.choose(2000, 100_000, 100_000)
+    levels: list[Row] = [
+        {
+            "level": level,
+            "hypervolume": hypervolume(front, met, samples),
+            "epsilon": epsilon(front, fronts[-1]),
+        }
+        for level, front in enumerate(fronts)
+        if level % 2 == 0
+    ]
+    indices = Indices(problem)
+    plans: list[Row] = []
+    for plan in final.front:
+        of_plan = indices.of(plan)
+        plans.append(
+            {
+                "mean delay index": of_plan[0],
+                "cpu": measure(problem, plan).cpu,
+                "weighted sum": sum(of_plan) / 4,
+            }
+        )
+    return [
+        Table(
+            "levels",
+            "Internet2: the front by temperature level",
+            levels,
+            "level",
+            ["hypervolume", "epsilon"],
+            "indicator",
+        ),
+        Table("front", "Internet2: the final front", plans, "mean delay index", ["cpu"], kind="scatter"),
+    ]
+
+
+def run(settings: Settings) -> list[Table]:
+    repeats, iterations = settings.choose((1, 100), (3, 4000), (50, 20_000))
+    rows: list[Row] = []
+    for scenario in SCENARIOS[: settings.choose(1, 5, 5)]:
+        runs = []
+        for repeat in range(repeats):
+            settings.report(f"lange: {scenario.name}, run {repeat + 1} of {repeats}")
+            problem = scenario_problem(scenario, settings.random(scenario.name, repeat))
+            parameters = {"start": scenario.start, "p_create": scenario.p_create}
+            front = anneal(problem, Options(NO_HURRY, settings.seed, iterations, parameters=parameters))
+            runs.append(_quotients(problem, front))
+        rows.append({"scenario": scenario.name, **mean_row(runs)})
+    title, shown = "Annealing over the Viterbi heuristic", ["hypervolume", "epsilon", "weighted sum"]
+    quotients = Table(
+        "quotients", title, rows, "scenario", shown, "quotient (above 1: annealing wins)", "bar"
+    )
+    return [*_development(settings, 5 * iterations), quotients]
