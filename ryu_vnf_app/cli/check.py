@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import json
+import sys
 
 from ryu_vnf_app.cli.problem_arguments import add_problem_arguments, problem_options
 
@@ -15,8 +17,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    import sys
-
     from ryu_vnf_app.formats.problems import load_any
     from ryu_vnf_app.model import InputError, Problem
     from ryu_vnf_app.model.config import Config
@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         raise InputError("this is a plan, where a configuration or a problem is needed", args.problem, 1)
     if args.json:
-        print(content.model_dump_json(indent=1, exclude_none=True))
+        print(json.dumps(content.model_dump(mode="json", exclude_none=True), indent=1))
     else:
         counts = ", ".join(f"{section}: {len(getattr(content, section))}" for section in sections)
         print(f"{args.problem}: a valid {kind} ({counts})")

@@ -66,10 +66,10 @@ def looks_like_json(source: Source) -> bool:
 def parse_document(source: Source) -> Document:
     if looks_like_json(source):
         try:
-            return Document(source, _parse_json(source))
-        except json.JSONDecodeError as error:
+            return Document(source, parse_json(source))
+        except _NotJson:
             if source.file.lower().endswith(".json"):
-                raise source.error(f"bad JSON at column {error.colno}: {error.msg}", error.lineno) from None
+                raise
     return _YamlReader(source).read()
 
 
@@ -84,6 +84,10 @@ def with_natural_types(value: Any) -> Any:
     if isinstance(value, str):
         return {"true": True, "false": False}.get(value.lower(), value)
     return value
+
+
+class _NotJson(InputError):
+    """It may still be YAML in its flow style."""
 
 
 class _WrittenNumber(float):
@@ -101,7 +105,7 @@ def _json_float(text: str) -> float:
     return number
 
 
-def _parse_json(source: Source) -> Any:
+def parse_json(source: Source) -> Any:
     brackets = _ALL_BUT_BRACKETS.sub("", source.text)
     if any(depth > MAX_DEPTH for depth in accumulate(1 if mark in "[{" else -1 for mark in brackets)):
         raise source.error(TOO_DEEP)
@@ -116,7 +120,10 @@ def _parse_json(source: Source) -> Any:
     def integer(text: str) -> int | float:
         return int(text) if len(text) < 30 else _json_float(text)
 
-    return json.loads(source.text, object_pairs_hook=mapping, parse_float=_json_float, parse_int=integer)
+    try:
+        return json.loads(source.text, object_pairs_hook=mapping, parse_float=_json_float, parse_int=integer)
+    except json.JSONDecodeError as error:
+        raise _NotJson(f"bad JSON at column {error.colno}: {error.msg}", source.file, error.lineno) from None
 
 
 class _YamlReader:
@@ -156,8 +163,13 @@ class _YamlReader:
     def _syntax_error(self, error: yaml.MarkedYAMLError) -> InputError:
         rows = self.source.text.rstrip("\n").split("\n")
         line = min(error.problem_mark.line + 1 if error.problem_mark else 1, len(rows))
-        if re.match(r" *[\t\xa0]", rows[line - 1]):
-            return self.source.error("YAML is indented with plain spaces, not with tabs", line)
+        if re.match(r" *\t", rows[line - 1]):
+            return self.source.error("YAML is indented with spaces, not with tabs", line)
+        for suspect in (line, max(line - 1, 1)):  # the parser may notice only on the next line
+            if re.search(r"(^ *|[:-])\xa0", rows[suspect - 1]):
+                return self.source.error(
+                    "this line has a no-break space where YAML needs a plain one", suspect
+                )
         cause = f"bad YAML: {error.problem}"
         if error.context and error.context_mark:
             cause += f" ({error.context} that starts on line {error.context_mark.line + 1})"

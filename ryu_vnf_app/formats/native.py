@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,8 @@ def read_as(model: type[Model], document: Document) -> Model:
         for key, value in data.items()
         if key != "$schema" and (value is not None or key not in model.model_fields)
     }
+    if isinstance(data.get("version"), str) and re.fullmatch("[0-9]{1,9}", data["version"]):
+        data["version"] = int(data["version"])
     if isinstance(data.get("version"), int) and data["version"] > 1:
         data = {
             "version": data["version"],
@@ -61,11 +64,14 @@ def load_config(path: FilePath) -> Config:
 def config_from(document: Document) -> Config:
     require_kind(document, Config)
     config = read_as(Config, document)
+    path: tuple[str, ...] = ("optimizer", "algorithm")
     try:
-        find(config.optimizer.algorithm)
+        algorithm = find(config.optimizer.algorithm)
+        for name in config.optimizer.parameters:
+            path = ("optimizer", "parameters", name)
+            algorithm.check_parameters([name])
     except InputError as error:
-        line = document.line_of(("optimizer", "algorithm"))
-        raise document.source.error(f"optimizer.algorithm: {error.cause}", line) from None
+        raise document.source.error(f"{'.'.join(path[:2])}: {error.cause}", document.line_of(path)) from None
     parameters = with_natural_types(config.optimizer.parameters)
     config = config.model_copy(update={"optimizer": _changed(config.optimizer, parameters=parameters)})
     return _anchored(config, Path(document.source.file).absolute().parent)

@@ -158,9 +158,13 @@ def _open(source: str | Source, catalogue: Catalogue, encoding: str | None) -> _
 
 def _read_demands(source: Source, library: vnfcp.Library) -> list[Entry]:
     # MO-VNFCP's requests have no header, and other units, so only its library may vouch for them.
-    if library.resources and find_header(source, DEMAND_COLUMNS) is None:
+    header = find_header(source, DEMAND_COLUMNS)
+    if library.resources and (header is None or header.names[0].startswith("#")):
         return vnfcp.read_requests(source, library.abbreviations)
-    return read_table(source, DEMAND_COLUMNS)
+    entries = read_table(source, DEMAND_COLUMNS)
+    if unrated := [entry.line for entry in entries if "rate_mbps" not in entry.fields]:
+        source.note(f"rows without `rate_mbps`, whose rate is 0: {len(unrated)}", unrated[0])
+    return entries
 
 
 def _adjust_demands(draft: _Draft, chain: list[str], scale: float) -> None:

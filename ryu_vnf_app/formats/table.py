@@ -105,6 +105,7 @@ def _place_columns(source: Source, header: _Header, columns: Sequence[Column]) -
         # A misspelt limit, or one in another unit, must not vanish.
         stems = {other: column for other, column in _by_name(absent).items() if column.numeric}
         similar = [column.field for other, column in stems.items() if _folded(name).startswith(other)]
+        similar += [column.field for column in absent if "bps" in _folded(name) and "bps" in column.field]
         if hint := did_you_mean(similar[0] if similar else name, [column.field for column in absent]):
             raise source.error(f"unknown column {shown(name)}{hint}", header.line)
     if ignored:

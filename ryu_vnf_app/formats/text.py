@@ -32,6 +32,10 @@ _PACKED = {
     b"\x1f\x8b": "compressed with gzip: unpack it first",
 }
 _XML_ENCODING = re.compile(rb"\s*<\?xml[^>]{0,100}encoding\s*=\s*[\"']([\w.-]+)")
+# Western text has its accents one or two at a time, and none of them pair up as UTF-8's bytes do.
+_NOT_WESTERN = re.compile(
+    rb"[\x80-\xff]{3}|[\xa1-\xdf][\xa1-\xbf]|[\xc2\xc3][\x80-\xa0]|[\x81\x8d\x8f\x90\x9d]"
+)
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 log = logging.getLogger(__name__)
@@ -98,16 +102,21 @@ def _decode(data: bytes, file: str, fallback: str | None) -> str:
         try:
             return data.decode("utf-8")
         except UnicodeDecodeError as error:
-            name = fallback or "cp1252"
-            if fallback is None:
-                remark = (
-                    "this is not UTF-8, so it is read as Windows-1252; if names look wrong, save it as UTF-8"
-                )
-                Source(file, "").note(remark, data.count(b"\n", 0, error.start) + 1)
+            name = fallback or _western_code_page(data, file, data.count(b"\n", 0, error.start) + 1)
     try:
         return data.decode(name)
-    except LookupError:
-        raise InputError(f"unknown encoding {name!r}", file) from None
     except UnicodeDecodeError as error:
         cause = f"byte {data[error.start]:#04x} is not valid {name}: save the file as UTF-8"
         raise InputError(cause, file, data.count(b"\n", 0, error.start) + 1) from None
+    except (LookupError, ValueError):
+        raise InputError(f"unknown encoding {name!r}", file) from None
+
+
+def _western_code_page(data: bytes, file: str, line: int) -> str:
+    if _NOT_WESTERN.search(data):
+        cause = (
+            "this is not UTF-8, and its code page is unclear: save it as UTF-8, or name it with --encoding"
+        )
+        raise InputError(cause, file, line)
+    Source(file, "").note("read as Windows-1252; if names look wrong, save the file as UTF-8", line)
+    return "cp1252"

@@ -1,0 +1,61 @@
+"""`vnfctl status`: the running controller at a glance."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from datetime import timedelta
+
+from ryu_vnf_app.cli.client import Controller, add_client_arguments, cost_and_gap, print_json
+from ryu_vnf_app.cli.tables import figure, print_blocks, table
+
+_SHOWN_EVENTS = 5
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_client_arguments(parser)
+
+
+def _clock(seconds: float) -> str:
+    return time.strftime("%H:%M:%S", time.localtime(seconds))
+
+
+def run(args: argparse.Namespace) -> int:
+    controller = Controller(args)
+    summary = controller.get("status")
+    instances, alarms, events = (controller.get(name) for name in ("instances", "alarms", "events"))
+    if args.json:
+        print_json({"status": summary, "instances": instances, "alarms": alarms, "events": events})
+        return 0
+    state = (
+        "starting" if not summary["ready"] else "in sync" if summary["settled"] else "updating the switches"
+    )
+    uptime = timedelta(seconds=round(summary["uptime_s"]))
+    counts = ", ".join(
+        f"{name} {summary[name]:,}" for name in ("switches", "links", "hosts", "flows", "rules")
+    )
+    facts = [
+        (
+            "controller",
+            f"{controller.url}, version {summary['version']} on {summary['manager']}, up {uptime}",
+        ),
+        ("state", state),
+        ("network", counts),
+        ("cost", f"{cost_and_gap(summary['cost'], summary['lower_bound'])} ({summary['algorithm']})"),
+        ("alarms", len(alarms) or "none"),
+    ]
+    loads = [
+        (
+            *(each["id"], each["function"], controller.switch(each["switch"]), each["state"], each["flows"]),
+            " of ".join(figure(each[key]) for key in ("load_mbps", "capacity_mbps") if each[key] is not None),
+            each["reason"],
+        )
+        for each in instances
+    ]
+    print_blocks(
+        table([], facts),
+        table(["Since", "Alarm", "Message"], [(_clock(a["since"]), a["kind"], a["message"]) for a in alarms]),
+        table(["Instance", "Function", "Switch", "State", "Flows", "Mbit/s", "Reason"], loads),
+        table(["Time", "Event"], [(_clock(e["time"]), e["message"]) for e in events[-_SHOWN_EVENTS:]]),
+    )
+    return 0

@@ -1,0 +1,40 @@
+"""`vnfctl trace`: follow a packet through the rules in the switches."""
+
+from __future__ import annotations
+
+import argparse
+
+from ryu_vnf_app.cli.client import Controller, add_client_arguments, print_json
+from ryu_vnf_app.cli.tables import print_blocks, table
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("src", metavar="SRC", help="the sender's IP address")
+    parser.add_argument("dst", metavar="DST", help="the receiver's")
+    parser.add_argument("--proto", help="a name or a number (default: tcp with --port, else ICMP)")
+    parser.add_argument("--port", type=int, metavar="N", help="the destination port")
+    parser.add_argument("--src-port", type=int, metavar="N", help="(default: 49152)")
+    add_client_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    controller = Controller(args)
+    query = {key: getattr(args, key) for key in ("src", "dst", "proto", "port", "src_port")}
+    trace = controller.send(
+        "POST", "trace", {key: value for key, value in query.items() if value is not None}
+    )
+    if args.json:
+        print_json(trace)
+        return 0
+    facts = [
+        ("policy", trace["policy"] or "none matches"),
+        ("chain", " > ".join(trace["chain"])),
+        ("instances", " > ".join(trace["instances"])),
+        ("outcome", ": ".join(filter(None, (trace["outcome"], trace["detail"])))),
+    ]
+    steps = [
+        (controller.switch(step["switch"]), step["in_port"], ", ".join(step["instances"]), step["rule"])
+        for step in trace["steps"]
+    ]
+    print_blocks(table([], facts), table(["Switch", "In port", "To instance", "Rule"], steps))
+    return 0
