@@ -73,7 +73,7 @@ def _draw(table: Table, axes: Axes) -> None:
         for (label, points), marker in zip(series.items(), cycle("os^vDPX*")):
             axes.plot(*zip(*points), linestyle=line, marker=marker, markersize=5, alpha=0.85, label=label)
         if all(isinstance(x := row[table.x], (int, float)) and x % 1 == 0 for row in table.rows):
-            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     if table.log_y:
         axes.set_yscale("log")
     axes.set_title(table.title, fontsize=10, wrap=True)

@@ -11,7 +11,7 @@ from ryu_vnf_app.placement.cohen.flow import assign
 from ryu_vnf_app.placement.cohen.gap import round_assignment
 from ryu_vnf_app.placement.cohen.location import LocationProblem
 from ryu_vnf_app.placement.cohen.relaxation import relax
-from ryu_vnf_app.placement.options import Options
+from ryu_vnf_app.placement.narrowing.clock import Deadline
 from tests.placement.paper_cases import problem_on_paths
 
 OBJECTIVE = {"setup": 1, "detour": 1}
@@ -86,7 +86,7 @@ def test_proven_factors_hold_on_the_raw_result(loads, module, setup_factor, dist
     fractional = overfull = 0
     for seed in range(30):
         location = LocationProblem(ring_problem(seed, loads))
-        relaxed = relax(location, module is capacitated, Options())
+        relaxed = relax(location, module is capacitated, Deadline(60))
         copies = module.round_fractions(relaxed)
         for service in location.services:
             own = [copy.clients for copy in copies if copy.service is service]

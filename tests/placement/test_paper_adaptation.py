@@ -59,7 +59,8 @@ def test_empty_problems(algorithm):
     assert solve(Problem(nodes=[]), algorithm).cost == 0
 
 
-def test_a_plan_is_made_even_if_no_time_is_left(algorithm):
+def test_a_plan_is_made_even_if_no_time_is_left(algorithm, monkeypatch):
+    monkeypatch.setattr("ryu_vnf_app.placement.tomassilli.greedy.LEAST_SECONDS", 0)
     plan = solve(live_problem(4), algorithm, time_limit=1e-6)
     assert len(plan.routes) == 4
     if algorithm.startswith("chain") or algorithm.endswith("capacitated"):

@@ -9,8 +9,9 @@ import pytest
 from scipy.optimize import linprog
 
 from ryu_vnf_app.placement import solve
+from ryu_vnf_app.placement.narrowing.clock import Deadline
 from ryu_vnf_app.placement.narrowing.fixed_paths import FixedPaths
-from ryu_vnf_app.placement.options import Options, Refused
+from ryu_vnf_app.placement.options import Refused
 from ryu_vnf_app.placement.tomassilli import greedy, rounding
 from ryu_vnf_app.placement.tomassilli.covering import Covering, Request
 from ryu_vnf_app.placement.tomassilli.cuts import count_newly_hit, count_unhit
@@ -99,7 +100,7 @@ def test_the_fast_greedy_chooses_as_the_naive_one(seed):
     rng = random.Random(seed)
     problem = chains_problem(rng, mesh_paths(rng, 6, 10))
     covering, cuts = Covering(FixedPaths(problem)), all_cuts(problem)
-    for location in greedy.choose(covering, Options()):
+    for location in greedy.choose(covering, Deadline(60)):
         hits = Counter(place for cut in cuts for place in cut)
         prices = {place: Fraction(covering.costs[place]) / count for place, count in hits.items()}
         assert prices[location] == min(prices.values())
@@ -114,7 +115,7 @@ def test_the_small_relaxation_equals_the_one_over_all_cuts(seed):
     covering = Covering(FixedPaths(problem))
     hitting = np.array([[location in cut for location in covering.costs] for cut in all_cuts(problem)], float)
     expected = linprog(list(covering.costs.values()), -hitting, -np.ones(len(hitting))).fun
-    values = rounding.relax(covering, Options())
+    values = rounding.relax(covering, Deadline(60))
     assert sum(covering.costs[place] * value for place, value in values.items()) == pytest.approx(expected)
 
 

@@ -35,10 +35,9 @@ from numpy.typing import NDArray
 from ryu_vnf_app.model import Plan, Problem
 from ryu_vnf_app.placement.cohen.flow import assign, finite
 from ryu_vnf_app.placement.cohen.gap import SLIVER, place_jobs
-from ryu_vnf_app.placement.cohen.greedy import greedy_plan
-from ryu_vnf_app.placement.cohen.location import FULL, Copy, LocationProblem, Service
-from ryu_vnf_app.placement.cohen.relaxation import Fractions, relax, total_cost
-from ryu_vnf_app.placement.narrowing.clock import GaveUp
+from ryu_vnf_app.placement.cohen.location import FULL, Copy, Service
+from ryu_vnf_app.placement.cohen.relaxation import Fractions
+from ryu_vnf_app.placement.cohen.rounding import relax_and_round
 from ryu_vnf_app.placement.narrowing.linear import Floats
 from ryu_vnf_app.placement.options import Options
 
@@ -54,13 +53,7 @@ class _Group(NamedTuple):
 
 
 def solve(problem: Problem, options: Options) -> Plan:
-    location = LocationProblem(problem)
-    try:
-        relaxed = relax(location, True, options)
-        copies = round_fractions(relaxed)
-    except GaveUp as reason:
-        return greedy_plan(location, f"{reason}, so location-greedy made this plan")
-    return location.plan(copies, relaxed_cost=total_cost(relaxed))
+    return relax_and_round(problem, options, round_fractions, capacitated=True)
 
 
 def round_fractions(relaxed: list[Fractions]) -> list[Copy]:

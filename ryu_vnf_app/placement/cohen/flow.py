@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import eye, vstack
 
+from ryu_vnf_app.placement.narrowing.clock import Deadline
 from ryu_vnf_app.placement.narrowing.linear import Floats, minimise
 
 
@@ -29,7 +30,7 @@ def assign(costs: Floats, room: NDArray[Any]) -> NDArray[np.intp]:
     client, place = np.nonzero(np.isfinite(costs))
     matrix = vstack([-eye(len(costs), format="csr")[client].T, eye(len(room), format="csr")[place].T])
     limits = np.concatenate([-np.ones(len(costs)), room])
-    flow = minimise(costs[client, place], matrix, limits, (0, 1), math.inf)
+    flow = minimise(costs[client, place], matrix, limits, (0, 1), Deadline(math.inf))
     assert flow is not None  # the caller has a fractional flow
     places[client[flow > 0.5]] = place[flow > 0.5]
     return places

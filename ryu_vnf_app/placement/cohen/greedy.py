@@ -21,11 +21,8 @@ from ryu_vnf_app.placement.options import Options
 
 
 def solve(problem: Problem, options: Options) -> Plan:
-    return greedy_plan(LocationProblem(problem))
-
-
-def greedy_plan(location: LocationProblem, *notes: str) -> Plan:
-    return location.plan(choose(location), notes)
+    location = LocationProblem(problem)
+    return location.plan(choose(location))
 
 
 def choose(location: LocationProblem, size_factor: float = 1) -> list[Copy]:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Optional
 
@@ -14,7 +14,7 @@ from ryu_vnf_app.placement.adaptation import adapt
 from ryu_vnf_app.placement.fitting.topology import Paths
 from ryu_vnf_app.placement.narrowing.linear import Floats
 from ryu_vnf_app.placement.narrowing.router import Router
-from ryu_vnf_app.placement.narrowing.sites import instances_needed, usable_sites
+from ryu_vnf_app.placement.narrowing.sites import Opened, instances_needed, usable_sites
 
 FULL = 1 + 1e-9  # the load of a full copy, with room for rounding error
 
@@ -121,20 +121,18 @@ class LocationProblem:
             "raw_size_factor": float(taken.max(initial=0)),
         }
 
-    def plan(self, copies: Sequence[Copy], notes: Iterable[str] = (), **details: float) -> Plan:
-        instances, numbers = [], Counter[str]()
+    def plan(self, copies: Sequence[Copy], **details: float) -> Plan:
+        opened = Opened()
         serving: dict[str, dict[int, Instance]] = defaultdict(dict)
         for service, site, clients in copies:
-            numbers[service.name] += 1
-            name = f"{service.name}-{numbers[service.name]}"
-            instances.append(Instance(id=name, function=service.name, node=self.sites[site]))
+            instance = opened.add(service.name, self.sites[site])
             for demand, position in (service.clients[client] for client in clients):
-                serving[demand.id][position] = instances[-1]
+                serving[demand.id][position] = instance
         routes = [
             route for demand in self.problem.demands if (route := self._route(demand, serving[demand.id]))
         ]
         return adapt(
-            self.problem, instances, routes, [*self._notes(), *notes], {**self.figures(copies), **details}
+            self.problem, opened.instances, routes, self._notes(), {**self.figures(copies), **details}
         )
 
     def _route(self, demand: Demand, serving: dict[int, Instance]) -> Optional[Route]:

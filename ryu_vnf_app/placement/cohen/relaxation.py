@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from scipy.sparse import block_diag, csr_array, diags, eye, hstack, vstack
 
 from ryu_vnf_app.placement.cohen.location import LocationProblem, Service
-from ryu_vnf_app.placement.narrowing.clock import seconds_for_search
+from ryu_vnf_app.placement.narrowing.clock import Deadline, GaveUp
 from ryu_vnf_app.placement.narrowing.linear import Floats, minimise
-from ryu_vnf_app.placement.options import Options
 
 SERVED = 1 - 1e-5
 
@@ -82,21 +81,24 @@ class _Block:
         return Fractions(self.service, x[self._kind_of], np.maximum(values[:sites], x.max(axis=0)))
 
 
-def relax(location: LocationProblem, capacitated: bool, options: Options) -> list[Fractions]:
+def relax(location: LocationProblem, capacitated: bool, deadline: Deadline) -> list[Fractions]:
     """An optimal fractional solution. If the nodes are too small for one, it serves the clients that fit."""
     if not location.services:
         return []
-    options.report("solving the linear program")
-    blocks = [_Block(service, capacitated) for service in location.services]
+    blocks = []
+    for service in location.services:
+        if deadline.passed():
+            raise GaveUp("the linear program was not built in time")
+        blocks.append(_Block(service, capacitated))
     sizes = hstack([block.sizes for block in blocks])
     matrix = vstack([block_diag([block.matrix for block in blocks]), sizes])
     limits = np.concatenate([*(block.limits for block in blocks), np.ones(sizes.shape[0])])
     costs = np.concatenate([block.costs for block in blocks])
     unserved = np.concatenate([block.unserved for block in blocks])
-    values = minimise(costs, matrix, limits, (0, np.where(unserved, 0, np.inf)), seconds_for_search(options))
+    values = minimise(costs, matrix, limits, (0, np.where(unserved, 0, np.inf)), deadline)
     if values is None:
         penalised = costs + 1000 * max(1, costs.max()) * unserved
-        values = minimise(penalised, matrix, limits, (0, np.inf), seconds_for_search(options))
+        values = minimise(penalised, matrix, limits, (0, np.inf), deadline)
         assert values is not None  # serving nobody is feasible
     ends = np.cumsum([len(block.costs) for block in blocks])
     return [block.read(part) for block, part in zip(blocks, np.split(values, ends))]

@@ -19,21 +19,15 @@ from collections.abc import Iterator
 
 from ryu_vnf_app.model import Plan, Problem
 from ryu_vnf_app.placement.cohen.gap import place_jobs
-from ryu_vnf_app.placement.cohen.greedy import greedy_plan
-from ryu_vnf_app.placement.cohen.location import Copy, LocationProblem
-from ryu_vnf_app.placement.cohen.relaxation import Fractions, relax, total_cost
-from ryu_vnf_app.placement.narrowing.clock import GaveUp
+from ryu_vnf_app.placement.cohen.location import Copy
+from ryu_vnf_app.placement.cohen.relaxation import Fractions
+from ryu_vnf_app.placement.cohen.rounding import relax_and_round
 from ryu_vnf_app.placement.narrowing.linear import Floats
 from ryu_vnf_app.placement.options import Options
 
 
 def solve(problem: Problem, options: Options) -> Plan:
-    location = LocationProblem(problem)
-    try:
-        relaxed = relax(location, False, options)
-    except GaveUp as reason:
-        return greedy_plan(location, f"{reason}, so location-greedy made this plan")
-    return location.plan(round_fractions(relaxed), relaxed_cost=total_cost(relaxed))
+    return relax_and_round(problem, options, round_fractions, capacitated=False)
 
 
 def round_fractions(relaxed: list[Fractions]) -> list[Copy]:

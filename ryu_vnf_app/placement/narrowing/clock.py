@@ -1,7 +1,11 @@
-"""Sharing the time limit with the steps that follow an algorithm."""
+"""Keeping the time limit with algorithms that have no answer until they finish."""
 
 from __future__ import annotations
 
+import time
+from typing import Callable
+
+from ryu_vnf_app.model import Plan
 from ryu_vnf_app.placement.options import Options
 
 
@@ -9,6 +13,28 @@ class GaveUp(Exception):
     """An algorithm cannot finish within its time or memory. The message says which part."""
 
 
-def seconds_for_search(options: Options) -> float:
-    """The time left, less a fifth of the limit for a fallback and the repair step."""
-    return options.seconds_left() - options.time_limit / 5
+class Deadline:
+    def __init__(self, seconds: float) -> None:
+        self._end = time.monotonic() + seconds
+
+    def seconds_left(self) -> float:
+        return self._end - time.monotonic()
+
+    def passed(self) -> bool:
+        return self.seconds_left() <= 0
+
+
+def with_fallback(
+    attempt: Callable[[Deadline], Plan], fallback: Callable[[], Plan], name: str, options: Options
+) -> Plan:
+    """The attempt's plan, or if it gives up, that of the quick algorithm `name` from the same paper.
+
+    The quick one runs first. Its time is then also set aside for the repair of the attempt's result.
+    """
+    started = time.monotonic()
+    spare = fallback()
+    reserve = time.monotonic() - started + min(1, options.time_limit / 20)
+    try:
+        return attempt(Deadline(options.seconds_left() - reserve))
+    except GaveUp as reason:
+        return spare.model_copy(update={"notes": [f"{reason}, so {name} made this plan", *spare.notes]})

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Callable, Optional
 
-from ryu_vnf_app.model import Demand, Problem
+from ryu_vnf_app.model import Demand, Function, Problem
 from ryu_vnf_app.model.validation import within
 from ryu_vnf_app.placement.narrowing.router import Router
 from ryu_vnf_app.placement.narrowing.sites import MOST_PARTS, instances_needed, usable_sites
@@ -46,14 +47,32 @@ class FixedPaths:
         self.problem = problem
         self.sites = usable_sites(problem)
         self._router = Router(problem)
-        self._detours: dict[tuple[object, ...], Optional[list[str]]] = {}
-        self.courses = [course for course in map(self._course, problem.demands) if course]
+        # Sites are many, but their capacities are few.
+        self._capacities = {
+            function: list({_capacity(terms): terms for terms in sites.values()}.values())
+            for function, sites in self.sites.items()
+        }
+        self._serving: dict[object, frozenset[str]] = {}
 
-    def can_serve(self, demand: Demand, node: str, function: str) -> bool:
-        terms = self.sites[function].get(node)
-        return terms is not None and within(
-            instances_needed(demand, terms), MOST_PARTS if demand.splittable else 1
-        )
+    @cached_property
+    def courses(self) -> list[Course]:
+        return list(self.find_courses())
+
+    def find_courses(self) -> Iterator[Course]:
+        return filter(None, map(self._course, self.problem.demands))
+
+    def serving(self, demand: Demand, function: str) -> frozenset[str]:
+        """The sites whose instances of the function are large enough for the demand."""
+        most = MOST_PARTS if demand.splittable else 1
+        enough = [
+            _capacity(x) for x in self._capacities[function] if within(instances_needed(demand, x), most)
+        ]
+        key = (function, *enough)
+        if key not in self._serving:
+            self._serving[key] = frozenset(
+                site for site, x in self.sites[function].items() if _capacity(x) in enough
+            )
+        return self._serving[key]
 
     def notes(self) -> list[str]:
         notes, objective = [], self.problem.objective
@@ -74,29 +93,24 @@ class FixedPaths:
         return notes
 
     def _course(self, demand: Demand) -> Optional[Course]:
-        course = self._along(demand, demand.path) if demand.path else None
-        if course or demand.pinned:
+        serving = {function: self.serving(demand, function) for function in demand.chain}
+        course = _along(demand, demand.path, serving) if demand.path else None
+        if course or demand.pinned or not all(serving.values()):
             return course
-        walk = self._cheapest_walk(demand)
-        return self._along(demand, walk) if walk else None
+        via = self._router.choose_sites(demand, [serving[function] for function in demand.chain])
+        found = self._router.walk(demand, via)
+        return _along(demand, found[0], serving) if found else None
 
-    def _along(self, demand: Demand, walk: list[str]) -> Optional[Course]:
-        def offers(node: str, function: str) -> bool:
-            return self.can_serve(demand, node, function)
 
-        chain = demand.chain
-        if not demand.ordered:
-            chain = sorted(chain, key=lambda function: earliest_hops(walk, [function], offers) or [])
-        return None if earliest_hops(walk, chain, offers) is None else Course(demand, walk, chain)
+def _capacity(terms: Function) -> tuple[Optional[float], Optional[float]]:
+    return terms.capacity_mbps, terms.max_flows
 
-    def _cheapest_walk(self, demand: Demand) -> Optional[list[str]]:
-        layers = tuple(
-            tuple(site for site in self.sites[function] if self.can_serve(demand, site, function))
-            for function in demand.chain
-        )
-        key = (demand.src, demand.dst, layers)
-        if key not in self._detours:
-            via = self._router.choose_sites(demand, layers) if all(layers) else None
-            found = None if via is None else self._router.walk(demand, via)
-            self._detours[key] = found[0] if found else None
-        return self._detours[key]
+
+def _along(demand: Demand, walk: list[str], serving: Mapping[str, frozenset[str]]) -> Optional[Course]:
+    def offers(node: str, function: str) -> bool:
+        return node in serving[function]
+
+    chain = demand.chain
+    if not demand.ordered:
+        chain = sorted(chain, key=lambda function: earliest_hops(walk, [function], offers) or [])
+    return None if earliest_hops(walk, chain, offers) is None else Course(demand, walk, chain)

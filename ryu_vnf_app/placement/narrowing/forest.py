@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Optional
 
+from networkx.utils import UnionFind
+
 from ryu_vnf_app.model import Problem
 from ryu_vnf_app.placement.narrowing.fixed_paths import Course, FixedPaths
 
@@ -51,10 +53,6 @@ class Forest:
                 )
         return max(straight, key=straight.__getitem__)
 
-    def link_on_cycle(self) -> Optional[tuple[str, str]]:
-        links = ((a, b) for a, others in self._neighbours.items() for b in others)
-        return next(((a, b) for a, b in links if self.parent[a] != b and self.parent[b] != a), None)
-
     def bottom_up(self) -> list[str]:
         return sorted(self.depth, key=self.depth.__getitem__, reverse=True)
 
@@ -69,7 +67,12 @@ class Forest:
 
 
 def tree_refusal(problem: Problem) -> Optional[str]:
-    link = Forest(FixedPaths(problem).courses).link_on_cycle()
-    if link is None:
-        return None
-    return f"the demands' paths must form a tree, but the link {link[0]}-{link[1]} closes a cycle"
+    links: set[tuple[str, str]] = set()
+    joined: UnionFind[str] = UnionFind()
+    for course in FixedPaths(problem).find_courses():
+        for a, b in zip(course.walk, course.walk[1:]) if course.chain else ():
+            if (a, b) not in links and joined[a] == joined[b]:
+                return f"the demands' paths must form a tree, but the link {a}-{b} closes a cycle"
+            joined.union(a, b)
+            links.update([(a, b), (b, a)])
+    return None

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Optional
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ryu_vnf_app.model import Demand, Problem
 from ryu_vnf_app.placement.fitting.topology import Topology
@@ -14,6 +16,8 @@ from ryu_vnf_app.placement.fitting.topology import Topology
 class Router:
     def __init__(self, problem: Problem) -> None:
         self.topology = Topology(problem)
+        self._site_nodes = np.array(self.topology.sites, np.intp)
+        self._site_rows: dict[frozenset[str], NDArray[np.intp]] = {}
 
     def distance(self, site: str, node: str) -> float:
         index = self.topology.index
@@ -30,14 +34,27 @@ class Router:
             hops.append(len(walk) - 1)
         return walk, hops[:-1]
 
-    def choose_sites(self, demand: Demand, layers: Sequence[Sequence[str]]) -> list[str]:
-        """One site from each layer, such that the walk through them is cheapest."""
-        index, paths = self.topology.index, self.topology.cheapest
-        origins: Sequence[str] = [demand.src]
-        costs, vias = np.zeros(1), [list[str]()]
-        for layer in (*layers, [demand.dst]):
-            targets = [index[node] for node in layer]
-            totals = costs[:, None] + [paths.distances(index[origin])[targets] for origin in origins]
-            vias = [[*vias[best], node] for best, node in zip(totals.argmin(axis=0), layer)]
-            costs, origins = totals.min(axis=0), layer
-        return vias[0][:-1]
+    def choose_sites(self, demand: Demand, layers: Sequence[frozenset[str]]) -> list[str]:
+        """Sites that meet each layer in turn, such that the walk through them is cheapest."""
+        if not layers:
+            return []
+        topology = self.topology
+        to_sites = topology.cheapest.to_sites
+        # Where two layers in a row have the same sites, staying is never worse than moving.
+        rows = [self._rows(layer) for layer, _ in groupby(layers)]
+        costs, choices = to_sites[topology.index[demand.src], rows[0]], []
+        for previous, layer in zip(rows, rows[1:]):
+            totals = costs[:, None] + to_sites[np.ix_(self._site_nodes[previous], layer)]
+            choices.append(totals.argmin(axis=0))
+            costs = totals.min(axis=0)
+        chosen = [(costs + to_sites[topology.index[demand.dst], rows[-1]]).argmin()]
+        for choice in reversed(choices):
+            chosen.insert(0, choice[chosen[0]])
+        return [topology.names[self._site_nodes[layer[index]]] for layer, index in zip(rows, chosen)]
+
+    def _rows(self, sites: frozenset[str]) -> NDArray[np.intp]:
+        if sites not in self._site_rows:
+            self._site_rows[sites] = np.sort(
+                [self.topology.site_row[self.topology.index[site]] for site in sites]
+            )
+        return self._site_rows[sites]

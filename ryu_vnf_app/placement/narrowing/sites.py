@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 
-from ryu_vnf_app.model import Demand, Function, Problem
+from ryu_vnf_app.model import Demand, Function, Instance, Problem
 from ryu_vnf_app.model.validation import within
 
 # A splittable demand that would need more instances than this is left to the repair step.
@@ -33,3 +34,17 @@ def instances_needed(demand: Demand, terms: Function) -> float:
         if load and capacity is not None:
             needed = max(needed, load / capacity if capacity else math.inf)
     return needed
+
+
+class Opened:
+    """The instances of a raw result. Ids name the node, so that none changes its place from plan to plan."""
+
+    def __init__(self) -> None:
+        self.instances: list[Instance] = []
+        self._counts: Counter[str] = Counter()
+
+    def add(self, function: str, node: str) -> Instance:
+        stem = f"{function}-{node}"
+        self._counts[stem] += 1
+        self.instances.append(Instance(id=f"{stem}-{self._counts[stem]}", function=function, node=node))
+        return self.instances[-1]

@@ -10,6 +10,7 @@ from typing import Callable
 from ryu_vnf_app.model import Demand, Function, Instance, Plan, Route, Stop
 from ryu_vnf_app.placement.adaptation import adapt
 from ryu_vnf_app.placement.narrowing.fixed_paths import Course, FixedPaths, earliest_hops
+from ryu_vnf_app.placement.narrowing.sites import Opened
 
 CRUMB = 1e-9  # of a flow; less than this is rounding error
 
@@ -41,10 +42,9 @@ class _Running:
 class Allocation:
     """The instances of one function."""
 
-    def __init__(self, function: str, sites: dict[str, Function]) -> None:
-        self._function, self._sites = function, sites
+    def __init__(self, function: str, sites: dict[str, Function], opened: Opened) -> None:
+        self._function, self._sites, self._opened = function, sites, opened
         self._running: dict[str, list[_Running]] = defaultdict(list)
-        self.instances: list[Instance] = []
         self.processed: list[Flow] = []
 
     def use_spare(self, flow: Flow, node: str) -> None:
@@ -58,10 +58,9 @@ class Allocation:
         """Process all that is left of the flow, with as few new instances as that takes."""
         self.use_spare(flow, node)
         while flow.share:
-            name = f"{self._function}-{len(self.instances) + 1}"
-            self.instances.append(Instance(id=name, function=self._function, node=node))
-            self._running[node].append(_Running(self.instances[-1], self._sites[node]))
-            self._take(flow, self._running[node][-1], empty=True)
+            running = _Running(self._opened.add(self._function, node), self._sites[node])
+            self._running[node].append(running)
+            self._take(flow, running, empty=True)
 
     def _take(self, flow: Flow, running: _Running, empty: bool = False) -> None:
         demand, instance = flow.course.demand, running.instance
@@ -82,14 +81,12 @@ class Allocation:
 def _open_hops(paths: FixedPaths, flow: Flow) -> dict[str, int]:
     """The nodes after the flow's last stop that can apply its next function and leave room for the rest."""
 
-    def offers(node: str, function: str) -> bool:
-        return paths.can_serve(flow.course.demand, node, function)
-
     walk, ahead = flow.course.walk, flow.course.chain[len(flow.stops) :]
-    from_end = earliest_hops(walk[::-1], ahead[::-1], offers)
+    serving = {function: paths.serving(flow.course.demand, function) for function in ahead}
+    from_end = earliest_hops(walk[::-1], ahead[::-1], lambda node, function: node in serving[function])
     assert from_end is not None  # or the demand would have no course
     window = range(flow.stops[-1].hop if flow.stops else 0, len(walk) - from_end[-1])
-    return {walk[hop]: hop for hop in reversed(window) if offers(walk[hop], ahead[0])}
+    return {walk[hop]: hop for hop in reversed(window) if walk[hop] in serving[ahead[0]]}
 
 
 def _notes(paths: FixedPaths) -> list[str]:
@@ -109,7 +106,8 @@ def _notes(paths: FixedPaths) -> list[str]:
 
 def solve_in_rounds(paths: FixedPaths, place: Callable[[list[Flow], Allocation], None], *notes: str) -> Plan:
     """Let `place` process every flow, once for each function at each position of the chains."""
-    allocations = {name: Allocation(name, sites) for name, sites in paths.sites.items()}
+    opened = Opened()
+    allocations = {name: Allocation(name, sites, opened) for name, sites in paths.sites.items()}
     flows, routes = [Flow(course) for course in paths.courses], []
     while flows:
         waiting = defaultdict(list)
@@ -128,6 +126,5 @@ def solve_in_rounds(paths: FixedPaths, place: Callable[[list[Flow], Allocation],
             allocation.processed = []
             place(group, allocation)
             flows += allocation.processed
-    instances = [instance for allocation in allocations.values() for instance in allocation.instances]
-    details = {"raw_instances": float(len(instances))}
-    return adapt(paths.problem, instances, routes, [*_notes(paths), *notes], details)
+    details = {"raw_instances": float(len(opened.instances))}
+    return adapt(paths.problem, opened.instances, routes, [*_notes(paths), *notes], details)

@@ -15,7 +15,7 @@ Functions" (2017), Algorithm 1 and Section IV-C.
 
 from __future__ import annotations
 
-from fractions import Fraction
+from decimal import Decimal
 from typing import Callable
 
 from ryu_vnf_app.model import Plan, Problem
@@ -23,16 +23,14 @@ from ryu_vnf_app.placement.narrowing.fixed_paths import FixedPaths
 from ryu_vnf_app.placement.options import Options
 from ryu_vnf_app.placement.sang.allocation import Allocation, Flow, solve_in_rounds
 
-BITS_PER_MEGABIT = 10**6
-
 
 def solve_fng(problem: Problem, options: Options) -> Plan:
     return _solve(problem, lambda flow: 1)
 
 
 def solve_frg(problem: Problem, options: Options) -> Plan:
-    # Whole numbers keep the running sums exact, and so the ties.
-    return _solve(problem, lambda flow: round(Fraction(flow.rate) * BITS_PER_MEGABIT))
+    # Whole bits per second keep the running sums exact, and so the ties.
+    return _solve(problem, lambda flow: int(Decimal(flow.rate).scaleb(6).to_integral_value()))
 
 
 def _solve(problem: Problem, weight_of: Callable[[Flow], int]) -> Plan:

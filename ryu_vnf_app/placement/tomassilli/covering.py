@@ -10,6 +10,7 @@ from typing import NamedTuple, Optional, Union
 from ryu_vnf_app.model import Instance, Plan, Route, Stop
 from ryu_vnf_app.placement.adaptation import adapt
 from ryu_vnf_app.placement.narrowing.fixed_paths import Course, FixedPaths, earliest_hops
+from ryu_vnf_app.placement.narrowing.sites import Opened
 
 Location = tuple[str, str]  # a node and a function
 
@@ -64,18 +65,11 @@ class Covering:
     def plan(
         self, placement: list[Location], notes: Iterable[str], details: Mapping[str, Union[float, str]]
     ) -> Plan:
-        instances: dict[Location, Instance] = {}
-        numbers: Counter[str] = Counter()
-        for node, function in placement:
-            numbers[function] += 1
-            instances[node, function] = Instance(
-                id=f"{function}-{numbers[function]}", function=function, node=node
-            )
+        opened = Opened()
+        instances = {(node, function): opened.add(function, node) for node, function in placement}
         routes = [route for course in self.paths.courses if (route := _route(course, instances))]
         details = {"raw_setup": self.cost(placement), **details}
-        return adapt(
-            self.paths.problem, list(instances.values()), routes, [*self.paths.notes(), *notes], details
-        )
+        return adapt(self.paths.problem, opened.instances, routes, [*self.paths.notes(), *notes], details)
 
 
 def _route(course: Course, instances: Mapping[Location, Instance]) -> Optional[Route]:

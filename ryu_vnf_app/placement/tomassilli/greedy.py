@@ -19,26 +19,30 @@ import heapq
 from collections import Counter
 
 from ryu_vnf_app.model import Plan, Problem
+from ryu_vnf_app.placement.narrowing.clock import Deadline
 from ryu_vnf_app.placement.narrowing.fixed_paths import FixedPaths
 from ryu_vnf_app.placement.options import Options
 from ryu_vnf_app.placement.tomassilli.covering import Covering, Location, Request
 from ryu_vnf_app.placement.tomassilli.cuts import count_newly_hit
+
+LEAST_SECONDS = 0.25  # stopping sooner saves nothing, as the repair step would have to do the work
 
 
 def solve(problem: Problem, options: Options) -> Plan:
     return greedy_plan(Covering(FixedPaths(problem)), options)
 
 
-def greedy_plan(covering: Covering, options: Options, *notes: str) -> Plan:
-    chosen = choose(covering, options)
+def greedy_plan(covering: Covering, options: Options) -> Plan:
+    chosen = choose(covering, Deadline(max(LEAST_SECONDS, options.seconds_left() - options.time_limit / 5)))
+    notes = []
     placed = set(chosen)
     if any(request.hops(placed) is None for request in covering.requests):
-        notes += ("time ran out before the greedy algorithm had served every demand",)
+        notes.append("time ran out before the greedy algorithm had served every demand")
     placement = covering.without_unneeded(sorted(chosen, key=covering.costs.__getitem__, reverse=True))
     return covering.plan(placement, notes, {"setup_before_dropping": covering.cost(chosen)})
 
 
-def choose(covering: Covering, options: Options) -> list[Location]:
+def choose(covering: Covering, deadline: Deadline) -> list[Location]:
     """The locations in the order of their choice. Incomplete only if time runs out."""
     chosen: dict[Location, None] = {}
     gains: Counter[Location] = Counter()
@@ -58,12 +62,12 @@ def choose(covering: Covering, options: Options) -> list[Location]:
         return numerator / (denominator * gains[location])
 
     for request in covering.requests:
-        if options.seconds_left() <= 0:
+        if deadline.passed():
             return []
         count_again(request)
     queue = [(price(location), location) for location in covering.costs]
     heapq.heapify(queue)
-    while queue and options.seconds_left() > 0:
+    while queue and not deadline.passed():
         queued, location = heapq.heappop(queue)
         if not gains[location]:
             continue

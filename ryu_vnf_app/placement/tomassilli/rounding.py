@@ -18,12 +18,13 @@ from __future__ import annotations
 
 import math
 import random
+from functools import partial
 
 import numpy as np
 from scipy.sparse import coo_array
 
 from ryu_vnf_app.model import Plan, Problem
-from ryu_vnf_app.placement.narrowing.clock import GaveUp, seconds_for_search
+from ryu_vnf_app.placement.narrowing.clock import Deadline, GaveUp, with_fallback
 from ryu_vnf_app.placement.narrowing.fixed_paths import FixedPaths
 from ryu_vnf_app.placement.narrowing.linear import minimise
 from ryu_vnf_app.placement.options import Options
@@ -35,11 +36,13 @@ TRIALS = 20
 
 def solve(problem: Problem, options: Options) -> Plan:
     covering = Covering(FixedPaths(problem))
+    fallback = partial(greedy_plan, covering, options)
+    return with_fallback(partial(_best_trial, covering, options), fallback, "chain-greedy", options)
+
+
+def _best_trial(covering: Covering, options: Options, deadline: Deadline) -> Plan:
     options.report("solving the linear program")
-    try:
-        values = relax(covering, options)
-    except GaveUp as reason:
-        return greedy_plan(covering, options, f"{reason}, so chain-greedy made this plan")
+    values = relax(covering, deadline)
     rng = random.Random(options.seed)
     trials = []
     for _ in range(options.iterations or TRIALS):
@@ -48,7 +51,7 @@ def solve(problem: Problem, options: Options) -> Plan:
         drawn.sort(key=lambda location: (values[location], -covering.costs[location]))
         placement = covering.without_unneeded(drawn)
         trials.append((covering.cost(placement), covering.cost(drawn), placement))
-        if seconds_for_search(options) <= 0:
+        if deadline.passed():
             break
     _, drawn_cost, placement = min(trials)
     relaxed = math.fsum(covering.costs[location] * value for location, value in values.items())
@@ -56,7 +59,7 @@ def solve(problem: Problem, options: Options) -> Plan:
     return covering.plan(placement, (), details)
 
 
-def relax(covering: Covering, options: Options) -> dict[Location, float]:
+def relax(covering: Covering, deadline: Deadline) -> dict[Location, float]:
     """The positive values of an optimal fractional placement.
 
     The paper has a variable for each arc of a layered network. The same flow is described by fewer:
@@ -68,6 +71,8 @@ def relax(covering: Covering, options: Options) -> dict[Location, float]:
     rows: list[list[int]] = []  # each says: the first variable is at most the sum of the others
     finished, width = [], len(columns)
     for path, chain in covering.requests:
+        if deadline.passed():
+            raise GaveUp("the linear program was not built in time")
         for hop, node in enumerate(path):
             for position, function in enumerate(chain):
                 done = width + hop * len(chain) + position
@@ -87,9 +92,7 @@ def relax(covering: Covering, options: Options) -> dict[Location, float]:
     costs[: len(columns)] = list(covering.costs.values())
     lower[finished] = 1
     matrix = coo_array((signs, places), shape=(len(rows), width))
-    solution = minimise(
-        costs, matrix, np.zeros(len(rows)), (lower, 1), seconds_for_search(options), "highs-ipm"
-    )
+    solution = minimise(costs, matrix, np.zeros(len(rows)), (lower, 1), deadline, "highs-ipm")
     assert solution is not None  # placing everything satisfies every request
     return {location: float(solution[column]) for location, column in columns.items() if solution[column] > 0}
 

@@ -19,13 +19,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple, Optional
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ryu_vnf_app.model import Plan, Problem
-from ryu_vnf_app.placement.narrowing.clock import GaveUp, seconds_for_search
+from ryu_vnf_app.placement.narrowing.clock import Deadline, GaveUp, with_fallback
 from ryu_vnf_app.placement.narrowing.fixed_paths import FixedPaths
 from ryu_vnf_app.placement.narrowing.forest import Forest, tree_refusal
 from ryu_vnf_app.placement.options import Options
@@ -40,15 +41,17 @@ def refusal(problem: Problem) -> Optional[str]:
 
 
 def solve(problem: Problem, options: Options) -> Plan:
-    paths = FixedPaths(problem)
-    covering, forest = Covering(paths), Forest(paths.courses)
+    covering = Covering(FixedPaths(problem))
+    fallback = partial(greedy_plan, covering, options)
+    return with_fallback(partial(_optimise, covering), fallback, "chain-greedy", options)
+
+
+def _optimise(covering: Covering, deadline: Deadline) -> Plan:
+    forest = Forest(covering.paths.courses)
     requests = [part for request in covering.requests for part in _upstream(request, covering, forest)]
-    try:
-        placement = _Program(covering, forest, requests, options).run()
-    except GaveUp as reason:
-        return greedy_plan(covering, options, f"{reason}, so chain-greedy made this plan")
+    placement = _Program(covering, forest, requests, deadline).run()
     notes = []
-    if bent := forest.count_bent(paths.courses):
+    if bent := forest.count_bent(covering.paths.courses):
         notes.append(f"{bent} demand(s) run both up and down the tree; each function was tied to one leg")
     return covering.plan(covering.without_unneeded(placement), notes, {})
 
@@ -80,8 +83,10 @@ class _Table(NamedTuple):
 
 
 class _Program:
-    def __init__(self, covering: Covering, forest: Forest, requests: list[Request], options: Options) -> None:
-        self._costs, self._forest, self._options = covering.costs, forest, options
+    def __init__(
+        self, covering: Covering, forest: Forest, requests: list[Request], deadline: Deadline
+    ) -> None:
+        self._costs, self._forest, self._deadline = covering.costs, forest, deadline
         suffixes = {chain[start:] for _, chain in requests for start in range(len(chain))}
         self._suffixes = sorted(suffixes, key=lambda suffix: (-len(suffix), suffix))
         self._column = {suffix: column for column, suffix in enumerate(self._suffixes)}
@@ -149,7 +154,7 @@ class _Program:
         left = np.lexsort((depths.sum(axis=1), costs))[: np.isfinite(costs).sum()]
         kept = []
         while len(left):
-            if seconds_for_search(self._options) <= 0:
+            if self._deadline.passed():
                 raise GaveUp("the dynamic program did not finish in time")
             kept.append(int(left[0]))
             left = left[(depths[left] < depths[left[0]]).any(axis=1)]
