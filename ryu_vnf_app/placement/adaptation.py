@@ -40,7 +40,7 @@ def adapt(
     What is valid stays. A demand on an overloaded instance moves to another copy at the same node. The
     rest is fitted anew, unused instances go, and the plan's notes say what was done.
     """
-    raw = Plan(instances=list(instances), routes=list(routes))
+    raw = Plan(instances=list(instances), routes=list(routes), details=dict(details or {}))
     fitter = Fitter(problem, raw)
     known = {instance.id for instance in raw.instances}
     dropped = len(known - fitter.instances.keys())
@@ -62,4 +62,4 @@ def adapt(
         "instances added": sum(instance.id not in known for instance in plan.instances),
     }
     repairs = [f"repair: {what}: {count}" for what, count in counts.items() if count]
-    return plan.model_copy(update={"notes": [*notes, *repairs], "details": dict(details or {})})
+    return plan.model_copy(update={"notes": [*notes, *repairs], "details": raw.details})

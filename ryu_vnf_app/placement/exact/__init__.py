@@ -88,6 +88,6 @@ def solve(problem: Problem, options: Options) -> Plan:
     fields = {
         "lower_bound": best.cost if closed() else bound,
         "notes": notes,
-        "details": {"programs": rounds},
+        "details": {"programs": float(rounds)},
     }
     return best.model_copy(update=fields)

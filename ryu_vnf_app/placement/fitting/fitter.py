@@ -75,9 +75,9 @@ class Fitter:
         ]
         if not suits(demand, memory):
             return False
-        all_open = all([stop.instance in slots for route in routes for stop in route.stops])
+        all_open = all(stop.instance in slots for route in routes for stop in route.stops)
         if all_open and self._retrace(demand, routes, memory):
-            if all([route.demand == demand.id for route in routes]):
+            if all(route.demand == demand.id for route in routes):
                 self._routes.built[demand.id] = list(routes)
             return True
         self._memories[demand.id] = memory

@@ -150,11 +150,16 @@ class Ledger:
         prices[[slot.row for slot in slots if slot.mbps >= mbps and slot.flows >= share]] = 0
         return prices
 
-    def has_room(self, function: str, node: int, mbps: float, share: float) -> bool:
-        for slot in self.slots_at[node].get(function, ()):
-            if slot.mbps >= mbps and slot.flows >= share:
-                return True
-        return False
+    def has_room(self, functions: Sequence[str], node: int, mbps: float, share: float) -> bool:
+        """Whether each of the functions has an open instance here that could take one stop."""
+        here = self.slots_at[node]
+        for function in functions:
+            for slot in here.get(function, ()):
+                if slot.mbps >= mbps and slot.flows >= share:
+                    break
+            else:
+                return False
+        return True
 
     def _seat(self, step: Step, node: int, mbps: float, share: float, taken: Sequence[Slot]) -> Slot | None:
         """The first open instance with room; an idle one only if no busy one has any."""

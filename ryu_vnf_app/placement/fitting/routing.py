@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 from math import inf
-
-import numpy as np
+from operator import add
 
 from ryu_vnf_app.model import Demand
 from ryu_vnf_app.placement.fitting.ledger import Booking, Call, Ledger, Slot, Step, function_of, padded
@@ -36,7 +36,6 @@ def _book_via(
     goal = topology.index[demand.dst]
     for quick in (False, True) if hurry else (False,):
         paths = topology.quickest if quick else topology.cheapest
-        paths.from_sites  # noqa: B018  (the trees of the sites serve every leg)
         arcs: tuple[int, ...] = ()
         calls: list[Call] = []
         here, delay = topology.index[demand.src], 0.0
@@ -55,46 +54,66 @@ def _book_via(
     return None
 
 
-def _book_at_one_site(ledger: Ledger, demand: Demand, allowed: float, hurry: bool) -> Booking | bool:
-    """The whole chain on open instances of one site: one that no route can beat, or in a hurry the best.
+def _open_ends(ledger: Ledger, demand: Demand, steps: Sequence[Step]) -> tuple[list[int], float]:
+    """The nodes before and after each run of steps that have no instance, and the least delay elsewhere."""
+    topology = ledger.topology
+    ends: list[int] = []
+    here, in_run, delay = topology.index[demand.src], False, 0.0
+    for node in (
+        *[step.node if isinstance(step, Slot) else None for step in steps],
+        topology.index[demand.dst],
+    ):
+        if node is None:
+            in_run = True
+            continue
+        if in_run:
+            ends += here, node
+        elif node != here and demand.max_delay_ms is not None:
+            leg = topology.quickest.leg(here, node)
+            delay += inf if leg is None else leg[1]
+        here, in_run = node, False
+    return ends, delay
+
+
+def _book_at_one_site(
+    ledger: Ledger, demand: Demand, share: float, steps: Sequence[Step], allowed: float, hurry: bool
+) -> Booking | bool:
+    """All steps without an instance at open ones of a site that none can beat, or in a hurry of the best.
 
     Without a booking, says whether any site is within the delay bound.
     """
     topology = ledger.topology
-    start, goal = topology.index[demand.src], topology.index[demand.dst]
-    through = topology.cheapest.to_sites[start] + topology.cheapest.to_sites[goal]
+    ends, elsewhere = _open_ends(ledger, demand, steps)
+    through = reduce(add, [topology.cheapest.to_sites[end] for end in ends])
     if allowed < inf:
-        through[topology.quickest.to_sites[start] + topology.quickest.to_sites[goal] > allowed] = inf
-    costs, mbps, least = through.tolist(), demand.load_mbps, inf
-    for row in np.argsort(through, kind="stable").tolist():
+        through[reduce(add, [topology.quickest.to_sites[end] for end in ends]) > allowed - elsewhere] = inf
+    functions = [step for step in steps if isinstance(step, str)]
+    costs, mbps, least = through.tolist(), share * demand.load_mbps, inf
+    for row in through.argsort(kind="stable").tolist():
         if costs[row] == inf or (not hurry and costs[row] > least + 1e-9):
             break
         least, node = min(least, costs[row]), topology.sites[row]
-        if all(ledger.has_room(function, node, mbps, 1.0) for function in demand.chain):
-            stops = [(function, node) for function in demand.chain]
-            booking = _book_via(ledger, demand, 1.0, stops, allowed, hurry)
+        if ledger.has_room(functions, node, mbps, share):
+            stops = [(step, node if isinstance(step, str) else step.node) for step in steps]
+            booking = _book_via(ledger, demand, share, stops, allowed, hurry)
             if booking is not None:
                 return booking
     return least < inf
 
 
 def book_steps(ledger: Ledger, demand: Demand, share: float, steps: Sequence[Step]) -> Booking | None:
-    """A route over these steps in this order, with none left out."""
-    stops = [(step, step.node) for step in steps if isinstance(step, Slot)]
-    if not demand.pinned and len(stops) == len(steps):
+    """A good route over these steps in this order, with none left out."""
+    if not demand.pinned:
         allowed = delay_left(ledger, demand, steps)
-        booking = _book_via(ledger, demand, share, stops, allowed, hurry=True)
-        if booking is not None or _least_delay(ledger, demand, stops) > allowed:
-            return booking
+        stops = [(step, step.node) for step in steps if isinstance(step, Slot)]
+        if len(stops) == len(steps):
+            booking = _book_via(ledger, demand, share, stops, allowed, hurry=True)
+            if booking is not None or _open_ends(ledger, demand, steps)[1] > allowed:
+                return booking
+        elif isinstance(shortcut := _book_at_one_site(ledger, demand, share, steps, allowed, True), Booking):
+            return shortcut
     strict = demand.model_copy(update={"best_effort": False}) if demand.best_effort else demand
     return Search(ledger, strict, share, steps, ordered=True).book()
-
-
-def _least_delay(ledger: Ledger, demand: Demand, stops: Sequence[tuple[Step, int]]) -> float:
-    topology = ledger.topology
-    nodes = [topology.index[demand.src], *(node for _, node in stops), topology.index[demand.dst]]
-    legs = [topology.quickest.leg(a, b) for a, b in zip(nodes, nodes[1:]) if a != b]
-    return sum(inf if leg is None else leg[1] for leg in legs)
 
 
 def _search(ledger: Ledger, demand: Demand, share: float) -> Booking | None:
@@ -133,7 +152,7 @@ def book_demand(ledger: Ledger, demand: Demand, hurry: bool = False) -> list[Boo
         if not demand.chain:
             shortcut = _book_via(ledger, demand, 1.0, (), allowed, hurry)
         elif hurry or not ledger.problem.objective.detour:
-            shortcut = _book_at_one_site(ledger, demand, allowed, hurry)
+            shortcut = _book_at_one_site(ledger, demand, 1.0, demand.chain, allowed, hurry)
         if isinstance(shortcut, Booking):
             return [shortcut]
         if shortcut is False:

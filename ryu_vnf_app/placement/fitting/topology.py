@@ -44,6 +44,8 @@ class Paths:
             self._trees.update(zip(missing, zip(distances, parents)))
 
     def distances(self, root: int) -> Floats:
+        if root not in self._trees and root in self._topology.site_row:
+            self._grow(self._topology.sites)
         if root not in self._trees:
             first = root - root % _BLOCK
             self._grow(range(first, min(first + _BLOCK, len(self._topology.names))))
@@ -66,7 +68,9 @@ class Paths:
         leg = self._legs.get((start, end))
         if leg is not None:
             return leg
-        backwards = end not in self._trees and start in self._trees
+        # Most legs have a site at one end, so the trees of the sites serve them all.
+        site_row = self._topology.site_row
+        backwards = start in site_row and end not in site_row
         root, node = (start, end) if backwards else (end, start)
         if root not in self._parents:
             self.distances(root)
