@@ -1,4 +1,4 @@
-"""Finds the topology that a user names. As a program it prints it as JSON, for `mn`, which lacks our readers."""
+"""Finds the topology that a user names. Run as a program, it prints JSON for `mn`, which lacks readers."""
 
 from __future__ import annotations
 

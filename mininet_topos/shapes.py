@@ -56,7 +56,8 @@ def fat_tree(k: int = 4) -> Shape:
     """Al-Fares et al.'s k-ary fat tree: the core first, then each pod's aggregation and edge switches."""
     _require(2 <= k <= 16 and k % 2 == 0, "a fat tree's k is even, from 2 to 16")
     half = k // 2
-    links, edges = [], []
+    links: list[tuple[int, int]] = []
+    edges: list[int] = []
     for first in range(half * half + 1, half * half + 1 + k * k, k):
         pod_edges = range(first + half, first + k)
         for index in range(half):

@@ -28,6 +28,20 @@ def api_address(api: Api) -> tuple[str, int]:
     return (loopback if api.listen.is_unspecified else str(api.listen), api.port)
 
 
+def ask(api: Api, path: str, method: str = "GET", body: object = None) -> Any:
+    """The API's answer. A refusal raises RunError, and no answer OSError."""
+    headers = {"Content-Type": "application/json"}
+    if api.token:
+        headers["Authorization"] = f"Bearer {api.token}"
+    with closing(http.client.HTTPConnection(*api_address(api), timeout=30)) as connection:
+        connection.request(method, path, None if method == "GET" else json.dumps(body or {}), headers)
+        response = connection.getresponse()
+        text = response.read().decode()
+    if response.status >= 400:
+        raise RunError(f"{method} {path} gave {response.status}: {text}")
+    return json.loads(text) if text and "json" in response.getheader("Content-Type", "") else text
+
+
 class Controller:
     def __init__(self, file: Path, api: Api, shape: Shape, command: Sequence[str] | None = None) -> None:
         """Starts `command`, or else `vnfctl run`. What it stores stays in the lab, apart from real state."""
@@ -46,17 +60,7 @@ class Controller:
             )
 
     def ask(self, path: str, method: str = "GET", body: object = None) -> Any:
-        """The API's answer. A refusal raises RunError, and no answer OSError."""
-        headers = {"Content-Type": "application/json"}
-        if self._api.token:
-            headers["Authorization"] = f"Bearer {self._api.token}"
-        with closing(http.client.HTTPConnection(*api_address(self._api), timeout=30)) as connection:
-            connection.request(method, path, None if method == "GET" else json.dumps(body or {}), headers)
-            response = connection.getresponse()
-            text = response.read().decode()
-        if response.status >= 400:
-            raise RunError(f"{method} {path} gave {response.status}: {text}")
-        return json.loads(text) if text and "json" in response.getheader("Content-Type", "") else text
+        return ask(self._api, path, method, body)
 
     def require_running(self) -> None:
         if self.process.poll() is not None:

@@ -66,7 +66,7 @@ def run_session(
         wire_stand_ins(config, network)
         if listener is not None:
             relay(listener, api_address(config.api))
-        return work(Session(config, network, controller, listener and url_of(listener)))
+        return work(Session(config, network, controller, url_of(listener) if listener else None))
 
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda number, _: sys.exit(128 + number))

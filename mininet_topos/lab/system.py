@@ -44,7 +44,7 @@ def require_lab() -> None:
 
 
 def import_mininet() -> None:
-    """Makes `mininet` importable. Only that package is taken from the system, whose others would shadow ours."""
+    """Takes this one package from the system, whose others would shadow ours."""
     spec = _find_mininet()
     if "mininet" not in sys.modules and spec is not None and spec.loader is not None:
         sys.modules["mininet"] = importlib.util.module_from_spec(spec)

@@ -1,4 +1,4 @@
-"""The `command` driver: the user's executable starts and stops instances. docs/functions.md has the protocol."""
+"""The `command` driver: the user's executable starts and stops instances. See docs/functions.md."""
 
 from __future__ import annotations
 

@@ -62,8 +62,8 @@ class KeptProgram:
 
         if not wait_until(works, timeout_s):
             raise DriverError(
-                f"{argv[0]} passed no frame between {first} and {last} within {timeout_s:g} s; set `forward: true` "
-                "if it only watches, or `probe: false` if it passes only IP"
+                f"{argv[0]} passed no frame between {first} and {last} within {timeout_s:g} s; "
+                "set `forward: true` if it only watches, or `probe: false` if it passes only IP"
             )
 
     def alive(self) -> bool:

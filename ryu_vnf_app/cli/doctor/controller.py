@@ -1,0 +1,40 @@
+"""What a running controller knows: it also sees switches that are not on this machine."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from http.client import HTTPException
+
+from mininet_topos.lab.controller import api_address, ask
+from ryu_vnf_app.cli.doctor.finding import Finding, fault, fine, warning
+from ryu_vnf_app.model.config import Api
+from ryu_vnf_app.model.errors import RunError
+from ryu_vnf_app.model.status import Alarm, TopologyStatus
+
+
+def examine(api: Api) -> Generator[Finding, None, TopologyStatus | None]:
+    if not api.enabled:
+        yield warning("controller", "its API is off, so only local switches are checked")
+        return None
+    place = "{}:{}".format(*api_address(api))
+    try:
+        topology = TopologyStatus.model_validate(ask(api, "/v1/topology"))
+        alarms = [Alarm.model_validate(alarm) for alarm in ask(api, "/v1/alarms")]
+    except OSError:
+        yield warning("controller", f"none answers at {place}, so only local switches are checked")
+        return None
+    except (HTTPException, RunError, ValueError) as error:
+        yield fault(
+            "controller", f"what answers at {place} refuses us, or is no controller: {str(error)[:200]}"
+        )
+        return None
+    if connected := sum(switch.connected for switch in topology.switches):
+        yield fine("controller", f"it runs, with {connected} switches and {len(topology.links)} links")
+    else:
+        yield fault(
+            "controller",
+            "it runs, but no switch is connected",
+            "stop it, and add --listen 10 to this command",
+        )
+    yield from (warning("alarm", alarm.message) for alarm in alarms)
+    return topology

@@ -1,0 +1,110 @@
+"""`vnfctl lab`, `vnfctl demo` and the examples."""
+
+import json
+import os
+import re
+import shlex
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from ryu_vnf_app.cli.main import main
+from ryu_vnf_app.formats import load_config
+from tests.lab.commands import VNFCTL, expect_whole_demo, fetch, read_until, started
+
+ROOT = Path(__file__).parents[2]
+EXAMPLES = sorted(ROOT.glob("configs/*.yaml"))
+PING = "h1 ping -n -i 0.2 -c 3 -w 30"
+# What to type at the prompt of each example, and what must come of it.
+TRIALS = {
+    "appliances": (
+        [f"{PING} h3", "sh ip netns exec fw-a nft list counters; ip netns exec fw-b nft list counters"],
+        r"packets [1-9]",
+    ),
+    "command-driver": ([f"{PING} h3", "sh ip netns"], r"(?m)\bex[0-9a-f]{10}"),
+    "mpls": ([f"{PING} -s 1472 h3", "sh ovs-ofctl -O OpenFlow13 dump-flows s1"], r"push_mpls"),
+    "nat-appliance": ([f"{PING} h3", "h3 ip neighbour"], r"10\.0\.9\.1 dev"),
+    "nat": ([f"{PING} h3", "h3 ip neighbour"], r"10\.0\.9\.[1-4] dev"),
+    "netns": ([f"{PING} h3", "sh ip netns | sort"], r"vnf-\d-fw[^$]*vnf-\d-limit|vnf-\d-limit[^$]*vnf-\d-fw"),
+    "tap": (
+        [f"{PING} h3", "sh sleep 1.2; tcpdump -nr /run/ryu-vnf-app/lab/state/instances/*/seen.pcap0"],
+        r"10\.0\.0\.1 > 10\.0\.0\.3: ICMP echo request",
+    ),
+    "uplink": (
+        [
+            "h3 ip address add 198.51.100.7/32 dev lo",
+            "h1 ip route add default via 10.0.0.3",
+            f"{PING} 198.51.100.7",
+            "sh ip -all netns exec nft list counters",
+        ],
+        r"packets [1-9]",
+    ),
+}
+
+
+@pytest.mark.parametrize("file", EXAMPLES, ids=lambda file: file.stem)
+def test_an_example_is_valid(file):
+    assert load_config(file).warnings() == []
+    assert file.stem in {*TRIALS, "demo"} or "vnfctl lab" not in file.read_text()
+
+
+def test_the_examples_run_as_their_headings_say(can_emulate):
+    def attempt(name):
+        words = shlex.split(re.search(r"vnfctl (lab .*)", (ROOT / f"configs/{name}.yaml").read_text())[1])
+        lines, wanted = TRIALS[name]
+        with started([*VNFCTL, *words], cwd=ROOT) as process:
+            script = "\n".join([*lines, "sh grep -A 30 Traceback /run/ryu-vnf-app/lab/controller.log", ""])
+            output = process.communicate(script, timeout=120)[0]
+        worked = (
+            re.search(r"\b[3-9] received", output) and re.search(wanted, output) and "Traceback" not in output
+        )
+        return "" if worked and process.returncode == 0 else f"{name}:\n{output}\n"
+
+    with ThreadPoolExecutor(3) as pool:
+        failures = "".join(pool.map(attempt, TRIALS))
+    assert not failures, failures
+
+
+def test_the_api_is_reached_from_outside_and_sigkill_leaves_nothing(can_emulate):
+    command = [*VNFCTL, "lab", ROOT / "configs/netns.yaml", "--topology", "abilene", "--manager", "osken"]
+    with started(command) as process:
+        url = read_until(process, r"Dashboard and API: (\S+)/")[1]
+        status = json.loads(fetch(f"{url}/v1/status"))
+        assert (status["switches"], status["links"]) == (12, 15)
+        assert "ATLAM5" in fetch(f"{url}/v1/problem")
+        print(f"{PING} h3", file=process.stdin, flush=True)
+        read_until(process, "bytes from")
+        process.kill()
+
+
+def test_ctrl_c_ends_the_demo_and_leaves_nothing(can_emulate):
+    with started([*VNFCTL, "demo"]) as process:
+        read_until(process, "captured on the wires")
+        os.killpg(process.pid, signal.SIGINT)
+        assert process.wait(30) == 130
+        assert "Traceback" not in process.stdout.read()
+
+
+def test_the_demo_under_ryu(can_emulate):
+    with started([*VNFCTL, "demo", "--manager", "ryu"]) as process:
+        expect_whole_demo(process)
+
+
+@pytest.mark.parametrize(
+    ("name", "topology", "cause"),
+    [
+        ("netns", "linear,3", "at switch 4, but the topology has switches 1 to 3"),
+        ("tls", "ring,4", "certificates"),
+    ],
+)
+def test_a_file_that_does_not_fit_the_lab_is_refused(name, topology, cause, capsys):
+    assert main(["lab", str(ROOT / f"configs/{name}.yaml"), "--topology", topology]) == 2
+    assert cause in capsys.readouterr().err
+
+
+def test_missing_root_is_said_plainly(monkeypatch, capsys):
+    monkeypatch.setattr(os, "geteuid", lambda: 1000)
+    assert main(["demo"]) == 1
+    assert "needs root" in capsys.readouterr().err

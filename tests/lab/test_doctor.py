@@ -1,0 +1,105 @@
+"""Each fault is made for real, and the doctor's remedy must cure it."""
+
+import json
+import os
+import shlex
+
+from ryu_vnf_app.cli.doctor import hello, installation, switches
+from ryu_vnf_app.model.config import Config, OpenFlow
+from ryu_vnf_app.model.status import TopologyStatus
+from ryu_vnf_app.vnf.processes import run
+from tests.live.harness import wait_for
+
+
+def faults(findings):
+    return [finding for finding in findings if finding.level == "fault"]
+
+
+def test_faults_of_local_switches_are_found_and_their_remedies_work(lab):
+    lab.build("linear,2")
+    lab.appliance("fw-a", "fw", 2)
+    config = Config(**lab.config, labels={"kind": "mpls"})
+    assert not faults(switches.examine(config, None))
+    for check, words, harm in (
+        ("openflow", "s1 speaks only OpenFlow10", "ovs-vsctl set Bridge s1 protocols=OpenFlow10"),
+        ("openflow", "s2 has no controller", "ovs-vsctl del-controller s2"),
+        ("fail mode", "s1 becomes a learning switch", "ovs-vsctl set-fail-mode s1 standalone"),
+        (
+            "offload",
+            "h2-eth0, behind s2-eth1",
+            shlex.join(lab.hosts[2].entering(["ethtool", "-K", "h2-eth0", "tx", "on"])),
+        ),
+        ("mtu", "s1-eth2 has an MTU of 1500", "ip link set s1-eth2 mtu 1500"),
+        ("mtu", "s2-eth101 has an MTU of 1400", "ip link set s2-eth101 mtu 1400"),
+    ):
+        run(shlex.split(harm))
+        (found,) = wait_for(lambda: faults(switches.examine(config, None)), f"the finding after {harm}", 10)
+        assert found.check == check and words in found.message
+        run(shlex.split(found.remedy))
+        wait_for(lambda: not faults(switches.examine(config, None)), f"{found.remedy} to help", 10)
+
+
+def test_the_command_names_missing_ports_and_sites(lab):
+    lab.build("linear,2")
+    lab.appliance("fw-a", "fw", 2).set_ports("down")
+    lab.config["appliances"][0]["ports"][1] = 77
+    lab.config["sites"] = [{"switch": 9}, {"switch": 1, "driver": "command", "command": ["/no/driver"]}]
+    lab.write_config()
+    done = lab.vnfctl("doctor", lab.file, "--json")
+    assert done.returncode == 1
+    assert [f["message"] for f in json.loads(done.stdout)["findings"] if f["level"] == "fault"] == [
+        "the site at switch 1 runs /no/driver, which is missing or not executable",
+        "appliance 'fw-a' is on port 101 of switch 2, which is down",
+        "appliance 'fw-a' is on port 77 of switch 2, which does not exist",
+        "switch 9 is a netns site, but is no bridge of this machine",
+    ]
+
+
+def test_listening_reveals_the_versions_that_switches_offer(lab):
+    lab.build("linear,3")
+    run(["ovs-vsctl", "set", "Bridge", "s1", "protocols=OpenFlow10"])
+    run(["ovs-vsctl", "set", "Bridge", "s2", "protocols=OpenFlow10,OpenFlow14"])
+    assert sorted((finding.level, finding.message) for finding in hello.listen(OpenFlow(), 2.5)) == [
+        ("fault", "a switch at 127.0.0.1 offers only OpenFlow 1.0"),
+        ("fault", "a switch at 127.0.0.1 offers only OpenFlow 1.0, 1.4"),
+        ("ok", "a switch at 127.0.0.1 offers OpenFlow 1.3"),
+    ]
+
+
+def test_ports_of_remote_switches_are_checked_through_the_controller(monkeypatch, tmp_path):
+    monkeypatch.setenv("OVS_RUNDIR", str(tmp_path))
+    port = {"number": 1, "name": "ge1", "up": True, "mbps": None, "role": "instance"}
+    switch = {"id": f"{7:016x}", "name": "rack", "connected": True, "table": 0, "rules": 0, "max_rules": None}
+    switch.update(groups=True, meters=True, site=False, ports=[port])
+    appliances = [
+        {"id": "a", "function": "f", "switch": "rack", "ports": ["ge1", 2]},
+        {"id": "b", "function": "f", "switch": 8, "ports": [1]},
+    ]
+    config = Config(functions={"f": {}}, appliances=appliances)
+    assert [
+        f.message for f in faults(switches.examine(config, TopologyStatus(switches=[switch], links=[])))
+    ] == [
+        "appliance 'a' is on port 2 of switch rack, which does not exist",
+        "appliance 'b' is at switch 8, which is not connected",
+    ]
+
+
+def test_a_broken_ryu_and_a_bad_file_are_reported(lab, tmp_path):
+    (tmp_path / "ryu/cmd").mkdir(parents=True)
+    (tmp_path / "ryu/__init__.py").touch()
+    (tmp_path / "ryu/cmd/manager.py").write_text(
+        "raise ImportError(\"cannot import name 'ALREADY_HANDLED'\")"
+    )
+    os.environ["PYTHONPATH"] = str(tmp_path)
+    lab.file.write_text("polices: []\n")
+    done = lab.vnfctl("doctor", lab.file)
+    assert done.returncode == 1
+    assert "Ryu is installed but does not start" in done.stdout and "ALREADY_HANDLED" in done.stdout
+    assert "os-ken starts" in done.stdout and f"{lab.file}:1" in done.stdout
+    assert done.stdout.endswith("2 faults found.\n")
+
+
+def test_unusable_tls_files_are_named(tmp_path):
+    tls = {name: tmp_path / name for name in ("key", "certificate", "ca")}
+    (found,) = installation.needs_of(Config(openflow={"tls": tls}))
+    assert found.level == "fault" and f"{tmp_path}/key: No such file" in found.message

@@ -1,0 +1,104 @@
+"""A wheel, and pip's own clone, each in a new virtual environment far from the checkout."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from mininet_topos.lab.isolation import run_isolated
+from tests.lab.commands import expect_whole_demo, fetch, started
+from tests.live.harness import wait_for
+
+ROOT = Path(__file__).parents[2]
+PROBLEM = {
+    "nodes": [{"id": "a"}, {"id": "b", "resources": {}}],
+    "links": [{"a": "a", "b": "b"}],
+    "functions": {"fw": {}},
+    "demands": [{"id": "d", "src": "a", "dst": "b", "chain": ["fw"]}],
+}
+
+
+def call(*command, cwd):
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def snapshot(folder):
+    """A repository of the work tree as it is now, without what git ignores."""
+    for name in call("git", "ls-files", "-z", "--cached", "--others", "--exclude-standard", cwd=ROOT).split(
+        "\0"
+    ):
+        if (ROOT / name).is_file():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, folder / name)
+    call("git", "init", "-q", cwd=folder)
+    call("git", "add", ".", cwd=folder)
+    call(
+        "git",
+        "-c",
+        "user.name=test",
+        "-c",
+        "user.email=test@localhost",
+        "commit",
+        "-qm",
+        "Snapshot",
+        cwd=folder,
+    )
+
+
+def install(folder, source, as_wheel):
+    folder.mkdir()
+    call(sys.executable, "-m", "venv", "venv", cwd=folder)
+    pip, wanted = folder / "venv/bin/pip", f"git+{source.as_uri()}"
+    if as_wheel:
+        call(pip, "wheel", "-q", "--no-deps", source, cwd=folder)
+        (wanted,) = folder.glob("*.whl")
+    call(pip, "install", "-q", "--no-compile", wanted, cwd=folder)
+
+
+def serves_dashboard(vnfctl, file):
+    def page():
+        try:
+            return fetch("http://127.0.0.1:8780/")
+        except OSError:
+            assert controller.poll() is None, "vnfctl run ended"
+
+    controller = subprocess.Popen([vnfctl, "run", file], cwd=file.parent)
+    for asset in re.findall(r'(?:src|href)="/?([^":#]+\.(?:js|css))"', wait_for(page, "the dashboard", 60)):
+        assert fetch(f"http://127.0.0.1:8780/{asset}")
+    assert "ken" in json.loads(fetch("http://127.0.0.1:8780/v1/status"))["manager"]
+    return 0
+
+
+def use(folder):
+    vnfctl, examples = folder / "venv/bin/vnfctl", folder / "venv/share/ryu-vnf-app/configs"
+    wanted = {file.name for file in (ROOT / "configs").iterdir() if file.is_file()}
+    assert {file.name for file in examples.iterdir()} >= wanted
+    assert os.access(examples / "example-driver.py", os.X_OK)
+    assert (
+        run_isolated(lambda: serves_dashboard(vnfctl, examples / "netns.yaml")) == 0
+    )  # so its ports are free
+    with started([vnfctl, "demo"], cwd=folder) as demo:
+        expect_whole_demo(demo)
+    (folder / "problem.json").write_text(json.dumps(PROBLEM))
+    plan = json.loads(call(vnfctl, "solve", "problem.json", "--json", cwd=folder))
+    assert [(instance["function"], instance["node"]) for instance in plan["instances"]] == [("fw", "b")]
+
+
+@pytest.mark.timeout(900)
+def test_a_wheel_and_a_git_install_work_outside_the_checkout(can_emulate, tmp_path):
+    source, folders = tmp_path / "source", [tmp_path / "wheel", tmp_path / "git"]
+    snapshot(source)
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(install, folders, [source, source], [True, False]))
+    shutil.rmtree(source)
+    for folder in folders:
+        use(folder)
+        shutil.rmtree(folder)  # most of a gigabyte
