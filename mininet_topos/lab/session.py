@@ -57,6 +57,9 @@ def run_session(
     def inside() -> int:
         # So that `sh vnfctl ...` works at Mininet's prompt.
         os.environ["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+        host, port = api_address(config.api)
+        os.environ["VNF_API"] = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+        os.environ["VNF_TOKEN"] = config.api.token or ""
         for address in (config.openflow.listen, config.api.listen):
             if address is not None and not (address.is_loopback or address.is_unspecified):
                 run(["ip", "address", "replace", str(address), "dev", "lo"])  # one of the real machine's
@@ -65,7 +68,7 @@ def run_session(
         network.start()
         wire_stand_ins(config, network)
         if listener is not None:
-            relay(listener, api_address(config.api))
+            relay(listener, (host, port))
         return work(Session(config, network, controller, url_of(listener) if listener else None))
 
     for number in (signal.SIGTERM, signal.SIGHUP):

@@ -46,6 +46,7 @@ def _prompt(session: Session) -> int:
     if session.url is not None:
         print(f"Dashboard and API: {session.url}/")
         print(f"Try `h1 ping -c 3 h{len(shape.hosts)}`, then `sh vnfctl flows`.")
+        print(f"From another terminal: vnfctl status --url {session.url}")
     print(f"The controller's log: `sh tail {LOG}`. `exit` or Ctrl-D removes everything.", flush=True)
     setLogLevel("output")
     if sys.stdin.isatty():

@@ -3,6 +3,9 @@
 import json
 import os
 import shlex
+import subprocess
+
+import yaml
 
 from ryu_vnf_app.cli.doctor import hello, installation, switches
 from ryu_vnf_app.model.config import Config, OpenFlow
@@ -103,3 +106,16 @@ def test_unusable_tls_files_are_named(tmp_path):
     tls = {name: tmp_path / name for name in ("key", "certificate", "ca")}
     (found,) = installation.needs_of(Config(openflow={"tls": tls}))
     assert found.level == "fault" and f"{tmp_path}/key: No such file" in found.message
+
+
+def test_the_certificates_of_the_how_to_let_a_switch_connect(lab, tmp_path, pytestconfig):
+    page = (pytestconfig.rootpath / "docs/lab.md").read_text()
+    script = page.split("cd /etc/ryu-vnf-app\n")[1].split("```")[0].replace("br-vnf", "s1")
+    lab.build("linear,1")
+    subprocess.run(["sh", "-ec", script], cwd=tmp_path, check=True)
+    example = (pytestconfig.rootpath / "configs/tls.yaml").read_text()
+    lab.config["openflow"] = yaml.safe_load(example.replace("/etc/ryu-vnf-app", str(tmp_path)))["openflow"]
+    lab.start_controller()
+    done = lab.vnfctl("doctor", lab.file)
+    assert done.returncode == 0, done.stdout
+    assert "ok      tls" in done.stdout and "it runs, with 1 switches" in done.stdout
