@@ -60,7 +60,7 @@ class Document:
 
 
 def looks_like_json(source: Source) -> bool:
-    return source.text.lstrip()[:1] in ("{", "[")
+    return source.text.lstrip().startswith(("{", "[", "//", "/*"))
 
 
 def parse_document(source: Source) -> Document:
@@ -163,6 +163,8 @@ class _YamlReader:
     def _syntax_error(self, error: yaml.MarkedYAMLError) -> InputError:
         rows = self.source.text.rstrip("\n").split("\n")
         line = min(error.problem_mark.line + 1 if error.problem_mark else 1, len(rows))
+        if "nesting depth" in str(error.problem):  # the parser reads ahead, and has a limit of its own
+            return self.source.error(TOO_DEEP, line)
         if re.match(r" *\t", rows[line - 1]):
             return self.source.error("YAML is indented with spaces, not with tabs", line)
         for suspect in (line, max(line - 1, 1)):  # the parser may notice only on the next line

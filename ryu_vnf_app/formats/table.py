@@ -70,14 +70,15 @@ def read_table(source: Source, columns: Sequence[Column]) -> list[Entry]:
         raise source.error(f"found no header row with the columns {needed}", 1)
     placed = _place_columns(source, header, columns)
     last = max(index for index, name in enumerate(header.names) if name)
+    spills = last in placed and placed[last].spills
     entries = []
     for line, cells in _rows(source, header):
-        if last in placed and placed[last].spills:
+        if spills and len(cells) >= last:
             cells[last:] = [",".join(filter(None, cells[last:]))]
         if any(cells[last + 1 :]):
             cause = f"this row has more cells than the header; quote a value that holds {header.separator!r}"
             raise source.error(cause, line)
-        if len(cells) <= last and not (len(cells) == last and last in placed and placed[last].spills):
+        if len(cells) <= last:
             raise source.error(f"this row has {len(cells)} cells, and the header has {last + 1}", line)
         fields = {placed[index].field: cell for index, cell in enumerate(cells) if cell and index in placed}
         for column in columns:

@@ -6,7 +6,7 @@ let selectedId; // undefined until a flow is chosen, and null when the user has 
 function render(view, refresh) {
   const labels = new Map(view.nodes.map((node) => [node.id, node.label]));
   const labelOf = (id) => labels.get(id) ?? id;
-  if (selectedId === undefined) {
+  if (selectedId !== null && !view.selected) {
     view.selected = view.flows.find((flow) => flow.routes.some((route) => route.stops.length)) ?? null;
     selectedId = view.selected?.id;
   }

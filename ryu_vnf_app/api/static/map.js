@@ -1,11 +1,9 @@
 // The network, drawn by Cytoscape.js.
 
-const SLICES = 8;
-
 function mapStyle() {
   const [text, card, accent, bad] = ["text", "card", "accent", "bad"].map(themeColour);
   const pie = {};
-  for (let slice = 1; slice <= SLICES; slice++) {
+  for (let slice = 1; slice <= PALETTE.length; slice++) {
     pie[`pie-${slice}-background-color`] = (node) => node.data("slices")[slice - 1]?.colour ?? card;
     pie[`pie-${slice}-background-size`] = (node) => node.data("slices")[slice - 1]?.percent ?? 0;
   }
@@ -25,7 +23,7 @@ function mapStyle() {
     ".link.busy": { "line-color": themeColour("busy") },
     ".link.full": { "line-color": themeColour("warn") },
     ".link.down": { "line-color": bad, "line-style": "dashed", width: 2 },
-    ".link.aside": { opacity: 0.55 },
+    ".link.aside": { opacity: 0.75 },
     ".hop": {
       "curve-style": "unbundled-bezier", "control-point-distances": "data(bend)", width: 3, "line-color": accent,
       "target-arrow-shape": "triangle", "target-arrow-color": accent, "z-index": 5, events: "no",
@@ -106,6 +104,7 @@ class NetworkMap {
     return view.nodes.map((node) => {
       const here = hosted.get(node.id) ?? [];
       const kinds = [...groupBy(here, (instance) => instance.function)];
+      const slices = [...groupBy(here, (instance) => functionColour(instance.function))];
       const loadOf = (instances) => amount(instances.reduce((sum, instance) => sum + instance.load_mbps, 0));
       const tip = [
         node.label === node.id ? node.id : `${node.label} (${node.id})`,
@@ -116,7 +115,7 @@ class NetworkMap {
         data: {
           id: this.idOf(node.id), node, label: node.label, tip: tip.join("\n"),
           size: here.length ? Math.min(36, 16 + 5 * Math.sqrt(here.length)) : node.site ? 11 : 9,
-          slices: kinds.map(([name, instances]) => ({ colour: functionColour(name), percent: (100 * instances.length) / here.length })),
+          slices: slices.map(([colour, instances]) => ({ colour, percent: (100 * instances.length) / here.length })),
         },
         classes: { switch: true, site: node.site, hosting: here.length, down: !node.up, visited: visited.has(node.id) },
       };

@@ -6,6 +6,7 @@ const TONES = new Map(Object.entries({
   dropped: "bad", rejected: "bad", down: "bad",
 }));
 
+const byName = new Intl.Collator("en", { numeric: true }).compare;
 const tag = (state) => html("span", { class: `tag ${TONES.get(state)}` }, state);
 const dot = (name) => html("span", { class: "dot", style: `background: ${functionColour(name)}` });
 const quiet = (text) => html("span", { class: "quiet" }, text);
@@ -31,7 +32,7 @@ function showHeader(view) {
 }
 
 function showLegend(view) {
-  const names = [...new Set(view.instances.map((instance) => instance.function))].sort();
+  const names = [...new Set(view.instances.map((instance) => instance.function))].sort(byName);
   const line = (style, text) => html("li", {}, html("span", { class: "key", style }), text);
   show(byId("legend"), [
     ...names.map((name) => html("li", { class: "cut" }, dot(name), name)),
@@ -66,7 +67,7 @@ function showInstances(view, labelOf) {
     return html(
       "li",
       { class: "gauge", title, style: used.has(instance.id) ? "background: var(--chosen)" : "" },
-      html("span", { class: "cut" }, dot(instance.function), instance.id, " ", quiet(labelOf(instance.switch) ?? "")),
+      html("span", { class: "cut" }, dot(instance.function), instance.id, " ", quiet(instance.switch ? `at ${labelOf(instance.switch)}` : "")),
       instance.state !== "up" ? html("span", {}, tag(instance.state))
         : capacity === null ? quiet("no limit")
         : bar(load / (capacity || 1), overloaded ? "var(--bad)" : functionColour(instance.function)),
@@ -74,7 +75,7 @@ function showInstances(view, labelOf) {
     );
   };
   const rank = (instance) => (used.has(instance.id) ? 0 : instance.state === "up" ? 2 : 1);
-  const ordered = [...view.instances].sort((a, b) => rank(a) - rank(b) || a.id.localeCompare(b.id, "en", { numeric: true }));
+  const ordered = [...view.instances].sort((a, b) => rank(a) - rank(b) || byName(a.id, b.id));
   showRows("instances", ordered.map(row), "No instances.");
 }
 

@@ -1,0 +1,131 @@
+import json
+
+import pytest
+
+from ryu_vnf_app.cli.main import main
+from ryu_vnf_app.formats import load_problem
+from ryu_vnf_app.model import status
+from tests.api.fake import HOSTILE, S2, TOKEN, bound_port, flow, instance, serving
+
+
+@pytest.fixture
+def vnfctl(url, monkeypatch, capsys):
+    monkeypatch.setenv("VNF_API", url)
+    monkeypatch.delenv("VNF_TOKEN", raising=False)
+
+    def run(line, *more, code=0):
+        """The lines of its output, with single spaces."""
+        assert main([*line.split(), *more]) == code
+        out, err = capsys.readouterr()
+        return [" ".join(row.split()) for row in (out + err).split("\n")]
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("line", "rows"),
+    [
+        ("status", ["cost 200, gap 25.0% (auto)", "state in sync", "fw-a fw s2 up 1 41 of 100"]),
+        ("flows", ["web 10.0.0.1 10.0.0.3 40 1 steered s1 > s2 [fw-a] > s3 -"]),
+        ("flows --policy none", ["No flows."]),
+        ("plan", ["web: 10.0.0.1 > 10.0.0.3 s1 > s2 [fw-a] > s3", "mail: 10.0.0.1 > 10.0.0.3 no ids is up"]),
+        ("policy", ["web file proto=tcp dst_port=80 fw 1"]),
+        ("trace 10.0.0.1 10.0.0.3 --port 80", ["policy web", "s2 1 fw-a priority=9 tcp -> output:5"]),
+        ("verify", ["result every policy holds"]),
+        (
+            "what-if --scale 2",
+            ["cost then 230 (+30)", "start fw-b fw s3", "stop fw-a fw s2", "then s1 > s3 [fw-b]"],
+        ),
+        ("drain fw-a", ["fw-a is draining."]),
+    ],
+)
+def test_tables_and_json(vnfctl, line, rows):
+    output = vnfctl(line)
+    assert [row for row in rows if row not in output] == [], output
+    assert isinstance(json.loads("\n".join(vnfctl(f"{line} --json"))), (dict, list))
+
+
+def test_requests_reach_the_controller(vnfctl, controller):
+    vnfctl("reoptimize")
+    vnfctl("drain fw-a --undo")
+    vnfctl("trace 10.0.0.1 10.0.0.3 --proto udp --port 53")
+    vnfctl("what-if --fail-link s1 s2 --fail-link s2 s3 --fail-site s2 --algorithm exact")
+    assert controller.calls == [
+        "reoptimize",
+        ("drain", "fw-a", False),
+        status.TraceQuery(src="10.0.0.1", dst="10.0.0.3", proto="udp", port=53),
+        status.WhatIfQuery(fail_links=[("s1", "s2"), ("s2", "s3")], fail_sites=["s2"], algorithm="exact"),
+    ]
+
+
+def test_changing_a_policy_keeps_the_rest(vnfctl, controller):
+    vnfctl("policy add ssh --src 10.0.0.0/24 --proto tcp --port 22,2200-2299 --ingress s1 4 --chain fw")
+    changed = vnfctl("policy change ssh --src any --symmetric --max-delay-ms 5")
+    assert "ssh api proto=tcp dst_port=22,2200-2299 ingress=s1,4 fw 1 symmetric, at most 5 ms" in changed
+    vnfctl("policy remove ssh")
+    assert controller.api_policies == {}
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("policy add x --dst 10.0.0.1/24 --chain fw", "host bits"),
+        ("policy add x --dst 10.0.0.1", "'chain' is missing"),
+        ("policy change web --chain fw", "belongs to the file"),
+        ("policy remove", "needs the policy's name"),
+        ("drain nobody", "no instance 'nobody'"),
+        ("reload", "vnf.yaml:7: unknown key"),
+        ("status --url ftp://localhost", "is not an address"),
+    ],
+)
+def test_bad_input_exits_with_2(vnfctl, line, words):
+    assert words in vnfctl(line, code=2)[0]
+
+
+def test_drain_waits_for_the_flows_to_leave(vnfctl, controller):
+    assert "still draining" in vnfctl("drain fw-a --wait 0", code=1)[0]
+    remaining = iter([1, 0])
+    controller.instances = lambda: [instance("fw-a", flows=next(remaining))]
+    assert vnfctl("drain fw-a --wait 60")[0] == "fw-a has no flows."
+
+
+def test_verify_fails_on_a_violation_and_on_a_silent_switch(vnfctl, controller):
+    controller.unread = [S2]
+    assert "no answer s2" in vnfctl("verify", code=1)
+    controller.unread = []
+    controller.violations = [
+        status.Violation(policy="web", switch=S2, rule="ip -> output:2", message="skips fw")
+    ]
+    assert {"rule ip -> output:2", "fault skips fw", "switch s2"} <= set(vnfctl("verify", code=1))
+    vnfctl("verify --json", code=1)
+
+
+def test_the_live_problem_loads_offline(vnfctl, controller, tmp_path):
+    path = tmp_path / "live.json"
+    path.write_text("\n".join(vnfctl("plan --problem")))
+    assert load_problem(path).model_dump() == controller.problem().model_dump()
+
+
+def test_hostile_names_cannot_drive_the_terminal(vnfctl, controller):
+    controller.instance_list = [instance(HOSTILE)]
+    controller.flow_list = [flow("f1", HOSTILE)]
+    for output in (vnfctl("status"), vnfctl("flows"), vnfctl("plan"), vnfctl("drain", HOSTILE)):
+        assert any('\\x1b[31m"\\n' in row for row in output)
+        assert all(row.isprintable() for row in output)
+
+
+def test_no_controller_is_a_plain_message_and_no_proxy_is_asked(vnfctl, monkeypatch):
+    with bound_port() as closed:
+        address = f"http://127.0.0.1:{closed.getsockname()[1]}"
+        assert f"no controller answers at {address}" in vnfctl("status --url", address, code=1)[0]
+        monkeypatch.setenv("http_proxy", address)
+        monkeypatch.setenv("no_proxy", "")
+        assert "state in sync" in vnfctl("status")
+
+
+def test_the_token(vnfctl, controller, monkeypatch):
+    with serving(controller, TOKEN) as guarded:
+        assert "VNF_TOKEN" in vnfctl("flows --url", guarded, code=2)[0]
+        monkeypatch.setenv("VNF_TOKEN", TOKEN)
+        vnfctl("flows --url", guarded)
+        assert "wrong" in vnfctl("flows --token other --url", guarded, code=2)[0]

@@ -1,0 +1,129 @@
+"""The dashboard and the report, in headless Chromium."""
+
+import os
+import shutil
+from itertools import combinations
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from ryu_vnf_app.api.report import render_html
+from ryu_vnf_app.formats import load_problem
+from ryu_vnf_app.model import Front, Instance, Plan, Problem, Route, Stop, make_plan
+from ryu_vnf_app.placement.fitting import repair
+from tests.api.fake import HOSTILE, S1, TOKEN, flow, instance, route, serving, switch
+
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = shutil.which("chromium") or shutil.which("google-chrome")
+    if chromium is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=["--no-proxy-server"])
+
+
+@pytest.fixture
+def page(browser):
+    page = browser.new_page(viewport={"width": 1440, "height": 900})
+    faults, requests = [], []
+    page.on("pageerror", faults.append)
+    page.on(
+        "console", lambda message: "Content Security Policy" in message.text and faults.append(message.text)
+    )
+    page.on("request", lambda request: requests.append(request.url))
+    yield page
+    page.close()
+    assert faults == []
+    assert all(address.startswith(("http://127.0.0.1:", "file:")) for address in requests)
+
+
+def drawn(page, selector, what):
+    return page.evaluate(f"networkMap.cy.elements('{selector}').map((each) => {what})")
+
+
+def open_report(page, tmp_path, problem, result):
+    path = tmp_path / "report.html"
+    path.write_text(render_html(problem, result), encoding="utf-8")
+    page.goto(path.as_uri())
+
+
+def test_the_dashboard_follows_the_controller(page, controller):
+    with serving(controller) as url:
+        page.goto(url)
+        expect(page.locator("#walk")).to_contain_text("1fw-a at s2")
+        expect(page.locator("#figures")).to_contain_text("25.0%gap")
+        expect(page.locator("#instances")).to_contain_text("41 / 100")
+        expect(page.locator("#alarms")).to_contain_text("mail is dropped")
+        expect(page.locator("#events li").first).to_contain_text("plan 2")
+        expect(page.locator("#chart path")).to_have_count(3)
+        assert drawn(page, ".hop", "each.target().data('label')") == ["s2", "s3"]
+        assert len(drawn(page, ".link.down", "1")) == 1
+
+        controller.flow_list = [
+            *controller.flow_list,
+            flow("f3", "video", routes=[route("f3", "fw-b", [S1, S1])]),
+        ]
+        page.get_by_role("button", name="video").click()
+        expect(page.locator("#walk")).to_contain_text("1fw-b at s1")
+        page.fill("#search", "dropped")
+        expect(page.locator("#flows button")).to_have_count(1)
+    expect(page.locator("#state")).to_have_text("no answer from the controller")
+
+
+def test_the_dashboard_asks_for_the_token_and_keeps_names_as_text(page, controller):
+    controller.switches[0] = switch(S1, HOSTILE)
+    controller.instance_list = [instance(HOSTILE, HOSTILE, reason=HOSTILE)]
+    controller.flow_list = [flow(HOSTILE, HOSTILE, reason=HOSTILE)]
+    controller.alarm_list = [controller.alarm_list[0].model_copy(update={"message": HOSTILE})]
+    with serving(controller, TOKEN) as url:
+        page.goto(url)
+        page.fill("#token", TOKEN)
+        page.get_by_role("button", name="Connect").click()
+        for panel in ("#flows", "#instances", "#alarms", "#walk", "#legend"):
+            expect(page.locator(panel)).to_contain_text("</script><img src=x")
+        expect(page.locator("img")).to_have_count(0)
+
+
+def test_fifty_switches_lie_by_geography_and_their_labels_do_not_overlap(page, tmp_path):
+    problem = load_problem("germany50", chain=["fw", "ids"])
+    problem = problem.model_copy(update={"demands": problem.demands[:10]})
+    open_report(page, tmp_path, problem, repair(problem, Plan()))
+    assert drawn(page, ".stop", "each.data('label')") == ["1", "2"]
+    only_label = "{includeNodes: false, includeUnderlays: false, includeOverlays: false}"
+    boxes = dict(drawn(page, ".switch", f"[each.data('label'), each.renderedBoundingBox({only_label})]"))
+    assert len(boxes) == 50
+    assert boxes["Kiel"]["y1"] < boxes["Kassel"]["y1"] < boxes["Muenchen"]["y1"]
+    assert boxes["Aachen"]["x1"] < boxes["Kassel"]["x1"] < boxes["Dresden"]["x1"]
+    for (one, a), (other, b) in combinations(boxes.items(), 2):
+        assert a["x2"] < b["x1"] or b["x2"] < a["x1"] or a["y2"] < b["y1"] or b["y2"] < a["y1"], (one, other)
+
+
+def test_a_front_with_hostile_names_lets_the_reader_choose_a_plan(page, tmp_path):
+    problem = Problem(
+        nodes=[{"id": HOSTILE, "resources": {}}, {"id": "__proto__", "resources": {}}],
+        links=[{"a": HOSTILE, "b": "__proto__", "delay_ms": 1}],
+        functions={"<!--$script": {}},
+        demands=[{"id": HOSTILE, "src": HOSTILE, "dst": HOSTILE, "chain": ["<!--$script"]}],
+    )
+    plans = [
+        make_plan(
+            problem,
+            [Instance(id=name, function="<!--$script", node=walk[hop])],
+            [Route(demand=HOSTILE, walk=walk, stops=[Stop(instance=name, hop=hop)])],
+            [],
+        )
+        for name, walk, hop in (("far", [HOSTILE, "__proto__", HOSTILE], 1), ("near", [HOSTILE], 0))
+    ]
+    open_report(page, tmp_path, problem, Front(front=plans))
+    expect(page.locator("#walk")).to_contain_text("1near at </script><img")
+    page.locator("#chart circle:not(.chosen)").click()
+    expect(page.locator("#walk")).to_contain_text("1far at __proto__")
+    expect(page.locator("img")).to_have_count(0)
+
+
+def test_an_empty_problem_draws(page, tmp_path):
+    open_report(page, tmp_path, Problem(nodes=[]), Plan())
+    expect(page.locator("#flows")).to_have_text("No flows.")
