@@ -82,6 +82,12 @@ def test_json_numbers_as_names_stay_as_written(write):
     assert list(problem.node_by_id) == ["1.10", "1.1", "7"]
 
 
+def test_brackets_in_json_text_are_not_nesting(write):
+    names = ["\\", '"' + "[" * 100]
+    problem = load_problem(write("p.json", json.dumps({"nodes": [{"id": name} for name in names]})))
+    assert list(problem.node_by_id) == names
+
+
 @pytest.mark.parametrize(
     ("written", "switch"), [("0000000000000010", 16), ("00000000000001e3", 0x1E3), ("10", 10)]
 )
