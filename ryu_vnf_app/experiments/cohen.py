@@ -1,7 +1,7 @@
 """Cohen et al., Figures 3 to 5: the greedy baseline's cost over that of the capacitated algorithm.
 
 TopoHub lacks the paper's Cogent network, so a backbone of much the same size stands in. The paper gives no
-setup costs, and its function sizes would not fit its data centres; those two are ours.
+setup costs, and at capacity 10 its function sizes would not fit its data centres; those two are ours.
 """
 
 from __future__ import annotations
