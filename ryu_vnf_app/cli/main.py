@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import argparse
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -38,6 +39,8 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name such as Zürich, under an ASCII locale
     words = list(sys.argv[1:] if argv is None else argv)
     parser = argparse.ArgumentParser(prog="vnfctl", description="Place network functions and steer flows.")
     parser.add_argument("--version", action="version", version=f"ryu-vnf-app {__version__}")

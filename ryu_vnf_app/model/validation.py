@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Optional
 
@@ -44,8 +44,8 @@ class Totals:
 
 
 class _Audit:
-    def __init__(self, problem: Problem, plan: Plan) -> None:
-        self.problem, self.plan, self.totals = problem, plan, Totals()
+    def __init__(self, problem: Problem, plan: Plan, totals: Totals) -> None:
+        self.problem, self.plan, self.totals = problem, plan, totals
         self.instances = {instance.id: instance for instance in plan.instances}
         self.counts_rules = any(node.max_rules is not None for node in problem.nodes)
         self._distances: dict[str, dict[str, float]] = {}
@@ -143,7 +143,7 @@ class _Audit:
         for node, rules in self.totals.node_rules.items():
             _require_within(rules, self.problem.node_by_id[node].max_rules, node, "max_rules")
 
-    def check_demands(self) -> None:
+    def check_demands(self) -> Iterator[None]:
         shares: dict[str, list[float]] = defaultdict(list)
         rejected = {rejection.demand for rejection in self.plan.rejected}
         for name in rejected.union(route.demand for route in self.plan.routes):
@@ -152,6 +152,7 @@ class _Audit:
         for route in self.plan.routes:
             self.check_route(self.problem.demand_by_id[route.demand], route)
             shares[route.demand].append(route.share)
+            yield
         unlimited = not self.counts_rules and all(link.bandwidth_mbps is None for link in self.problem.links)
         for demand in self.problem.demands:
             parts = shares.get(demand.id, [])
@@ -182,14 +183,20 @@ def _require_within(used: float, limit: Optional[float], owner: str, what: str) 
         raise InvalidPlan(f"{owner}: {used:g} is over its {what} of {limit:g}")
 
 
+def measure_in_steps(problem: Problem, plan: Plan, totals: Totals) -> Iterator[None]:
+    """As `measure`, one route at a step, for callers that must not block. It fills in `totals`."""
+    audit = _Audit(problem, plan, totals)
+    audit.check_instances()
+    yield from audit.check_demands()
+    audit.check_loads()
+    totals.cost = sum(weight * getattr(totals, term) for term, weight in problem.objective)
+
+
 def measure(problem: Problem, plan: Plan) -> Totals:
     """Total a plan, whatever cost it claims. Raises InvalidPlan if it breaks a limit."""
-    audit = _Audit(problem, plan)
-    audit.check_instances()
-    audit.check_demands()
-    audit.check_loads()
-    totals = audit.totals
-    totals.cost = sum(weight * getattr(totals, term) for term, weight in problem.objective)
+    totals = Totals()
+    for _ in measure_in_steps(problem, plan, totals):
+        pass
     return totals
 
 

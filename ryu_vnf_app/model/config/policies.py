@@ -38,7 +38,7 @@ class Headers(Record):
 
     @property
     def ip_versions(self) -> list[int]:
-        needs = [prefix.version for prefix in (self.src, self.dst) if prefix is not None]
+        needs: list[int] = [prefix.version for prefix in (self.src, self.dst) if prefix is not None]
         needs += [version for proto, version in ((1, 4), (58, 6)) if self.proto == proto]
         return [version for version in (4, 6) if all(version == need for need in needs)]
 

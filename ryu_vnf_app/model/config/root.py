@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from ryu_vnf_app.model.base import Name, Record, require_unique
 from ryu_vnf_app.model.config.functions import Appliance, FunctionConfig, Site
 from ryu_vnf_app.model.config.policies import Policy
-from ryu_vnf_app.model.config.programs import Nat
+from ryu_vnf_app.model.config.programs import Nat, StatefulFirewall
 from ryu_vnf_app.model.config.settings import Api, Labels, Limits, OpenFlow, Optimizer, SwitchSettings, Timers
 from ryu_vnf_app.model.config.translation import address_slots, confusable
 from ryu_vnf_app.model.errors import FieldError
@@ -44,7 +44,7 @@ class Config(Record):
         served.update(n for n, f in self.functions.items() for site in self.sites if site.can_run(n, f))
         return [
             f"policy {policy.name!r}: {name!r} has no appliance, and no site can run it (a netns site needs "
-            f"its `run` key), so the traffic will {'skip it' if policy.on_failure == 'bypass' else 'be dropped'}"
+            f"its `run` key), so traffic will {'skip it' if policy.on_failure == 'bypass' else 'be dropped'}"
             for policy in self.policies
             for name in dict.fromkeys(policy.chain)
             if name not in served
@@ -97,10 +97,13 @@ class Config(Record):
         translating = {name for name in self.functions if self.translates(name)}
         for index, policy in enumerate(self.policies):
             names = [name for name in policy.chain if name in translating]
+            tracking = [
+                name for name in policy.chain if isinstance(self.functions[name].run, StatefulFirewall)
+            ]
             if len(names) > 1:
                 raise FieldError("a chain can translate addresses only once", "policies", index, "chain")
-            if names and not policy.symmetric:
-                cause = f"replies must come back through {names[0]!r}: set `symmetric: true`"
+            if (names or tracking) and not policy.symmetric:
+                cause = f"replies must come back through {(names or tracking)[0]!r}: set `symmetric: true`"
                 raise FieldError(cause, "policies", index, "chain")
             if names and 4 not in policy.match.ip_versions:
                 raise FieldError(f"{names[0]!r} translates IPv4 only", "policies", index, "match")
@@ -148,7 +151,8 @@ class Config(Record):
             addresses = {rewrites.by_policy.get(policy.name, rewrites.src) for policy in (one, other)}
             if len(addresses) == 1 and confusable(one, other, name):
                 cause = (
-                    f"policies {one.name!r} and {other.name!r} go on differently after {name!r}, but cannot be "
-                    f"told apart once both come from {addresses.pop()}: give one another address in `by_policy`"
+                    f"policies {one.name!r} and {other.name!r} go on differently after {name!r}, but "
+                    f"cannot be told apart once both come from {addresses.pop()}: "
+                    "give one another address in `by_policy`"
                 )
                 raise FieldError(cause, "appliances", index, "rewrites")

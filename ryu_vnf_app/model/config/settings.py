@@ -116,7 +116,7 @@ class Timers(Record):
     in_flight_s: Seconds = Field(0.5, description="The longest that a packet takes through a chain.")
     answer_s: Seconds = Field(5, description="The longest that a switch takes to answer.")
     instance_idle_s: Seconds = Field(5, description="An instance without flows for this long is stopped.")
-    audit_s: Seconds = Field(10, description="Between comparisons of a switch's rules with the wanted ones.")
+    audit_s: Seconds = Field(5, description="Between comparisons of a switch's rules with the wanted ones.")
 
 
 class Limits(Record):
@@ -124,4 +124,7 @@ class Limits(Record):
     hosts_per_port: int = Field(256, gt=0)
     flows: int = Field(50_000, gt=0)
     flows_per_port: int = Field(2_000, gt=0)
+    resolution_lanes: int = Field(
+        2_000, ge=0, description="Pairs of a switch and a host that it can ask by ARP."
+    )
     packets_per_port: int = Field(300, gt=0, description="A second, from one port to the controller.")

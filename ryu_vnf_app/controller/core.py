@@ -1,0 +1,303 @@
+"""The one loop. Events only change what is known; `advance` compares that with what is wanted, and acts.
+
+Start-up, reconnection, reload and every kind of failure take this same path. Nothing here blocks or
+reads a clock: the caller gives the time.
+"""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Iterable, Iterator, Sequence
+
+from ryu_vnf_app.controller.discovery import Discovery
+from ryu_vnf_app.controller.flows import Flow
+from ryu_vnf_app.controller.ground import Ground, survey_ground
+from ryu_vnf_app.controller.guarding import Guarding
+from ryu_vnf_app.controller.intake import Intake
+from ryu_vnf_app.controller.membership import Membership
+from ryu_vnf_app.controller.monitoring import Monitoring
+from ryu_vnf_app.controller.outside import Background, Refusal, Wire
+from ryu_vnf_app.controller.planning import Planner, Planning, work_on
+from ryu_vnf_app.controller.pool import MakeDriver, Pool
+from ryu_vnf_app.controller.recovery import Recovery
+from ryu_vnf_app.controller.rollout import Failures, Rollout
+from ryu_vnf_app.controller.steerer import Steerer
+from ryu_vnf_app.controller.store import Store
+from ryu_vnf_app.controller.world import Rulebook, World
+from ryu_vnf_app.model.config import Config
+from ryu_vnf_app.model.errors import RunError
+from ryu_vnf_app.model.wiring import ETH_PROBE, Abilities, Endpoint
+from ryu_vnf_app.network import frames
+from ryu_vnf_app.network.probes import Prober
+from ryu_vnf_app.network.switches import PortDescription
+from ryu_vnf_app.steering.rules import Entry, Key, Kind, kind_of
+from ryu_vnf_app.steering.ruleset import Ruleset
+
+TICK_S = 0.025
+_MEASURING_S = 4  # after a restart, before adopted flows have rates to plan with
+_AFTER_REFUSAL_S = 2
+
+
+class Controller:
+    def __init__(
+        self,
+        config: Config,
+        now: float,
+        store: Store,
+        wire: Wire,
+        background: Background,
+        planner: Planner,
+        make_driver: MakeDriver,
+    ) -> None:
+        self.world = world = World(config, now)
+        self.store = store
+        self.rules = rules = Ruleset(config.labels)
+        self.pool = pool = Pool(world, background, make_driver)
+        pool.drained, pool.probed_before = set(store.state.drained), set(store.state.probed)
+        pool.open_yards(store.state.sites)
+        self.discovery = Discovery(world, wire, pool, Prober(secrets.token_bytes(32)))
+        self.membership = Membership(world, wire, rules, self.discovery)
+        self.intake = Intake(world, wire)
+        self.guarding = Guarding(world, rules)
+        self.steerer = Steerer(world, pool, rules, self.intake.release)
+        self.monitoring = Monitoring(world, wire, self.steerer)
+        self.planning = Planning(world, background, planner, self._ground())
+        self.rollout = Rollout(world, wire, rules.updates, self._on_update_finished)
+        self._recovery: Recovery | None = Recovery(world, pool, rules.updates.installed, store.state.switches)
+        self._adoption: Iterator[int] | None = None
+        self._round: Iterator[float] = iter(())
+        self._round_at = self._tick_at = 0.0
+        self._surveyed: object = None
+        self._reloaded = self._restyled = False
+        if store.damage is not None:
+            world.journal.alarm("store", "damaged", store.damage, now + 3600)
+        self._warn()
+
+    # Events.
+
+    def set_time(self, now: float) -> None:
+        self.world.now = self.rules.labels.now = now
+
+    def refusal(self, dpid: int) -> str | None:
+        return self.membership.refusal(dpid)
+
+    def on_switch(self, dpid: int, abilities: Abilities, ports: Sequence[PortDescription]) -> None:
+        self.membership.on_switch(dpid, abilities, ports)
+
+    def on_entries(self, dpid: int, entries: Sequence[Entry]) -> None:
+        self.membership.on_entries(dpid, entries)
+
+    def on_rule_removed(self, dpid: int) -> None:
+        self.membership.audit_soon(dpid)
+
+    def on_port(self, dpid: int, description: PortDescription, present: bool) -> None:
+        self.membership.on_port(dpid, description, present)
+
+    def on_disconnect(self, dpid: int) -> None:
+        self.membership.on_disconnect(dpid)
+        self.rollout.on_disconnect(dpid)
+
+    def on_written(self, dpid: int, refusals: list[Refusal]) -> None:
+        self.rollout.on_written(dpid, refusals)
+
+    def on_counters(self, dpid: int, readings: Iterable[tuple[Key, int]], last: bool) -> None:
+        self.monitoring.on_counters(dpid, readings, last)
+
+    def on_echo(self, dpid: int, sent_at: float) -> None:
+        switch = self.world.topology.switches[dpid]
+        switch.answered_at = max(switch.answered_at, sent_at)
+        switch.round_trips.append(self.world.now - sent_at)
+
+    def on_packet(self, at: Endpoint, data: bytes, cookie: int) -> None:
+        world, port = self.world, self.world.topology.port(at)
+        world.journal.counters["packets_in"] += 1
+        if port is None or not port.up or not world.topology.switches[at.dpid].managed:
+            return
+        at_edge = port.role in ("edge", "new")
+        if at_edge and not self.guarding.admits(at):
+            return
+        frame = frames.parse(data)
+        if frame is None:
+            world.journal.counters["packets_dropped_malformed"] += 1
+        elif frame.headers["eth_type"] == ETH_PROBE:
+            self.discovery.on_probe(at, port, frame)
+        elif at_edge:
+            self.intake.on_frame(at, port, frame, relayed=kind_of(cookie) == Kind.RESOLVE)
+
+    def configure(self, book: Rulebook) -> None:
+        """Takes a new configuration. What it leaves as it was keeps its rules."""
+        world, former = self.world, self.world.config
+        world.book = book
+        if book.config.labels != former.labels:
+            self.rules.labels.reconfigure(book.config.labels)
+            self._restyled = True
+            for link in world.topology.all_links():
+                link.carries_labelled_frames, link.full_frames_tried = False, 0
+        for flow in list(world.flows.by_id.values()):
+            if flow.key.policy is not None:
+                policy = book.policies.get(flow.key.policy)
+                translated = book.nat_position(policy) is not None
+                if policy is None or translated != (flow.key.addresses is not None):
+                    world.flows.remove(flow)
+                else:
+                    flow.policy = policy
+        self.membership.reconfigure()
+        world.shaken = self._reloaded = True
+        self._warn()
+
+    def _warn(self) -> None:
+        self.world.journal.set_alarms("configuration", {text: text for text in self.world.config.warnings()})
+
+    # The loop.
+
+    @property
+    def busy(self) -> bool:
+        """Whether `advance` has more to do at once."""
+        if self.rollout.busy:
+            return self.planning.busy
+        waiting = self.steerer.busy and not self.rollout.stuck and self.world.ready
+        return waiting or self.planning.busy or self.world.shaken or self._adoption is not None
+
+    @property
+    def settled(self) -> bool:
+        return self.world.ready and not self.busy and not self.rollout.busy and self.rules.updates.settled
+
+    def advance(self) -> None:
+        world = self.world
+        if world.now >= self._tick_at:
+            self._tick_at = world.now + TICK_S
+            self._tick()
+        if self._adoption is not None and work_on(self._adoption):
+            self._finish_recovery()
+        if world.shaken and not self.rollout.busy:
+            self._survey()
+        if world.ready:
+            self.intake.retry_parked(always=False)
+            self.planning.advance()
+        if not self.rollout.busy:
+            self.rollout.start()  # what has become due to go comes first, or steady change would starve it
+        if not self.rollout.busy and not world.shaken:
+            self.guarding.refresh(self.membership.idle)
+            if world.ready:
+                self.steerer.advance(self._forget)
+            if self.rules.wanted.touched or self.steerer.unconfirmed:
+                self.rollout.start()
+
+    def _forget(self, flow: Flow) -> None:
+        self.planning.forget(flow)
+        self.intake.release(flow, send=False)
+
+    def _tick(self) -> None:
+        now = self.world.now
+        self.membership.tick()
+        self.rollout.tick()
+        self.discovery.tick()
+        self.guarding.tick()
+        clean_before = self.rules.updates.clean_before(now)
+        self.rules.labels.collect(clean_before)
+        self.pool.tick(clean_before)
+        self.intake.tick(may_resend=not self.rollout.busy)
+        while self.intake.bounced_at:
+            self.membership.audit_soon(self.intake.bounced_at.pop())
+        if self._recovery is not None:
+            if self._adoption is None and self._recovery.may_begin():
+                self._adoption = self._recovery.adopt()
+            return
+        self.steerer.tick()
+        if now >= self._round_at:
+            self._monitor()
+        if self.planning.due:
+            self.planning.set_ground(self._ground())
+            if self.planning.due:
+                self.planning.start_job()
+
+    def _monitor(self) -> None:
+        pause = next(self._round, None)
+        if pause is None:
+            self._round = self.monitoring.round()
+            if self.monitoring.newly_overloaded:
+                self.monitoring.newly_overloaded = False
+                self.planning.plan_soon()
+            self.world.journal.expire(self.world.now)
+            self._remember()
+        self._round_at = self.world.now + (pause or 0) - TICK_S / 2
+
+    def _remember(self) -> None:
+        world, pool = self.world, self.pool
+        probed = [each.id for each in world.instances.values() if each.watch.heard_at is not None]
+        try:
+            self.store.update(
+                switches=sorted(self.rules.updates.installed),
+                drained=sorted(pool.drained),
+                probed=sorted(probed),
+                sites={dpid: yard.site for dpid, yard in pool.yards.items()},
+            )
+        except RunError as error:
+            world.journal.alarm("store", "unwritable", str(error), world.now + 10)
+
+    def _finish_recovery(self) -> None:
+        self._recovery = self._adoption = None
+        self.world.ready = self.world.shaken = self._reloaded = True
+        if self.world.flows.by_id:
+            self.planning.hold_off(_MEASURING_S * self.world.config.timers.stats_s)
+
+    def _ground(self) -> Ground:
+        spare = {
+            dpid: max(
+                0, abilities.max_rules - self.rules.guard_count(dpid) - self.steerer.unplanned_rules[dpid]
+            )
+            for dpid, abilities in self.rules.abilities.items()
+            if abilities.max_rules is not None
+        }
+        return survey_ground(self.world, self.pool, self.monitoring.loads.plain_links, spare)
+
+    def _survey(self) -> None:
+        world, topology, rules = self.world, self.world.topology, self.rules
+        self.membership.judge()
+        self.pool.refresh()
+        self.discovery.declare_ports()
+        for link in topology.refresh(world.now, world.config.timers.probe_s):
+            if link.failed_at:
+                name = "-".join(map(world.port_name, link.ends))
+                world.journal.note("link", f"link {name} is {'up' if link.up else 'down'}")
+        world.shaken, self.guarding.due = False, True
+        self.intake.switch_macs = {
+            port.description.mac for each in topology.switches.values() for port in each.ports.values()
+        }
+        abilities = {dpid: switch.abilities for dpid, switch in topology.switches.items()}
+        limits_changed = any(
+            rules.abilities.get(dpid, each).max_rules != each.max_rules for dpid, each in abilities.items()
+        )
+        restyle = rules.set_abilities(abilities) or self._restyled
+        rules.updates.bar(self.membership.idle())
+        rules.fabric.set_trunks(topology.peers)
+        if self._restyled:
+            rules.fabric.rebuild_all()
+        if world.ready:
+            self.planning.set_ground(self._ground(), always_repair=self._reloaded or limits_changed)
+            instances = [
+                (each.id, each.dpid, each.ports, each.works, each.retired)
+                for each in world.instances.values()
+            ]
+            surveyed = topology.peers, topology.best, topology.part_of, len(topology.links), instances
+            if surveyed != self._surveyed or self._reloaded or restyle:
+                self._surveyed = surveyed
+                self.steerer.review_all(restyle)
+            self._reloaded = self._restyled = False
+
+    def _on_update_finished(self, failures: Failures) -> None:
+        if failures:
+            refusing = {dpid: refusals for dpid, refusals in failures.items() if refusals}
+            self.steerer.roll_back(set(refusing))
+            for dpid, refusals in refusing.items():
+                self.membership.on_refused(dpid, refusals)
+            self.planning.repair()
+            self.planning.hold_off(_AFTER_REFUSAL_S)
+            return
+        self.membership.on_confirmed()
+        self.steerer.confirm()
+        if self.world.ready and not (self.world.shaken or self.steerer.reviewing):
+            if not (self.rules.updates.removing or self.planning.busy or self.steerer.busy):
+                self.rules.updates.removing = True
+            if self.rules.updates.removing:
+                self.guarding.lanes_are_current()

@@ -1,0 +1,206 @@
+"""Sends probes, and learns from those that come back: trunks, their delay, and whether instances forward."""
+
+from __future__ import annotations
+
+from ryu_vnf_app.controller.outside import Wire
+from ryu_vnf_app.controller.pool import Pool
+from ryu_vnf_app.controller.world import LiveInstance, World
+from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
+from ryu_vnf_app.network.frames import Frame
+from ryu_vnf_app.network.probes import Prober
+from ryu_vnf_app.network.switches import Port, PortDescription, Switch
+from ryu_vnf_app.network.topology import Link
+
+_PROBATION_S = 0.2  # without a probe coming through, before a port counts as an edge
+_FORMER_TRUNK_PROBATION_S = 3
+_EDGE_PROBE_S = 3
+_FULL_PAYLOAD = 1500
+_SWITCHES_AT_A_TIME = 40
+
+
+class Discovery:
+    def __init__(self, world: World, wire: Wire, pool: Pool, prober: Prober) -> None:
+        self._world, self._wire, self._pool, self._prober = world, wire, pool, prober
+        self._topology = world.topology
+        self._round_at: dict[int, float] = {}  # only for switches that hand probes to the controller
+        self._edges_at: dict[int, float] = {}
+        self._instances_at: dict[int, list[LiveInstance]] = {}
+        self._instance_behind: dict[Endpoint, LiveInstance] = {}
+
+    def listen_to(self, dpid: int) -> None:
+        self._round_at.setdefault(dpid, 0)
+
+    def stop_listening(self, dpid: int) -> None:
+        self._round_at.pop(dpid, None)
+        self._edges_at.pop(dpid, None)
+
+    def declare_ports(self) -> None:
+        """Gives ports the roles that the configuration and the instances imply."""
+        world = self._world
+        self._instances_at, self._instance_behind = {}, {}
+        for instance in world.instances.values():
+            if instance.dpid is not None and instance.phase != "stopping":
+                self._instances_at.setdefault(instance.dpid, []).append(instance)
+                self._instance_behind.update(
+                    (Endpoint(instance.dpid, port), instance) for port in instance.ports
+                )
+        for dpid, switch in self._topology.switches.items():
+            given = (
+                {switch.port_called(each.port): each for each in switch.settings.ports}
+                if switch.settings
+                else {}
+            )
+            for number, port in switch.ports.items():
+                end, settings = Endpoint(dpid, number), given.get(number)
+                port.declared_mbps = None if settings is None else settings.mbps
+                role = "instance" if end in self._instance_behind else settings.role if settings else "auto"
+                if role != port.declared:
+                    port.declared = role
+                    port.relearn()
+                    self._topology.unjoin(end)
+                    self._probe_soon(dpid)
+                    if port.role != "edge":
+                        self._evict(end, "is on a port that is no edge")
+
+    def _probe_soon(self, dpid: int) -> None:
+        if dpid in self._round_at:
+            self._round_at[dpid] = 0
+
+    def _evict(self, end: Endpoint, why: str) -> None:
+        for host in self._world.hosts.at(end):
+            self._world.remove_host(host, why)
+
+    def on_port(self, switch: Switch, description: PortDescription, present: bool) -> None:
+        end, port = Endpoint(switch.dpid, description.number), switch.ports.get(description.number)
+        if port is not None and present and port.description == description:
+            return
+        self._world.shaken = True
+        if not present:
+            switch.ports.pop(end.port, None)
+            self._topology.unjoin(end)
+        elif port is None:
+            switch.ports[end.port] = Port(description)
+        else:
+            was_up, port.description = port.up, description
+            if was_up == port.up:
+                return
+            port.relearn()
+            link = self._topology.links.get(end)
+            for watch in link.watches.values() if link is not None else ():
+                watch.heard_at = None
+        self._probe_soon(switch.dpid)
+        if not (present and description.up):
+            self._evict(end, "has left")
+
+    def tick(self) -> None:
+        now = self._world.now
+        due = sorted((at, dpid) for dpid, at in self._round_at.items() if at <= now)
+        for _, dpid in due[:_SWITCHES_AT_A_TIME]:
+            period = self._world.config.timers.probe_s
+            self._round_at[dpid] = now + (
+                period / 3 if self._round(self._topology.switches[dpid]) else period
+            )
+
+    def _send(self, end: Endpoint) -> None:
+        self._wire.emit(end.dpid, self._prober.make(end, self._world.now), [end.port])
+
+    def _round(self, switch: Switch) -> bool:
+        """Probes the ports of one switch. Returns whether something is in doubt, and worth asking again soon."""
+        world, now, doubt = self._world, self._world.now, False
+        period = world.config.timers.probe_s
+        with_edges = now >= self._edges_at.get(switch.dpid, 0)
+        if with_edges:
+            self._edges_at[switch.dpid] = now + _EDGE_PROBE_S
+        for number, port in switch.ports.items():
+            end = Endpoint(switch.dpid, number)
+            if not port.up or port.declared != "auto" or (port.learned == "edge" and not with_edges):
+                continue
+            self._send(end)
+            link = self._topology.links.get(end)
+            if port.learned == "new":
+                doubt = True
+                self._serve_probation(switch, port, end)
+            elif port.learned == "trunk" and link is not None:
+                watch, far = link.watches[end], self._topology.switches[link.far_end(end).dpid]
+                if far.connected:
+                    watch.sent(now, max(switch.answered_at, far.answered_at))
+                doubt |= watch.suspect
+                world.shaken |= (link.up and watch.silent(now, period)) or (
+                    link.damped and not self._topology.flaps(link, now)
+                )
+                if with_edges and link.up and not link.carries_labelled_frames:
+                    self._try_full_frame(link, end)
+        for instance in self._instances_at.get(switch.dpid, ()):
+            if instance.ports and instance.phase == "running" and self._pool.is_probed(instance):
+                self._send(Endpoint(switch.dpid, instance.ports[0]))
+                instance.watch.sent(now, switch.answered_at)
+                doubt |= instance.watch.suspect
+                world.shaken |= instance.fault is None and instance.watch.silent(now, period)
+        self._wire.echo(switch.dpid, now)
+        return doubt
+
+    def _serve_probation(self, switch: Switch, port: Port, end: Endpoint) -> None:
+        if port.first_probed_at is None:
+            port.first_probed_at = self._world.now
+        wait = _FORMER_TRUNK_PROBATION_S if port.was_trunk else _PROBATION_S
+        if switch.answered_at > port.first_probed_at and self._world.now >= port.first_probed_at + wait:
+            port.learned, port.was_trunk, self._world.shaken = "edge", False, True
+            self._topology.unjoin(end)
+
+    def _try_full_frame(self, link: Link, end: Endpoint) -> None:
+        """OpenFlow does not tell a port's MTU, so this sends a frame as long as a full one with a label."""
+        link.full_frames_tried += 1
+        mpls = self._world.config.labels.kind == "mpls"
+        size, tag = (_FULL_PAYLOAD + 4, 0) if mpls else (_FULL_PAYLOAD, VLAN_PRESENT | 1)
+        self._wire.emit(end.dpid, self._prober.make(end, self._world.now, size, tag), [end.port])
+
+    def on_probe(self, at: Endpoint, port: Port, frame: Frame) -> None:
+        world, now = self._world, self._world.now
+        probe = self._prober.read(frame, now)
+        if probe is None:
+            world.journal.counters["probes_refused"] += 1
+            return
+        instance = self._instance_behind.get(probe.sender)
+        if instance is not None:
+            if at == (instance.dpid, instance.ports[-1]):
+                world.shaken |= instance.fault is not None
+                instance.watch.heard(now)
+            return
+        sender = self._topology.port(probe.sender)
+        if (
+            sender is None
+            or at == probe.sender
+            or not (sender.up and port.up and sender.declared == port.declared == "auto")
+        ):
+            return
+        known = self._topology.links.get(at)
+        if known is None or known.far_end(at) != probe.sender:
+            # A working trunk is not given up for a probe that something has carried to another port.
+            if any(link is not None and link.up for link in (known, self._topology.links.get(probe.sender))):
+                return
+            if at.dpid == probe.sender.dpid:
+                self._block_loop(at, port, probe.sender, sender)
+                return
+        link = self._topology.join(at, probe.sender)
+        watch = link.watches[probe.sender]
+        if watch.heard_at is None or watch.silent(now, world.config.timers.probe_s):
+            world.shaken = True
+            if link.watches[at].heard_at is None and at.dpid in self._round_at:
+                self._send(at)
+        watch.heard(now)
+        for end, each in ((at, port), (probe.sender, sender)):
+            if each.learned != "trunk":
+                each.learned, each.was_trunk, world.shaken = "trunk", True, True
+                self._evict(end, "was seen through a trunk")
+        if len(frame.data) > _FULL_PAYLOAD:
+            link.carries_labelled_frames = True
+        trips = [min(self._topology.switches[end.dpid].round_trips, default=-1) for end in link.ends]
+        if min(trips) >= 0:
+            link.measure(1000 * (now - probe.sent_at - sum(trips) / 2))
+
+    def _block_loop(self, at: Endpoint, port: Port, other_end: Endpoint, other: Port) -> None:
+        """Two ports of one switch that are wired together: a stray cable, or an instance nobody has named."""
+        for end, each in ((at, port), (other_end, other)):
+            if each.learned != "trunk":
+                each.learned, self._world.shaken = "trunk", True
+                self._evict(end, "was seen through a loop")

@@ -1,0 +1,59 @@
+"""Alarms, recent events and counters. All are bounded."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from collections import Counter, deque
+from collections.abc import Mapping
+from itertools import islice
+from typing import Literal
+
+from ryu_vnf_app.model.status import Alarm, Event
+
+log = logging.getLogger("ryu_vnf_app")
+_MOST_EVENTS, _MOST_ALARMS_OF_A_KIND = 1000, 100
+
+
+def _one_line(text: str) -> str:
+    """Names come from users and switches; none may start a line of the log or steer a terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+class Journal:
+    def __init__(self) -> None:
+        self.events: deque[Event] = deque(maxlen=_MOST_EVENTS)
+        self.counters: Counter[str] = Counter()
+        self._alarms: dict[str, dict[str, tuple[Alarm, float]]] = {}
+
+    def note(self, kind: str, message: str, level: Literal["info", "warning"] = "info") -> None:
+        number = self.events[-1].number + 1 if self.events else 1
+        self.events.append(Event(number=number, time=time.time(), level=level, kind=kind, message=message))
+        log.log(logging.INFO if level == "info" else logging.WARNING, "%s", _one_line(message))
+
+    def alarm(self, kind: str, subject: str, message: str, until: float = math.inf) -> None:
+        raised = self._alarms.setdefault(kind, {})
+        if subject not in raised:
+            if len(raised) >= _MOST_ALARMS_OF_A_KIND:
+                return
+            self.note(kind, message, "warning")
+        since = raised[subject][0].since if subject in raised else time.time()
+        raised[subject] = Alarm(kind=kind, subject=subject, message=message, since=since), until
+
+    def set_alarms(self, kind: str, messages: Mapping[str, str]) -> None:
+        """Makes these, by subject, the only alarms of their kind."""
+        raised = self._alarms.get(kind, {})
+        for subject in raised.keys() - messages.keys():
+            self.note(kind, f"cleared: {raised.pop(subject)[0].message}")
+        for subject, message in islice(messages.items(), _MOST_ALARMS_OF_A_KIND):
+            self.alarm(kind, subject, message)
+
+    def expire(self, now: float) -> None:
+        for raised in self._alarms.values():
+            for subject in [subject for subject, (_, until) in raised.items() if until <= now]:
+                del raised[subject]
+
+    @property
+    def alarms(self) -> list[Alarm]:
+        return [alarm for raised in self._alarms.values() for alarm, _ in raised.values()]

@@ -1,0 +1,237 @@
+"""Gives every flow its courses: at once when it is new, and again whenever the ground or the rates change.
+
+Whatever the planner answers is fitted to the network and the flows as they are by then, and validated,
+before any of it is used. Long work is done in slices between events.
+"""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Iterator, Mapping
+from itertools import islice
+from typing import Callable
+
+from ryu_vnf_app.controller.draft import Admission, Draft, stateful_instances
+from ryu_vnf_app.controller.flows import Courses, Flow, instances_of
+from ryu_vnf_app.controller.ground import Ground, Need, need_of
+from ryu_vnf_app.controller.jobs import Answer, Job
+from ryu_vnf_app.controller.outside import Background
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model import InvalidPlan, Totals
+from ryu_vnf_app.model.status import PlanSample
+
+Planner = Callable[[Job], Answer]
+Work = Iterator[int]  # yields the effort of each step, in about a tenth of a millisecond
+_SLICE, _FIT = 150, 8
+_LEAST_GAP_S = 0.2
+_FALLBACK_S = 60
+_UNREACHABLE = Admission((), 0, "its switch cannot be used")
+
+
+class Planning:
+    def __init__(self, world: World, background: Background, planner: Planner, ground: Ground) -> None:
+        self._world, self._background, self._planner = world, background, planner
+        self.ground, self.draft = ground, Draft(ground)
+        self.answer: Answer | None = None
+        self.history: deque[PlanSample] = deque(maxlen=720)
+        self.cost: float | None = None
+        self._rebuild: Work | None = None
+        self._snapshot: Work | None = None
+        self._solving = False
+        self._due_at = self._not_before = 0.0
+        self._fallback_until = 0.0
+        self._answered: object = None
+        self._drafted: dict[str, Need] = {}
+
+    @property
+    def busy(self) -> bool:
+        return self._rebuild is not None or self._snapshot is not None or bool(self._world.flows.added)
+
+    @property
+    def rebuilding(self) -> bool:
+        return self._rebuild is not None
+
+    @property
+    def due(self) -> bool:
+        idle = not self._solving and self._rebuild is None and self._snapshot is None
+        return idle and self._world.now >= max(self._due_at, self._not_before)
+
+    def set_ground(self, ground: Ground, always_repair: bool = False) -> None:
+        changed = always_repair or ground.outline() != self.ground.outline()
+        self.ground = ground
+        if changed:
+            self.repair()
+            self.plan_soon()
+
+    def repair(self, proposal: Mapping[str, Courses] | None = None) -> None:
+        self._rebuild = self._rebuild_draft(proposal or {})
+        self._snapshot = None
+
+    def plan_soon(self) -> None:
+        self._due_at = 0
+
+    def hold_off(self, seconds: float) -> None:
+        self._not_before = max(self._not_before, self._world.now + seconds)
+
+    def forget(self, flow: Flow) -> None:
+        """Unless a new flow has taken its name."""
+        if flow.id not in self._world.flows.by_id and self._drafted.pop(flow.id, None) is not None:
+            self.draft.remove(flow.id)
+
+    def advance(self) -> None:
+        if self._rebuild is not None and work_on(self._rebuild):
+            self._rebuild = None
+        flows = self._world.flows
+        for flow in list(islice(flows.added, _SLICE // _FIT)):
+            del flows.added[flow]
+            if not flow.is_planned:
+                flows.changed[flow] = None
+            elif flow.courses is None:
+                need = need_of(self._world, self.draft.ground, flow)
+                if self.draft.knows(need):  # or else the draft that is being built takes it
+                    self._drafted[flow.id] = need
+                    self._apply(flow, self.draft.admit(need, flow.inherited if flow.nat else ()))
+        if self._snapshot is not None and work_on(self._snapshot):
+            self._snapshot = None
+
+    def _apply(self, flow: Flow, admission: Admission) -> None:
+        if flow.courses and admission.courses and admission.courses != flow.courses:
+            self._world.journal.counters["flows_moved"] += 1
+        flow.admitted, flow.remark = admission.scale, admission.remark
+        self._world.flows.set_courses(flow, admission.courses)
+
+    def _rebuild_draft(self, proposal: Mapping[str, Courses]) -> Work:
+        world, ground = self._world, self.ground
+        draft, needs = Draft(ground), {}
+        admitted: dict[Flow, Admission] = {}
+        # Flows that must stay where they are choose first, and those that the planner rejected last.
+        rounds: tuple[list[tuple[Flow, Courses]], ...] = ([], [], [])
+        for flow in [flow for flow in world.flows.by_id.values() if flow.is_planned]:
+            present = flow.courses or ()
+            proposed, stay = proposal.get(flow.id, present), stateful_instances(ground, present)
+            if stay and not (stay <= instances_of(proposed) and len(present) == len(proposed) == 1):
+                proposed = present
+            rounds[0 if stay else 1 if proposed else 2].append((flow, proposed or present))
+            yield 1 if proposal else 0
+
+        def book(flows: list[tuple[Flow, Courses]]) -> Work:
+            unbooked = []
+            for flow, courses in (each for each in flows if each[0] in world.flows):
+                need = needs[flow.id] = need_of(world, ground, flow)
+                admission = draft.keep(need, courses) if draft.knows(need) else _UNREACHABLE
+                if admission is None:
+                    unbooked.append((flow, need, courses))
+                else:
+                    admitted[flow] = admission
+                yield 1
+            for flow, need, courses in unbooked:
+                admitted[flow] = draft.admit(need, courses)
+                yield _FIT
+
+        for flows in rounds:
+            yield from book(flows)
+        totals = Totals()
+        try:
+            yield from (number % 4 == 0 for number, _ in enumerate(draft.check(totals)))
+        except InvalidPlan as error:
+            world.journal.alarm("planner", "validation", f"a plan was not used: {error}", world.now + 60)
+            return
+        while True:  # flows have come and gone in the meantime
+            for flow in [flow for flow in admitted if flow not in world.flows]:
+                del admitted[flow], needs[flow.id]
+                draft.remove(flow.id)
+            late = [flow for flow in world.flows.by_id.values() if flow.is_planned and flow not in admitted]
+            late_work = book([(flow, flow.courses or (flow.inherited if flow.nat else ())) for flow in late])
+            if len(late) * _FIT <= _SLICE:
+                deque(late_work, maxlen=0)
+                break
+            yield from late_work
+        self.draft, self._drafted, self.cost = draft, needs, totals.cost
+        for flow, admission in admitted.items():
+            self._apply(flow, admission)
+
+    def start_job(self) -> None:
+        self._due_at = self._world.now + self._world.config.optimizer.period_s
+        self._snapshot = self._run_job()
+
+    def fill(self, job: Job) -> Work:
+        """Adds the flows as they are now to a job."""
+        world, ground = self._world, job.ground
+        for flow in list(world.flows.by_id.values()):
+            if (
+                flow.is_planned
+                and flow in world.flows
+                and {flow.src.dpid, flow.dst.dpid} <= world.topology.part_of.keys()
+            ):
+                need, courses = need_of(world, ground, flow), flow.courses or ()
+                if flow.admitted < 1 and stateful_instances(ground, courses):  # it cannot move to more room
+                    need = need.scaled(flow.admitted)
+                job.flows.append((need, courses))
+                yield 1
+
+    def _run_job(self) -> Work:
+        world, optimizer = self._world, self._world.config.optimizer
+        if world.now < self._fallback_until:
+            optimizer = optimizer.model_copy(update={"algorithm": "auto", "parameters": {}})
+        job = Job(self.ground, optimizer)
+        yield from self.fill(job)
+        if not job.flows:
+            self.answer, self.cost = None, 0
+            return
+        question = optimizer, job.ground.outline(), frozenset(need.id for need, _ in job.flows)
+        job.answered, self._solving = question == self._answered, True
+
+        def done(result: Answer | Exception) -> None:
+            self._solving = False
+            self.hold_off(_LEAST_GAP_S)
+            if isinstance(result, Exception):
+                self._failed(job, result)
+            elif question[1] != self.ground.outline():
+                world.journal.counters["plans_discarded"] += 1
+            else:
+                self._answered = question
+                self._take(job, result)
+
+        self._background(lambda: self._planner(job), done)
+
+    def _failed(self, job: Job, error: Exception) -> None:
+        world = self._world
+        world.journal.counters["planner_failures"] += 1
+        message = str(error)
+        if job.optimizer.algorithm != "auto":
+            self._fallback_until, self._due_at = world.now + _FALLBACK_S, 0
+            message += f"; auto plans for the next {_FALLBACK_S} s"
+        world.journal.alarm("planner", "process", message, world.now + _FALLBACK_S)
+        self.repair()
+
+    def _take(self, job: Job, answer: Answer) -> None:
+        world = self._world
+        world.journal.counters["plans"] += 1
+        fallback = (
+            {job.optimizer.algorithm: f"auto plans instead: {answer.fallback}"} if answer.fallback else {}
+        )
+        world.journal.set_alarms("fallback", fallback)
+        moves = dict(answer.flows)
+        self.answer, answer.flows = answer, []
+        self.history.append(PlanSample(time=time.time(), cost=answer.cost, lower_bound=answer.lower_bound))
+        moving = sum(map(bool, moves.values()))
+        if moving:
+            world.journal.note(
+                "plan", f"{answer.algorithm} moves {moving} of {len(job.flows)} flows; cost {answer.cost:g}"
+            )
+        drifted = any(self._drafted.get(need.id) != need for need, _ in job.flows)
+        if moves or drifted or job.ground.problem != self.draft.ground.problem:
+            self.repair(moves)
+        else:
+            self.cost = answer.cost
+
+
+def work_on(work: Work) -> bool:
+    """Does one slice. Returns whether the work is finished."""
+    spent = 0
+    for effort in work:
+        spent += effort
+        if spent >= _SLICE:
+            return False
+    return True

@@ -1,0 +1,229 @@
+"""Adopts what an earlier controller left. The switches are the record: each flow is found by following its rules."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from ipaddress import IPv4Address, IPv6Address
+from itertools import count
+
+from ryu_vnf_app.controller.flows import Call, Course, Courses, Flow, FlowKey
+from ryu_vnf_app.controller.membership import RECONNECT_S
+from ryu_vnf_app.controller.pool import Pool
+from ryu_vnf_app.controller.wiring import wiring_of
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.wiring import Endpoint, Headers
+from ryu_vnf_app.network.frames import address_in
+from ryu_vnf_app.network.hosts import Host, HostKey
+from ryu_vnf_app.steering.rules import COUNTED, MEANING, REPLY, Entry, Key, Kind, Rule, digest, values
+from ryu_vnf_app.steering.tables import Journey, Table, follow
+
+_QUIET_S = 0.4  # without a new switch or link
+_FRESH_WAIT_S = 2  # for the switches of the store, if those that have come hold nothing of ours
+Installed = dict[int, dict[Key, Entry]]
+
+
+class Recovery:
+    def __init__(self, world: World, pool: Pool, installed: Installed, expected: list[int]) -> None:
+        self._world, self._pool, self._installed, self._expected = world, pool, installed, set(expected)
+        self._began_at: float | None = None
+        self._seen: object = None
+        self._quiet_since = 0.0
+        self._trunks_used: dict[int, set[int]] = {}
+        self._inherited = False
+        self._tables: dict[int, Table] = {}
+
+    def _rules(self, dpid: int, *kinds: int) -> list[Rule]:
+        entries = self._installed.get(dpid, {}).values()
+        return [entry for entry in entries if isinstance(entry, Rule) and entry.kind in kinds]
+
+    def may_begin(self) -> bool:
+        """Whether every switch and trunk that the old rules rely on has been seen, or will not be."""
+        world, topology, now = self._world, self._world.topology, self._world.now
+        if not self._installed:
+            return False
+        self._began_at = self._began_at or now
+        for dpid in self._installed.keys() - self._trunks_used.keys():
+            self._trunks_used[dpid] = {
+                values(rule.match).get("in_port", 0) for rule in self._rules(dpid, Kind.LABEL)
+            }
+            self._inherited |= bool(self._rules(dpid, Kind.LABEL, Kind.INGRESS))
+        seen = len(self._installed), len(topology.peers)
+        if seen != self._seen:
+            self._seen, self._quiet_since = seen, now
+        if now - self._began_at >= RECONNECT_S:
+            return True
+        used = (Endpoint(dpid, port) for dpid, ports in self._trunks_used.items() for port in ports)
+        unseen = any(end not in topology.peers and (port := topology.port(end)) and port.up for end in used)
+        missing = self._expected - self._installed.keys() and (
+            self._inherited or now - self._began_at < _FRESH_WAIT_S
+        )
+        unlisted = not all(yard.listed for yard in self._pool.yards.values())
+        return not (unseen or missing or unlisted or world.shaken) and now - self._quiet_since >= _QUIET_S
+
+    def adopt(self) -> Iterator[int]:
+        """Yields the effort of each step."""
+        world = self._world
+        self._wiring = wiring_of(world)._replace(down={})  # a detour in use is not the planned way
+        for dpid, entries in list(self._installed.items()):
+            self._tables[dpid] = Table(entries.values())
+            yield len(entries) // 20
+        self._policies = {digest(name): policy for name, policy in world.book.policies.items()}
+        gates = [(dpid, rule) for dpid in self._tables for rule in self._rules(dpid, Kind.INGRESS)]
+        for dpid, rule in gates:
+            fields = values(rule.match)
+            host = self._host(
+                fields.get("vlan_vid", 0), fields.get("eth_src", 0), Endpoint(dpid, fields.get("in_port", 0))
+            )
+            if (
+                host is not None
+                and host.sent_from is None
+                and rule.match.count(("ipv4_src", fields.get("ipv4_src"), -1))
+            ):
+                host.sent_from = address_in(fields, "src")
+            yield 1
+        for dpid, rule in gates:
+            if not rule.cookie & REPLY:
+                self._adopt_flow(dpid, rule)
+                yield 3
+        for dpid in self._tables:
+            for rule in self._rules(dpid, Kind.RESOLVE):
+                self._adopt_address(dpid, rule)
+                yield 2
+        if world.flows.by_id:
+            world.journal.note(
+                "restart", f"adopted {len(world.flows.by_id)} flows and {len(world.hosts.by_key)} hosts"
+            )
+
+    def _host(self, vlan_vid: int, mac: int, at: Endpoint) -> Host | None:
+        world, key, port = self._world, HostKey(vlan_vid, mac), self._world.topology.port(at)
+        host = world.hosts.by_key.get(key)
+        if (
+            not mac
+            or port is None
+            or not port.up
+            or port.role not in ("new", "edge")
+            or not world.topology.switches[at.dpid].usable
+        ):
+            return None
+        if host is None:
+            port.learned, world.shaken = "edge", True
+            host = world.hosts.add(key, at, world.now)
+        return host if host.at == at else None
+
+    def _follow(self, dpid: int, rule: Rule, headers: Headers, bucket: int = 0) -> Journey:
+        """Other policies' rules are hidden: the rule's own values may make a packet that belongs to one."""
+        start = Endpoint(dpid, headers.get("in_port", 0))
+        return follow(
+            self._tables,
+            self._wiring,
+            start,
+            headers,
+            bucket,
+            lambda each: each.kind == Kind.LABEL or each.priority == rule.priority,
+        )
+
+    def _adopt_address(self, dpid: int, rule: Rule) -> None:
+        fields = values(rule.match)
+        for at, delivered, _ in self._follow(dpid, rule, fields).deliveries:
+            host = self._host(fields.get("vlan_vid", 0), delivered.get("eth_dst", 0), at)
+            if host is not None and "arp_tpa" in fields:
+                self._world.hosts.claim(host, IPv4Address(fields["arp_tpa"]))
+            elif host is not None and "ipv6_nd_target" in fields:
+                self._world.hosts.claim(host, IPv6Address(fields["ipv6_nd_target"]))
+
+    def _courses(self, dpid: int, rule: Rule, headers: Headers) -> tuple[Courses, Endpoint | None]:
+        """The courses that begin at a gate, and where they end. One that meets a NAT ends there."""
+        weights = [1]
+        journeys: list[Journey] = []
+        for bucket in count():
+            if bucket == len(weights):
+                break
+            journeys.append(self._follow(dpid, rule, headers, bucket))
+            for leap in journeys[0].leaps:
+                for group in (
+                    self._tables[leap.at.dpid].groups.get(value)
+                    for name, value in leap.rule.actions
+                    if name == "group"
+                ):
+                    if group is not None and group.type == "select" and len(weights) == 1:
+                        weights = [each.weight or 1 for each in group.buckets] or [1]
+        courses, end = [], None
+        for weight, journey in zip(weights, journeys):
+            walk: list[int] = []
+            calls: list[Call] = []
+            for leap in journey.leaps:
+                if calls and calls[-1].function in self._world.book.slots:
+                    break
+                if walk[-1:] != [leap.at.dpid]:
+                    walk.append(leap.at.dpid)
+                calls += [
+                    Call(each.instance, self._world.instances[each.instance].function, len(walk) - 1)
+                    for each in leap.passages
+                ]
+            end = journey.deliveries[0][0] if journey.deliveries else end
+            if journey.deliveries or (calls and calls[-1].function in self._world.book.slots):
+                courses.append(Course(weight / sum(weights), tuple(walk), tuple(calls)))
+        return tuple(courses) if len(courses) == len(weights) else (), end
+
+    def _adopt_flow(self, dpid: int, rule: Rule) -> None:
+        world, fields = self._world, values(rule.match)
+        policy, vlan_vid = self._policies.get(rule.cookie & MEANING), fields.get("vlan_vid", 0)
+        src = self._host(vlan_vid, fields.get("eth_src", 0), Endpoint(dpid, fields.get("in_port", 0)))
+        if (
+            src is None
+            or "eth_dst" not in fields
+            or (policy is None and rule.cookie & MEANING != digest(None))
+        ):
+            return
+        key = FlowKey(
+            policy.name if policy else None,
+            fields.get("eth_type", 0),
+            src.key,
+            HostKey(vlan_vid, fields["eth_dst"]),
+        )
+        if world.book.nat_position(policy) is not None:
+            if "ipv4_src" not in fields or "ipv4_dst" not in fields:
+                return
+            key = key._replace(addresses=(IPv4Address(fields["ipv4_src"]), IPv4Address(fields["ipv4_dst"])))
+        flow = world.flows.by_key.get(key)
+        if flow is None:
+            courses, end = self._courses(dpid, rule, fields)
+            dst = world.hosts.by_key.get(key.dst) or (end and self._host(*key.dst, end))
+            if not dst:
+                return
+            flow = world.flows.add(key, policy, src.at, dst.at, world.now, src.at)
+            flow.courses = tuple(self._to_its_end(course, flow) for course in courses) or None
+            if key.addresses is not None and courses and courses[0].calls:
+                self._remember_onward(flow, courses[0].calls[-1].instance)
+        if policy is not None:
+            terms = world.book.classifier.terms_of(policy.name, key.eth_type)
+            flow.fragments |= any(
+                t.fragment and t.flow_priority == rule.priority and set(t.match) <= set(rule.match)
+                for t in terms
+            )
+
+    def _to_its_end(self, course: Course, flow: Flow) -> Course:
+        rest = self._world.topology.shortest_walk(course.walk[-1], flow.dst.dpid) or ()
+        return course._replace(walk=course.walk + rest[1:])
+
+    def _remember_onward(self, flow: Flow, name: str) -> None:
+        """Finds the courses behind the NAT, for the flow that routing will open there."""
+        nat = self._world.instances[name]
+        assert flow.key.addresses is not None and flow.policy is not None and nat.dpid is not None
+        address = (
+            self._world.translated_address(nat, flow.policy)
+            if nat.function in self._world.book.slots
+            else None
+        )
+        wanted = {
+            "in_port": nat.ports[-1],
+            "ipv4_src": int(address or 0),
+            "ipv4_dst": int(flow.key.addresses[1]),
+        }
+        for rule in self._rules(nat.dpid, Kind.EXIT):
+            fields = values(rule.match)
+            if rule.cookie & COUNTED and wanted.items() <= fields.items():
+                flow.inherited = self._courses(nat.dpid, rule, fields)[0]
+                rest = flow.policy.chain[flow.policy.chain.index(nat.function) + 1 :]
+                if flow.inherited and [call.function for call in flow.inherited[0].calls] == rest:
+                    return

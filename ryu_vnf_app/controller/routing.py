@@ -1,0 +1,279 @@
+"""From a flow and its courses to the lane that steers it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from ipaddress import IPv4Address
+
+from ryu_vnf_app.controller.flows import Course, Courses, Flow, FlowKey, Steered
+from ryu_vnf_app.controller.pool import Pool
+from ryu_vnf_app.controller.world import LiveInstance, World, mac_of
+from ryu_vnf_app.model.config import Policy
+from ryu_vnf_app.model.config.translation import confusable
+from ryu_vnf_app.model.wiring import (
+    ADVERTISEMENT,
+    ETH_ARP,
+    ETH_IPV4,
+    ETH_IPV6,
+    ICMPV6,
+    SOLICITATION,
+    Endpoint,
+)
+from ryu_vnf_app.network.hosts import Host, HostKey
+from ryu_vnf_app.network.topology import Trunk
+from ryu_vnf_app.steering.classifier import applies
+from ryu_vnf_app.steering.lanes import (
+    Choice,
+    Direction,
+    Gate,
+    Lane,
+    Path,
+    Visit,
+    closed_lane,
+    make_lane,
+    plain_leg,
+)
+from ryu_vnf_app.steering.rules import PUNT, Kind, Match, Priority, cookie, exact, intersect, join
+from ryu_vnf_app.steering.terms import Term, fragment_matches, header_matches
+
+_Matches = list[tuple[int, Match]]
+
+
+class NotYet(Exception):
+    """A part of the course is not there. The message says which."""
+
+
+def _trunks(world: World, walk: tuple[int, ...]) -> tuple[Trunk, ...]:
+    try:
+        return tuple(world.topology.best[pair] for pair in zip(walk, walk[1:]))
+    except KeyError:
+        raise NotYet("a link of its route is down") from None
+
+
+def _own_matches(world: World, flow: Flow, reply: bool) -> _Matches:
+    key = flow.key
+    if flow.policy is None:
+        return [] if reply else [(Term(None, False, ()).flow_priority, exact(eth_type=key.eth_type))]
+    if flow.nat is not None:
+        found = _matches_behind_nat(world, flow, reply)
+    else:
+        ends = (flow.dst, flow.src) if reply else (flow.src, flow.dst)
+        found = [
+            (term.flow_priority, term.match)
+            for term in world.book.classifier.terms_of(flow.policy.name, key.eth_type)
+            if term.reply == reply
+            and (flow.fragments or not term.fragment)
+            and applies(term, *ends, world.topology.is_at)
+        ]
+    if key.addresses is None:
+        return found
+    src, dst = key.addresses[:: -1 if reply else 1]
+    narrowed = (
+        (priority, intersect(match, exact(ipv4_src=int(src), ipv4_dst=int(dst)))) for priority, match in found
+    )
+    return list(dict.fromkeys((priority, match) for priority, match in narrowed if match is not None))
+
+
+def _matches_behind_nat(world: World, flow: Flow, reply: bool) -> _Matches:
+    """Behind a NAT, a policy knows its packets by destination alone. No catch applies to them."""
+    policy, book = flow.policy, world.book
+    assert policy is not None
+    function = policy.chain[book.nat_position(policy) or 0]
+    crossing = [book.policies[name] for name in book.slots[function]]
+    bare = policy.match.model_copy(update={"src": None, "src_port": None})
+    found = [match for match in header_matches(bare, reply) if ("eth_type", ETH_IPV4, -1) in match]
+    instance = world.instances.get(flow.nat or "")
+    if instance is not None:
+        address = world.translated_address(instance, policy)
+        sharing = [other for other in crossing if world.translated_address(instance, other) == address]
+        if not any(confusable(policy, other, function, by_port=False) for other in sharing):
+            found += dict.fromkeys(piece for match in found for piece in fragment_matches(match))
+    priority = Priority.TRANSLATED + len(crossing) - crossing.index(policy)
+    return [(priority, match) for match in dict.fromkeys(found)]
+
+
+def directions_of(world: World, flow: Flow) -> tuple[Direction, ...]:
+    """How the flow's packets are recognised, and what is owed to them. Empty if the policy no longer has any."""
+    key, policy = flow.key, flow.policy
+    chain = () if policy is None else (*policy.chain, policy.on_failure)
+    found = []
+    for reply in (False, True):
+        matches = _own_matches(world, flow, reply)
+        macs = (key.dst.mac, key.src.mac) if reply else (key.src.mac, key.dst.mac)
+        if matches:
+            found.append(Direction(reply, tuple(matches), *macs, key.policy, chain))
+    return tuple(found)
+
+
+class Router:
+    def __init__(self, world: World, pool: Pool) -> None:
+        self._world, self._pool = world, pool
+
+    def courses(self, flow: Flow) -> Courses | None:
+        if flow.is_planned:
+            return flow.courses
+        present = flow.courses[0].walk if flow.courses else ()
+        walk = self._world.topology.shortest_walk(flow.src.dpid, flow.dst.dpid, present)
+        flow.courses, flow.remark = ((Course(1, walk),), None) if walk else ((), "no path joins its hosts")
+        return flow.courses
+
+    def closed(self, flow: Flow, directions: tuple[Direction, ...]) -> Lane:
+        """Drops a flow in the switch, where its rate is still counted and the controller is spared its packets."""
+        path = Path(1, flow.src, flow.dst, ())
+        own = [
+            each for each in directions if flow.key.addresses is None or each.reply == (flow.nat is not None)
+        ]
+        return closed_lane(make_lane(own, [path], flow.key.src.vlan_vid, flow.key.eth_type))
+
+    def open(self, flow: Flow, directions: tuple[Direction, ...], courses: Courses) -> tuple[Lane, Steered]:
+        """Raises NotYet. It starts the instances that are missing."""
+        world, position = self._world, self._world.book.nat_position(flow.policy)
+        crossed = [
+            [self._pool.require(c.instance, c.function, each.walk[c.hop]) for c in each.calls]
+            for each in courses
+        ]
+        paths = [self._path(flow, course, instances) for course, instances in zip(courses, crossed)]
+        ways = list(directions)
+        if flow.nat is not None:
+            ways = [each if each.reply else each._replace(from_nat=position) for each in ways]
+        elif paths[0].visits and paths[0].visits[-1].position == position:
+            nat, visit, path = crossed[0][-1], paths[0].visits[-1], paths[0]
+            assert nat is not None and nat.dpid is not None
+            address = self._link_onward(flow, nat, courses[0], path)
+            paths = [
+                Path(
+                    1, flow.src, Endpoint(nat.dpid, nat.ports[0]), path.trunks[: visit.hop], path.visits[:-1]
+                )
+            ]
+            ways = [
+                each._replace(from_nat=position) if each.reply else each._replace(to_nat=mac_of(address))
+                for each in ways
+            ]
+        else:
+            world.flows.link(flow, None)
+        lane = make_lane(ways, paths, flow.key.src.vlan_vid, flow.key.eth_type)
+        return lane, Steered(directions, courses, tuple(paths))
+
+    def _path(self, flow: Flow, course: Course, instances: list[LiveInstance | None]) -> Path:
+        visits = []
+        for call, instance, position in zip(course.calls, instances, self._positions(flow, course)):
+            if instance is None or not instance.works or instance.retired:
+                state = "cannot be started yet" if instance is None else f"is {instance.phase}"
+                raise NotYet(f"instance {call.instance} {'is down' if state == 'is running' else state}")
+            visits.append(
+                Visit(call.hop, position, instance.ports, self._world.config.functions[call.function].tap)
+            )
+        return Path(course.share, flow.src, flow.dst, _trunks(self._world, course.walk), tuple(visits))
+
+    def _positions(self, flow: Flow, course: Course) -> list[int]:
+        """Where in the policy's chain each call stands. This is the last check that a course keeps the promise."""
+        policy, nat = flow.policy, self._world.book.nat_position(flow.policy)
+        if policy is None:
+            return []
+        first = nat + 1 if nat is not None and flow.nat is not None else 0
+        ahead = iter(list(enumerate(policy.chain))[first:])
+        positions = [next((at for at, name in ahead if name == call.function), -1) for call in course.calls]
+        last = nat if nat is not None and flow.nat is None else len(policy.chain) - 1
+        whole = positions == list(range(first, last + 1))
+        past_nat = nat in positions[:-1]
+        if -1 in positions or past_nat or not (whole or policy.on_failure == "bypass"):
+            raise NotYet("its chain has changed")
+        return positions
+
+    def _link_onward(self, flow: Flow, nat: LiveInstance, course: Course, path: Path) -> IPv4Address:
+        world, key, policy = self._world, flow.key, flow.policy
+        assert policy is not None and key.addresses is not None and nat.dpid is not None
+        address = world.translated_address(nat, policy)
+        if address is None:
+            raise NotYet(f"instance {nat.id} has no address for it")
+        twin = next(other for other in self._alike_behind(nat, policy))
+        behind = FlowKey(
+            twin.name, ETH_IPV4, HostKey(0, mac_of(address)), key.dst, (address, key.addresses[1])
+        )
+        onward, start = world.flows.by_key.get(behind), Endpoint(nat.dpid, nat.ports[-1])
+        if onward is not None and (onward.nat, onward.src) != (nat.id, start):
+            world.flows.remove(onward)
+            onward = None
+        if onward is None:
+            onward = world.flows.add(behind, twin, start, flow.dst, world.now, start)
+            onward.nat, onward.planned_mbps, onward.inherited = nat.id, flow.planned_mbps, flow.inherited
+        flow.inherited = ()
+        delay = sum(world.topology.links[out].delay_ms for out, _ in path.trunks[: path.visits[-1].hop])
+        delay += sum(world.config.functions[call.function].delay_ms for call in course.calls)
+        onward.spent_ms = max(onward.spent_ms, delay)
+        world.flows.link(flow, onward)
+        if onward.state == "pending":
+            raise NotYet("the way behind its NAT is not ready")
+        return address
+
+    def _alike_behind(self, nat: LiveInstance, policy: Policy) -> Iterator[Policy]:
+        """Policies whose packets are the same behind this NAT, and so share one flow there."""
+        world = self._world
+
+        def look(each: Policy) -> object:
+            rest = each.chain[each.chain.index(nat.function) :]
+            match = each.match
+            return (
+                world.translated_address(nat, each),
+                match.dst,
+                match.proto,
+                match.dst_port,
+                rest,
+                each.on_failure,
+            )
+
+        return (
+            each
+            for each in map(world.book.policies.__getitem__, world.book.slots[nat.function])
+            if look(each) == look(policy)
+        )
+
+    def still_safe(
+        self, flow: Flow, directions: tuple[Direction, ...], steered: Steered | None = None
+    ) -> bool:
+        """Whether the lane that a flow has may stay while a better one is not ready."""
+        world, steered = self._world, steered or flow.steered
+        if steered.directions != directions:
+            return False
+        for course, path in zip(steered.courses, steered.paths):
+            for call, visit in zip(course.calls, path.visits):
+                instance = world.instances.get(call.instance)
+                if instance is None or (instance.function, instance.ports) != (call.function, visit.ports):
+                    return False
+                if instance.dpid != course.walk[call.hop] or (instance.retired and instance.appliance):
+                    return False
+            for out, arrival in path.trunks:
+                link = world.topology.links.get(out)
+                if (
+                    link is None
+                    or link.far_end(out) != arrival
+                    or not world.topology.switches[out.dpid].usable
+                ):
+                    return False
+        return True
+
+    def resolution_lane(self, dpid: int, host: Host) -> Lane:
+        """Takes the questions and answers for one host from the edge of a switch, and shows the controller a copy."""
+        walk = self._world.topology.shortest_walk(dpid, host.at.dpid)
+        if walk is None:
+            return ()
+        leg = plain_leg(Path(1, Endpoint(dpid, 0), host.at, _trunks(self._world, walk)))
+        arp = [exact(arp_tpa=int(address)) for address in host.addresses if address.version == 4]
+        discovery = [
+            exact(ip_proto=ICMPV6, icmpv6_type=SOLICITATION, ipv6_nd_target=int(address))
+            for address in host.addresses
+            if address.version == 6
+        ]
+        if discovery:
+            discovery.append(exact(ip_proto=ICMPV6, icmpv6_type=ADVERTISEMENT, eth_dst=host.key.mac))
+        # Addressed to the host itself, the frame also tells a later controller whose lane this is.
+        first, gates = (*PUNT, ("eth_dst", host.key.mac)), []
+        for eth_type, found in ((ETH_ARP, arp), (ETH_IPV6, discovery)):
+            common = exact(eth_type=eth_type, vlan_vid=host.key.vlan_vid)
+            rules = tuple((Priority.RESOLVE, join(common, match)) for match in found)
+            if rules:
+                mark = cookie(Kind.RESOLVE)
+                gates.append(
+                    Gate(dpid, None, rules, mark, (Choice(1, first, leg),), host.key.vlan_vid, eth_type)
+                )
+        return tuple(gates)

@@ -1,0 +1,259 @@
+"""Keeps the lane of each flow in line with its courses, and goes back to the old lanes when an update fails."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Iterator
+from itertools import islice, product
+from typing import Callable, NamedTuple, Optional
+
+from ryu_vnf_app.controller.flows import Flow, Steered, instances_of
+from ryu_vnf_app.controller.pool import Pool
+from ryu_vnf_app.controller.routing import NotYet, Router, directions_of
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.network.hosts import HostKey
+from ryu_vnf_app.steering.labels import OutOfLabels
+from ryu_vnf_app.steering.lanes import Lane
+from ryu_vnf_app.steering.rules import COUNTED, REPLY, Rule
+from ryu_vnf_app.steering.ruleset import Held, MustWait, Ruleset, TableFull, rules_needed, switches_of
+from ryu_vnf_app.steering.wanted import Place
+
+_LANES_AT_A_TIME = 25
+_LONGEST_RETRY_S = 30
+_RESOLUTION_DELAY_S = 0.3  # lets the first flow of a new host go first
+_Resolution = tuple[int, HostKey]
+
+
+class _Former(NamedTuple):
+    held: Optional[Held]
+    steered: Steered
+
+
+class Steerer:
+    def __init__(self, world: World, pool: Pool, rules: Ruleset, confirmed: Callable[[Flow], None]) -> None:
+        self._world, self._pool, self._rules, self._confirmed = world, pool, rules, confirmed
+        self._router = Router(world, pool)
+        self.counted: dict[
+            Place, tuple[Flow, bool]
+        ] = {}  # the rules whose counters give rates; True: replies
+        self.unplanned_rules: Counter[int] = Counter()  # at most, by switch, for lanes that no plan knows of
+        self._review: dict[Flow, None] = {}
+        self._waiting: dict[Flow, None] = {}
+        self._former: dict[Flow, _Former] = {}  # of the lanes that changed since the last confirmed update
+        self._resolutions: set[_Resolution] = set()
+        self._resolutions_due: dict[_Resolution, None] = {}
+        self._hosts_seen: tuple[int, int] = (-1, -1)
+        self._resolve_at: float | None = None
+        self._by_flows = False
+        self._style = 0
+        self._style_of: dict[Hashable, int] = {}
+
+    @property
+    def busy(self) -> bool:
+        flows = self._world.flows
+        return bool(flows.changed or flows.removed or self._review or self._resolutions_due)
+
+    @property
+    def unconfirmed(self) -> bool:
+        return bool(self._former)
+
+    @property
+    def reviewing(self) -> bool:
+        return bool(self._review or self._resolutions_due or self._world.flows.removed)
+
+    def review_all(self, restyle: bool = False) -> None:
+        """`restyle`: the same lane would now give other rules."""
+        self._style += restyle
+        self._review.update(dict.fromkeys(self._world.flows.by_id.values()))
+        self._choose_resolutions()
+
+    def retry_waiting(self) -> None:
+        ready = [flow for flow in self._waiting if flow.retry_at <= self._world.now]
+        for flow in ready:
+            del self._waiting[flow]
+        self._review.update(dict.fromkeys(ready))
+
+    def tick(self) -> None:
+        world = self._world
+        self.retry_waiting()
+        seen = world.hosts.version, len(world.flows.by_id) if self._by_flows else 0
+        if seen != self._hosts_seen and self._resolve_at is None:
+            self._resolve_at = world.now + _RESOLUTION_DELAY_S
+        if self._resolve_at is not None and world.now >= self._resolve_at:
+            self._hosts_seen = seen
+            self._choose_resolutions()
+
+    def _resolution_pairs(self) -> Iterator[_Resolution]:
+        world = self._world
+        hosts = [key for key, host in world.hosts.by_key.items() if host.addresses]
+        edges = {host.at.dpid for host in world.hosts.by_key.values()}
+        self._by_flows = len(hosts) * len(edges) > world.config.limits.resolution_lanes
+        if not self._by_flows:
+            yield from product(sorted(edges), hosts)
+            return
+        for flow in world.flows.by_id.values():  # too many to join all: those that talk come first
+            yield from ((flow.src.dpid, flow.key.dst), (flow.dst.dpid, flow.key.src))
+
+    def _choose_resolutions(self) -> None:
+        chosen: dict[_Resolution, None] = {}
+        for pair in self._resolution_pairs():
+            if len(chosen) >= self._world.config.limits.resolution_lanes:
+                break
+            chosen[pair] = None
+        self._resolutions_due.update({**dict.fromkeys(self._resolutions - chosen.keys()), **chosen})
+        self._resolutions, self._resolve_at = set(chosen), None
+
+    def advance(self, forget: Callable[[Flow], None]) -> None:
+        """Sets some of the lanes that are due. No update may be under way."""
+        flows = self._world.flows
+        gone, flows.removed = flows.removed[: 4 * _LANES_AT_A_TIME], flows.removed[4 * _LANES_AT_A_TIME :]
+        for flow in gone:
+            self._set(flow, (), Steered())
+            for queue in (self._review, self._waiting, self._former):
+                queue.pop(flow, None)
+            forget(flow)
+        if flows.removed:  # a new flow may have the gates of one that is still to go
+            return
+        room = _LANES_AT_A_TIME
+        for queue in (flows.changed, self._review):
+            for flow in list(islice(queue, max(room, 5))):
+                queue.pop(flow, None)
+                room -= 1
+                if flow in flows:
+                    self._steer(flow)
+        for pair in list(islice(self._resolutions_due, max(2 * room, 5))):
+            del self._resolutions_due[pair]
+            self._resolve(pair)
+
+    def _resolve(self, pair: _Resolution) -> None:
+        host = self._world.hosts.by_key.get(pair[1])
+        lane = self._router.resolution_lane(pair[0], host) if host and pair in self._resolutions else ()
+        rules = self._rules
+        if pair not in rules.lanes:  # a small table is kept mostly for flows
+            limits = ((dpid, rules.abilities[dpid].max_rules) for dpid in switches_of(lane))
+            if any(
+                limit is not None and 2 * rules.wanted.rule_counts[dpid] >= limit for dpid, limit in limits
+            ):
+                return
+        try:
+            self._set_lane(pair, lane, planned=False)
+        except (OutOfLabels, TableFull):
+            self._set_lane(pair, (), planned=False)
+
+    def _set_lane(self, name: Hashable, lane: Lane, planned: bool) -> bool:
+        old = self._rules.lanes.get(name)
+        if lane == (old.lane if old else ()) and self._style_of.get(name, self._style) == self._style:
+            return False
+        self._rules.set_lane(name, lane)
+        self._note_lane(name, old, planned)
+        return True
+
+    def _note_lane(self, name: Hashable, old: Held | None, planned: bool) -> None:
+        new = self._rules.lanes.get(name)
+        self._style_of[name] = self._style
+        if new is None:
+            del self._style_of[name]
+        if not planned:
+            self.unplanned_rules.subtract(rules_needed(old.lane if old else ()))
+            self.unplanned_rules.update(rules_needed(new.lane if new else ()))
+        if isinstance(name, Flow):
+            for place, _ in _counted(old):
+                if self.counted.get(place, (None,))[0] is name:
+                    del self.counted[place]
+            self.counted.update((place, (name, reply)) for place, reply in _counted(new))
+
+    def _record(self, flow: Flow, steered: Steered) -> None:
+        self._pool.count_lanes(instances_of(steered.courses), 1)
+        self._pool.count_lanes(instances_of(flow.steered.courses), -1)
+        flow.steered = steered
+        flow.state = "steered" if steered.paths else "dropped" if steered.directions else "pending"
+
+    def _set(self, flow: Flow, lane: Lane, steered: Steered) -> None:
+        former = _Former(self._rules.lanes.get(flow), flow.steered)
+        if self._set_lane(flow, lane, flow.policy is not None) or steered != flow.steered:
+            # Only a lane for the same packets and the same chain can be gone back to.
+            same = bool(lane) and steered.directions == flow.steered.directions
+            self._former[flow] = self._former.get(flow, former) if same else _Former(None, Steered())
+            flow.confirmed &= same and bool(former.steered.paths) and bool(steered.paths)
+            self._record(flow, steered)
+        elif not flow.confirmed and flow.state != "pending":
+            self._former.setdefault(flow, former)
+
+    def _steer(self, flow: Flow) -> None:
+        world, router = self._world, self._router
+        directions = directions_of(world, flow)
+        if not directions or directions[0].reply:
+            world.flows.remove(flow)
+            return
+        self._waiting.pop(flow, None)
+        try:
+            courses = router.courses(flow)
+            if courses is None:
+                raise NotYet("it is being planned")
+            if world.now < flow.retry_at:
+                raise NotYet(flow.obstacle)
+            if courses:
+                self._set(flow, *router.open(flow, directions, courses))
+            else:
+                world.flows.link(flow, None)
+                self._set(flow, router.closed(flow, directions), Steered(directions))
+            flow.obstacle = None
+        except MustWait:
+            self._wait(flow, "packets of its former chain are still under way", keep=False)
+        except (OutOfLabels, TableFull) as error:
+            kind, name = (
+                "labels" if isinstance(error, OutOfLabels) else "table-full",
+                world.switch_name(error.dpid),
+            )
+            world.journal.alarm(kind, name, str(error), world.now + _LONGEST_RETRY_S)
+            self._back_off(flow)
+            self._wait(flow, str(error), router.still_safe(flow, directions))
+        except NotYet as cause:
+            self._wait(flow, str(cause), router.still_safe(flow, directions))
+
+    def _wait(self, flow: Flow, obstacle: str, keep: bool) -> None:
+        flow.obstacle, self._waiting[flow] = obstacle, None
+        if not keep:
+            self._set(flow, (), Steered())
+
+    def _back_off(self, flow: Flow) -> None:
+        flow.retry_at = self._world.now + min(_LONGEST_RETRY_S, 2 ** min(flow.refusals, 5))
+        flow.refusals += 1
+
+    def confirm(self) -> None:
+        """The switches hold every lane that has been set."""
+        former, self._former = self._former, {}
+        for flow in former:
+            flow.confirmed = flow.state != "pending"
+            if flow.confirmed:
+                flow.refusals *= flow.obstacle is not None
+                self._confirmed(flow)
+                self._world.flows.changed.update(dict.fromkeys(c for c in flow.clients if c in self._waiting))
+
+    def roll_back(self, switches: set[int]) -> None:
+        """Returns each flow to the lane that it had. Those that needed one of `switches` wait before they retry."""
+        for name in [name for name in self._resolutions if name in self._rules.lanes]:
+            if switches & switches_of(self._rules.lanes[name].lane):
+                self._set_lane(name, (), planned=False)
+        for flow, former in list(self._former.items()):
+            tried = self._rules.lanes.get(flow)
+            if tried is None or not flow.steered.paths:
+                continue
+            if not self._router.still_safe(flow, former.steered.directions, former.steered):
+                former = _Former(None, Steered())
+            self._rules.restore(flow, former.held)
+            self._note_lane(flow, tried, flow.policy is not None)
+            self._record(flow, former.steered)
+            self._former[flow], self._waiting[flow] = former, None
+            flow.confirmed &= flow.state == "steered"
+            if former.steered.courses and flow.is_planned:
+                flow.courses = former.steered.courses
+            if switches & switches_of(tried.lane):
+                self._back_off(flow)
+                flow.obstacle = "a switch refused its rules"
+
+
+def _counted(held: Held | None) -> Iterator[tuple[Place, bool]]:
+    for dpid, rule in held.entries if held else ():
+        if isinstance(rule, Rule) and rule.cookie & COUNTED:
+            yield (dpid, rule.key), bool(rule.cookie & REPLY)

@@ -1,0 +1,107 @@
+"""What the controller keeps in `state_dir`: only what the switches and the drivers cannot tell it."""
+
+from __future__ import annotations
+
+import fcntl
+import json
+import os
+import time
+from pathlib import Path
+from typing import IO, Literal
+
+from pydantic import Field, ValidationError
+
+from ryu_vnf_app.model.base import Record
+from ryu_vnf_app.model.config import Policy, Site
+from ryu_vnf_app.model.errors import RunError
+
+VERSION = 1
+
+
+class State(Record):
+    version: Literal[1] = 1
+    policies: list[Policy] = Field(default_factory=list)  # those added through the API
+    drained: list[str] = Field(default_factory=list)  # likewise
+    switches: list[int] = Field(default_factory=list)  # to wait for after a restart
+    probed: list[str] = Field(default_factory=list)  # instances that probes have come through
+    sites: dict[int, Site] = Field(default_factory=dict)  # where instances may be running
+
+
+class Store:
+    """Without a directory, it keeps the state in memory."""
+
+    def __init__(self, directory: Path | None) -> None:
+        self.state = State()
+        self.damage: str | None = None
+        self._file = None if directory is None else directory / "state.json"
+        self._lock: IO[str] | None = None
+        if directory is not None and self._file is not None:
+            try:
+                directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+                self._claim(directory)
+                self._load(self._file)
+            except OSError as error:
+                self.close()
+                raise RunError(f"state_dir {directory} cannot be used: {error.strerror}") from error
+
+    def _claim(self, directory: Path) -> None:
+        self._lock = (directory / "lock").open("a+", errors="replace")
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self._lock.seek(0)
+            holder = self._lock.read(20).strip()
+            self.close()
+            raise RunError(
+                f"state_dir {directory} is in use by another controller (process {holder})"
+            ) from None
+        self._lock.truncate(0)
+        print(os.getpid(), file=self._lock, flush=True)
+
+    def _load(self, file: Path) -> None:
+        if not file.exists():
+            return
+        try:
+            content = json.loads(file.read_bytes())
+            version = content.get("version") if isinstance(content, dict) else None
+            if isinstance(version, int) and version > VERSION:
+                self.close()
+                raise RunError(
+                    f"{file} has version {version}, from a newer release; this one reads {VERSION}"
+                )
+            self.state = State.model_validate(content)
+        except (ValueError, RecursionError) as error:
+            aside = file.replace(file.with_name(f"{file.name}.damaged-{time.time_ns()}"))
+            cause = error.errors()[0]["msg"] if isinstance(error, ValidationError) else error
+            self.damage = (
+                f"{file} is damaged ({cause}) and was set aside as {aside.name}. Flows are taken from the "
+                "switches; policies and drains that were set through the API must be set again"
+            )
+
+    def update(self, **fields: object) -> None:
+        """Raises RunError, and changes nothing, if the new state cannot be written."""
+        state = self.state.model_copy(update=fields)
+        if state != self.state and self._file is not None:
+            try:
+                _write_atomically(self._file, state.model_dump_json(indent=1))
+            except OSError as error:
+                raise RunError(f"{self._file} cannot be written: {error.strerror}") from error
+        self.state = state
+
+    def close(self) -> None:
+        if self._lock is not None:
+            self._lock.close()
+
+
+def _write_atomically(file: Path, text: str) -> None:
+    draft = file.with_suffix(".new")
+    with draft.open("w", encoding="utf-8") as out:
+        out.write(text)
+        out.flush()
+        os.fsync(out.fileno())
+    draft.replace(file)
+    folder = os.open(file.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)

@@ -1,0 +1,120 @@
+"""What the parts of the controller share: the configuration, and all that has been learned."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from ipaddress import IPv4Address
+from typing import Literal, Optional, Union
+
+from ryu_vnf_app.controller.flows import Flows
+from ryu_vnf_app.controller.journal import Journal
+from ryu_vnf_app.model.config import Appliance, Config, Policy
+from ryu_vnf_app.model.config.programs import Nat
+from ryu_vnf_app.model.config.translation import address_slots
+from ryu_vnf_app.model.wiring import Endpoint, switch_id
+from ryu_vnf_app.network.hosts import Host, Hosts
+from ryu_vnf_app.network.probes import Watch
+from ryu_vnf_app.network.topology import Topology
+from ryu_vnf_app.steering.classifier import Classifier
+from ryu_vnf_app.vnf.driver import translated_mac
+
+Phase = Literal["starting", "wiring", "running", "stopping"]  # wiring: started, but its ports are not up yet
+
+
+def mac_of(address: IPv4Address) -> int:
+    return int.from_bytes(translated_mac(address), "big")
+
+
+class Rulebook:
+    """A configuration, with what follows from it."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.classifier = Classifier(config)
+        self.policies = {policy.name: policy for policy in config.policies}
+        translating = [name for name in config.functions if config.translates(name)]
+        self.slots = {name: address_slots(config.policies, name) for name in translating}
+        self.stateful = frozenset(translating).union(n for n, f in config.functions.items() if f.keeps_state)
+        addresses = [a for f in config.functions.values() if isinstance(f.run, Nat) for a in f.run.addresses]
+        for rewrites in filter(None, (appliance.rewrites for appliance in config.appliances)):
+            addresses += [rewrites.src, *rewrites.by_policy.values()]
+        self.translated = {mac_of(address): address for address in addresses}
+
+    def nat_position(self, policy: Policy | None) -> int | None:
+        chain = [] if policy is None else policy.chain
+        return next((position for position, name in enumerate(chain) if name in self.slots), None)
+
+    def address_groups(self, function: str) -> list[tuple[IPv4Address, ...]]:
+        """The addresses of a built-in NAT, in the shares that its instances get."""
+        run = self.config.functions[function].run
+        if not isinstance(run, Nat):
+            return []
+        size = len(set(self.slots[function].values())) or 1
+        return [tuple(run.addresses[at : at + size]) for at in range(0, len(run.addresses) - size + 1, size)]
+
+
+@dataclass(eq=False)
+class LiveInstance:
+    id: str
+    function: str
+    dpid: Optional[int]
+    appliance: Optional[Appliance] = None
+    port_names: tuple[Union[int, str], ...] = ()
+    ports: tuple[int, ...] = ()  # empty until all of them are known
+    phase: Phase = "running"
+    since: float = 0  # in this phase
+    fault: Optional[str] = None
+    retired: Optional[str] = None  # why it will never get a flow again
+    draining_since: Optional[float] = None
+    revision: str = ""
+    addresses: tuple[IPv4Address, ...] = ()
+    watch: Watch = field(default_factory=Watch)
+    lanes: int = 0
+    idle_since: float = 0
+
+    @property
+    def works(self) -> bool:
+        return self.phase == "running" and self.fault is None
+
+
+class World:
+    def __init__(self, config: Config, now: float) -> None:
+        self.book = Rulebook(config)
+        self.now = now
+        self.topology = Topology()
+        self.hosts = Hosts()
+        self.flows = Flows()
+        self.instances: dict[str, LiveInstance] = {}
+        self.journal = Journal()
+        self.typical_mbps: dict[str, float] = {}  # of the flows of each policy
+        self.shaken = True  # something about switches, links or instances has changed
+        self.ready = False  # what an earlier controller left has been adopted
+
+    @property
+    def config(self) -> Config:
+        return self.book.config
+
+    def remove_host(self, host: Host, why: str) -> None:
+        for flow in list(self.flows.by_host.get(host.key, ())):
+            self.flows.remove(flow)
+        self.hosts.remove(host)
+        self.journal.note("host", f"host {host} at {self.port_name(host.at)} {why}")
+
+    def first_guess_mbps(self, policy: Policy | None) -> float:
+        """The rate to place a new flow with. That matters most where it can never be moved again."""
+        return 0 if policy is None else max(policy.initial_mbps, self.typical_mbps.get(policy.name, 0))
+
+    def switch_name(self, dpid: int) -> str:
+        switch = self.topology.switches.get(dpid)
+        return switch_id(dpid) if switch is None else switch.name
+
+    def port_name(self, end: Endpoint) -> str:
+        return f"{self.switch_name(end.dpid)}:{end.port}"
+
+    def translated_address(self, instance: LiveInstance, policy: Policy) -> IPv4Address | None:
+        """What a NAT makes the source address of a policy's requests."""
+        if instance.appliance is not None:
+            rewrites = instance.appliance.rewrites
+            return None if rewrites is None else rewrites.by_policy.get(policy.name, rewrites.src)
+        slot = self.book.slots[instance.function][policy.name]
+        return instance.addresses[slot] if slot < len(instance.addresses) else None

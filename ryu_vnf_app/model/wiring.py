@@ -1,0 +1,47 @@
+"""The words for switches and frames that learning and steering share."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Optional
+
+ETH_IPV4, ETH_ARP, ETH_IPV6 = 0x0800, 0x0806, 0x86DD
+ETH_VLAN, ETH_MPLS = 0x8100, 0x8847
+ETH_PROBE = 0x88B5  # IEEE 802's first type for local use
+TAG_TYPES = (ETH_VLAN, 0x88A8, 0x9100, ETH_MPLS, 0x8848)
+IP_VERSIONS = {ETH_IPV4: 4, ETH_IPV6: 6}
+IPV6_FRAGMENT, ICMPV6 = 44, 58
+SOLICITATION, ADVERTISEMENT = 135, 136
+TRANSPORTS = {6: "tcp", 17: "udp", 132: "sctp"}
+VLAN_PRESENT = 0x1000  # set in `vlan_vid` when a frame has a tag
+
+# A packet's header fields as a switch sees them, under their OpenFlow names.
+Headers = dict[str, int]
+
+
+class Endpoint(NamedTuple):
+    dpid: int
+    port: int
+
+    def __str__(self) -> str:
+        return f"{switch_id(self.dpid)}:{self.port}"
+
+
+class Abilities(NamedTuple):
+    table: int = 0
+    failover: bool = False
+    select: bool = False
+    meters: bool = False
+    port_masks: bool = True
+    max_rules: Optional[int] = None
+
+
+def switch_id(dpid: int) -> str:
+    return f"{dpid:016x}"
+
+
+def mac_text(mac: int) -> str:
+    return mac.to_bytes(6, "big").hex(":")
+
+
+def is_multicast(mac: int) -> bool:
+    return bool(mac >> 40 & 1)

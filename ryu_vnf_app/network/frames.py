@@ -1,0 +1,189 @@
+"""Reads a frame's headers the way a switch does, and builds the few frames that the controller sends.
+
+Frames come from anyone, so every length is checked and nothing here raises.
+"""
+
+from __future__ import annotations
+
+import struct
+from ipaddress import IPv4Address, IPv6Address
+from typing import NamedTuple, Optional, Union
+
+from ryu_vnf_app.model.wiring import (
+    ADVERTISEMENT,
+    ETH_ARP,
+    ETH_IPV4,
+    ETH_IPV6,
+    ETH_VLAN,
+    ICMPV6,
+    IP_VERSIONS,
+    IPV6_FRAGMENT,
+    SOLICITATION,
+    TRANSPORTS,
+    VLAN_PRESENT,
+    Headers,
+)
+
+Address = Union[IPv4Address, IPv6Address]
+BROADCAST = (1 << 48) - 1
+CONTROLLER_MAC = 0x0276_0000_0000  # no NAT can have the address 0.0.0.0 that this would stand for
+ARP_REQUEST, ARP_REPLY = 1, 2
+_NOT_ETHERNET_II = 0x05FF
+_IPV6_OPTIONS, _IPV6_AUTHENTICATION = (0, 43, 60), 51
+_TRANSPORT_HEADER_BYTES = {6: 20, 17: 8, 132: 12}
+_ARP = struct.Struct("!HHBBH6s4s6s4s")
+
+
+class Frame(NamedTuple):
+    data: bytes
+    headers: Headers
+    payload_at: int  # where the bytes after the ethernet type start
+
+    def address(self, end: str) -> Optional[Address]:
+        """The IP address at the `src` or the `dst` end."""
+        return address_in(self.headers, end)
+
+    @property
+    def resolves(self) -> bool:
+        """Whether it is ARP or neighbour discovery."""
+        headers = self.headers
+        return headers["eth_type"] == ETH_ARP or headers.get("icmpv6_type") in (SOLICITATION, ADVERTISEMENT)
+
+    @property
+    def asked_address(self) -> Optional[Address]:
+        if self.headers.get("arp_op") == ARP_REQUEST:
+            return IPv4Address(self.headers["arp_tpa"])
+        if self.headers.get("icmpv6_type") == SOLICITATION:
+            return IPv6Address(self.headers["ipv6_nd_target"])
+        return None
+
+    @property
+    def claimed_address(self) -> Optional[Address]:
+        """The address that the sender of such a frame says is its own."""
+        headers = self.headers
+        found: Optional[Address] = None
+        if "arp_spa" in headers:
+            found = IPv4Address(headers["arp_spa"])
+        elif "ipv6_nd_target" in headers:
+            answer = headers["icmpv6_type"] == ADVERTISEMENT
+            found = IPv6Address(headers["ipv6_nd_target" if answer else "ipv6_src"])
+        return None if found is None or found.is_unspecified or found.is_multicast else found
+
+
+def address_in(headers: Headers, end: str) -> Optional[Address]:
+    version = IP_VERSIONS.get(headers.get("eth_type", 0))
+    value = headers.get(f"ipv{version}_{end}")
+    if value is None:
+        return None
+    return IPv4Address(value) if version == 4 else IPv6Address(value)
+
+
+def _number(data: bytes, at: int, size: int) -> int:
+    return int.from_bytes(data[at : at + size], "big")
+
+
+def parse(data: bytes) -> Frame | None:
+    """None for a frame that is cut short or contradicts itself."""
+    headers = {"eth_dst": _number(data, 0, 6), "eth_src": _number(data, 6, 6), "vlan_vid": 0}
+    eth_type, at = _number(data, 12, 2), 14
+    if eth_type == ETH_VLAN:
+        headers["vlan_vid"] = VLAN_PRESENT | _number(data, 14, 2) & 0xFFF
+        eth_type, at = _number(data, 16, 2), 18
+    if len(data) < at:
+        return None
+    headers["eth_type"] = eth_type if eth_type >= 0x0600 else _NOT_ETHERNET_II
+    reader = _READERS.get(eth_type)
+    if reader is not None and not reader(data[at:], headers):
+        return None
+    return Frame(data, headers, at)
+
+
+def _read_arp(data: bytes, headers: Headers) -> bool:
+    if len(data) < _ARP.size or _ARP.unpack_from(data)[:4] != (1, ETH_IPV4, 6, 4):
+        return False
+    headers.update(arp_op=_number(data, 6, 2), arp_spa=_number(data, 14, 4), arp_tpa=_number(data, 24, 4))
+    return True
+
+
+def _read_ipv4(data: bytes, headers: Headers) -> bool:
+    if (
+        len(data) < 20
+        or data[0] >> 4 != 4
+        or not 20 <= (data[0] & 15) * 4 <= _number(data, 2, 2) <= len(data)
+    ):
+        return False
+    headers.update(ip_proto=data[9], ipv4_src=_number(data, 12, 4), ipv4_dst=_number(data, 16, 4))
+    is_fragment = _number(data, 6, 2) & 0x3FFF
+    return bool(is_fragment) or _read_transport(data[(data[0] & 15) * 4 : _number(data, 2, 2)], headers)
+
+
+def _read_ipv6(data: bytes, headers: Headers) -> bool:
+    end = 40 + _number(data, 4, 2)
+    if len(data) < end or data[0] >> 4 != 6:
+        return False
+    headers.update(ipv6_src=_number(data, 8, 16), ipv6_dst=_number(data, 24, 16))
+    proto, at, is_fragment = data[6], 40, False
+    while proto in (*_IPV6_OPTIONS, _IPV6_AUTHENTICATION, IPV6_FRAGMENT):
+        if at + 8 > end:
+            return False
+        if proto == IPV6_FRAGMENT:
+            is_fragment |= _number(data, at + 2, 2) != 0
+            if _number(data, at + 2, 2) >> 3:
+                break
+            size = 8
+        else:
+            size = (data[at + 1] + 1) * 8 if proto in _IPV6_OPTIONS else (data[at + 1] + 2) * 4
+        proto, at = data[at], at + size
+    headers["ip_proto"] = proto
+    return at <= end and (is_fragment or _read_transport(data[at:end], headers))
+
+
+def _read_transport(data: bytes, headers: Headers) -> bool:
+    proto = headers["ip_proto"]
+    if proto in TRANSPORTS:
+        name = TRANSPORTS[proto]
+        headers[f"{name}_src"], headers[f"{name}_dst"] = _number(data, 0, 2), _number(data, 2, 2)
+        return len(data) >= _TRANSPORT_HEADER_BYTES[proto]
+    if proto == ICMPV6 and headers["eth_type"] == ETH_IPV6 and len(data) >= 4:
+        headers["icmpv6_type"] = data[0]
+        if data[0] in (SOLICITATION, ADVERTISEMENT):
+            headers["ipv6_nd_target"] = _number(data, 8, 16)
+            return len(data) >= 24
+    return True
+
+
+_READERS = {ETH_ARP: _read_arp, ETH_IPV4: _read_ipv4, ETH_IPV6: _read_ipv6}
+
+
+def ethernet(dst: int, src: int, vlan_vid: int, eth_type: int, payload: bytes) -> bytes:
+    tag = struct.pack("!HH", ETH_VLAN, vlan_vid & 0xFFF) if vlan_vid else b""
+    head = dst.to_bytes(6, "big") + src.to_bytes(6, "big") + tag + eth_type.to_bytes(2, "big")
+    return (head + payload).ljust(60, b"\0")
+
+
+def arp(op: int, src: int, src_ip: int, dst: int, dst_ip: int, vlan_vid: int = 0) -> bytes:
+    target = 0 if op == ARP_REQUEST else dst
+    fields = [
+        value.to_bytes(size, "big") for value, size in ((src, 6), (src_ip, 4), (target, 6), (dst_ip, 4))
+    ]
+    return ethernet(dst, src, vlan_vid, ETH_ARP, _ARP.pack(1, ETH_IPV4, 6, 4, op, *fields))
+
+
+def question(address: Address, vlan_vid: int) -> bytes:
+    """Asks who has an address, in the way of a host that has none yet, so that nobody caches the asker."""
+    if isinstance(address, IPv4Address):
+        return arp(ARP_REQUEST, CONTROLLER_MAC, 0, BROADCAST, int(address), vlan_vid)
+    # From the unspecified address, a solicitation would make a host that is just starting give up its own.
+    source = IPv6Address("fe80::76:ff:fe00:0").packed
+    group = IPv6Address("ff02::1:ff00:0").packed[:13] + address.packed[13:]
+    body = (
+        struct.pack("!BBHI", SOLICITATION, 0, 0, 0)
+        + address.packed
+        + b"\1\1"
+        + CONTROLLER_MAC.to_bytes(6, "big")
+    )
+    summed = source + group + struct.pack("!II", len(body), ICMPV6) + body
+    checksum = -sum(struct.unpack(f"!{len(summed) // 2}H", summed)) % 0xFFFF
+    packet = struct.pack("!IHBB", 6 << 28, len(body), ICMPV6, 255) + source + group
+    packet += body[:2] + checksum.to_bytes(2, "big") + body[4:]
+    return ethernet(0x3333 << 32 | _number(group, 12, 4), CONTROLLER_MAC, vlan_vid, ETH_IPV6, packet)

@@ -1,0 +1,55 @@
+"""Rates from counters, and budgets for what a port may send to the controller."""
+
+from __future__ import annotations
+
+import math
+
+_MEMORY_S = 3.0  # Open vSwitch updates its counters twice a second, so single readings are off by half
+_NEGLIGIBLE_MBPS = 0.005
+_FALL = 0.7
+
+
+class Rate:
+    """An average in which older readings fade."""
+
+    __slots__ = ("_bytes", "_read_at", "_seconds")
+
+    def __init__(self) -> None:
+        self._bytes, self._seconds, self._read_at = 0.0, 0.0, math.inf
+
+    def add(self, new_bytes: int, now: float) -> None:
+        elapsed, self._read_at = max(0.0, now - self._read_at), now
+        kept = math.exp(-elapsed / _MEMORY_S)
+        self._bytes, self._seconds = self._bytes * kept + new_bytes, self._seconds * kept + elapsed
+
+    @property
+    def known(self) -> bool:
+        return self._seconds >= 0.9
+
+    @property
+    def mbps(self) -> float:
+        return self._bytes * 8e-6 / self._seconds if self.known else 0.0
+
+
+def planned_rate(planned: float, measured: float, headroom: float) -> float:
+    """The rate to plan with. It changes only when the measured one leaves a band, so noise moves nothing."""
+    wanted = measured * (1 + headroom)
+    if measured <= planned + _NEGLIGIBLE_MBPS and wanted >= _FALL * planned - _NEGLIGIBLE_MBPS:
+        return planned
+    return round(wanted, 3)
+
+
+class Budget:
+    """A token bucket that holds one second's worth."""
+
+    __slots__ = ("_at", "_spent")
+
+    def __init__(self) -> None:
+        self._spent, self._at = 0.0, 0.0
+
+    def spend(self, now: float, per_second: float) -> bool:
+        self._spent, self._at = max(0.0, self._spent - (now - self._at) * per_second), now
+        if self._spent + 1 > per_second:
+            return False
+        self._spent += 1
+        return True

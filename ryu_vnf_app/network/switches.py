@@ -1,0 +1,96 @@
+"""Switches and their ports."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, Optional, Union
+
+from ryu_vnf_app.model.config import SwitchSettings
+from ryu_vnf_app.model.wiring import Abilities, switch_id
+
+Role = Literal["new", "edge", "trunk", "instance", "unmanaged"]
+
+
+class PortDescription(NamedTuple):
+    number: int
+    name: str
+    mac: int
+    up: bool
+    mbps: Optional[float]
+
+
+@dataclass
+class Port:
+    description: PortDescription
+    # What probes have shown. A port is `new` until it has had the time to turn out a trunk.
+    learned: Literal["new", "edge", "trunk"] = "new"
+    first_probed_at: Optional[float] = None
+    was_trunk: bool = False
+    declared: str = "auto"  # the configuration's role, or `instance`
+    declared_mbps: Optional[float] = None
+
+    @property
+    def up(self) -> bool:
+        return self.description.up
+
+    @property
+    def mbps(self) -> float | None:
+        return self.description.mbps if self.declared_mbps is None else self.declared_mbps
+
+    @property
+    def role(self) -> Role:
+        if self.declared == "auto":
+            return self.learned
+        if self.declared in ("host", "uplink"):
+            return "edge"
+        return "instance" if self.declared == "instance" else "unmanaged"
+
+    def relearn(self) -> None:
+        self.learned, self.first_probed_at = "new", None
+
+
+@dataclass
+class Switch:
+    dpid: int
+    name: str
+    reported: Abilities
+    ports: dict[int, Port] = field(default_factory=dict)
+    settings: Optional[SwitchSettings] = None
+    # What it has refused to do although it claimed it could.
+    refused: dict[str, Union[bool, int]] = field(default_factory=dict)
+    connected: bool = False  # and its table has been read
+    usable: bool = False  # lanes may cross it
+    answered_at: float = 0  # when the latest echo that it answered was sent
+    asked_at: float = 0
+    round_trips: deque[float] = field(default_factory=lambda: deque(maxlen=16))
+
+    @property
+    def id(self) -> str:
+        return switch_id(self.dpid)
+
+    @property
+    def managed(self) -> bool:
+        return self.settings is None or self.settings.managed
+
+    @property
+    def abilities(self) -> Abilities:
+        found, settings = self.reported, self.settings or SwitchSettings(switch=0)
+        if settings.groups is not None:
+            found = found._replace(failover=settings.groups, select=settings.groups)
+        given = {key: getattr(settings, key) for key in ("table", "meters", "port_masks", "max_rules")}
+        given = {key: value for key, value in given.items() if value is not None}
+        return found._replace(**{**given, **self.refused})
+
+    def is_called(self, reference: Union[int, str]) -> bool:
+        return reference in (self.dpid, self.name)
+
+    def port_called(self, reference: Union[int, str]) -> int | None:
+        if isinstance(reference, int):
+            return reference
+        return next(
+            (number for number, port in self.ports.items() if port.description.name == reference), None
+        )
+
+    def edge_ports(self) -> list[int]:
+        return [number for number, port in self.ports.items() if port.up and port.role == "edge"]

@@ -1,0 +1,159 @@
+"""Which switches are there, which links work, and the shortest ways over them."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Union
+
+import networkx as nx
+
+from ryu_vnf_app.model.config import Ingress
+from ryu_vnf_app.model.wiring import Endpoint
+from ryu_vnf_app.network.probes import Watch
+from ryu_vnf_app.network.switches import Port, Switch
+
+_FLAPS, _FLAP_WINDOW_S = 3, 30
+DAMPED_COST = 1000.0
+Trunk = tuple[Endpoint, Endpoint]
+
+
+@dataclass
+class Link:
+    ends: Trunk
+    watches: dict[Endpoint, Watch]  # by the end that sends
+    up: bool = False
+    # A link that keeps failing is used only where nothing else leads, until it has been quiet.
+    damped: bool = False
+    delay_ms: float = 0
+    carries_labelled_frames: bool = False  # full ones, that is
+    full_frames_tried: int = 0
+    samples_ms: deque[float] = field(default_factory=lambda: deque(maxlen=32))
+    failed_at: deque[float] = field(default_factory=lambda: deque(maxlen=_FLAPS))
+
+    def far_end(self, end: Endpoint) -> Endpoint:
+        return self.ends[self.ends[0] == end]
+
+    @property
+    def cost(self) -> float:
+        return DAMPED_COST if self.damped else 1.0
+
+    def measure(self, delay_ms: float) -> None:
+        """Queues only ever add to a sample, so the least recent one is the estimate. Small changes are noise."""
+        self.samples_ms.append(max(0.0, delay_ms))
+        least = min(self.samples_ms)
+        if abs(least - self.delay_ms) > 0.1 + 0.1 * self.delay_ms:
+            self.delay_ms = round(least, 2)
+
+
+class Topology:
+    def __init__(self) -> None:
+        self.switches: dict[int, Switch] = {}
+        self.links: dict[Endpoint, Link] = {}  # under each end
+        # Views of the links that are up, as of the last `refresh`.
+        self.peers: dict[Endpoint, Endpoint] = {}
+        self.best: dict[tuple[int, int], Trunk] = {}
+        self.graph: nx.Graph[int] = nx.Graph()
+        self.part_of: dict[int, int] = {}
+        self._distances: dict[int, dict[int, float]] = {}
+
+    def port(self, end: Endpoint) -> Port | None:
+        switch = self.switches.get(end.dpid)
+        return None if switch is None else switch.ports.get(end.port)
+
+    def find(self, reference: Union[int, str]) -> Switch | None:
+        if isinstance(reference, int):
+            return self.switches.get(reference)
+        return next((switch for switch in self.switches.values() if switch.name == reference), None)
+
+    def is_at(self, end: Endpoint, place: Ingress) -> bool:
+        switch = self.switches.get(end.dpid)
+        if switch is None or not switch.is_called(place.switch):
+            return False
+        return place.port is None or switch.port_called(place.port) == end.port
+
+    def all_links(self) -> Iterator[Link]:
+        return (link for end, link in self.links.items() if end == link.ends[0])
+
+    def join(self, one: Endpoint, other: Endpoint) -> Link:
+        """The link between two ports, which replaces any other that either had."""
+        link = self.links.get(one)
+        if link is None or link.far_end(one) != other:
+            self.unjoin(one)
+            self.unjoin(other)
+            link = Link((min(one, other), max(one, other)), {one: Watch(), other: Watch()})
+            self.links[one] = self.links[other] = link
+        return link
+
+    def unjoin(self, end: Endpoint) -> None:
+        link = self.links.get(end)
+        for each in link.ends if link is not None else ():
+            del self.links[each]
+
+    def bandwidth_mbps(self, trunk: Trunk) -> float | None:
+        speeds = [port.mbps for port in map(self.port, trunk) if port is not None and port.mbps is not None]
+        return min(speeds, default=None)
+
+    def works(self, link: Link, now: float, probe_s: float) -> bool:
+        for end, watch in link.watches.items():
+            port = self.port(end)
+            if port is None or not port.up or port.role != "trunk" or not self.switches[end.dpid].usable:
+                return False
+            if watch.heard_at is None or watch.silent(now, probe_s):
+                return False
+        return True
+
+    def refresh(self, now: float, probe_s: float) -> list[Link]:
+        """Judges every link anew, and rebuilds the views. Returns the links that came up or went down."""
+        changed = []
+        for link in self.all_links():
+            if self.works(link, now, probe_s) != link.up:
+                link.up = not link.up
+                changed.append(link)
+                if not link.up:
+                    link.failed_at.append(now)
+            link.damped = self.flaps(link, now)
+        self._rebuild_views()
+        return changed
+
+    def flaps(self, link: Link, now: float) -> bool:
+        if link.damped:
+            return now - link.failed_at[-1] < _FLAP_WINDOW_S
+        return len(link.failed_at) == _FLAPS and now - link.failed_at[0] < _FLAP_WINDOW_S
+
+    def _rebuild_views(self) -> None:
+        self.peers, self.best, self.graph, self._distances = {}, {}, nx.Graph(), {}
+        self.graph.add_nodes_from(sorted(dpid for dpid, switch in self.switches.items() if switch.usable))
+        working = [link for link in self.all_links() if link.up]
+        for link in sorted(working, key=lambda x: (x.cost, -(self.bandwidth_mbps(x.ends) or 0), x.ends)):
+            a, b = link.ends
+            self.peers[a], self.peers[b] = b, a
+            if (a.dpid, b.dpid) not in self.best:
+                self.best[a.dpid, b.dpid], self.best[b.dpid, a.dpid] = (a, b), (b, a)
+                self.graph.add_edge(a.dpid, b.dpid, weight=link.cost)
+        self.part_of = {dpid: min(part) for part in nx.connected_components(self.graph) for dpid in part}
+
+    def connects(self, a: int, b: int) -> bool:
+        return a in self.part_of and self.part_of[a] == self.part_of.get(b)
+
+    def _distances_to(self, dst: int) -> dict[int, float]:
+        if dst not in self._distances:
+            self._distances[dst] = dict(nx.single_source_dijkstra_path_length(self.graph, dst))
+        return self._distances[dst]
+
+    def shortest_walk(self, src: int, dst: int, present: tuple[int, ...] = ()) -> tuple[int, ...] | None:
+        """`present`, if it is still a shortest one. Walks to one switch form a tree, and so share labels."""
+        if not self.connects(src, dst):
+            return None
+        away, adjacent = self._distances_to(dst), self.graph.adj
+
+        def leads_on(a: int, b: int) -> bool:
+            return a in away and b in adjacent[a] and away[a] == away[b] + adjacent[a][b]["weight"]
+
+        if present and (present[0], present[-1]) == (src, dst) and all(map(leads_on, present, present[1:])):
+            return present
+        walk = [src]
+        while walk[-1] != dst:
+            walk.append(min(other for other in adjacent[walk[-1]] if leads_on(walk[-1], other)))
+        return tuple(walk)

@@ -1,0 +1,246 @@
+"""Rules, groups and meters in the bytes of OpenFlow 1.3.
+
+Ryu has classes for these, but building and parsing them costs several times as much, and a large
+network has tens of thousands of counters to read each second.
+"""
+
+from __future__ import annotations
+
+import struct
+import zlib
+from collections.abc import Iterator
+from functools import lru_cache
+
+from ryu_vnf_app.steering.rules import (
+    ANY,
+    CONTROLLER,
+    EXACT,
+    Action,
+    Actions,
+    Bucket,
+    Field,
+    Group,
+    Match,
+    Meter,
+    Rule,
+)
+
+# Name: the field's number in the basic OXM class, and its size. A match lists them in this order.
+FIELDS = {
+    "in_port": (0, 4),
+    "eth_dst": (3, 6),
+    "eth_src": (4, 6),
+    "eth_type": (5, 2),
+    "vlan_vid": (6, 2),
+    "ip_proto": (10, 1),
+    "ipv4_src": (11, 4),
+    "ipv4_dst": (12, 4),
+    "tcp_src": (13, 2),
+    "tcp_dst": (14, 2),
+    "udp_src": (15, 2),
+    "udp_dst": (16, 2),
+    "sctp_src": (17, 2),
+    "sctp_dst": (18, 2),
+    "arp_op": (21, 2),
+    "arp_spa": (22, 4),
+    "arp_tpa": (23, 4),
+    "ipv6_src": (26, 16),
+    "ipv6_dst": (27, 16),
+    "icmpv6_type": (29, 1),
+    "ipv6_nd_target": (31, 16),
+    "mpls_label": (34, 4),
+}
+_FIELD_NAMES = {0x8000 << 7 | number: name for name, (number, _) in FIELDS.items()}
+_OUTPUT, _GROUP, _SET_FIELD = 0, 22, 25
+_TAG_ACTIONS = {"push_vlan": 17, "pop_vlan": 18, "push_mpls": 19, "pop_mpls": 20}
+_TAG_ACTION_NAMES = {number: name for name, number in _TAG_ACTIONS.items()}
+_GOTO_TABLE, _WRITE_ACTIONS, APPLY_ACTIONS, _METER = 1, 3, 4, 6
+_GROUP_TYPES = ("all", "select", "indirect", "ff")
+NO_BUFFER, _WHOLE_PACKET = 0xFFFFFFFF, 0xFFFF
+_SEND_FLOW_REMOVED, PACKETS_PER_SECOND = 1, 2
+_TYPE_AND_LENGTH = struct.Struct("!HH")
+_FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
+_FLOW_STATS = struct.Struct("!HBxIIHHHH4xQQQ")
+ADD, MODIFY, DELETE = range(3)
+_FLOW_DELETE, _FLOW_DELETE_STRICT = 3, 4
+
+
+def _padded(data: bytes) -> bytes:
+    return data + bytes(-len(data) % 8)
+
+
+@lru_cache(maxsize=1 << 14)
+def _encode_field(field: Field) -> tuple[int, bytes]:
+    name, value, mask = field
+    number, size = FIELDS[name]
+    body = value.to_bytes(size, "big") + (b"" if mask == EXACT else mask.to_bytes(size, "big"))
+    return number, struct.pack("!HBB", 0x8000, number << 1 | (mask != EXACT), len(body)) + body
+
+
+def encode_match(match: Match) -> bytes:
+    body = b"".join([data for _, data in sorted(map(_encode_field, match))])
+    return _padded(_TYPE_AND_LENGTH.pack(1, 4 + len(body)) + body)
+
+
+@lru_cache(maxsize=1 << 14)
+def _encode_action(action: Action) -> bytes:
+    name, value = action
+    if name == "output":
+        return struct.pack("!HHIH6x", _OUTPUT, 16, value, _WHOLE_PACKET if value == CONTROLLER else 0)
+    if name == "group":
+        return struct.pack("!HHI", _GROUP, 8, value)
+    if name in _TAG_ACTIONS:
+        return struct.pack("!HHH2x", _TAG_ACTIONS[name], 8, value)
+    field = _encode_field((name, value, EXACT))[1]
+    return _padded(_TYPE_AND_LENGTH.pack(_SET_FIELD, (len(field) + 11) // 8 * 8) + field)
+
+
+def encode_actions(actions: Actions) -> bytes:
+    return b"".join(map(_encode_action, actions))
+
+
+def encode_instructions(actions: Actions) -> bytes:
+    meter = b""
+    if actions and actions[0][0] == "meter":
+        meter, actions = struct.pack("!HHI", _METER, 8, actions[0][1]), actions[1:]
+    body = encode_actions(actions)
+    return meter + (struct.pack("!HH4x", APPLY_ACTIONS, 8 + len(body)) + body if body else b"")
+
+
+def flow_mod(rule: Rule, table: int, command: int) -> bytes:
+    """Adding a rule replaces the one with its priority and match in one step, so that also modifies."""
+    if command == DELETE:
+        head = _FLOW_MOD.pack(
+            rule.cookie, 2**64 - 1, table, _FLOW_DELETE_STRICT, 0, 0, rule.priority, NO_BUFFER, ANY, ANY, 0
+        )
+        return head + encode_match(rule.match)
+    head = _FLOW_MOD.pack(
+        rule.cookie, 0, table, ADD, 0, 0, rule.priority, NO_BUFFER, ANY, ANY, _SEND_FLOW_REMOVED
+    )
+    return head + encode_match(rule.match) + encode_instructions(rule.actions)
+
+
+def flow_purge(table: int, cookie: int, cookie_mask: int) -> bytes:
+    return _FLOW_MOD.pack(
+        cookie, cookie_mask, table, _FLOW_DELETE, 0, 0, 0, NO_BUFFER, ANY, ANY, 0
+    ) + encode_match(())
+
+
+def encode_buckets(group: Group) -> bytes:
+    bodies = [(bucket, encode_actions(bucket.actions)) for bucket in group.buckets]
+    return b"".join(
+        struct.pack("!HHII4x", 16 + len(body), bucket.weight, bucket.watch_port, ANY) + body
+        for bucket, body in bodies
+    )
+
+
+def group_mod(group: Group, command: int) -> bytes:
+    head = struct.pack("!HBxI", command, _GROUP_TYPES.index(group.type), group.id)
+    return head if command == DELETE else head + encode_buckets(group)
+
+
+def meter_mod(meter: Meter, command: int) -> bytes:
+    head = struct.pack("!HHI", command, PACKETS_PER_SECOND, meter.id)
+    return head if command == DELETE else head + struct.pack("!HHII4x", 1, 16, meter.packets_per_s, 0)
+
+
+def records(data: bytes, length_at: int = 0) -> Iterator[bytes]:
+    """Splits a run of structures that each state their own length."""
+    at = 0
+    while at + 4 <= len(data):
+        length = data[at + length_at] << 8 | data[at + length_at + 1]
+        if length < 4:
+            raise ValueError("a structure states a length under 4")
+        yield data[at : at + length]
+        at += length + -length % 8
+
+
+@lru_cache(maxsize=1 << 14)
+def _decode_field(data: bytes) -> Field:
+    code, masked = divmod(int.from_bytes(data[:3], "big"), 2)
+    size = data[3] >> masked
+    mask = int.from_bytes(data[4 + size :], "big") if masked else EXACT
+    name = _FIELD_NAMES.get(code) or f"field_{code:#x}"
+    return name, int.from_bytes(data[4 : 4 + size], "big") & mask, EXACT if mask == 256**size - 1 else mask
+
+
+def match_size(data: bytes, at: int) -> int:
+    return ((data[at + 2] << 8 | data[at + 3]) + 7) // 8 * 8
+
+
+@lru_cache(maxsize=1 << 16)
+def decode_match(data: bytes) -> Match:
+    at, end, fields = 4, data[2] << 8 | data[3], []
+    while at < end:
+        size = 4 + data[at + 3]
+        fields.append(_decode_field(data[at : at + size]))
+        at += size
+    return tuple(sorted(fields))
+
+
+@lru_cache(maxsize=1 << 14)
+def _decode_action(data: bytes) -> Action:
+    kind = _TYPE_AND_LENGTH.unpack_from(data)[0]
+    if kind in (_OUTPUT, _GROUP):
+        return "output" if kind == _OUTPUT else "group", int.from_bytes(data[4:8], "big")
+    if kind in _TAG_ACTION_NAMES:
+        name = _TAG_ACTION_NAMES[kind]
+        return name, 0 if name == "pop_vlan" else int.from_bytes(data[4:6], "big")
+    if kind == _SET_FIELD:
+        return _decode_field(data[4 : 8 + data[7]])[:2]
+    return "unknown", zlib.crc32(data)
+
+
+def decode_actions(data: bytes) -> Actions:
+    return tuple(map(_decode_action, records(data, 2)))
+
+
+def decode_instructions(data: bytes) -> Actions:
+    actions: Actions = ()
+    for instruction in records(data, 2):
+        kind = _TYPE_AND_LENGTH.unpack_from(instruction)[0]
+        if kind in (APPLY_ACTIONS, _WRITE_ACTIONS):
+            actions += decode_actions(instruction[8:])
+        elif kind == _METER:
+            actions = (("meter", int.from_bytes(instruction[4:8], "big")), *actions)
+        else:
+            actions += (("goto_table", instruction[4]) if kind == _GOTO_TABLE else ("unknown", kind),)
+    return actions
+
+
+def decode_rules(body: bytes) -> Iterator[tuple[int, Rule]]:
+    """The rules in a reply with flow statistics, each with its table."""
+    for data in records(body):
+        _, table, _, _, priority, _, _, _, cookie, _, _ = _FLOW_STATS.unpack_from(data)
+        end = _FLOW_STATS.size + match_size(data, _FLOW_STATS.size)
+        yield (
+            table,
+            Rule(
+                priority, decode_match(data[_FLOW_STATS.size : end]), decode_instructions(data[end:]), cookie
+            ),
+        )
+
+
+def decode_counters(body: bytes) -> Iterator[tuple[tuple[int, Match], int]]:
+    """From the same reply, just each rule's key and its bytes."""
+    for data in records(body):
+        head = _FLOW_STATS.unpack_from(data)
+        match = data[_FLOW_STATS.size : _FLOW_STATS.size + match_size(data, _FLOW_STATS.size)]
+        yield (head[4], decode_match(match)), head[10]
+
+
+def decode_buckets(data: bytes) -> tuple[Bucket, ...]:
+    return tuple(
+        Bucket(decode_actions(each[16:]), *struct.unpack_from("!HI", each, 2)) for each in records(data)
+    )
+
+
+def decode_groups(body: bytes) -> Iterator[Group]:
+    for data in records(body):
+        _, kind, number = struct.unpack_from("!HBxI", data)
+        yield Group(number, _GROUP_TYPES[kind & 3], decode_buckets(data[8:]))
+
+
+def decode_meters(body: bytes) -> Iterator[Meter]:
+    for data in records(body):
+        yield Meter(int.from_bytes(data[4:8], "big"), int.from_bytes(data[12:16], "big"))

@@ -1,0 +1,22 @@
+"""Ryu or os-ken, whichever manager is running. They differ in little but their names."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from typing import Any
+
+NAME = "ryu" if "ryu.base.app_manager" in sys.modules else "os_ken"
+
+
+def _module(name: str) -> Any:
+    return importlib.import_module(f"{NAME}.{name}")
+
+
+hub = _module("lib.hub")
+handler = _module("controller.handler")
+events = _module("controller.ofp_event")
+listener = _module("controller.controller")
+parser = _module("ofproto.ofproto_parser")
+flags = _module("cfg").CONF
+App: Any = getattr(_module("base.app_manager"), "RyuApp" if NAME == "ryu" else "OSKenApp")

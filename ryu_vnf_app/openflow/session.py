@@ -1,0 +1,229 @@
+"""The conversation with one switch after the manager's handshake: bytes in, calls to the controller out."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Callable
+
+from ryu_vnf_app.controller.core import Controller
+from ryu_vnf_app.controller.outside import Refusal
+from ryu_vnf_app.model.wiring import Abilities, Endpoint
+from ryu_vnf_app.network.switches import PortDescription
+from ryu_vnf_app.openflow import codec, features
+from ryu_vnf_app.openflow.errors import describe_error, is_table_full
+from ryu_vnf_app.steering.rules import (
+    ANY,
+    COUNTED,
+    OWNER,
+    OWNER_MASK,
+    Entry,
+    Group,
+    Match,
+    Meter,
+    Rule,
+    kind_of,
+)
+from ryu_vnf_app.steering.updates import Write
+
+VERSION = 4
+ERROR, ECHO_REQUEST, ECHO_REPLY = 1, 2, 3
+SET_CONFIG, PACKET_IN, FLOW_REMOVED, PORT_STATUS, PACKET_OUT, FLOW_MOD, GROUP_MOD = range(9, 16)
+MULTIPART_REQUEST, MULTIPART_REPLY, BARRIER_REQUEST, BARRIER_REPLY = range(18, 22)
+METER_MOD = 29
+FLOWS, GROUPS, GROUP_FEATURES, METERS, METER_FEATURES, TABLE_FEATURES, PORTS = 1, 7, 8, 10, 11, 12, 13
+HEADER = struct.Struct("!BBHI")
+_OUR_XIDS = 0x7E000000
+_ALL_TABLES, _ALL_METERS, _MORE, _PORT_DELETED = 0xFF, 0xFFFFFFFF, 1, 1
+_LONGEST_MESSAGE = 0xFFFF
+
+# Gets each part of a reply and whether it is the last; or None and True, if the switch refused the request.
+_Reader = Callable[["bytes | None", bool], None]
+
+
+@dataclass
+class _Writing:
+    entries: dict[int, Entry] = field(default_factory=dict)  # by xid
+    barriers: list[int] = field(default_factory=list)
+    refusals: list[Refusal] = field(default_factory=list)
+
+
+class Session:
+    def __init__(self, dpid: int, controller: Controller) -> None:
+        self.dpid, self._controller = dpid, controller
+        self.outbox: list[bytes] = []
+        self.announced = False  # the controller has been told of this switch
+        self._xid = 0
+        self._table = 0
+        self._abilities = Abilities()
+        self._ports: dict[int, PortDescription] = {}
+        self._has_table = False
+        self._readers: dict[int, _Reader] = {}
+        self._writing = _Writing()
+        self._counting = False
+        self._removed: set[Match] = set()  # by us, and not yet reported back
+
+    def _send(self, kind: int, body: bytes = b"") -> int:
+        self._xid = (self._xid + 1) & 0xFFFFFF
+        self.outbox.append(HEADER.pack(VERSION, kind, HEADER.size + len(body), _OUR_XIDS | self._xid) + body)
+        return _OUR_XIDS | self._xid
+
+    def _ask(self, kind: int, reader: _Reader, body: bytes = b"") -> None:
+        self._readers[self._send(MULTIPART_REQUEST, struct.pack("!HH4x", kind, 0) + body)] = reader
+
+    def greet(self, introduce: Callable[[Abilities, list[PortDescription]], None]) -> None:
+        """Finds out what the switch has. One that refuses a question is taken to lack the feature."""
+
+        def reading(read: Callable[[bytes, Abilities], Abilities]) -> _Reader:
+            def reader(body: bytes | None, last: bool) -> None:
+                self._abilities = read(body, self._abilities) if body else self._abilities
+
+            return reader
+
+        def tables(body: bytes | None, last: bool) -> None:
+            found = features.read_tables(body, self._abilities) if body and not self._has_table else None
+            if found is not None:
+                self._abilities, self._has_table = found, True
+
+        def ports(body: bytes | None, last: bool) -> None:
+            self._ports.update((port.number, port) for port in features.decode_ports(body or b""))
+            if last:
+                introduce(self._abilities, list(self._ports.values()))
+
+        self._send(SET_CONFIG, struct.pack("!HH", 0, _LONGEST_MESSAGE))  # fragments go through the table
+        self._ask(TABLE_FEATURES, tables)
+        self._ask(GROUP_FEATURES, reading(features.read_groups))
+        self._ask(METER_FEATURES, reading(features.read_meters))
+        self._ask(PORTS, ports)
+
+    def _flow_request(self, table: int, cookie: int, mask: int) -> bytes:
+        return struct.pack("!B3xII4xQQ", table, ANY, ANY, cookie, mask) + codec.encode_match(())
+
+    def read(self, table: int) -> None:
+        self._table, self._removed = table, set()
+        entries: list[Entry] = []
+        strayed: set[int] = set()
+
+        def rules(body: bytes | None, last: bool) -> None:
+            if body is None:
+                raise ValueError("it refuses to list its rules")
+            for number, rule in codec.decode_rules(body):
+                if number == table:
+                    entries.append(rule)
+                elif rule.kind:
+                    strayed.add(number)
+            if last:
+                for number in strayed:  # left from when another table was in use
+                    self._send(FLOW_MOD, codec.flow_purge(number, OWNER, OWNER_MASK))
+                self._controller.on_entries(self.dpid, entries)
+
+        self._ask(GROUPS, lambda body, _: entries.extend(codec.decode_groups(body or b"")))
+        self._ask(
+            METERS,
+            lambda body, _: entries.extend(codec.decode_meters(body or b"")),
+            struct.pack("!I4x", _ALL_METERS),
+        )
+        self._ask(FLOWS, rules, self._flow_request(_ALL_TABLES, 0, 0))
+
+    def read_counters(self) -> None:
+        def counters(body: bytes | None, last: bool) -> None:
+            self._counting = not last
+            self._controller.on_counters(self.dpid, codec.decode_counters(body or b""), last)
+
+        if not self._counting:
+            self._counting = True
+            self._ask(FLOWS, counters, self._flow_request(self._table, OWNER | COUNTED, OWNER_MASK | COUNTED))
+
+    def _change(self, entry: Entry, command: int) -> None:
+        if isinstance(entry, Rule):
+            xid = self._send(FLOW_MOD, codec.flow_mod(entry, self._table, command))
+            if command == codec.DELETE:
+                self._removed.add(entry.match)
+        elif isinstance(entry, Group):
+            xid = self._send(GROUP_MOD, codec.group_mod(entry, command))
+        else:
+            xid = self._send(METER_MOD, codec.meter_mod(entry, command))
+        self._writing.entries[xid] = entry
+
+    def write(self, write: Write) -> None:
+        """A switch may reorder what lies between two barriers, so rules wait for the groups and meters they use."""
+        changes = [(entry, codec.ADD) for entry in write.add] + [
+            (entry, codec.MODIFY) for entry in write.replace
+        ]
+        batches = (
+            [(entry, codec.DELETE) for entry in write.remove]
+            + [each for each in changes if isinstance(each[0], (Group, Meter))],
+            [each for each in changes if isinstance(each[0], Rule)],
+        )
+        for batch in filter(None, batches):
+            for entry, command in batch:
+                self._change(entry, command)
+            self._writing.barriers.append(self._send(BARRIER_REQUEST))
+
+    def echo(self, now: float) -> None:
+        self._send(ECHO_REQUEST, struct.pack("!4sd", b"vnf?", now))
+
+    def emit(self, data: bytes, ports: Sequence[int], in_port: int) -> None:
+        actions = codec.encode_actions(tuple(("output", port) for port in ports))
+        body = struct.pack("!IIH6x", codec.NO_BUFFER, in_port, len(actions)) + actions + data
+        if HEADER.size + len(body) <= _LONGEST_MESSAGE:
+            self._send(PACKET_OUT, body)
+
+    def receive(self, kind: int, xid: int, body: bytes) -> bool:
+        """Returns whether the message was for this application alone. Raises on one that makes no sense."""
+        if kind == PACKET_IN:
+            return self._on_packet(body)
+        if kind == PORT_STATUS:
+            (port,) = features.decode_ports(body[8:])
+            self._ports[port.number] = port
+            if body[0] == _PORT_DELETED:
+                del self._ports[port.number]
+            if self.announced:
+                self._controller.on_port(self.dpid, port, body[0] != _PORT_DELETED)
+            return False
+        if kind == FLOW_REMOVED:
+            ours = bool(kind_of(int.from_bytes(body[:8], "big")))
+            if ours and self.announced and not self._is_being_removed(body):
+                self._controller.on_rule_removed(self.dpid)
+            return ours
+        if kind == ECHO_REPLY and body[:4] == b"vnf?" and self.announced:
+            self._controller.on_echo(self.dpid, struct.unpack("!4sd", body)[1])
+        elif kind == MULTIPART_REPLY and xid in self._readers:
+            last = not body[3] & _MORE
+            (self._readers.pop(xid) if last else self._readers[xid])(body[8:], last)
+        elif kind == BARRIER_REPLY and xid in self._writing.barriers:
+            self._writing.barriers.remove(xid)
+            if not self._writing.barriers:
+                written, self._writing = self._writing, _Writing()
+                self._controller.on_written(self.dpid, written.refusals)
+        elif kind == ERROR and xid in self._readers:
+            self._readers.pop(xid)(None, True)
+        elif kind == ERROR and xid in self._writing.entries:
+            self._writing.refusals.append(
+                Refusal(self._writing.entries[xid], is_table_full(body), describe_error(body))
+            )
+        elif kind == ERROR and xid & 0xFF000000 == _OUR_XIDS:
+            self._controller.world.journal.counters["switch_errors"] += 1
+        else:
+            return False
+        return True
+
+    def _is_being_removed(self, body: bytes) -> bool:
+        match = codec.decode_match(body[40 : 40 + codec.match_size(body, 40)])
+        expected = match in self._removed
+        self._removed.discard(match)
+        return expected
+
+    def _on_packet(self, body: bytes) -> bool:
+        cookie = int.from_bytes(body[8:16], "big")
+        # A switch does not know the cookie when the packet came by a group or a packet-out.
+        if not (kind_of(cookie) or cookie == 2**64 - 1):
+            return False
+        if self.announced:
+            end = 16 + codec.match_size(body, 16)
+            port = next(
+                (value for name, value, _ in codec.decode_match(body[16:end]) if name == "in_port"), 0
+            )
+            self._controller.on_packet(Endpoint(self.dpid, port), body[end + 2 :], cookie)
+        return True

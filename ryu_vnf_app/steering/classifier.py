@@ -1,0 +1,149 @@
+"""The policies as terms in order of precedence, each on a level above all that it overlaps and outranks.
+
+Policies that do not overlap share a level, so adding one leaves the priorities of the others alone.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Callable, Optional
+
+from ryu_vnf_app.model import InputError
+from ryu_vnf_app.model.config import Config, Ingress, Policy
+from ryu_vnf_app.model.wiring import Endpoint, Headers
+from ryu_vnf_app.steering.rules import EXACT, Priority, matches, values
+from ryu_vnf_app.steering.terms import Term, fragment_matches, has_ports, header_matches, overlap
+
+IsAt = Callable[[Endpoint, Ingress], bool]
+Rank = list[Term]  # terms of equal precedence
+
+
+def _terms(policy: Policy, reply: bool) -> Rank:
+    ingress = policy.match.ingress
+    origin, target = (None, ingress) if reply else (ingress, None)
+    whole = [Term(policy, reply, match, origin, target) for match in header_matches(policy.match, reply)]
+    pieces = dict.fromkeys(piece for term in whole for piece in fragment_matches(term.match))
+    return whole + [Term(policy, reply, piece, origin, target, fragment=True) for piece in pieces]
+
+
+def _first_speaker_is_client(policy: Policy, config: Config) -> bool:
+    """Whether requests and replies may share a rank, so that an answer that fits both counts as a reply."""
+    match = policy.match
+    if match.src_port or match.dst_port or match.ingress:
+        return False
+    # An instance with one port gives no sign of the direction in which a packet crossed it.
+    one_port = {appliance.function for appliance in config.appliances if len(appliance.ports) == 1}
+    return not any(name in one_port and not config.functions[name].tap for name in policy.chain)
+
+
+def covers(one: Term, other: Term) -> bool:
+    """Whether a packet that goes the way of `one` has also crossed the chain of `other` in order."""
+    assert one.policy is not None and other.policy is not None
+    if not other.policy.chain:
+        return True
+    if one.reply != other.reply or (one.policy.on_failure, other.policy.on_failure) == ("bypass", "drop"):
+        return False
+    ahead = iter(one.policy.chain)
+    return all(function in ahead for function in other.policy.chain)
+
+
+class _Index:
+    """Terms seen so far. Host and port numbers, which most policies give exactly, spare most comparisons."""
+
+    _FIELDS = ("ipv4_dst", "ipv4_src", "tcp_dst", "udp_dst")
+
+    def __init__(self) -> None:
+        self._all: list[Term] = []
+        self._by_value: dict[tuple[str, Optional[int]], list[Term]] = defaultdict(list)
+
+    def _keys(self, term: Term) -> list[tuple[str, Optional[int]]]:
+        given = {name: value for name, value, mask in term.match if mask == EXACT}
+        return [(name, given.get(name)) for name in self._FIELDS]
+
+    def add(self, terms: Iterable[Term]) -> None:
+        for term in terms:
+            self._all.append(term)
+            for key in self._keys(term):
+                self._by_value[key].append(term)
+
+    def overlapping(self, term: Term) -> Iterator[Term]:
+        choices = [(self._by_value[key], self._by_value[key[0], None]) for key in self._keys(term) if key[1]]
+        lists = min(choices, key=lambda pair: len(pair[0]) + len(pair[1]), default=(self._all, []))
+        return (other for terms in lists for other in terms if overlap(term, other) is not None)
+
+
+def _disputes(rank: Rank, below: _Index) -> tuple[Rank, Rank]:
+    """Fragments of `rank` that may belong to a later policy instead: those to drop, and those to hand over."""
+    dropped: Rank = []
+    handed: Rank = []
+    for term in (term for term in rank if term.fragment):
+        rivals = [
+            other
+            for other in below.overlapping(term)
+            if other.policy is not None
+            and (other.fragment or not has_ports(other.match))
+            and not covers(term, other)
+        ]
+        for rival in rivals:
+            shared = overlap(term, rival)
+            assert shared is not None
+            origin, target = rival.origin or term.origin, rival.target or term.target
+            piece = Term(rival.policy, rival.reply, shared, origin, target, fragment=True)
+            alone = handed == [] or (handed[0].policy, handed[0].reply) == (rival.policy, rival.reply)
+            if alone and all(covers(rival, other) for other in (term, *rivals)):
+                handed.append(piece)
+            else:
+                dropped.append(piece._replace(policy=None, reply=False))
+    return list({term[2:]: term for term in dropped}.values()), list(
+        {term[2:]: term for term in handed}.values()
+    )
+
+
+class Classifier:
+    def __init__(self, config: Config) -> None:
+        ranks: list[Rank] = []
+        for policy in config.policies:
+            requests, replies = _terms(policy, False), _terms(policy, True) if policy.symmetric else []
+            ranks += [requests + replies] if _first_speaker_is_client(policy, config) else [requests, replies]
+        below = _Index()
+        placed: list[Rank] = []
+        for rank in reversed(ranks):
+            dropped, handed = _disputes(rank, below)
+            for part in (rank, dropped, handed):
+                level = 1 + max(
+                    (other.level for term in part for other in below.overlapping(term)), default=0
+                )
+                placed.append([term._replace(level=level) for term in part])
+                below.add(placed[-1])
+        self.terms = [term for rank in reversed(placed) for term in rank]
+        if any(term.flow_priority >= Priority.TRANSLATED for term in self.terms):
+            raise InputError("too many policies overlap each other: the switches' priorities run out")
+        self._by_policy: dict[tuple[str, int], list[Term]] = defaultdict(list)
+        for term in self.terms:
+            if term.policy is not None:
+                self._by_policy[term.policy.name, values(term.match)["eth_type"]].append(term)
+
+    def terms_of(self, policy: str, eth_type: int) -> list[Term]:
+        return self._by_policy.get((policy, eth_type), [])
+
+    def classify(
+        self, headers: Headers, sender: Endpoint, receiver: Endpoint | None, is_at: IsAt
+    ) -> list[Term]:
+        """The terms of highest precedence that take the packet: none, one, or a request and a reply.
+
+        A receiver that is not known yet may be anywhere.
+        """
+        found: list[Term] = []
+        for term in self.terms:
+            if found and term.policy is not found[0].policy:
+                break
+            if matches(term.match, headers) and applies(term, sender, receiver, is_at):
+                found.append(term)
+        return [term for term in found if term.level == found[0].level]
+
+
+def applies(term: Term, sender: Endpoint, receiver: Endpoint | None, is_at: IsAt) -> bool:
+    if term.origin is not None and not is_at(sender, term.origin):
+        return False
+    return term.target is None or receiver is None or is_at(receiver, term.target)

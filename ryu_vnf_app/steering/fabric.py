@@ -1,0 +1,241 @@
+"""The label rules and failover groups that carry legs across the trunks.
+
+A trunk is protected as a whole. When its port goes down, the switch wraps each packet in the label of
+a detour that ends at the trunk's far switch, where the packet goes on with its own label. Detours are
+not protected themselves and the inner label only moves forward, so no set of failures makes a loop.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple, Optional, Union
+
+import networkx as nx
+
+from ryu_vnf_app.model.wiring import ETH_MPLS, Abilities, Endpoint
+from ryu_vnf_app.steering.labels import Hop, Label, LabelBook, OutOfLabels
+from ryu_vnf_app.steering.lanes import Leg, Step
+from ryu_vnf_app.steering.rules import (
+    FAILOVER_IDS,
+    IN_PORT,
+    Actions,
+    Bucket,
+    Entry,
+    Group,
+    Kind,
+    Priority,
+    Rule,
+    cookie,
+)
+from ryu_vnf_app.steering.wanted import Wanted
+
+_PORT_BITS = 12  # a failover group's id holds two port numbers
+SMALL_TABLE = 2000  # a switch with fewer rules than this spends none on detours
+
+
+class Arrival(NamedTuple):
+    """A label rule."""
+
+    label: Label
+    in_port: int
+
+
+class Crossing(NamedTuple):
+    """A label sent over a trunk: it needs a rule at the trunk's far end, and at the end of its detour."""
+
+    trunk: Endpoint
+    label: Label
+    in_port: int
+    protected: bool
+
+
+class Failover(NamedTuple):
+    """A group. It depends on the way in, because a packet that turns back must leave by IN_PORT."""
+
+    trunk: Endpoint
+    in_port: int
+    name: str = "failover"
+
+
+Part = Union[Arrival, Crossing, Failover]
+
+
+class _Built:
+    __slots__ = ("dpid", "entry", "needs", "users")
+
+    def __init__(self, dpid: int, entry: Entry | None, needs: tuple[Part, ...]) -> None:
+        self.dpid, self.entry, self.needs, self.users = dpid, entry, needs, 1
+
+
+def _output(port: int, in_port: int | None) -> Actions:
+    return (("output", IN_PORT if port == in_port else port),)
+
+
+class Fabric:
+    def __init__(self, wanted: Wanted, labels: LabelBook, abilities: Mapping[int, Abilities]) -> None:
+        self._wanted, self._labels, self._abilities = wanted, labels, abilities
+        self._built: dict[Part, _Built] = {}
+        self._on_trunk: dict[Endpoint, set[Part]] = defaultdict(set)
+        self._peers: Mapping[Endpoint, Endpoint] = {}
+        self._graph: nx.MultiDiGraph[int] = nx.MultiDiGraph()
+        self._detours: dict[Endpoint, Optional[Leg]] = {}
+
+    def leave(
+        self, hop: Hop, in_port: int | None, labelled: bool, may_fail_over: bool = True
+    ) -> tuple[Actions, list[Part]]:
+        """The actions that send a packet on from the switch of `hop`, and the parts that those rely on."""
+        step, cargo, onward = hop.step, hop.cargo, hop.onward
+        actions: Actions = ()
+        if labelled and (step.taps or onward is None):
+            actions, labelled = cargo.take_off(), False
+        for tap in step.taps:
+            actions += _output(tap, in_port)
+        if onward is None:
+            return actions + _output(step.out_port, in_port), []
+        actions += cargo.swap(onward.value) if labelled else cargo.put_on(onward.value)
+        trunk = Endpoint(step.dpid, step.out_port)
+        came_by = in_port if in_port is not None and (step.dpid, in_port) in self._peers else 0
+        protected = (
+            hop.protected
+            and may_fail_over
+            and step.out_port != in_port
+            and max(came_by, step.out_port) >> _PORT_BITS == 0
+            and self._abilities.get(step.dpid, Abilities()).failover
+        )
+        crossing = Crossing(trunk, onward, step.next_in_port, protected)
+        if not protected:
+            return actions + _output(step.out_port, in_port), [crossing]
+        failover = Failover(trunk, came_by)
+        return (*actions, ("group", _group_id(failover))), [crossing, failover]
+
+    def hold(self, parts: Iterable[Part]) -> None:
+        pending = list(parts)
+        while pending:
+            part = pending.pop()
+            built = self._built.get(part)
+            if built is not None:
+                built.users += 1
+                continue
+            built = self._built[part] = self._build(part)
+            if built.entry is not None:
+                self._wanted.hold(built.dpid, built.entry)
+            if isinstance(part, Arrival):
+                self._labels.use(part.label, 1)
+            else:
+                self._on_trunk[part.trunk].add(part)
+            pending += built.needs
+
+    def release(self, parts: Iterable[Part]) -> None:
+        pending = list(parts)
+        while pending:
+            part = pending.pop()
+            built = self._built[part]
+            built.users -= 1
+            if built.users:
+                continue
+            del self._built[part]
+            if built.entry is not None:
+                self._wanted.release(built.dpid, built.entry)
+            if isinstance(part, Arrival):
+                self._labels.use(part.label, -1)
+            else:
+                self._on_trunk[part.trunk].discard(part)
+            pending += built.needs
+
+    def _rebuild(self, parts: Iterable[Part]) -> None:
+        for part in list(parts):
+            old = self._built.get(part)
+            if old is not None:
+                new = self._built[part] = self._build(part)
+                new.users = old.users
+                if new.entry is not None and old.entry is not None:
+                    self._wanted.hold(new.dpid, new.entry)
+                    self._wanted.release(old.dpid, old.entry)
+                self.hold(new.needs)
+                self.release(old.needs)
+
+    def _build(self, part: Part) -> _Built:
+        if isinstance(part, Arrival):
+            label, hop = part.label, part.label.hop
+            actions, needs = self.leave(hop, part.in_port, labelled=True)
+            match = hop.cargo.match(label.value, part.in_port)
+            rule = Rule(Priority.LABEL, match, actions, cookie(Kind.LABEL, label.digest))
+            return _Built(hop.step.dpid, rule, tuple(needs))
+        trunk = part.trunk
+        if isinstance(part, Crossing):
+            detour = self._detour(trunk) if part.protected else None
+            ports = [part.in_port, *([detour[-1].next_in_port] if detour else [])]
+            return _Built(trunk.dpid, None, tuple(Arrival(part.label, port) for port in ports))
+        buckets = [Bucket(_output(trunk.port, None), watch_port=trunk.port)]
+        needs = []
+        first = self._first_hop_around(trunk)
+        if first is not None:
+            actions, needs = self.leave(first, part.in_port, labelled=False)
+            buckets.append(Bucket(actions, watch_port=first.step.out_port))
+        return _Built(trunk.dpid, Group(_group_id(part), "ff", tuple(buckets)), tuple(needs))
+
+    def _first_hop_around(self, trunk: Endpoint) -> Hop | None:
+        detour = self._detour(trunk)
+        try:
+            return self._labels.first_hop(detour, self._labels.cargo(0, ETH_MPLS), False) if detour else None
+        except OutOfLabels:
+            return None
+
+    def _detour(self, trunk: Endpoint) -> Leg | None:
+        if trunk not in self._detours:
+            self._detours[trunk] = self._find_detour(trunk)
+        return self._detours[trunk]
+
+    def _find_detour(self, trunk: Endpoint) -> Leg | None:
+        peer, graph = self._peers.get(trunk), self._graph
+        if peer is None or not graph.has_edge(trunk.dpid, peer.dpid, trunk.port):
+            return None
+        view = nx.restricted_view(graph, [], [(trunk.dpid, peer.dpid, trunk.port)])
+        try:
+            nodes = nx.bidirectional_shortest_path(view, trunk.dpid, peer.dpid)
+        except nx.NetworkXNoPath:
+            return None
+        outs = [Endpoint(a, min(map(int, view[a][b]))) for a, b in zip(nodes, nodes[1:])]
+        return tuple(Step(*out, next_in_port=self._peers[out].port) for out in outs)
+
+    def is_protected(self, trunk: Endpoint) -> bool:
+        return self._abilities.get(trunk.dpid, Abilities()).failover and self._detour(trunk) is not None
+
+    def set_trunks(self, peers: Mapping[Endpoint, Endpoint]) -> None:
+        """Takes the working trunks, each in both directions. A detour stays for as long as it works."""
+        limits = {dpid: ability.max_rules or SMALL_TABLE for dpid, ability in self._abilities.items()}
+        before, self._peers, self._graph = self._peers, peers, nx.MultiDiGraph()
+        for out, peer in sorted(peers.items()):
+            if min(limits.get(out.dpid, 0), limits.get(peer.dpid, 0)) >= SMALL_TABLE:
+                self._graph.add_edge(out.dpid, peer.dpid, out.port)
+        grown = any(before.get(out) != peer for out, peer in peers.items())
+        for trunk, detour in list(self._detours.items()):
+            if self._serves(trunk, detour) if detour else not grown:
+                continue
+            if trunk in peers or not detour:
+                del self._detours[trunk]
+            else:
+                self._detours[trunk] = None
+            self._rebuild(self._on_trunk[trunk])
+
+    def _serves(self, trunk: Endpoint, detour: Leg) -> bool:
+        ends = [self._peers.get(Endpoint(step.dpid, step.out_port)) for step in detour]
+        arrivals = [step.next_in_port for step in detour]
+        if any(end is None or end.port != port for end, port in zip(ends, arrivals)):
+            return False
+        switches = [end.dpid for end in ends if end is not None]
+        far = self._peers.get(trunk)
+        return switches[:-1] == [step.dpid for step in detour[1:]] and (
+            far is None or far.dpid == switches[-1]
+        )
+
+    def rebuild_all(self) -> None:
+        """For when the switches' abilities or the kind of label have changed."""
+        self._detours.clear()
+        self.set_trunks(self._peers)
+        self._rebuild(self._built)
+
+
+def _group_id(part: Failover) -> int:
+    return FAILOVER_IDS | part.in_port << _PORT_BITS | part.trunk.port

@@ -1,0 +1,166 @@
+"""Lanes and guards in, wanted entries out."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+from typing import NamedTuple
+
+from ryu_vnf_app.model.config import Labels
+from ryu_vnf_app.model.wiring import Abilities, switch_id
+from ryu_vnf_app.steering.fabric import SMALL_TABLE, Fabric, Part
+from ryu_vnf_app.steering.labels import LabelBook
+from ryu_vnf_app.steering.lanes import Gate, Lane
+from ryu_vnf_app.steering.rules import SELECT_IDS, Actions, Bucket, Entry, Group, Kind, Rule, digest
+from ryu_vnf_app.steering.terms import without_port_masks
+from ryu_vnf_app.steering.updates import Updates
+from ryu_vnf_app.steering.wanted import Wanted
+
+
+class MustWait(Exception):
+    """Packets of another chain may still be where the lane's gates would take them."""
+
+
+class TableFull(Exception):
+    def __init__(self, dpid: int) -> None:
+        super().__init__(f"switch {switch_id(dpid)} has no room for more rules")
+        self.dpid = dpid
+
+
+class Held(NamedTuple):
+    lane: Lane
+    entries: list[tuple[int, Entry]]
+    parts: list[Part]
+
+
+_NOTHING = Held((), [], [])
+
+
+def _style(abilities: Abilities) -> Abilities:
+    """What decides the form of the rules: of the limit, only whether it leaves room for detours."""
+    return abilities._replace(max_rules=min(abilities.max_rules or SMALL_TABLE, SMALL_TABLE) // SMALL_TABLE)
+
+
+class Ruleset:
+    def __init__(self, labels: Labels) -> None:
+        self.wanted = Wanted()
+        self.labels = LabelBook(labels)
+        self.updates = Updates(self.wanted)
+        self.abilities: dict[int, Abilities] = {}
+        self.fabric = Fabric(self.wanted, self.labels, self.abilities)
+        self.lanes: dict[Hashable, Held] = {}
+        # While packets that earlier catches let in may be under way, every installed gate can be a rival.
+        self.catches_changing = True
+        self._guards: dict[int, set[Entry]] = {}
+        self._old_guards: list[tuple[int, Entry]] = []
+
+    def set_abilities(self, abilities: Mapping[int, Abilities]) -> bool:
+        """Returns whether lanes that are already set would now come out differently."""
+        changed = any(_style(abilities.get(dpid, old)) != _style(old) for dpid, old in self.abilities.items())
+        self.abilities.update(abilities)
+        if changed:
+            self.fabric.rebuild_all()
+        return changed
+
+    def set_guards(self, dpid: int, entries: Iterable[Entry]) -> None:
+        """The former guards stay until `release_old_guards`: lanes that are not yet replaced rely on them."""
+        old, new = self._guards.pop(dpid, set()), set(entries)
+        for entry in new - old:
+            self.wanted.hold(dpid, entry)
+        self._old_guards += [(dpid, entry) for entry in old - new]
+        if new:
+            self._guards[dpid] = new
+
+    def release_old_guards(self) -> None:
+        for dpid, entry in self._old_guards:
+            self.wanted.release(dpid, entry)
+        self._old_guards.clear()
+
+    def guard_count(self, dpid: int) -> int:
+        return len(self._guards.get(dpid, ()))
+
+    def set_lane(self, name: Hashable, lane: Lane) -> None:
+        """Replaces a lane; an empty one removes it. On OutOfLabels, TableFull or MustWait, nothing changes."""
+        old, new = self.lanes.get(name, _NOTHING), self._compile(lane)
+        self._refuse_rivals(new, old)
+        counts = self.wanted.rule_counts
+        limits = {dpid: self.abilities[dpid].max_rules for dpid in switches_of(lane)}
+        before = {dpid: counts[dpid] for dpid in limits}
+        self._swap(old, new)
+        for dpid, limit in limits.items():
+            if limit is not None and counts[dpid] > max(limit, before[dpid]):
+                self._swap(new, old)
+                raise TableFull(dpid)
+        self.restore(name, new, swap=False)
+
+    def restore(self, name: Hashable, held: Held | None, swap: bool = True) -> None:
+        """Puts back a lane that was replaced in the update that has just been given up."""
+        if swap:
+            self._swap(self.lanes.get(name, _NOTHING), held or _NOTHING)
+        if held is not None and held.lane:
+            self.lanes[name] = held
+        else:
+            self.lanes.pop(name, None)
+
+    def _swap(self, old: Held, new: Held) -> None:
+        self.fabric.hold(new.parts)
+        for dpid, entry in new.entries:
+            self.wanted.hold(dpid, entry)
+        for dpid, entry in old.entries:
+            self.wanted.release(dpid, entry)
+        self.fabric.release(old.parts)
+
+    def _refuse_rivals(self, new: Held, old: Held) -> None:
+        for dpid, rule in new.entries:
+            if isinstance(rule, Rule) and rule.kind == Kind.EXIT:
+                for rival in self.updates.rivals(dpid, rule):
+                    # Two gates of one classifier are no rivals: their priorities tell their packets apart.
+                    wanted = self.wanted.tables[dpid].get(rival.key)
+                    current = isinstance(wanted, Rule) and wanted.cookie == rival.cookie
+                    if self.catches_changing or not current or (dpid, wanted) in old.entries:
+                        raise MustWait
+
+    def _compile(self, lane: Lane) -> Held:
+        held = Held(lane, [], [])
+        for gate in lane:
+            actions = self._actions(gate, held)
+            masks = self.abilities[gate.dpid].port_masks
+            for priority, match in gate.matches:
+                for each in [match] if masks else without_port_masks(match):
+                    held.entries.append((gate.dpid, Rule(priority, each, actions, gate.cookie)))
+        return held
+
+    def _actions(self, gate: Gate, held: Held) -> Actions:
+        if not gate.choices:
+            return ()
+        cargo = self.labels.cargo(gate.vlan_vid, gate.eth_type)
+        alone = len(gate.choices) == 1
+        buckets = []
+        for choice in gate.choices:
+            hop = self.labels.first_hop(choice.leg, cargo)
+            # Few switches let one group hold another, so the first trunk of a split leg has no failover.
+            actions, parts = self.fabric.leave(hop, gate.in_port, labelled=False, may_fail_over=alone)
+            held.parts.extend(parts)
+            buckets.append(Bucket(choice.first + actions, choice.weight))
+        if alone:
+            return buckets[0].actions
+        group = Group(SELECT_IDS | digest(buckets) & 0xFFFFFF, "select", tuple(buckets))
+        tables = (self.wanted.tables[gate.dpid], self.updates.installed.get(gate.dpid, {}))
+        while any(table.get(group.key, group) != group for table in tables):
+            group = group._replace(id=SELECT_IDS | (group.id + 1) & 0xFFFFFF)
+        held.entries.append((gate.dpid, group))
+        return (("group", group.id),)
+
+
+def rules_needed(lane: Lane) -> Counter[int]:
+    """The most rules that a lane takes in each switch, detours aside."""
+    needed: Counter[int] = Counter()
+    for gate in lane:
+        needed[gate.dpid] += len(gate.matches)
+        needed.update(step.dpid for choice in gate.choices for step in choice.leg[1:])
+    return needed
+
+
+def switches_of(lane: Lane) -> set[int]:
+    crossed = {step.dpid for gate in lane for choice in gate.choices for step in choice.leg}
+    return crossed.union(gate.dpid for gate in lane)

@@ -1,0 +1,168 @@
+"""A model of a switch's table, and of a packet's journey through such tables.
+
+It serves `trace`, `verify`, and the adoption of rules after a restart.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Container, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Callable, Literal, NamedTuple, Optional
+
+from ryu_vnf_app.model.wiring import ETH_MPLS, VLAN_PRESENT, Endpoint, Headers
+from ryu_vnf_app.steering.rules import (
+    CONTROLLER,
+    EXACT,
+    IN_PORT,
+    NORMAL,
+    Actions,
+    Entry,
+    Group,
+    Match,
+    Rule,
+    matches,
+)
+
+Output = tuple[int, Headers]
+_INDEXED = ("in_port", "eth_dst", "vlan_vid")
+_LONGEST_JOURNEY = 1000
+
+
+def _index_key(match: Match) -> tuple[Optional[int], ...]:
+    given = {name: value for name, value, mask in match if mask == EXACT}
+    return tuple(given.get(name) for name in _INDEXED)
+
+
+class Table:
+    def __init__(self, entries: Iterable[Entry]) -> None:
+        self.rules: list[Rule] = []
+        self.groups: dict[int, Group] = {}
+        self._index: dict[tuple[Optional[int], ...], list[Rule]] = defaultdict(list)
+        for entry in entries:
+            if isinstance(entry, Rule):
+                self.rules.append(entry)
+                self._index[_index_key(entry.match)].append(entry)
+            elif isinstance(entry, Group):
+                self.groups[entry.id] = entry
+
+    def matching(self, headers: Headers) -> Iterator[Rule]:
+        port, mac, vlan = (headers.get(name, 0) for name in _INDEXED)
+        for key in [(p, m, v) for p in (port, None) for m in (mac, None) for v in (vlan, None)]:
+            yield from (rule for rule in self._index.get(key, ()) if matches(rule.match, headers))
+
+    def apply(self, actions: Actions, headers: Headers, down: Container[int], bucket: int) -> list[Output]:
+        """The packets that leave. A select group takes its bucket number `bucket`."""
+        outputs: list[Output] = []
+        headers = dict(headers)
+        for name, value in actions:
+            if name == "output":
+                if value != headers["in_port"]:
+                    outputs.append((headers["in_port"] if value == IN_PORT else value, dict(headers)))
+            elif name == "group":
+                group = self.groups.get(value, Group(value, "all", ()))
+                chosen = [each for each in group.buckets if each.watch_port not in down]
+                if group.type != "all" and chosen:
+                    chosen = [chosen[bucket % len(chosen) if group.type == "select" else 0]]
+                for each in chosen:
+                    # Only a foreign group can hold another. Its packets count as gone who knows where.
+                    inner = tuple(("output", NORMAL) if a[0] == "group" else a for a in each.actions)
+                    outputs += self.apply(inner, headers, down, bucket)
+            else:
+                _change(headers, name, value)
+        return outputs
+
+
+def _change(headers: Headers, name: str, value: int) -> None:
+    """Tags and labels that lie under the outer one are kept as the digits of one number."""
+    if name == "push_vlan":
+        headers["vlans_under"] = headers.get("vlans_under", 0) << 16 | headers.get("vlan_vid", 0)
+        headers["vlan_vid"] = headers.get("vlan_vid", 0) | VLAN_PRESENT
+    elif name == "pop_vlan":
+        headers["vlans_under"], headers["vlan_vid"] = divmod(headers.get("vlans_under", 0), 1 << 16)
+    elif name == "push_mpls":
+        headers["labels_under"] = headers.get("labels_under", 0) << 20 | headers.get("mpls_label", 0)
+        headers["eth_type"] = ETH_MPLS
+    elif name == "pop_mpls":
+        headers["labels_under"], headers["mpls_label"] = divmod(headers.get("labels_under", 0), 1 << 20)
+        headers["eth_type"] = value
+    elif name != "meter":
+        headers[name] = value
+
+
+class Passage(NamedTuple):
+    """What is behind a port that leads into an instance."""
+
+    instance: str
+    out_port: Optional[int]  # None: a tap
+    backwards: bool = False
+    rewrite: Optional[Callable[[Headers], Headers]] = None
+
+
+class Wiring(NamedTuple):
+    trunks: Mapping[Endpoint, Endpoint]
+    passages: Mapping[Endpoint, Passage]
+    down: Mapping[int, Container[int]]
+
+
+class Leap(NamedTuple):
+    at: Endpoint
+    rule: Rule
+    passages: list[Passage]
+
+
+@dataclass
+class Journey:
+    leaps: list[Leap] = field(default_factory=list)
+    outcome: Literal["delivered", "controller", "dropped", "loop"] = "dropped"
+    # Each copy that left the network: where, as what, and how many instances it had crossed by then.
+    deliveries: list[tuple[Endpoint, Headers, int]] = field(default_factory=list)
+
+    @property
+    def passages(self) -> list[Passage]:
+        return [passage for leap in self.leaps for passage in leap.passages]
+
+
+def follow(
+    tables: Mapping[int, Table],
+    wiring: Wiring,
+    start: Endpoint,
+    headers: Headers,
+    bucket: int = 0,
+    only: Callable[[Rule], bool] | None = None,
+) -> Journey:
+    """Pushes one packet through the tables. `only` hides all other rules from it."""
+    journey, crossed = Journey(), 0
+    moving: tuple[Endpoint, Headers] | None = start, headers
+    while moving is not None:
+        at, headers = moving[0], {**moving[1], "in_port": moving[0].port}
+        moving, table, down = None, tables.get(at.dpid, Table([])), wiring.down.get(at.dpid, ())
+        rule = max(filter(only, table.matching(headers)), key=lambda rule: rule.priority, default=None)
+        if rule is None:
+            break
+        if len(journey.leaps) == _LONGEST_JOURNEY:
+            journey.outcome = "loop"
+            break
+        journey.leaps.append(Leap(at, rule, []))
+        for port, sent in table.apply(rule.actions, headers, down, bucket):
+            out = Endpoint(at.dpid, port)
+            passage = wiring.passages.get(out)
+            if port == CONTROLLER:
+                journey.outcome = "controller"
+            elif port in down:
+                continue
+            elif passage is not None:
+                journey.leaps[-1].passages.append(passage)
+                crossed += 1
+                if passage.out_port is not None:
+                    moving = (
+                        Endpoint(at.dpid, passage.out_port),
+                        passage.rewrite(sent) if passage.rewrite else sent,
+                    )
+            elif out in wiring.trunks:
+                moving = wiring.trunks[out], sent
+            else:
+                journey.deliveries.append((out, sent, crossed))
+    if journey.deliveries:
+        journey.outcome = "delivered"
+    return journey

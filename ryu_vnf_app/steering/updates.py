@@ -1,0 +1,199 @@
+"""From the entries that the switches hold and those that they should hold, to a safe order of changes.
+
+An update is a list of phases. The switches confirm one phase before the next is sent; within a phase
+the changes may take effect in any order, or only in part.
+
+1. Guards are added, and gates at the edge that are no longer wanted are closed.
+2. Groups, label rules and the gates behind instances are added. No packet reaches them yet.
+3. Entries are replaced, and gates at the edge are opened.
+
+What is no longer wanted goes in a later update, once the packets in flight have left it.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Optional
+
+from ryu_vnf_app.steering.rules import MEANING, Entry, Group, Key, Kind, Match, Meter, Rule, intersect, values
+from ryu_vnf_app.steering.wanted import Place, Wanted
+
+_AT_THE_EDGE = (Kind.INGRESS, Kind.RESOLVE)
+_MOST_REMOVALS = 2000  # in one update, which keeps each short
+_Pair = Optional[tuple[int, int]]
+
+
+@dataclass
+class Write:
+    """The changes of one phase to one switch."""
+
+    remove: list[Entry] = field(default_factory=list)
+    add: list[Entry] = field(default_factory=list)
+    replace: list[Entry] = field(default_factory=list)
+
+
+Phase = dict[int, Write]
+
+
+def _exit_place(dpid: int, match: Match) -> tuple[tuple[int, int], _Pair]:
+    fields = values(match)
+    pair = (fields["eth_src"], fields["eth_dst"]) if "eth_src" in fields and "eth_dst" in fields else None
+    return (dpid, fields.get("in_port", 0)), pair
+
+
+class Updates:
+    def __init__(self, wanted: Wanted) -> None:
+        self._wanted = wanted
+        self.installed: dict[int, dict[Key, Entry]] = {}
+        self.removing = False  # off while the lanes of an earlier controller are being adopted
+        self._barred: set[int] = set()
+        self._pending: set[Place] = set()
+        self._leaving: set[Place] = set()  # unwanted, but packets may be sent to it until this update is done
+        # For each: a time before it was released, and the time since when no packet has been sent to it.
+        self._stale: dict[Place, tuple[float, float]] = {}
+        self._committed_at = float("-inf")
+        self._exits: dict[tuple[int, int], dict[_Pair, dict[Key, Rule]]] = {}
+
+    def observe(self, dpid: int, entries: Iterable[Entry]) -> list[Entry]:
+        """Takes what a switch really holds. Returns the entries in which that differs from what was known."""
+        known = self.installed.get(dpid)
+        found = {entry.key: entry for entry in entries}
+        if known is None:
+            known = self.installed[dpid] = {}
+            self._wanted.touched.update((dpid, key) for key in self._wanted.tables[dpid])
+        missing = [entry for key, entry in known.items() if key not in found]
+        strange = [entry for key, entry in found.items() if known.get(key) != entry]
+        self.record(dpid, Write(remove=missing, add=strange))
+        self._wanted.touched.update((dpid, entry.key) for entry in missing + strange)
+        return missing + strange
+
+    def forget(self, dpid: int) -> None:
+        if dpid in self.installed:
+            self.record(dpid, Write(remove=list(self.installed[dpid].values())))
+            del self.installed[dpid]
+
+    def bar(self, switches: set[int]) -> None:
+        """Nothing is added to these switches, so that they cannot hold up the others by refusing it."""
+        for dpid in self._barred - switches:
+            self._wanted.touched.update((dpid, key) for key in self._wanted.tables[dpid])
+        self._barred = switches
+
+    def record(self, dpid: int, write: Write) -> None:
+        """Takes note of changes that a switch has confirmed."""
+        table = self.installed.get(dpid)
+        if table is None:
+            return
+        for entry in (*write.remove, *write.add, *write.replace):
+            old = table.pop(entry.key, None)
+            if isinstance(old, Rule) and old.kind == Kind.EXIT:
+                port, pair = _exit_place(dpid, old.match)
+                del self._exits[port][pair][old.key]
+                if not self._exits[port][pair]:
+                    del self._exits[port][pair]
+                if not self._exits[port]:
+                    del self._exits[port]
+        for entry in write.remove:
+            self._stale.pop((dpid, entry.key), None)
+        for entry in (*write.add, *write.replace):
+            table[entry.key] = entry
+            if isinstance(entry, Rule) and entry.kind == Kind.EXIT:
+                port, pair = _exit_place(dpid, entry.match)
+                self._exits.setdefault(port, {}).setdefault(pair, {})[entry.key] = entry
+
+    def rivals(self, dpid: int, rule: Rule) -> Iterator[Rule]:
+        """Installed gates that take some of the packets of this new one, for another point of a chain."""
+        port, pair = _exit_place(dpid, rule.match)
+        by_pair = self._exits.get(port, {})
+        same = by_pair.get(pair, {}).get(rule.key)
+        if same is not None and not (same.cookie ^ rule.cookie) & MEANING:
+            return
+        for rules in by_pair.values() if pair is None else (by_pair.get(pair, {}), by_pair.get(None, {})):
+            for other in rules.values():
+                if (other.cookie ^ rule.cookie) & MEANING and intersect(other.match, rule.match) is not None:
+                    yield other
+
+    def next_update(self, now: float, in_flight_s: float, switch_missing: bool) -> list[Phase] | None:
+        """The phases that are due, or None. Call `commit` once all are confirmed; else call this again."""
+        self._pending |= self._wanted.touched
+        self._wanted.touched.clear()
+        if self.removing and self._leaving:
+            self._pending |= self._leaving
+        phases: list[Phase] = [defaultdict(Write) for _ in range(3)]
+        for place in self._pending:
+            self._compare(place, phases)
+        if not any(phases):
+            self.commit(now)
+            # A switch that is out of reach may go on sending labels until the rules that take them are gone.
+            phases = self._removals(now, in_flight_s, in_flight_s * (2 if switch_missing else 1))
+        return [dict(phase) for phase in phases if phase] or None
+
+    def _compare(self, place: Place, phases: list[Phase]) -> None:
+        dpid, key = place
+        self._leaving.discard(place)
+        table = self.installed.get(dpid)
+        if table is None:
+            return
+        want, have = self._wanted.tables[dpid].get(key), table.get(key)
+        self._stale.pop(place, None)
+        if want == have:
+            return
+        if want is None:
+            assert have is not None
+            if self.removing and isinstance(have, Rule) and have.kind in _AT_THE_EDGE:
+                phases[0][dpid].remove.append(have)
+            else:
+                self._leaving.add(place)
+            return
+        if dpid in self._barred:
+            return
+        kind = want.kind if isinstance(want, Rule) else None
+        if kind == Kind.GUARD or isinstance(want, Meter):
+            number = 0
+        else:
+            number = 2 if have is not None or kind in _AT_THE_EDGE else 1
+        write = phases[number][dpid]
+        (write.add if have is None else write.replace).append(want)
+
+    def commit(self, now: float) -> None:
+        self._pending.clear()
+        if self.removing:
+            times = self._committed_at, now
+            self._stale.update((p, times) for p in self._leaving if p[1] in self.installed.get(p[0], ()))
+            self._leaving.clear()
+            self._committed_at = now
+
+    def _removals(self, now: float, label_s: float, rest_s: float) -> list[Phase]:
+        """Rules that carry packets first. Then what those relied on: guards, groups and meters."""
+        phases: list[Phase] = [defaultdict(Write) for _ in range(3)]
+        count = 0
+        for (dpid, key), (_, since) in self._stale.items():
+            if now - since < label_s:
+                break
+            entry = self.installed[dpid][key]
+            kind = entry.kind if isinstance(entry, Rule) else None
+            if kind != Kind.LABEL and now - since < rest_s:
+                continue
+            if kind not in (Kind.LABEL, Kind.EXIT):
+                phases[1 if kind is not None or isinstance(entry, Group) else 2][dpid].remove.append(entry)
+            elif count < _MOST_REMOVALS:
+                phases[0][dpid].remove.append(entry)
+                count += 1
+            else:
+                return phases[:1]
+        return phases
+
+    def holds_lanes(self, dpid: int) -> bool:
+        entries = self.installed.get(dpid, {}).values()
+        return any(isinstance(entry, Rule) and entry.kind != Kind.GUARD for entry in entries)
+
+    def clean_before(self, now: float) -> float:
+        """A time such that whatever was released before it has left the switches."""
+        if self._pending or self._leaving or self._wanted.touched or not self.removing:
+            return float("-inf")
+        return next(iter(self._stale.values()), (now, now))[0]
+
+    @property
+    def settled(self) -> bool:
+        return not (self._pending or self._leaving or self._stale or self._wanted.touched)
