@@ -9,10 +9,10 @@ from typing import Any, Callable
 
 from flask import Flask, Response, request
 from pydantic import BaseModel
-from pydantic_core import to_json
 from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
 from werkzeug.routing import PathConverter
 
+from ryu_vnf_app.api.encoding import json_pieces, to_json
 from ryu_vnf_app.api.endpoints import ENDPOINTS, Endpoint, Reply
 from ryu_vnf_app.api.guards import admit
 from ryu_vnf_app.api.live_view import Layout, live_view
@@ -27,7 +27,6 @@ from ryu_vnf_app.model.status import Conflict, NotFound, Operations
 
 MAX_BODY_BYTES = 64 << 10
 
-_ITEMS_PER_PIECE = 200
 _CODES = {InputError: 400, NotFound: 404, Conflict: 409, RunError: 503, InvalidPlan: 503}
 
 log = logging.getLogger(__name__)
@@ -52,7 +51,7 @@ def create_app(
     layout = Layout()
 
     def stream(content: Any, code: int = 200, headers: dict[str, str] | None = None) -> Response:
-        return Response(_pieces(content, pause), code, headers, mimetype="application/json")
+        return Response(json_pieces(content, pause), code, headers, mimetype="application/json")
 
     def answer(endpoint: Endpoint, **names: str) -> Response:
         result = endpoint.handler(operations, *names.values(), *_arguments(endpoint))
@@ -101,38 +100,6 @@ def _arguments(endpoint: Endpoint) -> Iterator[BaseModel]:
         yield build(endpoint.body, parse_json(Source("body", text)))
 
 
-def _pieces(value: Any, pause: Callable[[], None]) -> Iterator[bytes]:
-    """JSON, with a pause after every few hundred items of a list."""
-    if isinstance(value, list) and len(value) > _ITEMS_PER_PIECE:
-        for start in range(0, len(value), _ITEMS_PER_PIECE):
-            yield (b"," if start else b"[") + _json(value[start : start + _ITEMS_PER_PIECE])[1:-1]
-            pause()
-        yield b"]"
-    elif _holds_long_list(value):
-        for index, (key, item) in enumerate(_members(value).items()):
-            yield (b"," if index else b"{") + _json(key) + b":"
-            yield from _pieces(item, pause)
-        yield b"}"
-    else:
-        yield _json(value)
-
-
-def _json(value: Any) -> bytes:
-    return to_json(value, inf_nan_mode="null")
-
-
-def _members(value: Any) -> dict[str, Any]:
-    if isinstance(value, BaseModel):
-        return {name: getattr(value, name) for name in type(value).model_fields}
-    return value if isinstance(value, dict) else {}
-
-
-def _holds_long_list(value: Any) -> bool:
-    if isinstance(value, list):
-        return len(value) > _ITEMS_PER_PIECE
-    return any(map(_holds_long_list, _members(value).values()))
-
-
 def _add_safety_headers(response: Response) -> Response:
     response.headers["X-Content-Type-Options"] = "nosniff"
     response.headers["X-Frame-Options"] = "DENY"
@@ -151,4 +118,4 @@ def _failure(error: Exception) -> Response:
         log.error("the API failed on %s %r", request.method, request.path, exc_info=error)
         code, message = 500, "the controller failed on this request; its log has the details"
     printable = message.encode(errors="backslashreplace").decode()
-    return Response(_json({"error": printable}), code, headers, content_type="application/json")
+    return Response(to_json({"error": printable}), code, headers, content_type="application/json")

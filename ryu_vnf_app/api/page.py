@@ -9,7 +9,7 @@ from importlib import resources
 from string import Template
 from typing import Any
 
-from pydantic_core import to_json
+from ryu_vnf_app.api.encoding import to_json
 
 _SCRIPTS = ("vendor/cytoscape.min.js", "dom.js", "layout.js", "map.js", "charts.js", "panels.js", "main.js")
 
@@ -29,5 +29,5 @@ def render_page(report: dict[str, Any] | None) -> str:
         style=_asset("page.css"),
         script=script,
         # Without a `<`, no name can end the element that holds it.
-        report=to_json(report, inf_nan_mode="null").decode().replace("<", "\\u003c"),
+        report=to_json(report).decode().replace("<", "\\u003c"),
     )

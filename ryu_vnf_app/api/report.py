@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
-from pydantic_core import to_json
-
+from ryu_vnf_app.api.encoding import to_json
 from ryu_vnf_app.api.page import render_page
 from ryu_vnf_app.api.view import FlowView, LinkView, NodeView, View, busier_direction
 from ryu_vnf_app.model import Front, Plan, Problem, measure

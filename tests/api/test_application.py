@@ -4,11 +4,14 @@ import pytest
 from jsonschema import Draft202012Validator
 from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
+from pydantic import create_model
 
 from ryu_vnf_app.api.application import MAX_BODY_BYTES, create_app
+from ryu_vnf_app.api.encoding import to_json
 from ryu_vnf_app.api.server import ApiServer
 from ryu_vnf_app.cli.client import segment
 from ryu_vnf_app.model import Problem
+from ryu_vnf_app.model.base import Record
 from ryu_vnf_app.model.config import Api
 from ryu_vnf_app.model.errors import RunError
 from tests.api.fake import HOSTILE, S1, S2, TOKEN, flow, instance
@@ -135,6 +138,12 @@ def test_long_answers_let_the_controller_run_and_arrive_whole(controller):
     assert len(pauses) == 12
 
 
+def test_a_model_that_was_only_ever_made_inside_another_is_encoded():
+    inner = create_model("Inner", __base__=Record, number=(int, ...))
+    outer = create_model("Outer", __base__=Record, inner=(inner, ...))
+    assert to_json({"some": [outer(inner={"number": 1}).inner]}) == b'{"some":[{"number":1}]}'
+
+
 def test_metrics(client, controller):
     controller.instance_list += [instance("fw-b"), instance("x", HOSTILE, state="down")]
     families = text_string_to_metric_families(client.get("/metrics").text)
@@ -145,7 +154,7 @@ def test_metrics(client, controller):
     assert samples["vnf_instances", HOSTILE, "down"] == 1
 
 
-def test_the_layout_file_places_switches_and_may_be_broken(controller, tmp_path, monkeypatch):
+def test_the_layout_file_places_switches_once_it_exists(controller, tmp_path, monkeypatch):
     path = tmp_path / "layout.json"
     monkeypatch.setenv("VNF_LAYOUT", str(path))
     client = create_app(controller).test_client()
