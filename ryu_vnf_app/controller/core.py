@@ -173,6 +173,8 @@ class Controller:
             self._survey()
         if world.ready:
             self.intake.retry_parked(always=False)
+            if self.planning.due and not world.shaken:
+                self.planning.start_job(self._ground())
             self.planning.advance()
         if not self.rollout.busy:
             self.rollout.start()  # what has become due to go comes first, or steady change would starve it
@@ -206,10 +208,6 @@ class Controller:
         self.steerer.tick()
         if now >= self._round_at:
             self._monitor()
-        if self.planning.due:
-            self.planning.set_ground(self._ground())
-            if self.planning.due:
-                self.planning.start_job()
 
     def _monitor(self) -> None:
         pause = next(self._round, None)

@@ -60,6 +60,7 @@ class Ground:
     real_function: dict[str, str] = field(default_factory=dict)
     excluded: frozenset[str] = frozenset()  # instances that may get no flow
     stateful: frozenset[str] = frozenset()
+    part_of: dict[int, int] = field(default_factory=dict)  # which connected part each switch is in
     reach: dict[str, set[int]] = field(default_factory=dict)  # the parts of the network that have a function
     largest_mbps: dict[str, Optional[float]] = field(default_factory=dict)
     can_split: bool = False
@@ -219,6 +220,7 @@ def survey_ground(
         objective=world.config.optimizer.objective, nodes=nodes, links=links, functions=functions
     )
     ground = Ground(problem, builder.fixed, builder.real_function, frozenset(excluded), world.book.stateful)
+    ground.part_of = topology.part_of
     ground.can_split = all(switch.abilities.select for switch in usable)
     for name, sites in problem.hosting.items():
         ground.reach[name] = {topology.part_of[dpid_of(node)] for node in sites}
@@ -241,7 +243,7 @@ def asked_chain(world: World, flow: Flow) -> list[str]:
 def need_of(world: World, ground: Ground, flow: Flow) -> Need:
     policy = flow.policy
     assert policy is not None
-    position, part = world.book.nat_position(policy), world.topology.part_of.get(flow.src.dpid)
+    position, part = world.book.nat_position(policy), ground.part_of.get(flow.src.dpid)
     # A draining stateful instance keeps the flows that it has.
     calls = flow.courses[0].calls if flow.courses and len(flow.courses) == 1 else ()
     staying = {

@@ -7,7 +7,7 @@ from itertools import count
 from typing import Callable
 
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.model.config import Ingress
+from ryu_vnf_app.model.config import Ingress, Policy
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.rates import Budget
 from ryu_vnf_app.network.switches import Switch
@@ -26,6 +26,7 @@ class Guarding:
         self._throttled_until: dict[Endpoint, float] = {}
         self._caught: list[tuple[int, Match]] = []
         self._caught_for: tuple[object, int] = (None, 0)
+        self._policies: list[Policy] = []
         self._tied_to_hosts = False
         self._made_from: dict[int, object] = {}
         self._changed_at: float | None = None  # since when lanes and catches have agreed again
@@ -69,8 +70,8 @@ class Guarding:
             self._caught_for = classifier, world.hosts.version
             self._tied_to_hosts = any(term.origin or term.target for term in classifier.terms)
             caught = catches(classifier.terms, self._macs_at)
-            if caught != self._caught:
-                self._caught, self.due = caught, True
+            if caught != self._caught or world.config.policies != self._policies:
+                self._caught, self._policies, self.due = caught, world.config.policies, True
                 self._rules.catches_changing, self._changed_at = True, None
         if self.due:
             self.due, barred = False, idle()
@@ -97,10 +98,10 @@ class Guarding:
             self._rules.set_guards(switch.dpid, guard_entries(*inputs))
 
     def lanes_are_current(self) -> None:
-        """Every lane in the switches is one of the present catches. Packets of older ones may still be under way."""
+        """Every wanted lane is one of the present classifier. Older ones, and their packets, may still be about."""
         now = self._world.now
         self._rules.release_old_guards()
         if self._changed_at is None:
             self._changed_at = now
-        elif now - self._changed_at >= self._world.config.timers.in_flight_s:
-            self._rules.catches_changing = False
+        elif self._rules.catches_changing and now - self._changed_at >= self._world.config.timers.in_flight_s:
+            self._rules.catches_changing = self._rules.updates.clean_before(now) < self._changed_at

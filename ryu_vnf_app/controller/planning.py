@@ -151,9 +151,11 @@ class Planning:
         for flow, admission in admitted.items():
             self._apply(flow, admission)
 
-    def start_job(self) -> None:
-        self._due_at = self._world.now + self._world.config.optimizer.period_s
-        self._snapshot = self._run_job()
+    def start_job(self, ground: Ground) -> None:
+        self.set_ground(ground)
+        if self.due:  # or else the plan must be repaired first
+            self._due_at = self._world.now + self._world.config.optimizer.period_s
+            self._snapshot = self._run_job()
 
     def fill(self, job: Job) -> Work:
         """Adds the flows as they are now to a job."""
@@ -162,7 +164,7 @@ class Planning:
             if (
                 flow.is_planned
                 and flow in world.flows
-                and {flow.src.dpid, flow.dst.dpid} <= world.topology.part_of.keys()
+                and {flow.src.dpid, flow.dst.dpid} <= ground.part_of.keys()
             ):
                 need, courses = need_of(world, ground, flow), flow.courses or ()
                 if flow.admitted < 1 and stateful_instances(ground, courses):  # it cannot move to more room

@@ -198,8 +198,8 @@ class Steerer:
                 world.flows.link(flow, None)
                 self._set(flow, router.closed(flow, directions), Steered(directions))
             flow.obstacle = None
-        except MustWait:
-            self._wait(flow, "packets of its former chain are still under way", keep=False)
+        except MustWait as wait:
+            self._wait(flow, str(wait), not wait.for_own_lane and router.still_safe(flow, directions))
         except (OutOfLabels, TableFull) as error:
             kind, name = (
                 "labels" if isinstance(error, OutOfLabels) else "table-full",

@@ -29,7 +29,8 @@ _SLACK_S = 15  # for loading, converting and validating
 def _send(stream: BufferedIOBase, message: Any) -> None:
     flows = message.flows
     pieces = [flows[at : at + _FLOWS_IN_A_PIECE] for at in range(0, len(flows), _FLOWS_IN_A_PIECE)]
-    for part in (replace(message, flows=[]), *pieces, []):
+    parts: list[object] = [replace(message, flows=[]), *pieces, []]
+    for part in parts:
         stream.write(pickle.dumps(part))
         time.sleep(0)
     stream.flush()

@@ -153,7 +153,10 @@ def values(match: Match) -> dict[str, int]:
 
 
 def matches(match: Match, headers: Mapping[str, int]) -> bool:
-    return all(headers.get(name, 0) & mask == value for name, value, mask in match)
+    for name, value, mask in match:  # noqa: SIM110 (a generator costs several times as much)
+        if headers.get(name, 0) & mask != value:
+            return False
+    return True
 
 
 def intersect(one: Match, other: Match) -> Match | None:

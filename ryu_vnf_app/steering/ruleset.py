@@ -20,6 +20,10 @@ from ryu_vnf_app.steering.wanted import Wanted
 class MustWait(Exception):
     """Packets of another chain may still be where the lane's gates would take them."""
 
+    def __init__(self, for_own_lane: bool) -> None:
+        super().__init__("packets of another chain are still under way")
+        self.for_own_lane = for_own_lane  # then the wait ends only if the old lane is removed
+
 
 class TableFull(Exception):
     def __init__(self, dpid: int) -> None:
@@ -49,7 +53,7 @@ class Ruleset:
         self.abilities: dict[int, Abilities] = {}
         self.fabric = Fabric(self.wanted, self.labels, self.abilities)
         self.lanes: dict[Hashable, Held] = {}
-        # While packets that earlier catches let in may be under way, every installed gate can be a rival.
+        # While gates or packets of an earlier classifier may be about, every installed gate can be a rival.
         self.catches_changing = True
         self._guards: dict[int, set[Entry]] = {}
         self._old_guards: list[tuple[int, Entry]] = []
@@ -111,14 +115,16 @@ class Ruleset:
         self.fabric.release(old.parts)
 
     def _refuse_rivals(self, new: Held, old: Held) -> None:
-        for dpid, rule in new.entries:
-            if isinstance(rule, Rule) and rule.kind == Kind.EXIT:
-                for rival in self.updates.rivals(dpid, rule):
-                    # Two gates of one classifier are no rivals: their priorities tell their packets apart.
-                    wanted = self.wanted.tables[dpid].get(rival.key)
-                    current = isinstance(wanted, Rule) and wanted.cookie == rival.cookie
-                    if self.catches_changing or not current or (dpid, wanted) in old.entries:
-                        raise MustWait
+        waits = [
+            (dpid, rival) in old.entries
+            for dpid, rule in new.entries
+            if isinstance(rule, Rule) and rule.kind == Kind.EXIT
+            for rival in self.updates.rivals(dpid, rule)
+            # Among the gates of one classifier, priorities tell the packets apart just as at the edge.
+            if self.catches_changing or rival.priority == rule.priority
+        ]
+        if waits:
+            raise MustWait(for_own_lane=any(waits))
 
     def _compile(self, lane: Lane) -> Held:
         held = Held(lane, [], [])

@@ -6,8 +6,9 @@ It serves `trace`, `verify`, and the adoption of rules after a restart.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Callable, Literal, NamedTuple, Optional
 
 from ryu_vnf_app.model.wiring import ETH_MPLS, VLAN_PRESENT, Endpoint, Headers
@@ -19,6 +20,7 @@ from ryu_vnf_app.steering.rules import (
     Actions,
     Entry,
     Group,
+    Key,
     Match,
     Rule,
     matches,
@@ -35,21 +37,32 @@ def _index_key(match: Match) -> tuple[Optional[int], ...]:
 
 
 class Table:
-    def __init__(self, entries: Iterable[Entry]) -> None:
-        self.rules: list[Rule] = []
+    def __init__(self, entries: Iterable[Entry] = ()) -> None:
         self.groups: dict[int, Group] = {}
-        self._index: dict[tuple[Optional[int], ...], list[Rule]] = defaultdict(list)
+        self._index: dict[tuple[Optional[int], ...], dict[Key, Rule]] = defaultdict(dict)
         for entry in entries:
-            if isinstance(entry, Rule):
-                self.rules.append(entry)
-                self._index[_index_key(entry.match)].append(entry)
-            elif isinstance(entry, Group):
-                self.groups[entry.id] = entry
+            self.put(entry)
 
-    def matching(self, headers: Headers) -> Iterator[Rule]:
+    @property
+    def rules(self) -> list[Rule]:
+        return [rule for rules in self._index.values() for rule in rules.values()]
+
+    def put(self, entry: Entry) -> None:
+        if isinstance(entry, Rule):
+            self._index[_index_key(entry.match)][entry.key] = entry
+        elif isinstance(entry, Group):
+            self.groups[entry.id] = entry
+
+    def remove(self, entry: Entry) -> None:
+        if isinstance(entry, Rule):
+            self._index[_index_key(entry.match)].pop(entry.key, None)
+        elif isinstance(entry, Group):
+            self.groups.pop(entry.id, None)
+
+    def matching(self, headers: Headers) -> list[Rule]:
         port, mac, vlan = (headers.get(name, 0) for name in _INDEXED)
-        for key in [(p, m, v) for p in (port, None) for m in (mac, None) for v in (vlan, None)]:
-            yield from (rule for rule in self._index.get(key, ()) if matches(rule.match, headers))
+        found = filter(None, map(self._index.get, product((port, None), (mac, None), (vlan, None))))
+        return [rule for rules in found for rule in rules.values() if matches(rule.match, headers)]
 
     def apply(self, actions: Actions, headers: Headers, down: Container[int], bucket: int) -> list[Output]:
         """The packets that leave. A select group takes its bucket number `bucket`."""
@@ -136,7 +149,7 @@ def follow(
     moving: tuple[Endpoint, Headers] | None = start, headers
     while moving is not None:
         at, headers = moving[0], {**moving[1], "in_port": moving[0].port}
-        moving, table, down = None, tables.get(at.dpid, Table([])), wiring.down.get(at.dpid, ())
+        moving, table, down = None, tables.get(at.dpid, Table()), wiring.down.get(at.dpid, ())
         rule = max(filter(only, table.matching(headers)), key=lambda rule: rule.priority, default=None)
         if rule is None:
             break

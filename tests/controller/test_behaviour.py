@@ -1,0 +1,248 @@
+"""What the controller does over time, on modelled switches and with the real planner."""
+
+import pytest
+
+from ryu_vnf_app.model import InputError, validate
+from ryu_vnf_app.model.config import Policy
+from ryu_vnf_app.model.status import Conflict, TraceQuery, WhatIfQuery
+from ryu_vnf_app.steering.rules import Kind, Rule, exact
+from tests.controller.simulation import Network
+
+RING = [(1, 2), (2, 3), (3, 4), (4, 1)]
+WEB = {"src": "10.0.0.0/24", "proto": "udp", "dst_port": 80}
+
+
+@pytest.fixture
+def net(tmp_path):
+    net = Network(0, RING, [1, 3, 1, 3], tmp_path)
+    net.config["optimizer"] = {"period_s": 1}
+    net.config["timers"] = {"flow_idle_s": 5, "instance_idle_s": 1}
+    return net
+
+
+def talk(net, *rates):
+    """One stream for each rate, between different pairs of hosts."""
+    pairs = [(1, 2), (3, 4), (1, 4), (3, 2)]
+    net.streams = [(net.hosts[a], net.hosts[b], 80, mbps) for (a, b), mbps in zip(pairs, rates)]
+
+
+def crossed(net):
+    return [net.reach(*stream[:3]) for stream in net.streams]
+
+
+def steering(net, *rates, **policy):
+    net.policy("web", policy.pop("chain", ["fw"]), WEB, **policy)
+    talk(net, *rates)
+    net.start()
+    net.settle()
+
+
+def site(net, **function):
+    net.config["functions"]["fw"] = {"run": {"kind": "counter"}, "capacity_mbps": 10, **function}
+    net.config["sites"] = [{"switch": 2}]
+
+
+def test_instances_follow_the_measured_load(net):
+    site(net)
+    steering(net, 1, 1, 1, 1)
+    assert len(net.managed) == 1
+    talk(net, 4, 4, 4, 4)
+    net.until(lambda: len(net.managed) == 2 and not net.alarms("overload") and net.controller.settled)
+    talk(net, 1, 1, 1, 1)
+    net.until(lambda: len(net.managed) == 1)
+    assert [flow.rate_mbps for flow in net.operations.flows()] == pytest.approx([1.5] * 4, abs=0.6)
+    talk(net)
+    net.until(lambda: not net.managed and not net.operations.flows())
+
+
+def test_noise_on_steady_rates_moves_nothing_and_sends_no_rule(net):
+    site(net)
+    net.config["optimizer"]["period_s"] = 0.5
+    steering(net, 4, 4, 3, 2)
+    net.run(10)
+    changes, plans = net.changes, net.operations.summary().counters["plans"] + 100
+    while net.operations.summary().counters["plans"] < plans:
+        talk(net, *(mbps * net.rng.uniform(0.9, 1.1) for mbps in (4, 4, 3, 2)))
+        net.run(0.5)
+    assert net.changes == changes
+
+
+def test_overload_raises_an_alarm_but_drops_nothing_and_the_plan_stays_valid(net):
+    net.appliance("only", "fw", 2, capacity_mbps=10)
+    steering(net, 8, 8, 8)
+    net.until(lambda: net.alarms("overload") and net.alarms("over-limit"))
+    assert crossed(net) == [["only"]] * 3
+    totals = validate(net.operations.problem(), net.operations.plan())
+    assert 5 < totals.instance_mbps["only"] <= 10
+
+
+def test_a_flow_larger_than_an_instance_is_split_and_joined_again(net):
+    site(net)
+    steering(net, 15, symmetric=True)
+    client, server = net.streams[0][:2]
+    net.until(lambda: len(net.operations.flows()[0].routes) == 2 and net.controller.settled)
+    ways = [
+        (net.reach(client, server, 80, port), net.reach(server, client, port, 80)) for port in (1000, 1001)
+    ]
+    assert ways[0][0] != ways[1][0] and all(there == back for there, back in ways)
+    talk(net, 2)
+    net.until(lambda: len(net.managed) == 1)
+
+
+def test_stateful_flows_stay_while_new_ones_go_elsewhere_and_a_drain_waits(net):
+    for name in "ab":
+        net.appliance(name, "fw", 2, capacity_mbps=10, stateful=True, drain_timeout_s=5)
+    steering(net, 1, 1)
+    (first,), _ = before = crossed(net)
+    talk(net, 8, 8)
+    net.run(8)
+    assert crossed(net) == before == [[first]] * 2
+    talk(net, 8, 8, 1)
+    net.settle()
+    assert crossed(net)[2] != [first]
+    net.operations.drain(first)
+    assert 4.5 < net.until(lambda: [first] not in crossed(net)) < 8
+
+
+def test_a_failed_start_leads_to_another_site(net):
+    site(net)
+    net.config["sites"].append({"switch": 4})
+    net.config["functions"]["fw"]["at"] = {"4": {"cost": 5}}
+    net.broken_sites.add(2)
+    steering(net, 1)
+    assert [each.dpid for each in net.managed.values()] == [4]
+    assert "out of memory" in net.alarms("start-failed")[0]
+
+
+def test_one_function_twice_in_a_chain_takes_two_instances(net):
+    site(net, resources={"cpu": 1})
+    net.config["sites"][0]["resources"] = {"cpu": 1}
+    net.appliance("wired", "fw", 2)
+    net.appliance("ids", "ids", 3)
+    steering(net, 1, chain=["fw", "ids", "fw"], symmetric=True)
+    first, _, last = crossed(net)[0]
+    assert {first, last} == {"wired", "fw-2-1"}
+
+
+@pytest.mark.parametrize("on_failure", ["drop", "bypass"])
+def test_a_function_that_is_gone(net, on_failure):
+    net.appliance("fw", "fw", 2)
+    ids = net.appliance("ids", "ids", 4)
+    steering(net, 1, chain=["fw", "ids"], on_failure=on_failure)
+    ids.hung = True
+    net.until(lambda: net.alarms("dropped" if on_failure == "drop" else "bypass"))
+    assert crossed(net) == [None if on_failure == "drop" else ["fw"]]
+    ids.hung = False
+    net.until(lambda: crossed(net) == [["fw", "ids"]] and not net.operations.alarms())
+
+
+def test_a_full_site_is_no_reason_to_bypass(net):
+    net.appliance("fw", "fw", 2, max_flows=1)
+    steering(net, 1, on_failure="bypass")
+    talk(net, 1, 1)
+    net.until(lambda: net.alarms("dropped"))
+    assert crossed(net) == [["fw"], None]
+
+
+def test_a_restart_adopts_everything_and_sends_no_rule(net):
+    site(net)
+    net.appliance("ids", "ids", 4)
+    steering(net, 15, 1, chain=["fw", "ids"], symmetric=True)
+    net.streams.append((net.hosts[1], net.hosts[2], 7, 1))
+    net.run(15)
+    before, rules, instances = crossed(net), net.rules(), dict(net.managed)
+    for damage in (False, True):
+        net.kill()
+        if damage:
+            (net.state_dir / "state.json").write_bytes(b"\xff{")
+        net.start()
+        net.settle()
+        assert net.rules() ^ rules == set()
+        assert (crossed(net), net.managed) == (before, instances)
+        assert net.operations.summary().counters["rules_sent"] == 0
+        assert bool(net.alarms("store")) == damage == bool(list(net.state_dir.glob("*.damaged-*")))
+
+
+def test_a_refused_rule_keeps_the_old_plan_and_is_reported(net):
+    net.appliance("a", "fw", 2)
+    net.appliance("b", "fw", 4, at={"4": {"cost": 2}})
+    steering(net, 1)
+    net.switches[4].refuses = lambda entry: False if getattr(entry, "kind", 0) == Kind.EXIT else None
+    net.operations.drain("a")
+    for _ in range(100):
+        net.tick()
+        assert crossed(net) == [["a"]]
+    assert "switch s4 refused cookie=" in net.alarms("refused")[0]
+    net.switches[4].refuses = lambda entry: None
+    net.until(lambda: crossed(net) == [["b"]])
+
+
+def test_running_out_of_labels_is_reported(net):
+    net.config["labels"] = {"range": [10, 10]}
+    net.config["limits"] = {"resolution_lanes": 0}
+    net.appliance("fw", "fw", 1)
+    net.policy("web", ["fw"], WEB)
+    talk(net, 1, 1)
+    net.start()
+    net.until(lambda: net.alarms("labels"))
+    assert sorted(crossed(net), key=bool) == [None, ["fw"]]
+
+
+def test_a_flapping_link_is_avoided_until_it_is_the_only_way(net):
+    net.appliance("fw", "fw", 1)
+    net.streams = [(net.hosts[1], net.hosts[2], 7, 1)]
+    net.start()
+    net.settle()
+    for _ in range(3):
+        for up in (False, True):
+            net.set_trunk(0, up)
+            net.run(0.3)
+    net.set_trunk(2, False)
+    net.until(lambda: net.alarms("link-flapping"))
+    assert crossed(net) == [[]]
+    net.set_trunk(2, True)
+    net.settle()
+    assert [int(node, 16) for node in net.operations.flows()[0].routes[0].walk] == [1, 4, 3]
+
+
+def test_policies_of_the_api_come_first_and_survive_a_restart(net):
+    net.appliance("fw", "fw", 2)
+    net.appliance("ids", "ids", 4)
+    steering(net, 1)
+    net.operations.put_policy(Policy(name="look", match={"dst": "10.0.0.2"}, chain=["ids"]))
+    net.note_config()
+    net.kill()
+    net.start()
+    net.until(lambda: crossed(net) == [["ids"]])
+    with pytest.raises(Conflict):
+        net.operations.remove_policy("web")
+    with pytest.raises(InputError, match="unknown function 'nat'"):
+        net.operations.put_policy(Policy(name="look", match={}, chain=["nat"]))
+    net.operations.remove_policy("look")
+    net.note_config()
+    net.until(lambda: crossed(net) == [["fw"]])
+
+
+def test_trace_verify_and_what_if_change_nothing(net):
+    net.appliance("a", "fw", 2)
+    net.appliance("b", "fw", 4, at={"4": {"cost": 2}})
+    steering(net, 1, symmetric=True)
+    rules = net.rules()
+    trace = net.operations.trace(TraceQuery(src="10.0.0.1", dst="10.0.0.2", proto="udp", port=80))
+    assert (trace.policy, trace.instances, trace.outcome) == ("web", ["a"], "delivered")
+    verification = net.operations.verify()
+    assert verification.packets >= 2 and not verification.violations
+    rehearsal = net.operations.what_if(WhatIfQuery(fail_sites=["s2"]))
+    assert (rehearsal.started, rehearsal.stopped, len(rehearsal.moved)) == (["b"], ["a"], 1)
+    assert net.rules() == rules
+
+
+def test_verify_names_a_foreign_rule_that_lets_some_packets_skip_the_chain(net):
+    net.appliance("fw", "fw", 2)
+    steering(net, 1)
+    match = exact(eth_type=0x800, ip_proto=17, udp_src=666)
+    shortcut = Rule(40000, match, (("output", net.hosts[3].at.port),), 0)
+    net.switches[1].change(shortcut.key, shortcut)
+    (violation,) = net.operations.verify().violations
+    assert (violation.policy, violation.rule) == ("web", str(shortcut))
+    assert shortcut.key in net.switches[1].entries

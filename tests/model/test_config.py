@@ -1,0 +1,58 @@
+import pytest
+from pydantic import ValidationError
+
+from ryu_vnf_app.model.config import Config
+from ryu_vnf_app.model.config.translation import address_slots
+from ryu_vnf_app.model.config.values import parse_port, parse_switch
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        (10, 10),
+        ("10", 10),
+        ("0x10", 16),
+        ("0000000000000010", 16),
+        ("dpid:00001a", 26),
+        ("00:00:00:00:00:00:01:00", 256),
+        ("br0", "br0"),
+    ],
+)
+def test_a_switch_is_read_as_it_was_meant(written, meant):
+    assert parse_switch(written) == meant
+
+
+@pytest.mark.parametrize("written", ["010", "1000000000000010", 1000000000000010])
+def test_a_datapath_id_that_could_be_hex_or_decimal_is_refused(written):
+    with pytest.raises(ValueError, match="hex or decimal"):
+        parse_switch(written)
+
+
+def test_ports_as_ovs_ofctl_prints_them():
+    assert [parse_port(written) for written in (3, "3(s1-eth3):", "s1-eth3")] == [3, 3, "s1-eth3"]
+
+
+def behind_one_nat(first, second, **rewrites):
+    policies = [
+        {"name": "a", "match": {"src": "10.0.0.1", **first}, "chain": ["nat", "ids"], "symmetric": True},
+        {"name": "b", "match": {"src": "10.0.0.2", **second}, "chain": ["nat"], "symmetric": True},
+    ]
+    nat = {
+        "id": "n",
+        "function": "nat",
+        "switch": 1,
+        "ports": [1, 2],
+        "rewrites": {"src": "10.0.0.250", **rewrites},
+    }
+    return Config(functions={"nat": {}, "ids": {}}, appliances=[nat], policies=policies)
+
+
+def test_policies_that_look_the_same_behind_a_nat_need_an_address_each():
+    with pytest.raises(ValidationError, match="cannot be told apart"):
+        behind_one_nat({}, {"proto": "tcp"})
+    assert address_slots(behind_one_nat({}, {}, by_policy={"b": "10.0.0.251"}).policies, "nat") == {
+        "a": 0,
+        "b": 1,
+    }
+    by_port = behind_one_nat({"proto": "tcp", "dst_port": 80}, {"proto": "tcp", "dst_port": 443})
+    assert address_slots(by_port.policies, "nat") == {"a": 0, "b": 0}

@@ -1,0 +1,119 @@
+import random
+
+import pytest
+
+from ryu_vnf_app.model.config import Config, PolicyMatch
+from ryu_vnf_app.model.wiring import Endpoint
+from ryu_vnf_app.steering.classifier import Classifier
+from ryu_vnf_app.steering.rules import matches
+from ryu_vnf_app.steering.terms import header_matches, without_port_masks
+
+FUNCTIONS = {name: {} for name in "abc"}
+
+
+def classifier(*policies):
+    listed = [
+        {"name": f"p{n}", "match": m, "chain": list(chain), "symmetric": s}
+        for n, (m, chain, s) in enumerate(policies)
+    ]
+    return Classifier(Config(functions=FUNCTIONS, policies=listed))
+
+
+def udp(src, dst, src_port, dst_port):
+    return {
+        "eth_type": 0x800,
+        "ip_proto": 17,
+        "ipv4_src": src,
+        "ipv4_dst": dst,
+        "udp_src": src_port,
+        "udp_dst": dst_port,
+    }
+
+
+def winner(classified, headers):
+    """As a switch decides: by priority alone."""
+    taking = [term for term in classified.terms if matches(term.match, headers)]
+    top = [term for term in taking if term.level == max(each.level for each in taking)]
+    assert len({term.policy and term.policy.name for term in top}) <= 1
+    assert top == classified.classify(headers, Endpoint(1, 1), None, None)
+    return top[0] if top else None
+
+
+def random_policy(rng):
+    match = {
+        end: rng.choice(["0.0.0.0/31", "0.0.0.2/31", "0.0.0.1"])
+        for end in ("src", "dst")
+        if rng.random() < 0.5
+    }
+    if rng.random() < 0.7:
+        match.update({"proto": "udp", rng.choice(["src_port", "dst_port"]): rng.choice([1, 2, "1-2", "2-3"])})
+    return match, rng.sample("abc", rng.randint(0, 3)), rng.random() < 0.3
+
+
+def owed(policies, src, dst, src_port, dst_port):
+    """The first policy that takes a packet, and in which directions, by the plain meaning of the words."""
+    for number, (match, _, symmetric) in enumerate(policies):
+        parsed, ways = PolicyMatch(**match), []
+        for reply in (False, True)[: 1 + symmetric]:
+            hosts, ports = (src, dst)[:: -1 if reply else 1], (src_port, dst_port)[:: -1 if reply else 1]
+            nets = zip((parsed.src, parsed.dst), hosts)
+            ranges = zip((parsed.src_port, parsed.dst_port), ports)
+            inside = all(net is None or int(net[0]) <= host <= int(net[-1]) for net, host in nets)
+            if inside and all(each is None or each[0][0] <= port <= each[0][1] for each, port in ranges):
+                ways.append(reply)
+        if ways:
+            return number, ways
+    return None, []
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_the_first_match_wins_and_a_fragment_crosses_every_chain_that_it_may_owe(seed):
+    rng = random.Random(seed)
+    policies = [random_policy(rng) for _ in range(rng.randint(1, 5))]
+    classified = classifier(*policies)
+    for src, dst in [(a, b) for a in range(4) for b in range(4)]:
+        fragment = winner(classified, udp(src, dst, 0, 0))
+        for ports in [(a, b) for a in range(1, 5) for b in range(1, 5)]:
+            (number, ways), term = owed(policies, src, dst, *ports), winner(classified, udp(src, dst, *ports))
+            assert (term and term.policy.name) == (None if number is None else f"p{number}")
+            assert term is None or term.reply in ways
+            if number is not None and policies[number][1] and (fragment is None or fragment.policy):
+                ahead = iter(fragment.policy.chain)
+                assert fragment.reply in ways and all(name in ahead for name in policies[number][1])
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "taken_by"),
+    [("a", "a", "p0"), ("ab", "b", "p0"), ("b", "ab", "p1"), ("", "a", "p1"), ("ab", "ba", None)],
+)
+def test_a_disputed_fragment_takes_the_chain_that_holds_the_other(first, second, taken_by):
+    classified = classifier(
+        ({"proto": "udp", "dst_port": 53}, first, False), ({"proto": "udp", "dst_port": 69}, second, False)
+    )
+    policy = winner(classified, udp(1, 2, 0, 0)).policy
+    assert (policy and policy.name) == taken_by
+
+
+def test_a_later_ipv6_fragment_follows_a_policy_that_names_a_protocol():
+    classified = classifier(({"proto": "tcp"}, "a", False))
+    assert winner(classified, {"eth_type": 0x86DD, "ip_proto": 44}).policy.name == "p0"
+    assert winner(classified, {"eth_type": 0x86DD, "ip_proto": 17}) is None
+
+
+def test_a_new_policy_leaves_those_that_it_does_not_overlap_alone():
+    old = [({"dst": "10.0.0.1"}, "a", False), ({"dst": "10.0.0.2"}, "b", False)]
+    before, after = classifier(*old), classifier(*old, ({"dst": "10.0.0.3"}, "c", False))
+    assert before.terms == after.terms[: len(before.terms)]
+
+
+@pytest.mark.parametrize("ports", ["0-0", "1-65535", "1000-1999", "8000-8099", "1023-1025"])
+def test_a_range_matches_just_its_ports(ports):
+    low, high = map(int, ports.split("-"))
+    found = list(header_matches(PolicyMatch(src="0.0.0.0/0", proto="udp", dst_port=ports)))
+    for port in {0, 1, low - 1, low, low + 1, (low + high) // 2, high - 1, high, high + 1, 65535} - {
+        -1,
+        65536,
+    }:
+        assert sum(matches(match, udp(0, 0, 0, port)) for match in found) == (low <= port <= high)
+    if high - low < 4096:
+        assert sum(len(without_port_masks(match)) for match in found) == high - low + 1

@@ -1,0 +1,259 @@
+"""Random plans on random graphs: the chain promise after every single change of an update.
+
+A packet may rest anywhere while the tables change, so the test keeps every state that any packet can be in.
+"""
+
+import random
+
+import networkx as nx
+import pytest
+
+from ryu_vnf_app.model.config import Config, Labels
+from ryu_vnf_app.model.wiring import ETH_IPV4, Abilities, Endpoint
+from ryu_vnf_app.steering.classifier import Classifier
+from ryu_vnf_app.steering.guards import catches, guard_entries
+from ryu_vnf_app.steering.lanes import Direction, Path, Visit, make_lane
+from ryu_vnf_app.steering.rules import CONTROLLER, Kind, Rule
+from ryu_vnf_app.steering.ruleset import MustWait, Ruleset
+from ryu_vnf_app.steering.tables import Table
+from ryu_vnf_app.steering.updates import Write
+
+FUNCTIONS = ["a", "b", "c", "tap"]
+FLOWS = [(0, 1, 80), (0, 1, 81), (0, 1, None), (1, 2, 80), (2, 0, None)]  # client, server, port or any other
+IN_FLIGHT_S = 1
+
+
+class Bench:
+    def __init__(self, seed):
+        self.rng = rng = random.Random(seed)
+        self.graph = nx.connected_watts_strogatz_graph(rng.randint(4, 7), 2 + seed % 3, 0.5, seed=seed)
+        self.last_port = dict.fromkeys(self.graph, 0)
+        self.trunks = {}
+        for a, b in self.graph.edges:
+            self.trunks[a, b] = self.port(a), self.port(b)
+            self.trunks[b, a] = self.trunks[a, b][::-1]
+        self.peers = dict(self.trunks.values())
+        self.hosts = [self.port(rng.choice(list(self.graph))) for _ in range(3)]
+        self.instances, self.behind = {name: [] for name in FUNCTIONS}, {}
+        for name in FUNCTIONS * 3:
+            switch = rng.choice(list(self.graph))
+            ends = [self.port(switch) for _ in range(1 if name == "tap" else rng.choice([1, 2, 2]))]
+            self.instances[name].append(ends)
+            self.behind.update({ends[-1]: (name, ends[0]), ends[0]: (name, ends[-1])})
+        self.vlan_vid = rng.choice([0, 0x1000 | 7])
+        self.rules = Ruleset(Labels(kind=rng.choice(["vlan", "mpls"])))
+        self.rules.set_abilities({n: Abilities(failover=rng.random() < 0.7, select=True) for n in self.graph})
+        self.rules.fabric.set_trunks(self.peers)
+        self.rules.updates.removing, self.rules.catches_changing = True, False
+        self.entries = {switch: {} for switch in self.graph}
+        self.tables = {switch: Table([]) for switch in self.graph}
+        for switch in self.graph:
+            self.rules.updates.observe(switch, [])
+        self.now, self.resting, self.lossless, self.deliveries = 0, set(), False, 0
+        self.shares = [[1], [1], [0.3, 0.7]]
+        self.chains = {flow: [self.random_chain()] for flow in FLOWS}  # each chain that a packet may have
+        policies = [
+            {"name": str(flow), "chain": ["a"], "symmetric": True, "match": self.match(*flow)}
+            for flow in FLOWS
+        ]
+        appliance = {"id": "a", "function": "a", "switch": 1, "ports": [1]}
+        config = Config(functions={"a": {}}, appliances=[appliance], policies=policies)
+        self.classifier = Classifier(config)
+        caught = catches(self.classifier.terms, list)
+        for switch in self.graph:
+            self.rules.set_guards(switch, guard_entries(Abilities(), caught, [], {}, 1))
+
+    def port(self, switch):
+        self.last_port[switch] += 1
+        return Endpoint(switch, self.last_port[switch])
+
+    def match(self, client, server, port):
+        return {
+            "src": f"10.0.0.{client + 1}",
+            "dst": f"10.0.0.{server + 1}",
+            "proto": "udp",
+            "dst_port": port,
+        }
+
+    def random_chain(self):
+        return tuple(self.rng.sample(FUNCTIONS, self.rng.randint(0, 4)))
+
+    def random_path(self, flow, share):
+        """Its walk wanders, and may cross a switch or a link twice."""
+        rng, src, dst = self.rng, self.hosts[flow[0]], self.hosts[flow[1]]
+        walk, visits = [src.dpid], []
+
+        def go(switch):
+            for target in (rng.choice([switch, rng.choice(list(self.graph))]), switch):
+                walk.extend(nx.shortest_path(self.graph, walk[-1], target)[1:])
+
+        for position, name in enumerate(self.chains[flow][-1]):
+            ends = rng.choice(self.instances[name])
+            go(ends[0].dpid)
+            visits.append(Visit(len(walk) - 1, position, tuple(end.port for end in ends), name == "tap"))
+        go(dst.dpid)
+        return Path(share, src, dst, tuple(self.trunks[pair] for pair in zip(walk, walk[1:])), tuple(visits))
+
+    def random_lane(self, flow):
+        terms = [term for term in self.classifier.terms_of(str(flow), ETH_IPV4) if not term.fragment]
+        macs, chain = (flow[0] + 2, flow[1] + 2), self.chains[flow][-1]
+        directions = [
+            Direction(
+                t.reply, ((t.flow_priority, t.match),), *macs[:: -1 if t.reply else 1], str(flow), chain
+            )
+            for t in terms
+        ]
+        paths = [self.random_path(flow, share) for share in self.rng.choice(self.shares)]
+        return make_lane(directions, paths, self.vlan_vid, ETH_IPV4)
+
+    def fresh_packets(self):
+        for flow in FLOWS:
+            ends = [(flow[0], 5000), (flow[1], flow[2] or 9)]
+            for reply in (False, True):
+                (src, src_port), (dst, dst_port) = ends[:: -1 if reply else 1]
+                headers = {"eth_src": src + 2, "eth_dst": dst + 2, "eth_type": ETH_IPV4, "ip_proto": 17}
+                headers.update(ipv4_src=0x0A000001 + src, ipv4_dst=0x0A000001 + dst, vlan_vid=self.vlan_vid)
+                headers.update(udp_src=src_port, udp_dst=dst_port)
+                yield from (
+                    (flow, reply, bucket, self.hosts[src], frozenset(headers.items()), ())
+                    for bucket in (0, 1)
+                )
+
+    def move(self, packet, down):
+        flow, reply, bucket, at, fields, crossed = packet
+        headers, table = {**dict(fields), "in_port": at.port}, self.tables[at.dpid]
+        rules = list(table.matching(headers))
+        top = max((rule.priority for rule in rules), default=None)
+        outputs = [
+            output
+            for rule in rules
+            if rule.priority == top
+            for output in table.apply(
+                rule.actions, headers, {e.port for e in down if e.dpid == at.dpid}, bucket
+            )
+        ]
+        assert not self.lossless or (outputs and outputs[-1][0] != CONTROLLER), f"lost at {at}: {packet}"
+        for port, sent in outputs:
+            out, fields = Endpoint(at.dpid, port), frozenset(sent.items())
+            if out in self.behind:
+                assert (sent["eth_type"], sent["vlan_vid"]) == (ETH_IPV4, self.vlan_vid), (
+                    "an instance saw a label"
+                )
+                name, way_out = self.behind[out]
+                crossed += (name,)
+                if name != "tap":
+                    yield flow, reply, bucket, way_out, fields, crossed
+            elif out in self.peers:
+                yield flow, reply, bucket, self.peers[out], fields, crossed
+            elif port != CONTROLLER:
+                assert out == self.hosts[flow[not reply]]
+                assert (sent["eth_type"], sent["vlan_vid"]) == (ETH_IPV4, self.vlan_vid)
+                assert crossed[:: -1 if reply else 1] in self.chains[flow]
+                self.deliveries += 1
+
+    def check(self, switch=None):
+        """Only packets at the switch that changed can do anything new."""
+        self.resting.update(self.fresh_packets())
+        moving = [packet for packet in self.resting if switch in (None, packet[3].dpid)]
+        while moving:
+            found = set(self.move(moving.pop(), ())) - self.resting
+            self.resting |= found
+            moving += found
+
+    def roll_out(self):
+        updates = self.rules.updates
+        while phases := updates.next_update(self.now, IN_FLIGHT_S, False):
+            for phase in phases:
+                changes = [(switch, entry, True) for switch, write in phase.items() for entry in write.remove]
+                changes += [
+                    (s, entry, False) for s, write in phase.items() for entry in write.add + write.replace
+                ]
+                self.rng.shuffle(changes)
+                for switch, entry, remove in sorted(changes, key=lambda change: isinstance(change[1], Rule)):
+                    self.entries[switch].pop(entry.key, None)
+                    self.entries[switch].update({} if remove else {entry.key: entry})
+                    (self.tables[switch].remove if remove else self.tables[switch].put)(entry)
+                    updates.record(switch, Write(remove=[entry]) if remove else Write(add=[entry]))
+                    self.check(switch)
+            updates.commit(self.now)
+
+    def let_packets_finish(self):
+        self.now += IN_FLIGHT_S
+        self.rules.labels.now, self.resting = self.now, set()
+        self.check()
+        self.roll_out()
+        self.rules.labels.collect(self.rules.updates.clean_before(self.now))
+
+    def move_to_a_new_plan(self):
+        waiting = {flow: self.random_lane(flow) for flow in FLOWS}
+        for _ in range(3):
+            for flow, lane in list(waiting.items()):
+                try:
+                    self.rules.set_lane(flow, lane)
+                    del waiting[flow]
+                except MustWait:
+                    assert not self.lossless
+                    self.rules.set_lane(flow, ())
+            self.roll_out()
+            self.let_packets_finish()
+            if not waiting:
+                return
+        raise AssertionError("a lane never stopped waiting")
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_move_keeps_the_chain_and_loses_nothing(seed):
+    bench = Bench(seed)
+    bench.move_to_a_new_plan()
+    bench.lossless = True
+    for _ in range(3):
+        bench.move_to_a_new_plan()
+    assert bench.deliveries > 100
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_change_of_chain_never_mixes_the_old_and_the_new(seed):
+    bench = Bench(seed)
+    bench.move_to_a_new_plan()
+    for _ in range(3):
+        for chains in bench.chains.values():
+            chains[:] = chains[-1], bench.rng.choice([chains[-1][::-1], bench.random_chain()])
+        bench.move_to_a_new_plan()
+    for chains in bench.chains.values():
+        del chains[0]
+    bench.lossless = True
+    bench.let_packets_finish()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_nothing_is_left_when_the_lanes_are_gone(seed):
+    bench = Bench(seed)
+    bench.move_to_a_new_plan()
+    for flow in FLOWS:
+        bench.rules.set_lane(flow, ())
+    bench.roll_out()
+    bench.let_packets_finish()
+    bench.let_packets_finish()
+    left = [entry for entries in bench.entries.values() for entry in entries.values()]
+    assert {entry.kind for entry in left} == {Kind.GUARD}
+    assert len(bench.rules.labels) == 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_failover_survives_one_cut_and_never_loops(seed):
+    bench = Bench(seed)
+    bench.rules.set_abilities(dict.fromkeys(bench.graph, Abilities(failover=True, select=True)))
+    bench.shares = [[1]]
+    bench.move_to_a_new_plan()
+    bridges = {frozenset(edge) for edge in nx.bridges(bench.graph)}
+    cuts = [[edge] for edge in bench.graph.edges if frozenset(edge) not in bridges]
+    for cut in cuts + [bench.rng.sample(sorted(bench.trunks), 3) for _ in range(10)]:
+        down = {end for edge in cut for end in bench.trunks[edge]}
+        moving, before = list(bench.fresh_packets()), bench.deliveries
+        sent = len(moving)
+        for _ in range(300):
+            moving = [
+                later for packet in moving for later in bench.move(packet, down) if later[3] not in down
+            ]
+        assert not moving
+        assert len(cut) > 1 or bench.deliveries - before == sent
