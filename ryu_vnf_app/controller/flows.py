@@ -65,6 +65,7 @@ class Flow:
     active_at: float
     rates: tuple[Rate, Rate] = field(default_factory=lambda: (Rate(), Rate()))  # requests, and replies
     planned_mbps: tuple[float, float] = (0, 0)
+    measured: bool = False  # or else those rates are a guess
     fragments: bool = False  # rules for fragments are installed once one has been seen
 
     courses: Optional[Courses] = None  # as planned; None: not yet, and empty: there is no way

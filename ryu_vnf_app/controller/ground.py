@@ -264,7 +264,7 @@ def need_of(world: World, ground: Ground, flow: Flow) -> Need:
     splittable = policy.split and ground.can_split and position is None and len(set(chain)) == len(chain)
     if len(flow.courses or ()) < 2:
         splittable &= rate + reply > largest
-    elif ground.stateful.isdisjoint(chain):
+    elif ground.stateful.isdisjoint(chain) and flow.measured:
         splittable &= rate + reply > _REJOIN * largest
     if not splittable and rate + reply > largest:  # the best that can be done is an instance to itself
         rate, reply = (mbps * largest / (rate + reply) for mbps in (rate, reply))

@@ -107,7 +107,7 @@ class Monitoring:
                 continue
             rate, reply = flow.mbps
             if any(each.rates[0].known for each in flow.clients or [flow]):
-                planned = flow.planned_mbps
+                planned, flow.measured = flow.planned_mbps, True
                 flow.planned_mbps = (
                     planned_rate(planned[0], rate, headroom),
                     planned_rate(planned[1], reply, headroom),
