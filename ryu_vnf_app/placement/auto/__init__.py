@@ -1,23 +1,79 @@
-"""The default planner."""
+"""The default planner and its front: a large-neighbourhood search that a Lagrangian bound guides.
+
+See docs/auto.md. Importing this package loads neither Numba nor SciPy.
+"""
 
 from __future__ import annotations
 
-from ryu_vnf_app.model import Front, Plan, Problem
-from ryu_vnf_app.placement.fitting import repair
+import os
+
+from ryu_vnf_app.model import Front, InputError, Plan, Problem
+from ryu_vnf_app.placement.auto.compilation import (
+    CACHE_VARIABLE,
+    cache_directory,
+    compile_core,
+    compile_in_background,
+    is_compiled,
+)
 from ryu_vnf_app.placement.options import Options
 
+__all__ = ["compile_core", "is_compiled", "solve", "solve_front"]
 
-def is_compiled() -> bool:
-    return True
+PARAMETERS = ("threads", "plans")
 
-
-def compile_core() -> None:
-    """Nothing needs compiling yet."""
+# The tables are dense. These sizes keep them within a few GiB.
+MOST_PATHS, MOST_PRICES = 4_000_000, 100_000_000
 
 
 def solve(problem: Problem, options: Options) -> Plan:
-    return repair(problem, options.previous).model_copy(update={"lower_bound": 0.0})
+    threads = _threads(options)
+    why = _why_not_the_core(problem)
+    if why is not None:
+        return _fit(problem, options, why)
+    from ryu_vnf_app.placement.auto.planner import find_plan
+
+    return find_plan(problem, options, threads)
 
 
 def solve_front(problem: Problem, options: Options) -> Front:
-    return Front(front=[solve(problem, options)])
+    threads, plans = _threads(options), _count(options, "plans", 24)
+    why = _why_not_the_core(problem)
+    if why is not None:
+        return Front(front=[_fit(problem, options, why)])
+    from ryu_vnf_app.placement.auto.front import find_front
+
+    return find_front(problem, options, threads, plans)
+
+
+def _fit(problem: Problem, options: Options, why: str) -> Plan:
+    from ryu_vnf_app.placement.auto.fallback import fit
+
+    return fit(problem, options, why)
+
+
+def _count(options: Options, name: str, default: int) -> int:
+    value = options.parameters.get(name, default)
+    if isinstance(value, bool) or not isinstance(value, (int, float)) or value not in range(1, 257):
+        raise InputError(f"the parameter {name} must be a whole number from 1 to 256, not {value!r}")
+    return int(value)
+
+
+def _threads(options: Options) -> int:
+    return _count(options, "threads", min(2, os.cpu_count() or 1))
+
+
+def _why_not_the_core(problem: Problem) -> str | None:
+    sites = {node.id for node in problem.nodes if node.resources is not None}
+    free = [demand for demand in problem.demands if not demand.pinned]
+    roots = (
+        sites.union(demand.src for demand in free if demand.best_effort or not demand.chain) if free else ()
+    )
+    requests = sum(1 + len(demand.chain) for demand in problem.demands)
+    if len(roots) * len(problem.nodes) > MOST_PATHS or requests * len(sites) > MOST_PRICES:
+        return "the problem is too large for the tables of the search core"
+    if is_compiled():
+        return None
+    if cache_directory() is None:
+        return f"the search core has no directory for its cache (name one in {CACHE_VARIABLE})"
+    compile_in_background()
+    return "the search core is still being compiled"

@@ -1,0 +1,149 @@
+"""Where the compiled core is cached, and how it gets there without keeping anybody waiting."""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import hashlib
+import logging
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+CACHE_VARIABLE = "RYU_VNF_CACHE"
+READY = "ready"  # lists the files of a complete cache
+
+log = logging.getLogger(__name__)
+_loaded = threading.Event()
+_tried = threading.Lock()  # taken, and kept, by the one attempt of this process to compile in the background
+
+
+def _fingerprint() -> str:
+    """Changes whenever Numba would compile again, and also when a kernel's callee in another file does."""
+    import llvmlite.binding as llvm  # type: ignore[import-untyped]
+
+    facts = [
+        sys.version,
+        metadata.version("numba"),
+        metadata.version("numpy"),
+        str(HERE),
+        llvm.get_host_cpu_name(),
+    ]
+    facts += [llvm.get_host_cpu_features().flatten(), str((HERE / "core" / "entries.py").stat().st_mtime)]
+    facts += [source.read_text(encoding="utf-8") for source in sorted((HERE / "core").glob("*.py"))]
+    return hashlib.sha256("\0".join(facts).encode()).hexdigest()[:16]
+
+
+def _homes() -> Iterator[Path]:
+    chosen = os.environ.get(CACHE_VARIABLE)
+    yield Path(chosen).absolute() if chosen else HERE / "core" / "__pycache__"
+    yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "ryu-vnf-app"
+    shared = Path(tempfile.gettempdir()) / f"ryu-vnf-app-{os.getuid()}"
+    with contextlib.suppress(OSError):
+        shared.mkdir(mode=0o700, exist_ok=True)
+        status = shared.lstat()
+        # The cache is code. Anyone may have made this directory first.
+        if status.st_uid == os.getuid() and not status.st_mode & 0o022:
+            yield shared
+
+
+@cache
+def cache_directory() -> Path | None:
+    """The first that can be written, which Numba needs even to read. None if there is none."""
+    name = f"core-{_fingerprint()}"
+    for home in _homes():
+        with contextlib.suppress(OSError):
+            (home / name).mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=home / name).close()
+            return home / name
+    return None
+
+
+def is_compiled() -> bool:
+    """Whether the core can run without compiling."""
+    directory = cache_directory()
+    if _loaded.is_set() or directory is None:
+        return _loaded.is_set()
+    try:
+        return all((directory / name).is_file() for name in (directory / READY).read_text().splitlines())
+    except OSError:
+        return False
+
+
+def compile_core() -> None:
+    """Compiles the core into the cache, or loads it from there. Waits for another process that is at it."""
+    directory = cache_directory()
+    if directory is None or is_compiled():
+        _load()
+        return
+    with open(directory / "lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        fill_cache()
+
+
+def _load() -> None:
+    from ryu_vnf_app.placement.auto.warm_up import run_every_kernel
+
+    if not _loaded.is_set():
+        run_every_kernel()
+        _loaded.set()
+
+
+def fill_cache() -> None:
+    """The caller holds the lock."""
+    _load()
+    directory = cache_directory()
+    assert directory is not None
+    names = [str(path.relative_to(directory)) for path in directory.glob("*/*.nb[ci]")]
+    (directory / "ready.new").write_text("\n".join(names))
+    os.replace(directory / "ready.new", directory / READY)
+    if directory.is_relative_to(HERE):  # elsewhere, the others may belong to other installations
+        _drop_older(directory)
+
+
+def _drop_older(directory: Path) -> None:
+    """Keeps a few, for other versions of Python."""
+    others = sorted(directory.parent.glob("core-*"), key=lambda other: other.stat().st_mtime)
+    for other in others[:-4]:
+        shutil.rmtree(other, ignore_errors=True)
+
+
+def compile_in_background() -> None:
+    """Starts a process that fills the cache and ends, unless one is at it. It may outlive this one."""
+    directory = cache_directory()
+    if directory is None or not _tried.acquire(blocking=False):
+        return
+    try:
+        with open(directory / "lock", "w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            with open(directory / "log", "w") as output:
+                # The child inherits the lock, so that no other can start in between.
+                child = subprocess.Popen(
+                    [sys.executable, "-m", __package__, "--background"],
+                    stdin=subprocess.DEVNULL,
+                    stdout=output,
+                    stderr=output,
+                    pass_fds=[lock.fileno()],
+                    cwd=HERE.parents[2],
+                    env={**os.environ, CACHE_VARIABLE: str(directory.parent)},
+                    start_new_session=True,
+                )
+    except BlockingIOError:
+        _tried.release()
+    except OSError as error:
+        log.warning("cannot compile the search core in the background: %s", error)
+    else:
+        threading.Thread(target=_reap, args=(child, directory), daemon=True).start()
+
+
+def _reap(child: subprocess.Popen[bytes], directory: Path) -> None:
+    if child.wait():
+        log.warning("compiling the search core failed; see %s", directory / "log")

@@ -1,0 +1,176 @@
+"""A problem and a search as flat arrays of records.
+
+Sites are the first nodes. A *facility* is one function at one site, numbered `function * sites + site`, and
+a *slot* is room for one instance of it. A *request* is one step of one demand's chain. A *place* is where a
+demand may stop: any site, or a site on its pinned path. A *part* is one share of a demand with its route,
+and a *leg* is the path between two stops. Link `i` has the arcs `2 * i` and `2 * i + 1`.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Row = Any  # one record of an array
+
+
+def _constants(count: int, first: int = 0) -> list[Any]:
+    # Numba compiles a callee again for each plain int that it is called with, but not for NumPy's.
+    return list(np.arange(first, first + count, dtype=np.int64))
+
+
+def _record(whole: str = "", real: str = "", flags: str = "") -> np.dtype[Any]:
+    kinds = ((whole, np.int64), (real, np.float64), (flags, np.bool_))
+    return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
+
+
+INF = np.inf
+PADDING = 1e-11  # limits are this much wider than given, against rounding
+SKIP, NONE, ZERO, ONE = _constants(4, first=-2)
+
+# LOOSE: any order, where the order cannot change the cost, so each step is chosen alone.
+IN_ORDER, ANY_ORDER, LOOSE = _constants(3)
+
+# The versions of the routes: as they are, before this move, the best seen, and those of the running plan.
+CURRENT, SAVED, BEST, HOME = _constants(4)
+
+# What `entries.advance` can be asked to do.
+PLACE, ADOPT, RECALL, ANNEAL, POLISH = _constants(5)
+
+ARC = _record("tail head", "cost delay")
+# A path is a node of a trie: its last arc, and the path before that. Path `i` is node `i` alone.
+PATH = _record("node arc parent child sibling", "cost delay")
+REACHED = _record("arc path", "distance")
+HEAP_ITEM = _record("item", "key")
+
+DEMAND = _record(
+    "src dst length order relaxed_order rules path width most_parts"
+    " first_request first_place first_part first_stop first_multiplier",
+    # `slack`: the delay left for free legs and optional functions. `direct`: its cost with no stop.
+    # `floor`: its cost if every instance were free. `penalty`: the cost of rejecting it.
+    "rate reply load slack direct floor penalty move_cost",
+    "pinned splittable best_effort distinct must_route keep",
+)
+REQUEST = _record("demand function")
+FUNCTION = _record(
+    "licences first_asker askers", "delay cost cover cover_per_mbps cover_per_flow"
+)  # see `pricing._set_covers` for the last three
+FACILITY = _record("function site first_slot slots most", "cost capacity max_flows")
+# `unit` is a typical price of an instance. `tie` is a price too small to matter, for breaking ties.
+TERMS = _record("sites", "unserved start_cost unit tie", "network_limited")
+
+
+class Network(NamedTuple):
+    arcs: Array
+    first_out: Array  # by node, into `out`
+    out: Array  # arcs, grouped by tail
+    limits: Array  # the bandwidth of each arc, then the rules of each node
+
+
+class Paths(NamedTuple):
+    trie: Array
+    size: Array  # one number: how much of the trie is in use
+    reached: Array  # by node, for Dijkstra's algorithm
+    heap: Array
+
+
+class Model(NamedTuple):
+    terms: Array
+    demands: Array
+    requests: Array
+    askers: Array  # demands, grouped by the functions that they ask for
+    functions: Array
+    facilities: Array
+    needs: Array  # [facility, kind of resource]; each site numbers its own kinds
+    room: Array  # [site, kind of resource]
+    places: Array  # the site of each place
+    toll: Array  # [demand, site]: the detour cost of a stop there, or infinite if it is out of reach
+    distance: Array  # [root, node]: the least cost of a path. Roots are the sites and some sources
+    fastest: Array  # [root, node]: the least delay
+    choices: Array  # [root, node, i]: paths from the cheapest to the fastest
+    network: Network
+
+
+class Layers(NamedTuple):
+    """Scratch space for the layered graph of one demand."""
+
+    price: Array  # [step, place]
+    skip: Array  # [step]: the price of leaving it out
+    delay: Array  # [step]: what it takes from the slack of a best-effort demand
+    to_go: Array  # [state, place]; the column after the last place is the source
+    arrive: Array  # [place]
+    frames: Array  # the depth-first search through it
+
+
+# Where the search stands at one depth, and the choice (`step`, `target`) that it tried last from there.
+FRAME = _record("state place step target", "spent slack value")
+VISIT = _record("facility place depth", "", "bumped")
+
+PLACED = _record("parts", "cost", "at_home partial")
+PART = _record("stops leg", "share cost")  # its `leg` leads backwards, from the first stop to the source
+STOP = _record("slot place leg")
+
+
+class Routes(NamedTuple):
+    placed: Array  # [version, demand]
+    parts: Array  # [version, part]
+    stops: Array  # [version, stop]
+
+
+SLOT = _record("facility users first_user position heat heat_move", "load flows", "running")
+USER = _record("demand before after")  # by stop: a linked list for each slot
+# `span`: how many slots were ever used. During move `move`, copies below `free_below` cost nothing to open,
+# and those from `barred_from` may not be opened. `guide` is the copies that the relaxation opens.
+STOCK = _record("copies span move free_below barred_from", "guide")
+TRACK = _record("move blocker", "", "waiting frozen unsaved")  # by demand
+STATUS = _record(
+    "random move open waiting touched unsaved salt bumps_left effort diligence",
+    "cost best waiting_floor discount noise trust bump_price",
+    "reopen_free largest_first whole_first spread",
+)
+
+
+class Search(NamedTuple):
+    status: Array
+    routes: Routes
+    slots: Array
+    open_slots: Array
+    users: Array
+    stock: Array  # by facility
+    taken: Array  # [site, kind of resource]
+    licences: Array  # by function: how many are in use
+    used: Array  # as `Network.limits`
+    probe: Array  # likewise, and zero between uses
+    tracks: Array
+    queue: Array  # a heap of the demands that wait to be routed
+    touched: Array  # the demands that this move changed
+    unsaved: Array  # the demands that changed since the best routes were saved
+    visits: Array
+    kept: Array  # the frames of the best route so far
+    salt: Array  # random numbers from 0 to 1
+    layers: Layers
+    paths: Paths
+
+
+# A relaxed limit: its multiplier in the best and the trial point, its excess now, and its mean excess.
+PRICED = _record("", "best trial excess mean")
+# By facility: its limits and their prices, what the multipliers pay for it, the copies that this opens, and
+# means over the iterations. If it cannot be opened, its `max_flows` are negative.
+OPENING = _record("", "capacity max_flows per_mbps per_flow income copies mean_copies mean_open")
+ITEM = _record("facility most count best_count", "profit weight")
+ASCENT = _record("iterations failures best_row", "bound target pace norm")
+
+
+class Relaxation(NamedTuple):
+    status: Array
+    multipliers: Array  # [best or trial, request and place]
+    mean_use: Array  # [request and place]
+    chosen: Array  # by request: its place in the last iteration
+    openings: Array
+    rows: Array  # capacity and flows by facility, then cover and licences by function
+    items: Array  # the knapsack of one site
+    left: Array  # the resources that it has left
+    layers: Layers

@@ -1,0 +1,65 @@
+"""The kernels that Python calls."""
+
+from __future__ import annotations
+
+from ryu_vnf_app.placement.auto.core.annealing import adopt, anneal, reroute, return_to_best
+from ryu_vnf_app.placement.auto.core.arrays import (
+    ADOPT,
+    ANNEAL,
+    POLISH,
+    RECALL,
+    Array,
+    Model,
+    Network,
+    Paths,
+    Relaxation,
+    Search,
+)
+from ryu_vnf_app.placement.auto.core.jit import entry
+from ryu_vnf_app.placement.auto.core.paths import extend, grow_tree
+from ryu_vnf_app.placement.auto.core.reference import by_reference
+from ryu_vnf_app.placement.auto.core.relaxation import ascend, route_alone
+
+
+@entry
+def shortest_paths(network: Network, paths: Paths, weights: Array, distance: Array, found: Array) -> None:
+    """From each of the first nodes to every node. `found` takes the paths, unless it has no rows."""
+    for root in range(len(distance)):
+        grow_tree(by_reference(network), by_reference(paths), weights, root, len(found) > 0)
+        for node in range(distance.shape[1]):
+            distance[root, node] = paths.reached[node].distance
+            if len(found) > 0:
+                found[root, node] = paths.reached[node].path
+
+
+@entry
+def record_walks(network: Network, paths: Paths, arcs: Array, ends: Array, found: Array) -> None:
+    """Enters walks into the trie. `found` holds their first nodes, and takes their paths."""
+    at = 0
+    for walk in range(len(ends)):
+        while at < ends[walk]:
+            found[walk] = extend(network.arcs, by_reference(paths), found[walk], arcs[at])
+            at += 1
+
+
+@entry
+def advance(model: Model, search: Search, task: int, numbers: Array, moves: int, temperature: float) -> None:
+    """One entry for all tasks, because each entry is compiled with its own copy of what it calls."""
+    model, search = by_reference(model), by_reference(search)
+    if task == ANNEAL:
+        anneal(model, search, moves, temperature)
+    elif task == RECALL:
+        return_to_best(model, search)
+    elif task == ADOPT:
+        adopt(model, search, numbers)
+    else:
+        reroute(model, search, numbers, task == POLISH)
+
+
+@entry
+def raise_bound(model: Model, relaxation: Relaxation, iterations: int, floors: Array) -> None:
+    """Fills `floors`, if it has rows, with what each demand costs at the present prices. Then iterates."""
+    model, relaxation = by_reference(model), by_reference(relaxation)
+    for number in range(len(floors)):
+        floors[number] = route_alone(model, relaxation, number, 0.0)
+    ascend(model, relaxation, iterations)

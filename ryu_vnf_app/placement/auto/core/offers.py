@@ -1,0 +1,112 @@
+"""What a stop at a facility costs in the eyes of the current move, and which instance it would get."""
+
+from __future__ import annotations
+
+from ryu_vnf_app.placement.auto.core.arrays import INF, NONE, ONE, Model, Row, Search
+from ryu_vnf_app.placement.auto.core.jit import inline, kernel
+from ryu_vnf_app.placement.auto.core.ledger import first_stop, has_resources
+
+SALTS = 1024
+SPLIT_TIES = 200  # what it costs to split a demand, in ties
+
+
+@inline
+def salt_of(search: Search, number: int) -> float:
+    """A random number that stays the same for this facility or slot throughout the move."""
+    return float(search.salt[(number * 31 + search.status[0].salt) & (SALTS - 1)])
+
+
+@inline
+def opening_price(model: Model, search: Search, number: int, slot: int) -> float:
+    """Below the true price, because later demands will share it; more so where the relaxation opens one."""
+    facility, stock, status = model.facilities[number], search.stock[number], search.status[0]
+    ruled = stock.move == status.move
+    if ruled and stock.copies >= stock.barred_from:
+        return INF
+    if search.licences[facility.function] >= model.functions[facility.function].licences:
+        return INF
+    if not has_resources(model, search, number, ONE):
+        return INF
+    if ruled and stock.copies < stock.free_below:
+        return 0.0
+    price = facility.cost + (0.0 if search.slots[slot].running else model.terms[0].start_cost)
+    advice = min(1.0, max(0.0, stock.guide - stock.copies))
+    factor = status.discount * (1 - status.trust * advice) * (1 - status.noise * salt_of(search, number))
+    return float(price * factor + 2 * SPLIT_TIES * model.terms[0].tie)
+
+
+@inline
+def _fits(facility: Row, load: float, flows: float, demand: Row, share: float) -> bool:
+    return bool((load + share * demand.load <= facility.capacity) & (flows + share <= facility.max_flows))
+
+
+@inline
+def _sharing_price(
+    model: Model, search: Search, demand: Row, number: int, shares: tuple[float, float]
+) -> float:
+    """For an open instance. A full one has a price only if the move may bump other demands off it."""
+    slot, status, tie = search.slots[number], search.status[0], model.terms[0].tie
+    facility = model.facilities[slot.facility]
+    least, wanted = shares
+    if _fits(facility, slot.load, slot.flows, demand, wanted):
+        fill = max(slot.load / facility.capacity, slot.flows / facility.max_flows)
+        return float(tie * (fill if status.spread else 1 - fill + salt_of(search, number)))
+    if _fits(facility, slot.load, slot.flows, demand, least):
+        return float(tie * (SPLIT_TIES + salt_of(search, number)))
+    if status.bumps_left <= 0:
+        return INF
+    heat = slot.heat if slot.heat_move == status.move else 0
+    return float(status.bump_price * (1 + heat + salt_of(search, number + status.bumps_left)))
+
+
+@inline
+def offer(
+    model: Model, search: Search, demand: Row, part: int, number: int, shares: tuple[float, float]
+) -> tuple[float, int]:
+    """The price for a whole share, and the slot. `shares` are the least that is worth a part, and all."""
+    facility, best, chosen = model.facilities[number], INF, NONE
+    if facility.slots == 0 or not _fits(facility, 0.0, 0.0, demand, shares[0]):
+        return best, chosen
+    end = facility.first_slot + search.stock[number].span
+    spare = end
+    for slot in range(facility.first_slot, end):
+        if search.slots[slot].users == 0:
+            spare = min(spare, slot)
+        elif not (
+            demand.distinct and 0 <= search.slots[slot].first_user - first_stop(demand, part) < demand.length
+        ):
+            price = _sharing_price(model, search, demand, slot, shares)
+            if price < best:
+                best, chosen = price, slot
+    if best > 2 * SPLIT_TIES * model.terms[0].tie and spare < facility.first_slot + facility.slots:
+        price = opening_price(model, search, number, spare) / shares[1]
+        if price < best:
+            best, chosen = price, spare
+    return best, chosen
+
+
+@inline
+def stop_cost(model: Model, number: int, facility: int) -> float:
+    """The detour and the function's delay."""
+    record = model.facilities[facility]
+    return float(model.toll[number, record.site] + model.functions[record.function].cost)
+
+
+@kernel
+def price_steps(model: Model, search: Search, number: int, part: int, shares: tuple[float, float]) -> None:
+    demand, terms, toll = model.demands[number], model.terms[0], model.toll[number]
+    sites, switches = model.places[demand.first_place :], len(model.network.arcs)
+    rules_used, rules_limit = search.used[switches:], model.network.limits[switches:]
+    for step in range(demand.length):
+        function = model.requests[demand.first_request + step].function
+        search.layers.skip[step] = terms.unserved
+        search.layers.delay[step] = model.functions[function].delay if demand.best_effort else 0.0
+        prices, base = search.layers.price[step], model.functions[function].cost
+        for place in range(demand.width):
+            site = sites[place]
+            price = toll[site] + base
+            if rules_used[site] + 2 * demand.rules > rules_limit[site]:  # for the visit and the stop
+                price = INF
+            if price < INF:
+                price += offer(model, search, demand, part, function * terms.sites + site, shares)[0]
+            prices[place] = price

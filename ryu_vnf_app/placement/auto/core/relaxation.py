@@ -1,0 +1,206 @@
+"""A Lagrangian lower bound, raised by the volume algorithm.
+
+Priced instead of enforced: "a stop needs an open instance", capacities, licences, and the number of instances
+that each function's whole load needs. What is left falls apart into a shortest path for each demand and a
+knapsack for each site. Bandwidth, rules and `distinct` are dropped, and a delay bound only rules out sites.
+
+Barahona and Anbil, "The volume algorithm: producing primal solutions with a subgradient method" (2000).
+"""
+
+from __future__ import annotations
+
+from ryu_vnf_app.placement.auto.core.arrays import INF, SKIP, ZERO, Model, Relaxation, Row
+from ryu_vnf_app.placement.auto.core.jit import inline, kernel, merged
+from ryu_vnf_app.placement.auto.core.knapsack import pack
+from ryu_vnf_app.placement.auto.core.layers import begin, descend, fill_to_go, next_choice
+
+# The pace grows with each better bound, and shrinks after so many iterations without one.
+FASTER, SLOWER, FAILURES = 1.1, 0.7, 5
+
+
+@inline
+def _facility_rows(model: Model, relaxation: Relaxation, facility: int) -> tuple[Row, Row]:
+    """Its capacity and its flows, both counted in instances."""
+    return relaxation.rows[2 * facility], relaxation.rows[2 * facility + 1]
+
+
+@inline
+def _function_rows(model: Model, relaxation: Relaxation, function: int) -> tuple[Row, Row]:
+    """Its cover and its licences."""
+    first = 2 * (len(model.facilities) + function)
+    return relaxation.rows[first], relaxation.rows[first + 1]
+
+
+@inline
+def _cover_weight(function: Row, demand: Row) -> float:
+    if demand.floor >= demand.penalty and not demand.best_effort:
+        return 0.0
+    return float(function.cover_per_mbps * demand.load + function.cover_per_flow)
+
+
+@inline
+def _price_step(model: Model, relaxation: Relaxation, number: int, step: int, stride: float) -> None:
+    """Moves the multipliers of one request to the trial point, and prices its places with them."""
+    demand, best_row = model.demands[number], relaxation.status[0].best_row
+    function = model.requests[demand.first_request + step].function
+    first, first_facility = demand.first_multiplier + step * demand.width, function * model.terms[0].sites
+    best, trial = relaxation.multipliers[best_row, first:], relaxation.multipliers[1 - best_row, first:]
+    mean_use, openings = relaxation.mean_use[first:], relaxation.openings[first_facility:]
+    sites, toll, prices = (
+        model.places[demand.first_place :],
+        model.toll[number],
+        relaxation.layers.price[step],
+    )
+    load, base = demand.load, model.functions[function].cost
+    whole = 0.0 if demand.splittable else 1.0
+    for place in range(demand.width):
+        opening, price = openings[sites[place]], toll[sites[place]] + base
+        if whole * load > opening.capacity or whole > opening.max_flows:
+            price = INF
+        if price < INF:
+            trial[place] = max(0.0, best[place] + stride * (mean_use[place] - opening.mean_open))
+            opening.income += trial[place]
+            price += trial[place] + opening.per_mbps * load + opening.per_flow
+        prices[place] = price
+
+
+@inline
+def _note_choice(model: Model, relaxation: Relaxation, demand: Row, step: int, place: int) -> None:
+    function = model.requests[demand.first_request + step].function
+    relaxation.chosen[demand.first_request + step] = place
+    if place == SKIP:
+        _function_rows(model, relaxation, function)[0].excess -= _cover_weight(
+            model.functions[function], demand
+        )
+    else:
+        index = function * model.terms[0].sites + model.places[demand.first_place + place]
+        capacity, flows = _facility_rows(model, relaxation, index)
+        capacity.excess += demand.load / model.facilities[index].capacity
+        flows.excess += 1 / model.facilities[index].max_flows
+
+
+@kernel
+def route_alone(model: Model, relaxation: Relaxation, number: int, stride: float) -> float:
+    """The least that one demand costs at the trial prices, served or not."""
+    demand, layers = model.demands[number], relaxation.layers
+    refusal = INF if demand.must_route else demand.penalty
+    for step in range(demand.length):
+        _price_step(model, relaxation, number, step, stride)
+        function = model.requests[demand.first_request + step].function
+        relief = _function_rows(model, relaxation, function)[0].trial * _cover_weight(
+            model.functions[function], demand
+        )
+        layers.skip[step] = model.terms[0].unserved - relief
+        refusal -= relief
+    cost = fill_to_go(model.distance, layers, demand, demand.relaxed_order)
+    begin(layers.frames[0], ZERO, demand.width, 0.0, INF)
+    for depth in range(demand.length):
+        step, place = depth, SKIP
+        if cost < refusal:
+            frame = layers.frames[depth]
+            next_choice(model.distance, model.fastest, layers, demand, demand.relaxed_order, frame)
+            descend(model, layers, demand, demand.relaxed_order, depth)
+            step, place = frame.step, frame.target
+        _note_choice(model, relaxation, demand, step, place)
+    return float(min(cost, refusal))
+
+
+@kernel
+def _open_at(model: Model, relaxation: Relaxation, site: int) -> float:
+    """Opens the instances that pay at the trial prices. Returns their profit."""
+    count, items = ZERO, relaxation.items
+    for function in range(len(model.functions)):
+        index = function * model.terms[0].sites + site
+        facility = model.facilities[index]
+        capacity, flows = _facility_rows(model, relaxation, index)
+        cover, licences = _function_rows(model, relaxation, function)
+        profit = capacity.trial + flows.trial + cover.trial - licences.trial - facility.cost
+        first = (profit + relaxation.openings[index].income, min(1, facility.most))
+        for gain, most in (first, (profit, facility.most - 1)):
+            if gain > 0 and most > 0:
+                items[count].facility, items[count].profit, items[count].most = index, gain, most
+                count += 1
+    total = pack(model, relaxation, site, count)
+    for item in items[:count]:
+        relaxation.openings[item.facility].copies += item.best_count
+        capacity, flows = _facility_rows(model, relaxation, item.facility)
+        cover, licences = _function_rows(model, relaxation, model.facilities[item.facility].function)
+        capacity.excess -= item.best_count
+        flows.excess -= item.best_count
+        cover.excess -= item.best_count
+        licences.excess += item.best_count
+    return total
+
+
+@merged
+def _evaluate(model: Model, relaxation: Relaxation, stride: float) -> float:
+    """The bound one stride from the best point."""
+    value = 0.0
+    for row in relaxation.rows:
+        row.trial, row.excess = max(0.0, row.best + stride * row.mean), 0.0
+    for index, opening in enumerate(relaxation.openings):
+        capacity, flows = _facility_rows(model, relaxation, index)
+        opening.per_mbps = capacity.trial / model.facilities[index].capacity
+        opening.per_flow = flows.trial / model.facilities[index].max_flows
+        opening.income = opening.copies = 0.0
+    for function in range(len(model.functions)):
+        cover, licences = _function_rows(model, relaxation, function)
+        cover.excess, licences.excess = model.functions[function].cover, -model.functions[function].licences
+        value += cover.trial * cover.excess + licences.trial * licences.excess
+    for number in range(len(model.demands)):
+        value += route_alone(model, relaxation, number, stride)
+    for site in range(model.terms[0].sites):
+        value -= _open_at(model, relaxation, site)
+    return value
+
+
+@kernel
+def _mix(model: Model, relaxation: Relaxation, mixing: float) -> float:
+    """Mixes the last solution into the means. Returns the squared length of the direction that they give."""
+    norm, best = 0.0, relaxation.status[0].best_row
+    for opening in relaxation.openings:
+        opening.mean_copies += mixing * (opening.copies - opening.mean_copies)
+        opening.mean_open += mixing * (min(1.0, opening.copies) - opening.mean_open)
+    for row in relaxation.rows:
+        row.mean += mixing * (row.excess - row.mean)
+        if row.mean > 0 or row.best > 0:
+            norm += row.mean**2
+    for number in range(len(model.requests)):
+        request = model.requests[number]
+        demand = model.demands[request.demand]
+        first = demand.first_multiplier + (number - demand.first_request) * demand.width
+        mean_use, multipliers = relaxation.mean_use[first:], relaxation.multipliers[best, first:]
+        openings = relaxation.openings[request.function * model.terms[0].sites :]
+        sites, chosen = model.places[demand.first_place :], relaxation.chosen[number]
+        for place in range(demand.width):
+            use = (1 - mixing) * mean_use[place] + mixing * (chosen == place)
+            mean_use[place] = use * (use > 1e-6)  # denormal numbers are slow
+            slope = use - openings[sites[place]].mean_open
+            norm += slope * slope * ((slope > 0) | (multipliers[place] > 0))
+    return norm
+
+
+@inline
+def _mixing(iterations: int) -> float:
+    """Much at first, to turn quickly, and little later, for a smooth guide."""
+    return min(0.15, max(0.02, 15 / iterations)) if iterations else 1.0
+
+
+@merged
+def ascend(model: Model, relaxation: Relaxation, iterations: int) -> None:
+    status = relaxation.status[0]
+    for _ in range(iterations):
+        moving = status.iterations > 0 and status.norm > 1e-12
+        stride = status.pace * (status.target - status.bound) / status.norm if moving else 0.0
+        value = _evaluate(model, relaxation, stride)
+        if value > status.bound:
+            status.bound, status.best_row, status.failures = value, 1 - status.best_row, 0
+            status.pace = min(2.0, status.pace * FASTER)
+            for row in relaxation.rows:
+                row.best = row.trial
+        else:
+            status.failures += 1
+            if status.failures % FAILURES == 0:
+                status.pace *= SLOWER
+        status.norm = _mix(model, relaxation, _mixing(status.iterations))
+        status.iterations += 1

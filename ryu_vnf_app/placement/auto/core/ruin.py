@@ -1,0 +1,257 @@
+"""The first half of a move: choose instances to close and to open, and lift the demands concerned."""
+
+from __future__ import annotations
+
+from ryu_vnf_app.placement.auto.core.arrays import CURRENT, INF, NONE, ONE, ZERO, Model, Search
+from ryu_vnf_app.placement.auto.core.chance import below, uniform
+from ryu_vnf_app.placement.auto.core.jit import inline, kernel, merged
+from ryu_vnf_app.placement.auto.core.journal import lift, lift_users, rules_for
+from ryu_vnf_app.placement.auto.core.ledger import first_stop, has_resources
+from ryu_vnf_app.placement.auto.core.legs import crosses
+
+SAMPLE = 48  # demands looked at, where looking at all would take too long
+MOST_FUNCTIONS = 6  # moved together from one site
+
+
+@inline
+def _any_open(search: Search) -> int:
+    return int(search.open_slots[below(search.status[0], search.status[0].open)])
+
+
+@kernel
+def _any_user(search: Search, slot: int) -> int:
+    stop = search.slots[slot].first_user
+    for _ in range(below(search.status[0], min(search.slots[slot].users, SAMPLE))):
+        stop = search.users[stop].after
+    return int(search.users[stop].demand)
+
+
+@kernel
+def _slot_of(model: Model, search: Search, number: int, function: int) -> int:
+    """One of a demand's instances of a function, or of any function if that is NONE."""
+    demand, parts = model.demands[number], search.routes.placed[CURRENT, number].parts
+    part = below(search.status[0], parts)
+    stops = search.routes.parts[CURRENT, demand.first_part + part].stops if parts else 0
+    offset = below(search.status[0], stops)
+    for at in range(stops):
+        slot: int = search.routes.stops[CURRENT, first_stop(demand, part) + (at + offset) % stops].slot
+        if function == NONE or model.facilities[search.slots[slot].facility].function == function:
+            return slot
+    return int(NONE)
+
+
+@inline
+def _least_cost_via(model: Model, number: int, site: int) -> float:
+    demand = model.demands[number]
+    travel = (
+        demand.direct
+        if demand.pinned
+        else model.distance[site, demand.src] + model.distance[site, demand.dst]
+    )
+    return float(travel + model.toll[number, site])
+
+
+@inline
+def _appeal(model: Model, number: int, site: int) -> float:
+    """Near 1 for a site on the demand's way, and 0 for one out of its reach."""
+    extra = max(0.0, _least_cost_via(model, number, site) - model.demands[number].floor)
+    return float(1 / (1 + extra / (0.1 * model.terms[0].unit)) ** 2)
+
+
+@kernel
+def _facility_for(model: Model, search: Search, number: int, function: int) -> int:
+    """Draws a facility that suits a demand and that the relaxation likes, or NONE."""
+    demand, total, chosen = model.demands[number], 0.0, NONE
+    for site in model.places[demand.first_place : demand.first_place + demand.width]:
+        facility = function * model.terms[0].sites + site
+        stock = search.stock[facility]
+        if model.facilities[facility].slots > 0 and stock.move != search.status[0].move:
+            weight = _appeal(model, number, site) * (0.05 + min(1.0, max(0.0, stock.guide - stock.copies)))
+            total += weight
+            if uniform(search.status[0]) * total < weight:
+                chosen = facility
+    return int(chosen)
+
+
+@kernel
+def _close(model: Model, search: Search, slot: int) -> None:
+    """Empties an instance, and bars the move from opening one in its place."""
+    if slot != NONE and search.slots[slot].users > 0:
+        stock = rules_for(search, search.slots[slot].facility)
+        stock.barred_from = min(stock.barred_from, stock.copies - 1)
+        lift_users(model, search, slot)
+
+
+@kernel
+def _open_slot_among(model: Model, search: Search, first: int, count: int, stride: int) -> int:
+    """Draws an instance of the facilities `first`, `first + stride` and so on, or NONE."""
+    seen, chosen = 0, NONE
+    for facility in range(first, first + count * stride, stride):
+        start = model.facilities[facility].first_slot
+        for slot in range(start, start + search.stock[facility].span):
+            if search.slots[slot].users > 0:
+                seen += 1
+                if below(search.status[0], seen) == 0:
+                    chosen = slot
+    return int(chosen)
+
+
+@merged
+def _make_room(model: Model, search: Search, facility: int) -> None:
+    sites, record = model.terms[0].sites, model.facilities[facility]
+    if search.licences[record.function] >= model.functions[record.function].licences:
+        _close(model, search, _open_slot_among(model, search, record.function * sites, sites, ONE))
+    for _ in range(4):
+        if not has_resources(model, search, facility, ONE):
+            _close(model, search, _open_slot_among(model, search, record.site, len(model.functions), sites))
+
+
+@inline
+def _would_gain(model: Model, search: Search, number: int, facility: int) -> bool:
+    """Whether a demand's route could be cheaper with one of its stops at this facility."""
+    demand, placed = model.demands[number], search.routes.placed[CURRENT, number]
+    record = model.facilities[facility]
+    least = _least_cost_via(model, number, record.site)
+    if placed.cost <= max(least, demand.floor) + model.terms[0].tie or placed.partial:
+        return False
+    part = search.routes.parts[CURRENT, demand.first_part]
+    gain = part.cost - least
+    for stop in range(demand.first_stop, demand.first_stop + part.stops):
+        other = model.facilities[search.slots[search.routes.stops[CURRENT, stop].slot].facility]
+        gain -= model.functions[other.function].cost
+        if other.function != record.function:
+            gain -= model.toll[number, other.site]
+    return bool(gain > model.terms[0].tie or placed.parts > 1)
+
+
+@kernel
+def _open(model: Model, search: Search, facility: int, rivals: int) -> None:
+    """Offers one more instance for free, lifts those who might want it, and closes some of its rivals."""
+    if facility == NONE or model.facilities[facility].slots == 0:
+        return
+    status, record = search.status[0], model.facilities[facility]
+    stock = rules_for(search, facility)
+    stock.free_below = stock.copies + 1
+    _make_room(model, search, facility)
+    function = model.functions[record.function]
+    offset, unserved = below(status, function.askers), 1 + below(status, 12)
+    for at in range(function.askers):
+        number = model.askers[function.first_asker + (at + offset) % function.askers]
+        if model.toll[number, record.site] == INF or search.tracks[number].waiting:
+            continue
+        if rivals > 0 and uniform(status) < _appeal(model, number, record.site):
+            rivals -= 1
+            slot = _slot_of(model, search, number, record.function)
+            if slot != NONE and search.slots[slot].facility != facility:
+                _close(model, search, slot)
+        elif unserved > 0 and search.routes.placed[CURRENT, number].partial:
+            unserved -= 1
+            lift(model, search, number)
+        elif _would_gain(model, search, number, facility):
+            lift(model, search, number)
+
+
+@kernel
+def _needy(model: Model, search: Search) -> int:
+    """Of a few demands, the one whose cost is furthest above its floor."""
+    most, chosen = -INF, 0
+    for _ in range(1 + below(search.status[0], 5)):
+        number = below(search.status[0], len(model.demands))
+        regret = search.routes.placed[CURRENT, number].cost - model.demands[number].floor
+        if regret > most:
+            most, chosen = regret, number
+    return chosen
+
+
+@kernel
+def close_instances(model: Model, search: Search) -> None:
+    """Closes one instance. Perhaps opens another for its users, or closes a second one that they use."""
+    status, slot = search.status[0], _any_open(search)
+    function, user = model.facilities[search.slots[slot].facility].function, _any_user(search, slot)
+    second = _slot_of(model, search, user, NONE) if uniform(status) < 0.2 else NONE
+    _close(model, search, slot)
+    _close(model, search, second)
+    if uniform(status) < 0.5:
+        _open(model, search, _facility_for(model, search, user, function), below(status, 2))
+
+
+@kernel
+def open_instances(model: Model, search: Search) -> None:
+    """Opens an instance for one step of a demand, or for its whole chain at one site."""
+    status = search.status[0]
+    number = _needy(model, search)
+    demand = model.demands[number]
+    if demand.length == 0:
+        return
+    step = below(status, demand.length)
+    facility = _facility_for(model, search, number, model.requests[demand.first_request + step].function)
+    _open(model, search, facility, below(status, 3))
+    if facility != NONE and uniform(status) < 0.15:
+        for request in model.requests[demand.first_request : demand.first_request + demand.length]:
+            other = request.function * model.terms[0].sites + model.facilities[facility].site
+            if search.stock[other].copies == 0 and search.stock[other].move != status.move:
+                _open(model, search, other, below(status, 2))
+    lift(model, search, number)
+
+
+@kernel
+def move_site(model: Model, search: Search) -> None:
+    """Closes the instances at one site, opens their like at another, or both."""
+    status, sites, slot = search.status[0], model.terms[0].sites, _any_open(search)
+    record, draw = model.facilities[search.slots[slot].facility], uniform(status)
+    closing, opening = draw < 0.8, draw > 0.2
+    user = _any_user(search, slot) if closing else _needy(model, search)
+    status.reopen_free = True
+    rules_for(search, search.slots[slot].facility)  # so that it is not drawn as the target
+    target = _facility_for(model, search, user, record.function) if opening else NONE
+    for at in range(min(len(model.functions), MOST_FUNCTIONS)):
+        function = (record.function + at) % len(model.functions)
+        facility = function * sites + record.site
+        if not _was_open(search, facility):
+            continue
+        if closing:
+            first = model.facilities[facility].first_slot
+            for other in range(first, first + search.stock[facility].span):
+                _close(model, search, other)
+            rules_for(search, facility).barred_from = 0
+        if target != NONE:
+            _open(model, search, function * sites + model.facilities[target].site, ZERO)
+
+
+@inline
+def _was_open(search: Search, facility: int) -> bool:
+    """Also if this move has emptied it."""
+    stock = search.stock[facility]
+    return bool(stock.copies > 0 or (stock.move == search.status[0].move and stock.free_below > 0))
+
+
+@kernel
+def shuffle_demands(model: Model, search: Search) -> None:
+    """Lifts a demand and a few that are in its way, on instances or on links."""
+    status = search.status[0]
+    number = _needy(model, search)
+    demand, blocker, count = model.demands[number], search.tracks[number].blocker, below(status, 6)
+    for _ in range(SAMPLE if blocker != NONE else 0):
+        other = below(status, len(model.demands))
+        if status.waiting <= count and crosses(model, search, other, blocker):
+            lift(model, search, other)
+    for _ in range(count if demand.length > 0 else 0):
+        function = model.requests[demand.first_request + below(status, demand.length)].function
+        sites = model.terms[0].sites
+        slot = _open_slot_among(model, search, function * sites, sites, ONE)
+        if slot != NONE and model.toll[number, model.facilities[search.slots[slot].facility].site] < INF:
+            lift(model, search, _any_user(search, slot))
+    lift(model, search, number)
+
+
+@kernel
+def lift_unserved(model: Model, search: Search) -> None:
+    """What a move frees may serve a demand that had to go without."""
+    count, wanted = len(model.demands), 1 + below(search.status[0], 3)
+    offset = below(search.status[0], count)
+    for at in range(min(count, SAMPLE)):
+        number = (offset + at) % count
+        placed = search.routes.placed[CURRENT, number]
+        if wanted > 0 and placed.partial and placed.cost > model.demands[number].floor + model.terms[0].tie:
+            wanted -= 1
+            lift(model, search, number)

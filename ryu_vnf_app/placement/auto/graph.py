@@ -1,0 +1,117 @@
+"""The network as arrays, and the tables of paths that the core routes with."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, chain
+from typing import Optional
+
+import numpy as np
+
+from ryu_vnf_app.model import Problem
+from ryu_vnf_app.placement.auto.core import entries
+from ryu_vnf_app.placement.auto.core.arrays import (
+    ARC,
+    HEAP_ITEM,
+    INF,
+    NONE,
+    PADDING,
+    PATH,
+    REACHED,
+    Array,
+    Network,
+    Paths,
+)
+
+Walk = tuple[int, Sequence[int]]  # its first node and its arcs
+
+# How much delay counts against cost, both scaled to the same mean, in the paths between cheapest and fastest.
+DELAY_MIXES = (0.2, 1.0, 5.0)
+
+
+def padded(limits: Iterable[Optional[float]]) -> Array:
+    return np.array([INF if limit is None else limit * (1 + PADDING) + PADDING for limit in limits], float)
+
+
+def with_room(paths: Paths, spare: int) -> Paths:
+    """A copy whose trie has room for `spare` more paths."""
+    size = int(paths.size[0])
+    trie = np.empty(size + spare, PATH)
+    trie[:size] = paths.trie[:size]
+    return Paths(trie, paths.size.copy(), np.empty_like(paths.reached), np.empty_like(paths.heap))
+
+
+class Graph:
+    """Numbers the sites first and the other `roots` next. Only those have a row in the tables."""
+
+    def __init__(self, problem: Problem, roots: set[str]) -> None:
+        nodes = sorted(problem.nodes, key=lambda node: (node.resources is None, node.id not in roots))
+        self.names = [node.id for node in nodes]
+        self.index = {name: number for number, name in enumerate(self.names)}
+        self.sites = [node for node in nodes if node.resources is not None]
+        self.roots = len(roots.union(site.id for site in self.sites))
+        ends = [pair for link in problem.links for pair in ((link.a, link.b), (link.b, link.a))]
+        self._arc_between = {pair: arc for arc, pair in enumerate(ends)}
+        self.link_costs = np.repeat([float(link.cost) for link in problem.links], 2)
+        arcs = np.zeros(len(ends), ARC)
+        arcs["tail"] = [self.index[tail] for tail, _ in ends]
+        arcs["head"] = [self.index[head] for _, head in ends]
+        arcs["delay"] = np.repeat([link.delay_ms for link in problem.links], 2)
+        out = np.argsort(arcs["tail"], kind="stable")
+        bandwidths = np.repeat(padded(link.bandwidth_mbps for link in problem.links), 2)
+        limits = np.concatenate([bandwidths, padded(node.max_rules for node in nodes)])
+        self.network = Network(
+            arcs, np.searchsorted(arcs["tail"][out], np.arange(len(nodes) + 1)), out, limits
+        )
+
+    def arcs_along(self, walk: Sequence[str]) -> list[int] | None:
+        try:
+            return [self._arc_between[pair] for pair in zip(walk, walk[1:])]
+        except KeyError:
+            return None
+
+    def priced(self, costs: Array) -> Network:
+        arcs = self.network.arcs.copy()
+        arcs["cost"] = costs
+        return self.network._replace(arcs=arcs)
+
+    def new_paths(self, spare: int) -> Paths:
+        nodes = len(self.names)
+        trie = np.empty(nodes + spare, PATH)
+        trie[:nodes] = (0, NONE, NONE, NONE, NONE, 0.0, 0.0)
+        trie["node"][:nodes] = np.arange(nodes)
+        heap = np.empty(len(self.network.arcs) + nodes, HEAP_ITEM)
+        return Paths(trie, np.array([nodes]), np.empty(nodes, REACHED), heap)
+
+    def distances(self, weights: Array, rows: int) -> Array:
+        distance, nowhere = np.empty((rows, len(self.names))), np.empty((0, 0), np.int64)
+        entries.shortest_paths(self.network, self.new_paths(0), np.array(weights, float), distance, nowhere)
+        return distance
+
+    def choices(self, network: Network, rows: int, per_hop: float, timed: bool) -> tuple[Paths, Array, Array]:
+        """Paths from each root to each node, and the cost of the cheapest with `per_hop` added.
+
+        If `timed`, there are several for each pair, from the cheapest to the fastest.
+        """
+        cost, delay = network.arcs["cost"] + per_hop, network.arcs["delay"]
+        weightings = [cost]
+        if timed and delay.any():
+            scaled = delay / delay.mean()
+            mixed = [cost + mix * cost.mean() * scaled for mix in DELAY_MIXES]
+            weightings = [cost + per_hop * 1e-3 * scaled, *mixed, scaled + 1e-13 * cost / cost.mean()]
+        paths = self.new_paths(len(weightings) * rows * len(self.names))
+        found = np.empty((len(weightings), rows, len(self.names)), np.int64)
+        distance = np.empty(found.shape[1:])
+        for at in reversed(range(len(weightings))):
+            entries.shortest_paths(network, paths, weightings[at], distance, found[at])
+        return paths, np.ascontiguousarray(found.transpose(1, 2, 0)), distance
+
+
+def record(network: Network, paths: Paths, walks: Sequence[Walk]) -> tuple[Paths, Array]:
+    """A trie that has these walks too, and their numbers in it."""
+    arcs = np.fromiter(chain.from_iterable(arcs for _, arcs in walks), np.int64)
+    ends = np.fromiter(accumulate(len(arcs) for _, arcs in walks), np.int64)
+    found = np.array([root for root, _ in walks], np.int64)
+    paths = with_room(paths, len(arcs))
+    entries.record_walks(network, paths, arcs, ends, found)
+    return paths, found

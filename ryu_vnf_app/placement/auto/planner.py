@@ -1,0 +1,81 @@
+"""One plan, by the compiled core."""
+
+from __future__ import annotations
+
+import math
+import time
+
+from ryu_vnf_app.model import Plan, Problem
+from ryu_vnf_app.placement.auto import rejections
+from ryu_vnf_app.placement.auto.budget import Budget
+from ryu_vnf_app.placement.auto.core.arrays import BEST
+from ryu_vnf_app.placement.auto.decoding import decode
+from ryu_vnf_app.placement.auto.encoding import Encoding
+from ryu_vnf_app.placement.auto.homes import with_homes
+from ryu_vnf_app.placement.auto.pricing import Weights, price
+from ryu_vnf_app.placement.auto.schedule import Schedule
+from ryu_vnf_app.placement.auto.searcher import Searcher
+from ryu_vnf_app.placement.options import Options
+
+SECONDS_PER_ROUTE = 8e-5  # to polish it, build it and validate it twice
+
+# HiGHS gets a problem that is no larger than this, if there is time to spare.
+EXACT_REQUESTS, EXACT_REQUEST_LINKS = 40, 600
+EXACT_SECONDS = 2.0
+
+
+def find_plan(problem: Problem, options: Options, threads: int) -> Plan:
+    started, deadline = time.monotonic(), options.started + options.time_limit
+    encoding = Encoding(problem, options.previous)
+    start_cost = 0 if options.previous is None else options.start_cost
+    priced, routes = with_homes(price(encoding, Weights(**dict(problem.objective)), start_cost), options)
+    budget = Budget(deadline, repeatable=options.iterations is not None)
+    schedule = Schedule(priced, routes, options, budget, threads)
+    schedule.run(Budget(deadline - seconds_to_finish(schedule.best, options), budget.repeatable))
+    plan = finish(schedule.best, deadline)
+    details = {
+        "moves": float(schedule.moves),
+        "first_plan_seconds": round(schedule.first_plan_at - started, 4),
+    }
+    plan = with_bound(plan, schedule.bound.value).model_copy(update={"details": details})
+    return _finished_exactly(problem, plan, options) if _suits_exact(encoding, plan, options) else plan
+
+
+def seconds_to_finish(searcher: Searcher, options: Options) -> float:
+    parts = searcher.search.routes.placed[BEST]["parts"]
+    explaining = min(0.3 * options.time_limit, rejections.SECONDS_EACH * int((parts == 0).sum()))
+    return 0.01 * options.time_limit + SECONDS_PER_ROUTE * len(parts) * (2 if explaining else 1) + explaining
+
+
+def finish(searcher: Searcher, deadline: float) -> Plan:
+    searcher.polish(Budget(deadline))
+    encoding = searcher.priced.encoding
+    return rejections.complete(
+        encoding.problem, *decode(encoding, searcher.search), deadline, encoding.previous.instances
+    )
+
+
+def with_bound(plan: Plan, bound: float) -> Plan:
+    closed = math.isclose(bound, plan.cost, rel_tol=1e-7, abs_tol=1e-9)
+    return plan.model_copy(update={"lower_bound": plan.cost if closed else bound})
+
+
+def _suits_exact(encoding: Encoding, plan: Plan, options: Options) -> bool:
+    """HiGHS knows neither the prices of switching nor an iteration limit."""
+    if options.previous is not None or options.iterations is not None or not plan.gap:
+        return False
+    requests = len(encoding.requests) + len(encoding.demands)
+    small = requests <= EXACT_REQUESTS and requests * len(encoding.problem.links) <= EXACT_REQUEST_LINKS
+    return small and options.seconds_left() > 1.5 * EXACT_SECONDS
+
+
+def _finished_exactly(problem: Problem, plan: Plan, options: Options) -> Plan:
+    from ryu_vnf_app.placement import exact
+
+    other = exact.solve(problem, Options(time_limit=EXACT_SECONDS, seed=options.seed))
+    # It may be cheaper to reject a best-effort demand, but this planner routes one whenever it can.
+    dropped = {each.demand for each in other.rejected} - {each.demand for each in plan.rejected}
+    proper = not any(problem.demand_by_id[name].best_effort for name in dropped)
+    best = other if proper and other.cost < plan.cost * (1 - 1e-7) else plan
+    best = best.model_copy(update={"details": {**plan.details, "finished_by": "HiGHS"}, "notes": []})
+    return with_bound(best, max(plan.lower_bound or 0, other.lower_bound or 0))

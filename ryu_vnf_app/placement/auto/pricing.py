@@ -1,0 +1,179 @@
+"""An encoded problem under one set of weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ryu_vnf_app.placement.auto.core import entries
+from ryu_vnf_app.placement.auto.core.arrays import (
+    ANY_ORDER,
+    ASCENT,
+    FRAME,
+    IN_ORDER,
+    INF,
+    ITEM,
+    LOOSE,
+    OPENING,
+    PRICED,
+    TERMS,
+    Array,
+    Layers,
+    Model,
+    Paths,
+    Relaxation,
+)
+from ryu_vnf_app.placement.auto.encoding import Encoding, through_sites
+from ryu_vnf_app.placement.auto.graph import record
+
+LONGEST_PERMUTED = 6  # a longer unordered chain has too many subsets, and is routed in its given order
+TIE = 1e-6  # of the smallest price
+HOP_TIES, MOVE_TIES = 4, 2000
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Those of an objective, and three more for the objectives of a front."""
+
+    setup: float = 0
+    links: float = 0
+    delay: float = 0
+    detour: float = 0
+    unserved: float = 0
+    hops: float = 0
+    instances: float = 0
+    cpu: float = 0
+
+
+@dataclass(frozen=True)
+class Priced:
+    encoding: Encoding
+    model: Model  # for the search, whose distances prefer fewer hops among paths of one cost
+    plain: Model  # for the bound
+    paths: Paths
+
+
+def price(encoding: Encoding, weights: Weights, start_cost: float = 0) -> Priced:
+    graph, demands = encoding.graph, encoding.demands.copy()
+    facilities, functions = encoding.facilities.copy(), encoding.functions.copy()
+    facilities["cost"] = weights.setup * facilities["cost"] + weights.instances + weights.cpu * encoding.cpu
+    functions["cost"] = weights.delay * functions["delay"]
+    costs = weights.links * graph.link_costs + weights.delay * graph.network.arcs["delay"] + weights.hops
+    network = graph.priced(costs)
+    toll = np.where(np.isfinite(encoding.toll), weights.detour, 1.0) * encoding.toll
+    terms = _terms(encoding, weights, facilities["cost"][facilities["most"] > 0], costs)
+    terms["start_cost"] = start_cost
+    paths, choices, distance = graph.choices(
+        network, encoding.rows, HOP_TIES * terms["tie"][0], encoding.timed
+    )
+    paths, demands["path"][demands["pinned"]] = record(network, paths, encoding.pinned_walks)
+    exact = graph.distances(costs, encoding.rows)
+    _set_orders(encoding, demands, travel_is_free=not costs.any())
+    demands["direct"] = _direct_costs(encoding, demands, exact, paths)
+    demands["penalty"] = weights.unserved * np.maximum(1, demands["length"])
+    if not encoding.network_limited:
+        demands["must_route"] = demands["best_effort"] & (demands["slack"] == INF) & (demands["direct"] < INF)
+    model = Model(
+        terms=terms,
+        demands=demands,
+        requests=encoding.requests,
+        askers=encoding.askers,
+        functions=functions,
+        facilities=facilities,
+        needs=encoding.needs,
+        room=encoding.room,
+        places=encoding.places,
+        toll=toll,
+        distance=distance,
+        fastest=encoding.fastest,
+        choices=choices,
+        network=network,
+    )
+    plain = model._replace(distance=exact)
+    floors = np.empty(len(demands))
+    entries.raise_bound(plain, new_relaxation(plain), 0, floors)
+    demands["floor"] = floors
+    _set_covers(encoding, model)
+    return Priced(encoding, model, plain, paths)
+
+
+def _terms(encoding: Encoding, weights: Weights, setups: Array, travels: Array) -> Array:
+    detours = weights.detour * encoding.graph.link_costs
+    kinds = [kind[kind > 0] for kind in (setups, travels, detours, np.array([weights.unserved]), np.ones(1))]
+    typical = [float(np.median(kind)) for kind in kinds if len(kind)]
+    terms = np.zeros(1, TERMS)
+    terms["sites"], terms["network_limited"] = encoding.sites, encoding.network_limited
+    terms["unserved"] = weights.unserved
+    terms["unit"] = max(float(np.median(kind)) if len(kind) else 0 for kind in kinds[:3]) or typical[0]
+    terms["tie"] = TIE * min(typical[:-1] or typical)
+    return terms
+
+
+def _set_orders(encoding: Encoding, demands: Array, travel_is_free: bool) -> None:
+    loose = demands["pinned"] | (travel_is_free & (demands["slack"] == INF))
+    permuted = np.where(demands["length"] <= LONGEST_PERMUTED, ANY_ORDER, IN_ORDER)
+    demands["order"] = np.where(encoding.unordered, np.where(loose, LOOSE, permuted), IN_ORDER)
+    relaxed = encoding.unordered & (travel_is_free | (demands["order"] == IN_ORDER))
+    demands["relaxed_order"] = np.where(relaxed, LOOSE, demands["order"])
+
+
+def _direct_costs(encoding: Encoding, demands: Array, distance: Array, paths: Paths) -> Array:
+    """Of the pinned path, or the cheapest one. A source that is no root has demands that must pass a site."""
+    direct = np.where(demands["slack"] < 0, INF, paths.trie["cost"][demands["path"]])
+    rooted = ~demands["pinned"] & (demands["src"] < encoding.rows)
+    ends = demands["src"][rooted], demands["dst"][rooted]
+    direct[rooted] = np.where(encoding.fastest[ends] <= demands["slack"][rooted], distance[ends], INF)
+    others = ~demands["pinned"] & ~rooted
+    direct[others] = through_sites(distance[: encoding.sites], demands[others]).min(axis=1, initial=INF)
+    return direct
+
+
+def _set_covers(encoding: Encoding, model: Model) -> None:
+    """A function whose load fills `n - 1 + rest` of its largest instances needs `n`, less the load that goes
+    unserved in units of `rest`. This rounding cut holds for any subset of the demands."""
+    demands, functions = model.demands, model.functions
+    counted = (demands["floor"] < demands["penalty"]) | demands["best_effort"]
+    usable = (model.facilities["most"] > 0).reshape(len(functions), encoding.sites)
+    measures = (("capacity", "cover_per_mbps", demands["load"]), ("max_flows", "cover_per_flow", 1.0))
+    for limit, coefficient, amount in measures:
+        largest = np.where(usable, model.facilities[limit].reshape(usable.shape), 0).max(axis=1, initial=0)
+        largest[largest < 1e-6] = INF
+        filled = encoding.sum_by_function(counted * amount) / largest
+        needed = np.ceil(filled - 1e-5)
+        better = needed > np.maximum(1, functions["cover"])
+        functions["cover_per_mbps"][better] = 0
+        functions["cover"][better] = needed[better]
+        functions[coefficient][better] = 1 / (largest * np.minimum(1, filled - needed + 1))[better]
+
+
+def new_layers(model: Model) -> Layers:
+    demands = model.demands
+    steps, width = demands["length"].max(initial=0), demands["width"].max(initial=0)
+    states = max(steps + 1, 2 ** demands["length"][demands["order"] == ANY_ORDER].max(initial=0))
+    return Layers(
+        price=np.zeros((steps, width)),
+        skip=np.zeros(steps),
+        delay=np.zeros(steps),
+        to_go=np.zeros((states, width + 1)),
+        arrive=np.zeros(width),
+        frames=np.zeros(steps + 1, FRAME),
+    )
+
+
+def new_relaxation(model: Model) -> Relaxation:
+    multipliers = (model.demands["length"] * model.demands["width"]).sum()
+    openings, facilities = np.zeros(len(model.facilities), OPENING), model.facilities
+    openings["capacity"] = facilities["capacity"]
+    openings["max_flows"] = np.where(facilities["most"] > 0, facilities["max_flows"], -1)
+    return Relaxation(
+        status=np.zeros(1, ASCENT),
+        multipliers=np.zeros((2, multipliers), np.float32),
+        mean_use=np.zeros(multipliers, np.float32),
+        chosen=np.zeros(len(model.requests), np.int64),
+        openings=openings,
+        rows=np.zeros(2 * (len(model.facilities) + len(model.functions)), PRICED),
+        items=np.zeros(2 * len(model.functions) + 1, ITEM),
+        left=np.zeros(model.room.shape[1]),
+        layers=new_layers(model),
+    )

@@ -1,0 +1,65 @@
+"""From the routes of a search to a plan in which each rejection names its limit."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import takewhile
+
+from ryu_vnf_app.model import Demand, Instance, Plan, Problem, Rejection, Route, make_plan
+
+SECONDS_EACH = 0.001
+ALWAYS_EXPLAINED = 20  # even after the deadline
+
+
+def complete(
+    problem: Problem,
+    instances: list[Instance],
+    routes: list[Route],
+    deadline: float,
+    running: Sequence[Instance] = (),
+) -> Plan:
+    """The fitter tries each demand that has no route, and either finds room or says why there is none."""
+    routed = {route.demand for route in routes}
+    left_out = [demand for demand in problem.demands if demand.id not in routed]
+    if not left_out:
+        return make_plan(problem, instances, routes)
+    from ryu_vnf_app.placement.fitting import Fitter  # loads SciPy, which most runs can do without
+
+    found = Plan(instances=list({each.id: each for each in (*running, *instances)}.values()), routes=routes)
+    fitter = Fitter(problem, found)
+    for demand in _in_time(left_out, deadline):
+        fitter.fit(demand)
+    unfitted = [demand for demand in left_out if demand.id not in fitter.routes]
+    reasons = {name: rejection.reason for name, rejection in fitter.rejected.items()}
+    if len(unfitted) < len(left_out):
+        fuller = fitter.plan()
+        if fuller.cost < make_plan(problem, instances, routes, _rejections(problem, left_out, {})).cost:
+            return fuller.model_copy(update={"rejected": _rejections(problem, unfitted, reasons)})
+        fitter = Fitter(problem, found)
+        reasons.update((demand.id, fitter.explain(demand)) for demand in _in_time(left_out, deadline))
+    return make_plan(problem, instances, routes, _rejections(problem, left_out, reasons))
+
+
+def _in_time(demands: Sequence[Demand], deadline: float) -> Iterator[Demand]:
+    yield from demands[:ALWAYS_EXPLAINED]
+    yield from takewhile(lambda _: time.monotonic() < deadline, demands[ALWAYS_EXPLAINED:])
+
+
+def _rejections(problem: Problem, demands: Sequence[Demand], reasons: Mapping[str, str]) -> list[Rejection]:
+    return [
+        Rejection(demand=each.id, reason=reasons.get(each.id) or _suspects(problem, each)) for each in demands
+    ]
+
+
+def _suspects(problem: Problem, demand: Demand) -> str:
+    functions = [problem.functions[name] for name in demand.chain]
+    limits = [
+        key
+        for key in ("capacity_mbps", "max_flows", "max_instances", "resources", "sites")
+        if any(getattr(function, key) not in (None, {}) for function in functions)
+    ]
+    limits += ["max_delay_ms"] * (demand.max_delay_ms is not None)
+    return (
+        f"the time limit came before it was known which limit stops it: {', '.join([*limits, 'the network'])}"
+    )

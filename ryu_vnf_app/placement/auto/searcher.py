@@ -1,0 +1,163 @@
+"""One search, as Python drives it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ryu_vnf_app.placement.auto.budget import Budget
+from ryu_vnf_app.placement.auto.core import entries
+from ryu_vnf_app.placement.auto.core.arrays import (
+    ADOPT,
+    ANNEAL,
+    CURRENT,
+    HEAP_ITEM,
+    HOME,
+    NONE,
+    PART,
+    PLACE,
+    PLACED,
+    POLISH,
+    RECALL,
+    SLOT,
+    STATUS,
+    STOCK,
+    STOP,
+    TRACK,
+    USER,
+    VISIT,
+    Array,
+    Model,
+    Routes,
+    Search,
+)
+from ryu_vnf_app.placement.auto.core.offers import SALTS
+from ryu_vnf_app.placement.auto.graph import with_room
+from ryu_vnf_app.placement.auto.pricing import Priced, new_layers
+
+BATCH = 256  # demands routed between looks at the clock
+STAGES = 20  # temperatures in one cooling
+LAST_HEAT = 0.01  # a heat is a temperature in prices of an instance
+NOBODY = np.zeros(0, np.int64)
+
+
+def new_routes(model: Model) -> Routes:
+    """Every demand is rejected, in every version."""
+    demands, versions = model.demands, HOME + 1
+    placed = np.zeros((versions, len(demands)), PLACED)
+    placed["cost"], placed["partial"] = demands["penalty"] + demands["move_cost"], True
+    parts = np.zeros((versions, demands["most_parts"].sum()), PART)
+    return Routes(
+        placed, parts, np.zeros((versions, (demands["most_parts"] * demands["length"]).sum()), STOP)
+    )
+
+
+class Searcher:
+    """Starts from the best version of `routes`."""
+
+    def __init__(self, priced: Priced, routes: Routes, random: np.random.Generator) -> None:
+        self.priced, self.model, self.random = priced, priced.model, random
+        model, demands = self.model, len(self.model.demands)
+        status = np.zeros(1, STATUS)
+        status["random"] = random.integers(2**62)
+        slots = np.zeros(model.facilities["slots"].sum(), SLOT)
+        slots["facility"] = np.repeat(np.arange(len(model.facilities)), model.facilities["slots"])
+        slots["first_user"] = NONE
+        slots["running"][list(priced.encoding.running)] = True
+        users = np.zeros(routes.stops.shape[1], USER)
+        users["demand"] = np.repeat(np.arange(demands), model.demands["most_parts"] * model.demands["length"])
+        tracks = np.zeros(demands, TRACK)
+        tracks["blocker"] = NONE
+        layers = new_layers(model)
+        self._spare_paths = 4096 + 32 * demands if priced.encoding.network_limited else 0
+        self.search = Search(
+            status=status,
+            routes=Routes(*(array.copy() for array in routes)),
+            slots=slots,
+            open_slots=np.zeros(len(slots), np.int64),
+            users=users,
+            stock=np.zeros(len(model.facilities), STOCK),
+            taken=np.zeros(model.room.shape),
+            licences=np.zeros(len(model.functions), np.int64),
+            used=np.zeros(len(model.network.limits)),
+            probe=np.zeros(len(model.network.limits)),
+            tracks=tracks,
+            queue=np.zeros(demands, HEAP_ITEM),
+            touched=np.zeros(demands, np.int64),
+            unsaved=np.zeros(demands, np.int64),
+            visits=np.zeros(len(layers.frames), VISIT),
+            kept=layers.frames.copy(),
+            salt=random.random(SALTS),
+            layers=layers,
+            paths=with_room(priced.paths, self._spare_paths),
+        )
+        self.search.routes.placed[CURRENT]["parts"] = 0  # nothing is booked yet
+        self.return_to_best()
+
+    def _advance(self, task: int, numbers: Array = NOBODY, moves: int = 0, temperature: float = 0.0) -> None:
+        paths = self.search.paths
+        if len(paths.trie) - paths.size[0] < self._spare_paths // 2:
+            self.search = self.search._replace(
+                paths=with_room(paths, max(self._spare_paths, len(paths.trie) // 2))
+            )
+        entries.advance(self.model, self.search, int(task), numbers, moves, temperature)
+
+    @property
+    def cost(self) -> float:
+        """Of the best routes, with the prices of switching from the running plan."""
+        return float(self.search.status["best"][0])
+
+    def fork(self, random: np.random.Generator) -> Searcher:
+        """Another search that goes on from the best routes of this one."""
+        other = Searcher(replace(self.priced, paths=self.search.paths), self.search.routes, random)
+        other.search.tracks["frozen"] = self.search.tracks["frozen"]
+        return other
+
+    def follow(self, guide: Array) -> None:
+        self.search.stock["guide"] = guide
+
+    def adopt(self, kept_only: bool = False) -> None:
+        """Books the routes of the running plan. Where they no longer all fit, the largest give way."""
+        demands = self.model.demands
+        numbers = np.flatnonzero(self.search.routes.placed[HOME]["parts"])
+        numbers = numbers[np.argsort(demands["load"][numbers], kind="stable")]
+        self._advance(ADOPT, numbers[demands["keep"][numbers]])
+        if not kept_only:
+            self._advance(ADOPT, numbers[~demands["keep"][numbers]])
+
+    def place(self, budget: Budget, discount: float, trust: float = 0) -> None:
+        """Routes the demands that have no route."""
+        self._reroute(PLACE, budget, discount, trust)
+
+    def polish(self, budget: Budget) -> None:
+        self.return_to_best()
+        self._reroute(POLISH, budget, 1, 0)
+
+    def _reroute(self, task: int, budget: Budget, discount: float, trust: float) -> None:
+        status, numbers = self.search.status, self.random.permutation(len(self.model.demands))
+        status["discount"], status["trust"], status["noise"] = discount, trust, 0
+        for first in range(0, len(numbers), BATCH):
+            if first and budget.seconds_left() <= 0:
+                break
+            self._advance(task, numbers[first : first + BATCH])
+
+    def anneal(self, moves: int, heat: float, budget: Budget, enough: float) -> int:
+        """Cools down over `moves` moves, or sooner to keep the budget. Stops at a cost of `enough`.
+
+        Returns the moves made.
+        """
+        unit, made, size = self.model.terms["unit"][0], 0, 4
+        for stage in range(STAGES):
+            temperature = unit * heat * (LAST_HEAT / heat) ** (stage / (STAGES - 1))
+            count, largest = moves * (stage + 1) // STAGES - moves * stage // STAGES, 1
+            for piece in budget.part(1 / (STAGES - stage)).slices(count, size):
+                self._advance(ANNEAL, moves=piece, temperature=temperature)
+                made, largest = made + piece, max(largest, piece)
+            size = largest
+            if self.cost <= enough:
+                break
+        return made
+
+    def return_to_best(self) -> None:
+        self._advance(RECALL)

@@ -1,0 +1,17 @@
+"""Compiles or loads every entry of the core, by solving a problem that needs them all."""
+
+from __future__ import annotations
+
+from ryu_vnf_app.model import Demand, Function, Link, Node, Problem
+from ryu_vnf_app.placement.auto.planner import find_plan
+from ryu_vnf_app.placement.options import Options
+
+
+def run_every_kernel() -> None:
+    problem = Problem(
+        nodes=[Node(id="a", resources={"cpu": 1}), Node(id="b")],
+        links=[Link(a="a", b="b")],
+        functions={"f": Function()},
+        demands=[Demand(id="d", src="a", dst="b", chain=["f"])],
+    )
+    find_plan(problem, Options(time_limit=3600, iterations=1), threads=1)
