@@ -1,6 +1,8 @@
 """How fast the controller can fit one demand into a running plan, and repair the plan after a failure.
 
 python -m benchmarks.fitting [--demands N] [--problem FILE] [--seed N] [--failures N]
+
+Times are processor time, so that waiting for other work on the machine does not count.
 """
 
 from __future__ import annotations
@@ -21,9 +23,9 @@ ARRIVALS = 1000
 
 
 def timed(action, *arguments):
-    started = time.perf_counter()
+    started = time.thread_time()
     result = action(*arguments)
-    return 1000 * (time.perf_counter() - started), result
+    return 1000 * (time.thread_time() - started), result
 
 
 def report(what: str, times: list[float], remark: str = "") -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
+from ryu_vnf_app.cli.tables import printable, table
 from ryu_vnf_app.model import Front, Instance, Plan, Problem, Route, measure
 from ryu_vnf_app.placement import pick
 
@@ -20,13 +21,10 @@ def _number(value: float | str) -> str:
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]], most: int | None) -> Iterator[str]:
     if not rows:
         return
-    shown = [header, *rows[:most]]
-    widths = [max(len(row[column]) for row in shown) for column in range(len(header))]
     yield ""
-    for row in shown:
-        yield "  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip()
-    if len(rows) >= len(shown):
-        yield f"... and {len(rows) - len(shown) + 1:,} more (--all lists them)"
+    yield from table(header, rows[:most])
+    if most is not None and len(rows) > most:
+        yield f"... and {len(rows) - most:,} more (--all lists them)"
 
 
 def _of(used: float, limit: float | None) -> str:
@@ -97,4 +95,4 @@ def describe(problem: Problem, result: Plan | Front, everything: bool = False) -
         first, lines = result.front[0], _front_lines(problem, result, most)
     else:
         first, lines = result, _plan_lines(problem, result, most)
-    return "\n".join([f"algorithm  {first.algorithm}, {first.solve_seconds:.2f} s", *lines])
+    return "\n".join([f"algorithm  {first.algorithm}, {first.solve_seconds:.2f} s", *map(printable, lines)])

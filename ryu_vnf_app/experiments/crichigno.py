@@ -7,8 +7,8 @@ import time
 
 from ryu_vnf_app.experiments.form import Row, Settings, Table, mean_row
 from ryu_vnf_app.experiments.networks import links_of, nodes_of, published
-from ryu_vnf_app.model import Demand, Function, Objective, Plan, Problem, SiteTerms, measure
-from ryu_vnf_app.placement import solve
+from ryu_vnf_app.experiments.solving import plan_by
+from ryu_vnf_app.model import Demand, Function, Objective, Problem, SiteTerms, measure
 from ryu_vnf_app.placement.crichigno.ilp import JointProgram
 
 FUNCTIONS = [f"f{index}" for index in range(5)]
@@ -69,8 +69,7 @@ def _compare(problem: Problem, seconds: float) -> Row:
     requested = sum(len(demand.chain) for demand in problem.demands)
     figures, proven = {"LP": _relaxation(problem)}, False
     for method, algorithm in (("ILP", "joint-ilp"), ("greedy", "joint-greedy")):
-        plan = solve(problem, algorithm, time_limit=seconds)
-        assert isinstance(plan, Plan)
+        plan = plan_by(algorithm, problem, seconds)
         totals = measure(problem, plan)
         figures[method] = requested - totals.unserved, totals.setup, totals.links
         proven = proven or plan.gap == 0
@@ -81,7 +80,7 @@ def _compare(problem: Problem, seconds: float) -> Row:
 
 
 def run(settings: Settings) -> list[Table]:
-    repeats, seconds = settings.choose((1, 2), (1, 15), (5, 120))
+    repeats, seconds = settings.choose((1, 2), (1, 20), (5, 300))
 
     def sweep(varied: str, values: list[int], **fixed: int) -> list[Row]:
         rows = []
@@ -100,20 +99,13 @@ def run(settings: Settings) -> list[Table]:
         functions=5,
     )
     sites = settings.choose([3], [1, 3, 5, 8, 11], list(range(1, 12)))
-    lengths = settings.choose([1], [1, 2, 3], [1, 2, 3, 4, 5])
     sweeps = [
-        ("datacenters", "13 requests of one function", sweep("datacenters", sites, requests=13, functions=1)),
-        (
-            "functions-3",
-            "15 requests, 3 datacenters",
-            sweep("functions", lengths, requests=15, datacenters=3),
-        ),
-        (
-            "functions-11",
-            "15 requests, 11 datacenters",
-            sweep("functions", lengths, requests=15, datacenters=11),
-        ),
+        ("datacenters", "13 requests of one function", sweep("datacenters", sites, requests=13, functions=1))
     ]
+    lengths = settings.choose([1], [1, 3, 5], [1, 2, 3, 4, 5])
+    for count in settings.choose([3], [3, 11], [3, 11]):
+        rows = sweep("functions", lengths, requests=15, datacenters=count)
+        sweeps.append((f"functions-{count}", f"15 requests, {count} datacenters", rows))
 
     def panel(name: str, title: str, rows: list[Row], shown: str) -> Table:
         label = "functions served" if shown == "served" else f"{shown} cost"

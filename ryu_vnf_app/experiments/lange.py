@@ -9,8 +9,9 @@ import networkx as nx
 
 from ryu_vnf_app.experiments.form import Row, Settings, Table, mean_row
 from ryu_vnf_app.experiments.networks import links_of, nodes_of, published
-from ryu_vnf_app.model import Demand, Front, Function, Objective, Plan, Problem, measure
-from ryu_vnf_app.placement import Options, solve
+from ryu_vnf_app.experiments.solving import NO_HURRY, plan_by
+from ryu_vnf_app.model import Demand, Front, Function, Objective, Problem, measure
+from ryu_vnf_app.placement import Options
 from ryu_vnf_app.placement.lange.annealing import anneal
 from ryu_vnf_app.placement.lange.archive import Archive
 from ryu_vnf_app.placement.lange.indicators import Indices, epsilon, hypervolume
@@ -25,7 +26,6 @@ FUNCTIONS = {
         ("nat", 2, 0.01, 900),
     )
 }
-NO_HURRY = 3600.0  # the runs are limited by iterations, so that they repeat
 
 
 class Scenario(NamedTuple):
@@ -74,8 +74,7 @@ def scenario_problem(scenario: Scenario, rng: random.Random) -> Problem:
 
 def _quotients(problem: Problem, front: Front) -> Row:
     """Equations 25 and 26. Above 1, the annealing is better."""
-    single = solve(problem, "viterbi", time_limit=NO_HURRY)
-    assert isinstance(single, Plan)
+    single = plan_by("viterbi", problem)
     ours = [measure(problem, plan).objectives for plan in front.front]
     theirs = [measure(problem, single).objectives]
     both, indices = ours + theirs, Indices(problem)
@@ -132,7 +131,7 @@ def _development(settings: Settings, iterations: int) -> list[Table]:
 
 
 def run(settings: Settings) -> list[Table]:
-    repeats, iterations = settings.choose((1, 100), (3, 4000), (50, 20_000))
+    repeats, iterations = settings.choose((1, 100), (2, 3000), (50, 20_000))
     rows: list[Row] = []
     for scenario in SCENARIOS[: settings.choose(1, 5, 5)]:
         runs = []

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple, Optional
 import numpy as np
 from scipy.sparse import coo_matrix
 
-MOST_VARIABLES = 600_000  # about 1 GiB inside HiGHS
+MOST_VARIABLES = 600_000  # beyond this, HiGHS would fill the memory and find nothing
 _SMALL = 20_000  # coefficients; HiGHS keeps its own limit on these, and a child takes half a second to start
 
 

@@ -70,6 +70,7 @@ _TOMASSILLI = "Tomassilli et al., Provably Efficient Algorithms for Placement of
 _CRICHIGNO = "Crichigno et al., A Routing and Placement Scheme for Network Function Virtualization (2017)"
 _LANGE = "Lange et al., A Multi-Objective Heuristic for the Optimization of Virtual Network Function Chain Placement (2017)"  # noqa: E501
 _LOCATION = "functions in any order near fixed paths, site sizes"
+_RAW = "before repair, for clients at one node"
 _ON_PATH = "one function with a capacity, fixed paths, split flows"
 _CHAIN = "ordered chains, fixed paths, no capacities"
 _JOINT = "functions in any order, free routes, several resources, partial service"
@@ -79,16 +80,16 @@ _BUILT_IN = [
     ("exact", "exact:solve", "the whole model", "optimal, or a bound at the time limit", _OURS),
     ("pareto-front", "auto:solve_front", "the whole model, four objectives", "none", _OURS),
     ("location-uncapacitated", "cohen.uncapacitated:solve", _LOCATION,
-     "before repair: 6 x the optimal cost, 4 x the site sizes", _COHEN),
+     f"{_RAW}: 6 x the optimal cost, 4 x the site sizes", _COHEN),
     ("location-capacitated", "cohen.capacitated:solve", f"{_LOCATION}, instance capacities",
-     "before repair: 8 x the optimal cost, 16 x the site sizes", _COHEN),
+     f"{_RAW}: 8 x the optimal cost, 16 x the site sizes (20 and 21 for unequal loads)", _COHEN),
     ("location-greedy", "cohen.greedy:solve", f"{_LOCATION}, instance capacities", "none", _COHEN),
     ("onpath-fng", "sang.greedy:solve_fng", _ON_PATH, "ln(flows) + 2 times the optimum", _SANG),
     ("onpath-frg", "sang.greedy:solve_frg", _ON_PATH, "ln(flows) + 2 times the optimum", _SANG),
-    ("onpath-tree", "sang.tree:solve", f"{_ON_PATH}, all up or all down a tree", "optimal", _SANG),
+    ("onpath-tree", "sang.tree:solve", f"{_ON_PATH}, up or down a tree", "optimal", _SANG),
     ("chain-greedy", "tomassilli.greedy:solve", _CHAIN, "a logarithmic factor", _TOMASSILLI),
     ("chain-rounding", "tomassilli.rounding:solve", _CHAIN, "a logarithmic factor, expected", _TOMASSILLI),
-    ("chain-tree", "tomassilli.tree:solve", f"{_CHAIN}, all up or all down a tree", "optimal", _TOMASSILLI),
+    ("chain-tree", "tomassilli.tree:solve", f"{_CHAIN}, up or down a tree", "optimal", _TOMASSILLI),
     ("joint-ilp", "crichigno.ilp:solve", _JOINT, "optimal, or a bound at the time limit", _CRICHIGNO),
     ("joint-greedy", "crichigno.greedy:solve", _JOINT, "none", _CRICHIGNO),
     ("pareto-annealing", "lange.annealing:solve",

@@ -69,7 +69,14 @@ def test_greedy_does_not_go_back_to_a_datacenter_it_has_crossed_unless_the_chain
 
 def test_a_program_too_large_says_whose_plan_it_gives(monkeypatch):
     monkeypatch.setattr(milp, "MOST_VARIABLES", -1)
-    assert "joint-greedy" in solve(in_the_papers_model(1), "joint-ilp").notes[0]
+    assert "joint-greedy" in solve(in_the_papers_model(1), "joint-ilp").notes[1]
+
+
+def test_where_the_routes_make_the_program_too_large_its_placement_stands(monkeypatch):
+    monkeypatch.setattr(milp, "MOST_VARIABLES", 5)
+    plan = solve(sketch("ab bc cd", "c", {"f": {}}, [request("r", "ab", "f")]), "joint-ilp")
+    assert (plan.cost, plan.lower_bound) == (4, 1)
+    assert "without its routes" in plan.notes[1]
 
 
 @pytest.mark.parametrize("name", [*JOINT, "pareto-annealing", "viterbi"])

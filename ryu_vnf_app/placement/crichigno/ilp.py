@@ -3,6 +3,9 @@
 The paper's constraint (7) asks only for a link that leaves each chosen datacenter. A cycle far from the route
 meets it, and a datacenter at the destination cannot without a needless loop. Here a unit of flow must reach
 each chosen datacenter from the source over the request's own links, so those links form one walk.
+
+HiGHS is slow to find good solutions of that program. So it first solves the program without the routes,
+which is quick, and that plan stands unless the whole program gives a better one in time.
 """
 
 from __future__ import annotations
@@ -17,24 +20,32 @@ from ryu_vnf_app.placement.crichigno import greedy
 from ryu_vnf_app.placement.crichigno.model import Service, requests_per_instance, to_plan
 from ryu_vnf_app.placement.fitting.topology import Topology
 from ryu_vnf_app.placement.free_routes import refusal
-from ryu_vnf_app.placement.milp import Outcome, Program, TooLarge
+from ryu_vnf_app.placement.milp import Program, TooLarge
 from ryu_vnf_app.placement.options import Options
 
 __all__ = ["JointProgram", "refusal", "solve"]
 
 Terms = list[tuple[int, float]]
 
+_UNROUTED = "functions were placed by the program without its routes, and joined by shortest paths"
+
 
 class JointProgram:
     """It minimises what is lost against serving everything, which is the paper's objective upside down."""
 
-    def __init__(self, problem: Problem, deadline: float) -> None:
+    def __init__(self, problem: Problem, deadline: float, routed: bool = True) -> None:
         self.problem, self.topology, self.program = problem, Topology(problem), Program(deadline)
         self.instances: dict[tuple[str, str], int] = {}  # y
         self.served: dict[str, list[tuple[str, str, int]]] = {}  # x, with its function and datacenter
         self.links: dict[str, list[int]] = {}  # l, by arc
         self._requests: dict[tuple[str, str], Terms] = defaultdict(list)
         self.constant = 0.0
+        self._routed = routed
+        if routed:
+            offers = (
+                {site for name in each.chain for site in problem.hosting[name]} for each in problem.demands
+            )
+            self.program.check_size(sum(map(len, offers)) * len(self.topology.head))
         self._add_instances()
         for demand in problem.demands:
             if self.topology.path(demand.src, demand.dst) is None:
@@ -78,23 +89,25 @@ class JointProgram:
         program, objective, topology = self.program, self.problem.objective, self.topology
         # A shortest walk through a set of nodes never needs a link twice in one direction.
         prices = (objective.links * c + objective.delay * d for c, d in zip(topology.cost, topology.delay))
-        links = self.links[demand.id] = [program.variable(price) for price in prices]
-        self._conserve(links, demand.src, demand.dst, None)
+        if self._routed:
+            self.links[demand.id] = [program.variable(price) for price in prices]
+            self._conserve(self.links[demand.id], demand.src, demand.dst, None)
+        away = topology.cheapest.distances(topology.index[demand.src])
         served = self.served[demand.id] = []
         visits: dict[str, int] = {}
         for function in demand.chain:
             choices = [(program.variable(objective.unserved, integral=False), 1.0)]
             for site in self.problem.hosting[function]:
-                if (function, site) not in self.instances:
+                if (function, site) not in self.instances or away[topology.index[site]] == math.inf:
                     continue
                 here = program.variable(objective.delay * self.problem.functions[function].delay_ms)
                 choices.append((here, 1))
                 served.append((function, site, here))
                 self._requests[function, site].append((here, 1))
                 program.require([(here, 1), (self.instances[function, site], -1)], most=0)  # (3)
-                if site not in (demand.src, demand.dst):
+                if self._routed and site not in (demand.src, demand.dst):
                     if site not in visits:
-                        visits[site] = self._add_visit(demand, site, links)
+                        visits[site] = self._add_visit(demand, site, self.links[demand.id])
                     program.require([(here, 1), (visits[site], -1)], most=0)
             program.require(choices, least=1, most=1)  # (2), with its slack
 
@@ -122,15 +135,18 @@ class JointProgram:
         return walk[::-1]
 
     def read(self, values: Sequence[float]) -> list[Service]:
-        services = []
-        objective = self.problem.objective
-        for name, links in self.links.items():
+        services, topology = [], self.topology
+        for name, choices in self.served.items():
             demand = self.problem.demand_by_id[name]
-            sites = [(function, site) for function, site, here in self.served[name] if values[here] > 0.5]
-            if objective.links or objective.delay:
-                walk = self._trail(demand.src, (arc for arc, link in enumerate(links) if values[link] > 0.5))
-            else:  # links are free, so the solver's choice of them is arbitrary
-                walk = greedy.connect(self.topology, demand, [site for _, site in sites])
+            sites = [(function, site) for function, site, here in choices if values[here] > 0.5]
+            if self._routed:
+                arcs = (arc for arc, link in enumerate(self.links[name]) if values[link] > 0.5)
+                walk = self._trail(demand.src, arcs)
+            else:
+                away = dict(zip(topology.names, topology.cheapest.distances(topology.index[demand.src])))
+                walk = greedy.connect(
+                    topology, demand, sorted((site for _, site in sites), key=away.__getitem__)
+                )
             services.append(Service(demand, sites, walk))
         return services
 
@@ -146,20 +162,34 @@ def _bounds_every_plan(problem: Problem) -> bool:
 
 
 def solve(problem: Problem, options: Options) -> Plan:
-    reserve = 0.05 * options.time_limit + 5e-4 * len(problem.demands)  # for the repair step
-    options.report("solving the integer program")
-    outcome, trouble = Outcome(None, -math.inf, False), "HiGHS found no solution within the time limit"
-    try:
-        joint = JointProgram(problem, time.monotonic() + options.seconds_left() - reserve)
-        outcome = joint.program.solve()
-    except TooLarge as error:
-        trouble = str(error)
-    if outcome.values is None:
-        return to_plan(problem, greedy.serve(problem), [f"{trouble}, so this plan is that of joint-greedy"])
-    notes = [] if outcome.optimal else ["not proven optimal: the time limit came first"]
-    plan = to_plan(problem, joint.read(outcome.values), notes)
-    if not _bounds_every_plan(problem):
-        return plan
-    bound = max(0.0, outcome.bound) + joint.constant
-    closed = bound > plan.cost or math.isclose(bound, plan.cost, rel_tol=1e-9, abs_tol=1e-6)
-    return plan.model_copy(update={"lower_bound": plan.cost if closed else bound})
+    reserve = 0.05 * options.time_limit + 3e-4 * len(problem.demands)  # for the repair step
+    weighs_links = bool(problem.objective.links or problem.objective.delay)
+    best, bound, trouble = None, 0.0, "the time limit came first"
+    for routed in (False, True) if weighs_links else (False,):
+        whole = routed == weighs_links
+        options.report("solving the program" if whole else "solving the program without its routes")
+        seconds = (options.seconds_left() - reserve) / (1 if whole else 3)
+        try:
+            joint = JointProgram(problem, time.monotonic() + seconds, routed)
+            outcome = joint.program.solve()
+        except TooLarge as error:
+            trouble = str(error)
+            continue
+        bound = max(bound, outcome.bound + joint.constant)
+        if outcome.values is None:
+            continue
+        plan = to_plan(problem, joint.read(outcome.values), [] if whole else [_UNROUTED])
+        if whole and outcome.optimal:
+            best, trouble = plan, ""
+        elif best is None or plan.cost <= best.cost:
+            best = plan
+    best = best or to_plan(
+        problem, greedy.serve(problem), ["HiGHS found no solution; this is joint-greedy's"]
+    )
+    closed = bound > best.cost or math.isclose(bound, best.cost, rel_tol=1e-9, abs_tol=1e-6)
+    return best.model_copy(
+        update={
+            "lower_bound": (best.cost if closed else bound) if _bounds_every_plan(problem) else None,
+            "notes": [f"not proven optimal: {trouble}", *best.notes] if trouble else best.notes,
+        }
+    )

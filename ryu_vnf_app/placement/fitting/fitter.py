@@ -8,9 +8,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from ryu_vnf_app.model import Demand, InputError, Instance, Plan, Problem, Rejection, Route, make_plan
 from ryu_vnf_app.placement.fitting.ledger import Booking, Ledger, Slot, Step
 from ryu_vnf_app.placement.fitting.reasons import out_of_reach, why_not
-from ryu_vnf_app.placement.fitting.routing import book_demand, book_steps
+from ryu_vnf_app.placement.fitting.routing import book_demand, book_steps, redraw
 from ryu_vnf_app.placement.fitting.topology import Topology
 from ryu_vnf_app.placement.fitting.translation import Memory, RouteView, book_walk, suits
+
+_CROWD = 2000  # so many demands are always fitted in a hurry, or the time limits would not hold
 
 
 class Fitter:
@@ -221,12 +223,20 @@ class Fitter:
 
     def complete(self, hurry: bool = False) -> None:
         """Fits every demand that has no route. In a hurry, a good route that opens nothing will do."""
-        self._place_all([demand for demand in self._demands.values() if demand.id not in self._routes], hurry)
+        waiting = [demand for demand in self._demands.values() if demand.id not in self._routes]
+        self._place_all(waiting, hurry or len(waiting) > _CROWD)
 
-    def _move(self, hit: list[str]) -> list[str]:
+    def _move(self, names: Iterable[str]) -> None:
         self._problem = None
-        self._place_all([self._demands[name] for name in hit], hurry=True)
-        return hit
+        self._place_all([self._demands[name] for name in names], hurry=True)
+
+    def _redraw(self, name: str) -> bool:
+        demand, bookings = self._demands[name], self._routes.bookings[name]
+        moved = None if demand.pinned or len(bookings) > 1 else redraw(self._ledger, demand, bookings[0])
+        if moved is not None:
+            bookings[0] = moved
+            self._routes.built.pop(name, None)
+        return moved is not None
 
     def fail_link(self, a: str, b: str) -> list[str]:
         """Takes a link away and refits the demands that crossed it. Returns their ids."""
@@ -241,11 +251,13 @@ class Fitter:
             for booking in bookings
             if there in booking.arcs or back in booking.arcs
         }
-        for name in crossing:
-            self._release(name)
         topology.cut(topology.index[a], topology.index[b])
         self._dead_links.add(there // 2)
-        return self._move(list(crossing))
+        harder = [name for name in crossing if not self._redraw(name)]
+        for name in harder:
+            self._release(name)
+        self._move(harder)
+        return list(crossing)
 
     def fail_site(self, node: str) -> list[str]:
         """Takes a site away (its node still forwards) and refits the demands that stopped there."""
@@ -263,7 +275,8 @@ class Fitter:
             self._release(name)
         self._ledger.close_site(number)
         self._dead_sites.add(node)
-        return self._move(list(stopping))
+        self._move(stopping)
+        return list(stopping)
 
     def explain(self, demand: Demand) -> str:
         """Which limit stops a demand that has no route."""

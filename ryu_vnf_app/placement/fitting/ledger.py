@@ -73,6 +73,10 @@ class Ledger:
             function: {topology.index[site]: terms for site, terms in sites.items()}
             for function, sites in problem.hosting.items()
         }
+        self.least_setup = {
+            function: problem.objective.setup * min((terms.cost for terms in sites.values()), default=0)
+            for function, sites in self.hosts.items()
+        }
         self.instances: dict[str, Instance] = {}
         self.slots: dict[str, Slot] = {}
         self.pools: dict[str, list[Slot]] = {function: [] for function in problem.functions}
@@ -249,6 +253,15 @@ class Ledger:
     def release(self, demand: Demand, booking: Booking) -> None:
         self._unseat(demand, booking.share, booking.slots)
         self._charge_network(demand, booking, -1)
+
+    def exchange(self, demand: Demand, old: Booking, new: Booking) -> bool:
+        """Swaps a booking for another walk over the same instances, or changes nothing."""
+        self._charge_network(demand, old, -1)
+        if self._charge_network(demand, new, 1) is None:
+            return True
+        self._charge_network(demand, new, -1)
+        self._charge_network(demand, old, 1)
+        return False
 
     def widen(self, demand: Demand, booking: Booking, most: float) -> Booking:
         """Raises a booking's share as far as its links and instances allow, up to `most`."""

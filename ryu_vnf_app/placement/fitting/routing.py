@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import reduce
-from math import inf
+from math import inf, nan
 from operator import add
 
 from ryu_vnf_app.model import Demand
-from ryu_vnf_app.placement.fitting.ledger import Booking, Call, Ledger, Slot, Step, function_of, padded
+from ryu_vnf_app.placement.fitting.ledger import Booking, Ledger, Slot, Step, function_of, padded
 from ryu_vnf_app.placement.fitting.search import Search
+from ryu_vnf_app.placement.fitting.topology import Paths
 
 SMALLEST_SHARE = 1e-6
 _MOST_SHARES = 1000
@@ -23,6 +24,18 @@ def delay_left(ledger: Ledger, demand: Demand, steps: Sequence[Step]) -> float:
     return padded(demand.max_delay_ms) - sum([functions[function_of(step)].delay_ms for step in steps])
 
 
+def _join(paths: Paths, here: int, nodes: Sequence[int]) -> tuple[tuple[int, ...], list[int], float]:
+    """The arcs through `nodes`, the hop of each but the last, and the delay, which is NaN without a path."""
+    arcs: tuple[int, ...] = ()
+    hops, delay = [], 0.0
+    for node in nodes:
+        if node != here:
+            leg = paths.leg(here, node) or ((), nan)
+            arcs, delay, here = arcs + leg[0], delay + leg[1], node
+        hops.append(len(arcs))
+    return arcs, hops[:-1], delay
+
+
 def _book_via(
     ledger: Ledger,
     demand: Demand,
@@ -33,25 +46,27 @@ def _book_via(
 ) -> Booking | None:
     """Joins the stops by cheapest paths, or in a hurry also by quickest paths."""
     topology = ledger.topology
-    goal = topology.index[demand.dst]
+    nodes = [*[node for _, node in stops], topology.index[demand.dst]]
     for quick in (False, True) if hurry else (False,):
         paths = topology.quickest if quick else topology.cheapest
-        arcs: tuple[int, ...] = ()
-        calls: list[Call] = []
-        here, delay = topology.index[demand.src], 0.0
-        for step, node in (*stops, (None, goal)):
-            if node != here:
-                leg = paths.leg(here, node)
-                if leg is None:
-                    return None
-                arcs, delay, here = arcs + leg[0], delay + leg[1], node
-            if step is not None:
-                calls.append((step, node, len(arcs)))
+        arcs, hops, delay = _join(paths, topology.index[demand.src], nodes)
         if delay <= allowed:
-            outcome = ledger.book(demand, share, arcs, calls)
+            outcome = ledger.book(demand, share, arcs, [(*stop, hop) for stop, hop in zip(stops, hops)])
             if isinstance(outcome, Booking):
                 return outcome
     return None
+
+
+def redraw(ledger: Ledger, demand: Demand, booking: Booking) -> Booking | None:
+    """Moves a booking to the cheapest or else the quickest walk over its instances, if that fits."""
+    topology, slots = ledger.topology, booking.slots
+    nodes = [*[slot.node for slot in slots], topology.index[demand.dst]]
+    arcs, hops, delay = _join(topology.cheapest, topology.index[demand.src], nodes)
+    allowed = padded(demand.max_delay_ms) - sum([slot.terms.delay_ms for slot in slots])
+    if delay > allowed:
+        arcs, hops, delay = _join(topology.quickest, topology.index[demand.src], nodes)
+    moved = Booking(booking.share, arcs, slots, hops)
+    return moved if delay <= allowed and ledger.exchange(demand, booking, moved) else None
 
 
 def _open_ends(ledger: Ledger, demand: Demand, steps: Sequence[Step]) -> tuple[list[int], float]:
@@ -88,17 +103,26 @@ def _book_at_one_site(
     if allowed < inf:
         through[reduce(add, [topology.quickest.to_sites[end] for end in ends]) > allowed - elsewhere] = inf
     functions = [step for step in steps if isinstance(step, str)]
-    costs, mbps, least = through.tolist(), share * demand.load_mbps, inf
-    for row in through.argsort(kind="stable").tolist():
-        if costs[row] == inf or (not hurry and costs[row] > least + 1e-9):
+    costs, rows, mbps = through.tolist(), through.argsort(kind="stable").tolist(), share * demand.load_mbps
+    if not rows or costs[rows[0]] == inf:
+        return False
+    # No route is cheaper than the way through any one of its sites. So a site is unbeaten until the sites
+    # before it offer every function between them, or until the way round costs more than a new instance.
+    limit = inf if hurry else costs[rows[0]] + min([ledger.least_setup[name] for name in functions])
+    missing = [] if hurry else functions
+    for row in rows:
+        if costs[row] == inf or costs[row] > limit + 1e-9:
             break
-        least, node = min(least, costs[row]), topology.sites[row]
+        node = topology.sites[row]
         if ledger.has_room(functions, node, mbps, share):
             stops = [(step, node if isinstance(step, str) else step.node) for step in steps]
             booking = _book_via(ledger, demand, share, stops, allowed, hurry)
             if booking is not None:
                 return booking
-    return least < inf
+        if missing:
+            missing = [name for name in missing if not ledger.has_room((name,), node, mbps, share)]
+            limit = limit if missing else costs[row]
+    return True
 
 
 def book_steps(ledger: Ledger, demand: Demand, share: float, steps: Sequence[Step]) -> Booking | None:

@@ -11,7 +11,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from heapq import heappop, heappush
 from math import inf
-from typing import Any, NamedTuple, Optional
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from ryu_vnf_app.placement.fitting.topology import Floats
 
 _LABEL_BUDGET = 10_000  # after this many, labels stop competing on their use of watched limits
 _MOST_UNORDERED = 6  # exact estimates for more steps in any order would take 2^n tables
+_COARSE = 1e6  # added to an estimate, it rounds off the noise that would hide a tie
 
 Stage = tuple[int, ...]  # the steps still to do
 Trail = tuple[tuple[int, int], ...]  # sorted uses of watched limits: (step or _ARC or _VISIT, node or arc)
@@ -48,10 +49,13 @@ def _open_terrain(ledger: Ledger, demand: Demand) -> _Terrain:
     start, goal = topology.index[demand.src], topology.index[demand.dst]
     cheapest = topology.cheapest
     quickest = cheapest if demand.max_delay_ms is None else topology.quickest  # unused without a bound
+    rows = np.flatnonzero(quickest.to_sites[start] + quickest.to_sites[goal] <= padded(demand.max_delay_ms))
+    places = [topology.sites[row] for row in rows.tolist()]
     return _Terrain(
         range(len(topology.names)), topology.exits, start, goal,
-        topology.site_row, np.array(topology.sites, dtype=int), slice(None),
-        cheapest.from_sites, quickest.from_sites, cheapest.distances(goal), quickest.distances(goal),
+        dict(zip(places, range(len(places)))), np.array(places, dtype=int), rows,
+        cheapest.from_sites[rows], quickest.from_sites[rows],
+        cheapest.distances(goal), quickest.distances(goal),
     )  # fmt: skip
 
 
@@ -71,15 +75,9 @@ def _pinned_terrain(ledger: Ledger, path: Sequence[str], arcs: Sequence[int]) ->
     )  # fmt: skip
 
 
-class _Label(NamedTuple):
-    cost: float
-    delay: float
-    place: int
-    stage: Stage
-    trail: Trail
-    parent: Optional[Any]
-    step: int  # how it was reached: a step, _ARC or _SKIP
-    arc: int
+# Cost, delay, place, stage, trail, the label before, how it was reached (a step, _ARC or _SKIP), and the arc.
+# A plain tuple, as making labels is most of the work.
+_Label = tuple[float, float, int, Stage, Trail, Any, int, int]
 
 
 class Search:
@@ -193,34 +191,36 @@ class Search:
         trail = self._visit((), source)
         if trail is None or self.least_delay > bound:
             return None
-        queue = [(0.0, 0, _Label(0.0, 0.0, terrain.start, stage, trail, None, _SKIP, 0))]
+        queue = [(0.0, 0, (0.0, 0.0, terrain.start, stage, trail, None, _SKIP, 0))]
         settled: dict[tuple[int, Stage, Trail], float] = {}  # the least delay that a state was left with
         pushed, exact = 0, self._budget < inf
         while queue and self._budget > 0:
             label = heappop(queue)[2]
-            if label.place == terrain.goal and not label.stage:
+            _, delay, place, stage, trail = label[:5]
+            if place == terrain.goal and not stage:
                 return label
-            state = label.place, label.stage, label.trail if exact else ()
-            if state in settled and (bound == inf or settled[state] <= label.delay):
+            state = place, stage, trail if exact else ()
+            if state in settled and (bound == inf or settled[state] <= delay):
                 continue
-            settled[state] = label.delay
+            settled[state] = delay
             self._budget -= 1
             for estimate, successor in self._successors(label):
                 pushed -= 1  # among equals, the newest goes first
-                heappush(queue, (round(estimate, 9), pushed, successor))
+                heappush(queue, (estimate + _COARSE, pushed, successor))
         return None
 
     def _successors(self, label: _Label) -> Iterator[tuple[float, _Label]]:
-        cost, delay, place, stage, trail = label[:5]
+        cost, delay, place, stage, trail, _, reached_by, last_arc = label
         terrain, ledger, bound = self._terrain, self.ledger, self._bound
         weights, delays, bandwidth = ledger.topology.weight, ledger.topology.delay, ledger.bandwidth
         cost_left, delay_left, choices = self._estimate(stage)
+        way_back = last_arc ^ 1 if reached_by == _ARC and not self.demand.pinned else None
         longer: Trail | None
         for ahead, arc in terrain.exits[place].items():
+            if arc == way_back:
+                continue
             later = delay + delays[arc]
             if later + delay_left[ahead] > bound or cost_left[ahead] == inf:
-                continue
-            if label.step == _ARC and arc == label.arc ^ 1 and not self.demand.pinned:
                 continue
             if bandwidth[arc] < self._there or bandwidth[arc ^ 1] < self._back:
                 self.obstacle = self.obstacle or Conflict(arc=arc ^ (bandwidth[arc] >= self._there))
@@ -230,13 +230,13 @@ class Search:
                 longer = self._visit(longer, terrain.nodes[ahead])
             if longer is not None:
                 paid = cost + weights[arc]
-                yield paid + cost_left[ahead], _Label(paid, later, ahead, stage, longer, label, _ARC, arc)
+                yield paid + cost_left[ahead], (paid, later, ahead, stage, longer, label, _ARC, arc)
         row, node = terrain.stop_row.get(place), terrain.nodes[place]
         for step, rest in choices:
             cost_left, delay_left, _ = self._estimate(rest)
             if self._skip_price < inf:
                 paid = cost + self._skip_price
-                yield paid + cost_left[place], _Label(paid, delay, place, rest, trail, label, _SKIP, 0)
+                yield paid + cost_left[place], (paid, delay, place, rest, trail, label, _SKIP, 0)
             if row is None:
                 continue
             paid, later = cost + self._prices[step].item(row), delay + self._delays[step]
@@ -247,7 +247,7 @@ class Search:
             if longer is not None and watched:
                 longer = self._extend(longer, step, node)
             if longer is not None:
-                yield paid + cost_left[place], _Label(paid, later, place, rest, longer, label, step, 0)
+                yield paid + cost_left[place], (paid, later, place, rest, longer, label, step, 0)
 
     def _visit(self, trail: Trail, node: int) -> Trail | None:
         if self.ledger.rules[node] < self.demand.rules:
@@ -276,9 +276,7 @@ class Search:
 
     def _watch(self, conflict: Conflict) -> bool:
         """False if that limit was already watched."""
-        watches: tuple[set[Any], ...]
-        watches = self._watched_links, self._watched_rules, self._watched_sites, self._watched_functions
-        before = sum(map(len, watches))
+        before = self._watch_count()
         if conflict.arc is not None:
             self._watched_links.add(conflict.arc >> 1)
         elif conflict.node is not None:
@@ -286,18 +284,22 @@ class Search:
         function = conflict.function
         if function is not None and self.ledger.problem.functions[function].max_instances is not None:
             self._watched_functions.add(function)
-        return sum(map(len, watches)) > before
+        return self._watch_count() > before
+
+    def _watch_count(self) -> int:
+        network = len(self._watched_links) + len(self._watched_rules)
+        return network + len(self._watched_sites) + len(self._watched_functions)
 
     def _unwind(self, label: _Label) -> tuple[tuple[int, ...], list[Call]]:
-        labels = []
-        while label.parent is not None:
-            labels.append(label)
-            label = label.parent
+        moves = []
+        while label[5] is not None:
+            _, _, place, _, _, label, step, arc = label
+            moves.append((place, step, arc))
         arcs: list[int] = []
         calls: list[Call] = []
-        for label in reversed(labels):
-            if label.step == _ARC:
-                arcs.append(label.arc)
-            elif label.step != _SKIP:
-                calls.append((self.steps[label.step], self._terrain.nodes[label.place], len(arcs)))
+        for place, step, arc in reversed(moves):
+            if step == _ARC:
+                arcs.append(arc)
+            elif step != _SKIP:
+                calls.append((self.steps[step], self._terrain.nodes[place], len(arcs)))
         return tuple(arcs), calls

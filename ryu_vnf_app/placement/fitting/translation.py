@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Callable, Optional
 
 from ryu_vnf_app.model import Demand, Instance, Route, Stop
-from ryu_vnf_app.model.validation import TOLERANCE
+from ryu_vnf_app.model.validation import TOLERANCE, _serves
 from ryu_vnf_app.placement.fitting.ledger import Booking, Call, Ledger, Step, function_of
 from ryu_vnf_app.placement.fitting.routing import delay_left
 from ryu_vnf_app.placement.fitting.topology import Topology
@@ -44,24 +43,17 @@ class RouteView(Mapping[str, list[Route]]):
         return len(self.bookings)
 
 
-def _serves(demand: Demand, served: list[str]) -> bool:
-    if served == demand.chain:
-        return True
-    if len(served) != len(demand.chain) and not demand.best_effort:
-        return False
-    if demand.ordered:
-        ahead = iter(demand.chain)
-        return all(function in ahead for function in served)
-    return not Counter(served) - Counter(demand.chain)
-
-
 def suits(demand: Demand, memory: Memory) -> bool:
     """Whether these shares are the whole demand, and each has its chain."""
     if abs(sum([share for share, _ in memory]) - 1) > TOLERANCE or (
         len(memory) > 1 and not demand.splittable
     ):
         return False
-    return all(share > 0 and _serves(demand, list(map(function_of, steps))) for share, steps in memory)
+    for share, steps in memory:
+        served = [function_of(step) for step in steps]
+        if not share > 0 or (served != demand.chain and not _serves(demand, served)):
+            return False
+    return True
 
 
 def book_walk(
