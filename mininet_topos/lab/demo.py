@@ -76,6 +76,7 @@ class Demo:
             f"   The instances were started, and a ping was answered, after {time.monotonic() - began:.1f} s."
         )
         self._show(walk)
+        self._show(self._walk(_CLIENTS[1]))
         _say(f"   iperf3 over TCP, offering {_LOAD_MBPS} Mbit/s: {self._received(self._iperf(client, 3))}")
 
     def _block(self) -> None:
@@ -87,13 +88,12 @@ class Demo:
                 raise RunError(f"port {port} should have been {'open' if wanted else 'blocked'}")
 
     def _scale(self) -> None:
-        """A second client comes, and the load outgrows one firewall."""
+        """The load rises, and outgrows one firewall."""
         capacity = self._session.config.functions["firewall"].capacity_mbps
         before = {instance.id for instance in self._instances()}
-        self._walk(_CLIENTS[1])
         began = time.monotonic()
         self.start_load()
-        _say(f"   Two clients send {_LOAD_MBPS} Mbit/s each. A firewall takes {capacity:g}.")
+        _say(f"   Both clients send {_LOAD_MBPS} Mbit/s each. A firewall takes {capacity:g}.")
 
         def spread() -> list[list[Arrival]] | None:
             walks = [self._walk(client) for client in _CLIENTS]

@@ -73,7 +73,7 @@ def expect_whole_demo(process):
     walks = [
         re.findall(r"\[([a-z]+)", line) for line in report.splitlines() if "captured on the wires" in line
     ]
-    assert walks == [["firewall", "counter", "limiter"]] * 4, report
+    assert walks == [["firewall", "counter", "limiter"]] * 5, report
     assert "port 23: no connection" in report and "Added after" in report, report
     assert len(re.findall(r"firewall\S* in .* packets passed", report)) == 2, report
     return report

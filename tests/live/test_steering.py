@@ -14,7 +14,13 @@ def test_tcp_udp_and_icmp_cross_their_chains_over_ipv4_and_ipv6(lab, manager):
     fw, ids = lab.appliance("fw-a", "fw", 4), lab.appliance("ids-a", "ids", 2)
     lab.appliance("dpi-a", "dpi", 4)
     lab.policy("one-port", ["dpi"], proto="udp", dst_port=9000, ingress={"switch": 2, "port": 1})
-    lab.policy("range", ["fw", "ids", "dpi"], symmetric=True, proto="udp", dst_port="9000-9003")
+    lab.policy("large", ["dpi", "fw"], symmetric=True, dst=lab.hosts[4].ip, proto="udp", dst_port=9020)
+    lab.policy(
+        "range", ["fw", "ids", "dpi"], symmetric=True, dst=server.ip, proto="udp", dst_port="9000-9003"
+    )
+    lab.policy(
+        "range6", ["fw", "ids", "dpi"], symmetric=True, dst=server.ip6, proto="udp", dst_port="9000-9003"
+    )
     lab.policy("backwards", ["ids", "fw"], src=client.ip, proto="udp", dst_port=9010)
     lab.policy("web", ["fw"], symmetric=True, proto="tcp", dst_port=80)
     lab.policy("ping", ["ids"], dst=server.ip, proto="icmp")
@@ -27,7 +33,7 @@ def test_tcp_udp_and_icmp_cross_their_chains_over_ipv4_and_ipv6(lab, manager):
         lab.stream(client, server, 9004): ([], False),
         lab.stream(client, server, 9010): (["ids", "fw"], False),
         lab.stream(client, server, 9010, ipv6=True): ([], False),
-        lab.stream(lab.hosts[5], lab.hosts[4], 9003, size=4000): (whole, True),
+        lab.stream(lab.hosts[5], lab.hosts[4], 9020, size=4000): (["dpi", "fw"], True),
     }
     lab.start_controller(manager)
     lab.wait_for_answers(*expected)
