@@ -1,12 +1,11 @@
 """The one loop. Events only change what is known; `advance` compares that with what is wanted, and acts.
 
-Start-up, reconnection, reload and every kind of failure take this same path. Nothing here blocks or
-reads a clock: the caller gives the time.
+Start-up, reconnection, reload and every kind of failure take this same path. Nothing here blocks, and
+the caller gives the time.
 """
 
 from __future__ import annotations
 
-import secrets
 from collections.abc import Iterable, Iterator, Sequence
 
 from ryu_vnf_app.controller.discovery import Discovery
@@ -17,7 +16,8 @@ from ryu_vnf_app.controller.intake import Intake
 from ryu_vnf_app.controller.membership import Membership
 from ryu_vnf_app.controller.monitoring import Monitoring
 from ryu_vnf_app.controller.outside import Background, Refusal, Wire
-from ryu_vnf_app.controller.planning import Planner, Planning, work_on
+from ryu_vnf_app.controller.pace import Pace, Work
+from ryu_vnf_app.controller.planning import Planner, Planning
 from ryu_vnf_app.controller.pool import MakeDriver, Pool
 from ryu_vnf_app.controller.recovery import Recovery
 from ryu_vnf_app.controller.rollout import Failures, Rollout
@@ -26,9 +26,9 @@ from ryu_vnf_app.controller.store import Store
 from ryu_vnf_app.controller.world import Rulebook, World
 from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.errors import RunError
-from ryu_vnf_app.model.wiring import ETH_PROBE, Abilities, Endpoint
+from ryu_vnf_app.model.wiring import Abilities, Endpoint
 from ryu_vnf_app.network import frames
-from ryu_vnf_app.network.probes import Prober
+from ryu_vnf_app.network.probes import token_of
 from ryu_vnf_app.network.switches import PortDescription
 from ryu_vnf_app.steering.rules import Entry, Key, Kind, kind_of
 from ryu_vnf_app.steering.ruleset import Ruleset
@@ -36,6 +36,7 @@ from ryu_vnf_app.steering.ruleset import Ruleset
 TICK_S = 0.025
 _MEASURING_S = 4  # after a restart, before adopted flows have rates to plan with
 _AFTER_REFUSAL_S = 2
+_QUICK_SURVEY_S = 0.015
 
 
 class Controller:
@@ -48,14 +49,15 @@ class Controller:
         background: Background,
         planner: Planner,
         make_driver: MakeDriver,
+        pace: Pace,
     ) -> None:
-        self.world = world = World(config, now)
+        self.world = world = World(config, now, pace)
         self.store = store
         self.rules = rules = Ruleset(config.labels)
         self.pool = pool = Pool(world, background, make_driver)
         pool.drained, pool.probed_before = set(store.state.drained), set(store.state.probed)
         pool.open_yards(store.state.sites)
-        self.discovery = Discovery(world, wire, pool, Prober(secrets.token_bytes(32)))
+        self.discovery = Discovery(world, wire, pool)
         self.membership = Membership(world, wire, rules, self.discovery)
         self.intake = Intake(world, wire)
         self.guarding = Guarding(world, rules)
@@ -64,9 +66,9 @@ class Controller:
         self.planning = Planning(world, background, planner, self._ground())
         self.rollout = Rollout(world, wire, rules.updates, self._on_update_finished)
         self._recovery: Recovery | None = Recovery(world, pool, rules.updates.installed, store.state.switches)
-        self._adoption: Iterator[int] | None = None
+        self._adoption: Work | None = None
         self._round: Iterator[float] = iter(())
-        self._round_at = self._tick_at = 0.0
+        self._round_at = self._tick_at = self._survey_at = 0.0
         self._surveyed: object = None
         self._reloaded = self._restyled = False
         if store.damage is not None:
@@ -107,6 +109,7 @@ class Controller:
         switch = self.world.topology.switches[dpid]
         switch.answered_at = max(switch.answered_at, sent_at)
         switch.round_trips.append(self.world.now - sent_at)
+        switch.round_trip_s = min(switch.round_trips)
 
     def on_packet(self, at: Endpoint, data: bytes, cookie: int) -> None:
         world, port = self.world, self.world.topology.port(at)
@@ -116,11 +119,10 @@ class Controller:
         at_edge = port.role in ("edge", "new")
         if at_edge and not self.guarding.admits(at):
             return
-        frame = frames.parse(data)
-        if frame is None:
+        if (token := token_of(data)) is not None:
+            self.discovery.on_probe(at, port, token, len(data))
+        elif (frame := frames.parse(data)) is None:
             world.journal.counters["packets_dropped_malformed"] += 1
-        elif frame.headers["eth_type"] == ETH_PROBE:
-            self.discovery.on_probe(at, port, frame)
         elif at_edge:
             self.intake.on_frame(at, port, frame, relayed=kind_of(cookie) == Kind.RESOLVE)
 
@@ -151,26 +153,35 @@ class Controller:
     # The loop.
 
     @property
+    def _survey_due(self) -> bool:
+        return self.world.shaken and not self.rollout.busy and self.world.now >= self._survey_at
+
+    @property
     def busy(self) -> bool:
-        """Whether `advance` has more to do at once."""
-        if self.rollout.busy:
-            return self.planning.busy
-        waiting = self.steerer.busy and not self.rollout.stuck and self.world.ready
-        return waiting or self.planning.busy or self.world.shaken or self._adoption is not None
+        """Whether `advance` has more to do at once. Else it can wait for the next tick."""
+        if self._survey_due or self._adoption is not None or (self.world.ready and self.planning.busy):
+            return True
+        if self.rollout.busy or self.rollout.stuck or self.world.shaken:
+            return False
+        return self.guarding.due or (self.world.ready and self.steerer.busy)
 
     @property
     def settled(self) -> bool:
-        return self.world.ready and not self.busy and not self.rollout.busy and self.rules.updates.settled
+        idle = not (self.busy or self.rollout.busy or self.world.shaken or self.steerer.busy)
+        return self.world.ready and idle and self.rules.updates.settled
 
     def advance(self) -> None:
         world = self.world
         if world.now >= self._tick_at:
             self._tick_at = world.now + TICK_S
             self._tick()
-        if self._adoption is not None and work_on(self._adoption):
+        if self._adoption is not None and world.pace.work_on(self._adoption):
             self._finish_recovery()
-        if world.shaken and not self.rollout.busy:
+        if self._survey_due:
+            began = world.pace.stopwatch()
             self._survey()
+            # Where a survey takes long, the news of a while is gathered for the next.
+            self._survey_at = world.now + 4 * max(0, world.pace.stopwatch() - began - _QUICK_SURVEY_S)
         if world.ready:
             self.intake.retry_parked(always=False)
             if self.planning.due and not world.shaken:

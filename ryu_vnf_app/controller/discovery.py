@@ -6,7 +6,6 @@ from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.pool import Pool
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
-from ryu_vnf_app.network.frames import Frame
 from ryu_vnf_app.network.probes import Prober
 from ryu_vnf_app.network.switches import Port, PortDescription, Switch
 from ryu_vnf_app.network.topology import Link
@@ -15,12 +14,11 @@ _PROBATION_S = 0.2  # without a probe coming through, before a port counts as an
 _FORMER_TRUNK_PROBATION_S = 3
 _EDGE_PROBE_S = 3
 _FULL_PAYLOAD = 1500
-_SWITCHES_AT_A_TIME = 40
 
 
 class Discovery:
-    def __init__(self, world: World, wire: Wire, pool: Pool, prober: Prober) -> None:
-        self._world, self._wire, self._pool, self._prober = world, wire, pool, prober
+    def __init__(self, world: World, wire: Wire, pool: Pool) -> None:
+        self._world, self._wire, self._pool, self._prober = world, wire, pool, Prober()
         self._topology = world.topology
         self._round_at: dict[int, float] = {}  # only for switches that hand probes to the controller
         self._edges_at: dict[int, float] = {}
@@ -95,10 +93,10 @@ class Discovery:
     def tick(self) -> None:
         now = self._world.now
         due = sorted((at, dpid) for dpid, at in self._round_at.items() if at <= now)
-        for _, dpid in due[:_SWITCHES_AT_A_TIME]:
+        for _, dpid in self._world.pace.some(due):
             period = self._world.config.timers.probe_s
             self._round_at[dpid] = now + (
-                period / 3 if self._round(self._topology.switches[dpid]) else period
+                period / 8 if self._round(self._topology.switches[dpid]) else period
             )
 
     def _send(self, end: Endpoint) -> None:
@@ -136,7 +134,8 @@ class Discovery:
                 instance.watch.sent(now, switch.answered_at)
                 doubt |= instance.watch.suspect
                 world.shaken |= instance.fault is None and instance.watch.silent(now, period)
-        self._wire.echo(switch.dpid, now)
+        if doubt or with_edges:
+            self._wire.echo(switch.dpid, now)
         return doubt
 
     def _serve_probation(self, switch: Switch, port: Port, end: Endpoint) -> None:
@@ -154,12 +153,14 @@ class Discovery:
         size, tag = (_FULL_PAYLOAD + 4, 0) if mpls else (_FULL_PAYLOAD, VLAN_PRESENT | 1)
         self._wire.emit(end.dpid, self._prober.make(end, self._world.now, size, tag), [end.port])
 
-    def on_probe(self, at: Endpoint, port: Port, frame: Frame) -> None:
+    def on_probe(self, at: Endpoint, port: Port, token: bytes, size: int) -> None:
         world, now = self._world, self._world.now
-        probe = self._prober.read(frame, now)
+        probe = self._prober.redeem(token, now)
         if probe is None:
             world.journal.counters["probes_refused"] += 1
             return
+        switch = self._topology.switches[probe.sender.dpid]
+        switch.answered_at = max(switch.answered_at, probe.sent_at)
         instance = self._instance_behind.get(probe.sender)
         if instance is not None:
             if at == (instance.dpid, instance.ports[-1]):
@@ -192,11 +193,11 @@ class Discovery:
             if each.learned != "trunk":
                 each.learned, each.was_trunk, world.shaken = "trunk", True, True
                 self._evict(end, "was seen through a trunk")
-        if len(frame.data) > _FULL_PAYLOAD:
+        if size > _FULL_PAYLOAD:
             link.carries_labelled_frames = True
-        trips = [min(self._topology.switches[end.dpid].round_trips, default=-1) for end in link.ends]
-        if min(trips) >= 0:
-            link.measure(1000 * (now - probe.sent_at - sum(trips) / 2))
+        here = self._topology.switches[at.dpid]
+        if switch.round_trips and here.round_trips:
+            link.measure(1000 * (now - probe.sent_at - (switch.round_trip_s + here.round_trip_s) / 2))
 
     def _block_loop(self, at: Endpoint, port: Port, other_end: Endpoint, other: Port) -> None:
         """Two ports of one switch that are wired together: a stray cable, or an instance nobody has named."""

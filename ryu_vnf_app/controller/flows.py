@@ -105,7 +105,7 @@ class Flows:
         self._opener: dict[Flow, Endpoint] = {}
         # For the loop to pick up. Dictionaries keep the order of arrival.
         self.added: dict[Flow, None] = {}
-        self.removed: list[Flow] = []
+        self.removed: dict[Flow, None] = {}
         self.changed: dict[Flow, None] = {}
 
     def __contains__(self, flow: Flow) -> bool:
@@ -139,7 +139,7 @@ class Flows:
             del self.opened_by[opener]
         self.added.pop(flow, None)
         self.changed.pop(flow, None)
-        self.removed.append(flow)
+        self.removed[flow] = None
         self.link(flow, None)
         for client in list(flow.clients):
             self.link(client, None)

@@ -43,7 +43,7 @@ def _solve(job: Job, problem: Problem, previous: Plan) -> tuple[Plan, str | None
     keep = [need.id for need, courses in job.flows if stateful_instances(job.ground, courses)]
 
     def attempt(algorithm: str, parameters: dict[str, object]) -> Plan:
-        if algorithm == "auto" and placement.find("auto")._declared("PARAMETERS"):
+        if algorithm == "auto":
             parameters = {"threads": 1, **parameters}  # the other core forwards packets
         result = placement.solve(
             problem if algorithm == "auto" and not problem.objective.detour else with_paths(problem),

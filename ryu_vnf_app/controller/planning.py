@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import time
 from collections import deque
-from collections.abc import Iterator, Mapping
-from itertools import islice
+from collections.abc import Mapping
 from typing import Callable
 
 from ryu_vnf_app.controller.draft import Admission, Draft, stateful_instances
@@ -17,13 +16,13 @@ from ryu_vnf_app.controller.flows import Courses, Flow, instances_of
 from ryu_vnf_app.controller.ground import Ground, Need, need_of
 from ryu_vnf_app.controller.jobs import Answer, Job
 from ryu_vnf_app.controller.outside import Background
+from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model import InvalidPlan, Totals
 from ryu_vnf_app.model.status import PlanSample
 
 Planner = Callable[[Job], Answer]
-Work = Iterator[int]  # yields the effort of each step, in about a tenth of a millisecond
-_SLICE, _FIT = 150, 8
+_FEW = 5
 _LEAST_GAP_S = 0.2
 _FALLBACK_S = 60
 _UNREACHABLE = Admission((), 0, "its switch cannot be used")
@@ -80,11 +79,10 @@ class Planning:
             self.draft.remove(flow.id)
 
     def advance(self) -> None:
-        if self._rebuild is not None and work_on(self._rebuild):
+        if self._rebuild is not None and self._world.pace.work_on(self._rebuild):
             self._rebuild = None
         flows = self._world.flows
-        for flow in list(islice(flows.added, _SLICE // _FIT)):
-            del flows.added[flow]
+        for flow in self._world.pace.drain(flows.added):
             if not flow.is_planned:
                 flows.changed[flow] = None
             elif flow.courses is None:
@@ -92,7 +90,7 @@ class Planning:
                 if self.draft.knows(need):  # or else the draft that is being built takes it
                     self._drafted[flow.id] = need
                     self._apply(flow, self.draft.admit(need, flow.inherited if flow.nat else ()))
-        if self._snapshot is not None and work_on(self._snapshot):
+        if self._snapshot is not None and self._world.pace.work_on(self._snapshot):
             self._snapshot = None
 
     def _apply(self, flow: Flow, admission: Admission) -> None:
@@ -113,7 +111,7 @@ class Planning:
             if stay and not (stay <= instances_of(proposed) and len(present) == len(proposed) == 1):
                 proposed = present
             rounds[0 if stay else 1 if proposed else 2].append((flow, proposed or present))
-            yield 1 if proposal else 0
+            yield
 
         def book(flows: list[tuple[Flow, Courses]]) -> Work:
             unbooked = []
@@ -124,16 +122,16 @@ class Planning:
                     unbooked.append((flow, need, courses))
                 else:
                     admitted[flow] = admission
-                yield 1
+                yield
             for flow, need, courses in unbooked:
                 admitted[flow] = draft.admit(need, courses)
-                yield _FIT
+                yield
 
         for flows in rounds:
             yield from book(flows)
         totals = Totals()
         try:
-            yield from (number % 4 == 0 for number, _ in enumerate(draft.check(totals)))
+            yield from draft.check(totals)
         except InvalidPlan as error:
             world.journal.alarm("planner", "validation", f"a plan was not used: {error}", world.now + 60)
             return
@@ -143,13 +141,14 @@ class Planning:
                 draft.remove(flow.id)
             late = [flow for flow in world.flows.by_id.values() if flow.is_planned and flow not in admitted]
             late_work = book([(flow, flow.courses or (flow.inherited if flow.nat else ())) for flow in late])
-            if len(late) * _FIT <= _SLICE:
+            if len(late) <= _FEW:
                 deque(late_work, maxlen=0)
                 break
             yield from late_work
         self.draft, self._drafted, self.cost = draft, needs, totals.cost
         for flow, admission in admitted.items():
-            self._apply(flow, admission)
+            if admission != (flow.courses, flow.admitted, flow.remark):
+                self._apply(flow, admission)
 
     def start_job(self, ground: Ground) -> None:
         self.set_ground(ground)
@@ -170,7 +169,7 @@ class Planning:
                 if flow.admitted < 1 and stateful_instances(ground, courses):  # it cannot move to more room
                     need = need.scaled(flow.admitted)
                 job.flows.append((need, courses))
-                yield 1
+                yield
 
     def _run_job(self) -> Work:
         world, optimizer = self._world, self._world.config.optimizer
@@ -227,13 +226,3 @@ class Planning:
             self.repair(moves)
         else:
             self.cost = answer.cost
-
-
-def work_on(work: Work) -> bool:
-    """Does one slice. Returns whether the work is finished."""
-    spent = 0
-    for effort in work:
-        spent += effort
-        if spent >= _SLICE:
-            return False
-    return True

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from ipaddress import IPv4Address, IPv6Address
 from itertools import count
 
 from ryu_vnf_app.controller.flows import Call, Course, Courses, Flow, FlowKey
 from ryu_vnf_app.controller.membership import RECONNECT_S
+from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.pool import Pool
 from ryu_vnf_app.controller.wiring import wiring_of
 from ryu_vnf_app.controller.world import World
@@ -60,13 +60,12 @@ class Recovery:
         unlisted = not all(yard.listed for yard in self._pool.yards.values())
         return not (unseen or missing or unlisted or world.shaken) and now - self._quiet_since >= _QUIET_S
 
-    def adopt(self) -> Iterator[int]:
-        """Yields the effort of each step."""
+    def adopt(self) -> Work:
         world = self._world
         self._wiring = wiring_of(world)._replace(down={})  # a detour in use is not the planned way
         for dpid, entries in list(self._installed.items()):
             self._tables[dpid] = Table(entries.values())
-            yield len(entries) // 20
+            yield
         self._policies = {digest(name): policy for name, policy in world.book.policies.items()}
         gates = [(dpid, rule) for dpid in self._tables for rule in self._rules(dpid, Kind.INGRESS)]
         for dpid, rule in gates:
@@ -80,15 +79,15 @@ class Recovery:
                 and rule.match.count(("ipv4_src", fields.get("ipv4_src"), -1))
             ):
                 host.sent_from = address_in(fields, "src")
-            yield 1
+            yield
         for dpid, rule in gates:
             if not rule.cookie & REPLY:
                 self._adopt_flow(dpid, rule)
-                yield 3
+                yield
         for dpid in self._tables:
             for rule in self._rules(dpid, Kind.RESOLVE):
                 self._adopt_address(dpid, rule)
-                yield 2
+                yield
         if world.flows.by_id:
             world.journal.note(
                 "restart", f"adopted {len(world.flows.by_id)} flows and {len(world.hosts.by_key)} hosts"

@@ -54,7 +54,7 @@ def rehearse(
     controller: Controller,
     query: WhatIfQuery,
     planner: Planner,
-    paced: Callable[[Iterable[int]], Iterator[int]],
+    paced: Callable[[Iterable[None]], Iterator[None]],
 ) -> WhatIf:
     world, planning = controller.world, controller.planning
     optimizer = world.config.optimizer.model_copy(update={"time_limit_s": query.time_limit_s})

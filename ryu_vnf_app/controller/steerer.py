@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Iterator
-from itertools import islice, product
+from itertools import chain, islice, product
 from typing import Callable, NamedTuple, Optional
 
 from ryu_vnf_app.controller.flows import Flow, Steered, instances_of
@@ -18,7 +18,6 @@ from ryu_vnf_app.steering.rules import COUNTED, REPLY, Rule
 from ryu_vnf_app.steering.ruleset import Held, MustWait, Ruleset, TableFull, rules_needed, switches_of
 from ryu_vnf_app.steering.wanted import Place
 
-_LANES_AT_A_TIME = 25
 _LONGEST_RETRY_S = 30
 _RESOLUTION_DELAY_S = 0.3  # lets the first flow of a new host go first
 _Resolution = tuple[int, HostKey]
@@ -105,24 +104,21 @@ class Steerer:
 
     def advance(self, forget: Callable[[Flow], None]) -> None:
         """Sets some of the lanes that are due. No update may be under way."""
-        flows = self._world.flows
-        gone, flows.removed = flows.removed[: 4 * _LANES_AT_A_TIME], flows.removed[4 * _LANES_AT_A_TIME :]
-        for flow in gone:
+        flows, pace = self._world.flows, self._world.pace
+        for flow in pace.drain(flows.removed):
             self._set(flow, (), Steered())
             for queue in (self._review, self._waiting, self._former):
                 queue.pop(flow, None)
             forget(flow)
         if flows.removed:  # a new flow may have the gates of one that is still to go
             return
-        room = _LANES_AT_A_TIME
-        for queue in (flows.changed, self._review):
-            for flow in list(islice(queue, max(room, 5))):
-                queue.pop(flow, None)
-                room -= 1
-                if flow in flows:
-                    self._steer(flow)
-        for pair in list(islice(self._resolutions_due, max(2 * room, 5))):
-            del self._resolutions_due[pair]
+        for flow in chain(pace.drain(flows.changed), pace.drain(self._review)):
+            if flow in flows and not flows.removed:
+                self._steer(flow)
+            elif flow in flows:
+                self._review[flow] = None
+                return
+        for pair in islice(pace.drain(self._resolutions_due), 1 if flows.changed else None):
             self._resolve(pair)
 
     def _resolve(self, pair: _Resolution) -> None:

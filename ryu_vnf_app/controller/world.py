@@ -8,6 +8,7 @@ from typing import Literal, Optional, Union
 
 from ryu_vnf_app.controller.flows import Flows
 from ryu_vnf_app.controller.journal import Journal
+from ryu_vnf_app.controller.pace import Pace
 from ryu_vnf_app.model.config import Appliance, Config, Policy
 from ryu_vnf_app.model.config.programs import Nat
 from ryu_vnf_app.model.config.translation import address_slots
@@ -78,7 +79,8 @@ class LiveInstance:
 
 
 class World:
-    def __init__(self, config: Config, now: float) -> None:
+    def __init__(self, config: Config, now: float, pace: Pace) -> None:
+        self.pace = pace
         self.book = Rulebook(config)
         self.now = now
         self.topology = Topology()

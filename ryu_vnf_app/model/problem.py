@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Literal, Optional
@@ -94,6 +95,17 @@ class Demand(Record):
     def load_mbps(self) -> float:
         """What the whole demand puts on each instance that it crosses."""
         return self.rate_mbps + self.reply_mbps
+
+    def is_served_by(self, functions: list[str]) -> bool:
+        """Whether a route may cross just these functions, in this order."""
+        if functions == self.chain:
+            return True
+        if len(functions) != len(self.chain) and not self.best_effort:
+            return False
+        if self.ordered:
+            ahead = iter(self.chain)
+            return all(function in ahead for function in functions)
+        return not Counter(functions) - Counter(self.chain)
 
 
 class Problem(Record):

@@ -90,7 +90,7 @@ class _Audit:
             earliest = stop.hop
             visited.append(instance)
         served = [instance.function for instance in visited]
-        if served != demand.chain and not _serves(demand, served):
+        if not demand.is_served_by(served):
             raise InvalidPlan(f"demand {demand.id}: crosses {served}, but its chain is {demand.chain}")
         if demand.distinct and len({instance.id for instance in visited}) < len(visited):
             raise InvalidPlan(f"demand {demand.id}: one instance serves two positions")
@@ -167,15 +167,6 @@ class _Audit:
                 raise InvalidPlan(f"demand {demand.id}: its shares add up to {sum(parts):g}")
             elif len(parts) > 1 and not demand.splittable:
                 raise InvalidPlan(f"demand {demand.id}: split, but not splittable")
-
-
-def _serves(demand: Demand, served: list[str]) -> bool:
-    if len(served) != len(demand.chain) and not demand.best_effort:
-        return False
-    if demand.ordered:
-        ahead = iter(demand.chain)
-        return all(function in ahead for function in served)
-    return not Counter(served) - Counter(demand.chain)
 
 
 def _require_within(used: float, limit: Optional[float], owner: str, what: str) -> None:

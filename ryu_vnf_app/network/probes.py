@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import hmac
-import struct
+import os
 from typing import NamedTuple
 
-from ryu_vnf_app.model.wiring import ETH_PROBE, Endpoint
-from ryu_vnf_app.network.frames import CONTROLLER_MAC, Frame, ethernet
+from ryu_vnf_app.model.wiring import ETH_PROBE, ETH_VLAN, Endpoint
+from ryu_vnf_app.network.frames import CONTROLLER_MAC, ethernet
 
-_BODY = struct.Struct("!QId")
-_TAG_BYTES = 16
+_TOKEN_BYTES = 16
 _FRESH_S = 2
 _TO = 0x0276_FFFF_FFFF  # unicast, because bridges keep LLDP's group address to themselves
-_SILENT_PERIODS, _LEAST_MISSES = 4, 6
+_HEAD = ethernet(_TO, CONTROLLER_MAC, 0, ETH_PROBE, b"")[:14]
+_TYPE, _TAG = ETH_PROBE.to_bytes(2, "big"), ETH_VLAN.to_bytes(2, "big")
+_SILENT_PERIODS, _LEAST_MISSES = 2.5, 6
 
 
 class Probe(NamedTuple):
@@ -21,26 +21,35 @@ class Probe(NamedTuple):
     sent_at: float
 
 
+def token_of(data: bytes) -> bytes | None:
+    """None if the frame is no probe."""
+    at = 16 if data[12:14] == _TAG else 12
+    return data[at + 2 : at + 2 + _TOKEN_BYTES] if data[at : at + 2] == _TYPE else None
+
+
 class Prober:
-    def __init__(self, secret: bytes) -> None:
-        self._secret = secret
+    """A probe holds just a random token, which is good for one arrival. It cannot be forged or replayed."""
 
-    def _tag(self, body: bytes) -> bytes:
-        return hmac.digest(self._secret, body, "sha256")[:_TAG_BYTES]
+    def __init__(self) -> None:
+        self._recent: dict[bytes, Probe] = {}
+        self._older: dict[bytes, Probe] = {}
+        self._recent_since = 0.0
+        self._tokens: list[bytes] = []
 
-    def make(self, sender: Endpoint, now: float, payload_bytes: int = 0, vlan_vid: int = 0) -> bytes:
-        body = _BODY.pack(*sender, now)
-        return ethernet(
-            _TO, CONTROLLER_MAC, vlan_vid, ETH_PROBE, (body + self._tag(body)).ljust(payload_bytes, b"\0")
-        )
+    def make(self, sender: Endpoint, now: float, payload_bytes: int = 46, vlan_vid: int = 0) -> bytes:
+        if now - self._recent_since > _FRESH_S:
+            self._recent, self._older, self._recent_since = {}, self._recent, now
+        if not self._tokens:
+            stock = os.urandom(256 * _TOKEN_BYTES)
+            self._tokens = [stock[at : at + _TOKEN_BYTES] for at in range(0, len(stock), _TOKEN_BYTES)]
+        token = self._tokens.pop()
+        self._recent[token] = Probe(sender, now)
+        payload = token.ljust(payload_bytes, b"\0")
+        return ethernet(_TO, CONTROLLER_MAC, vlan_vid, ETH_PROBE, payload) if vlan_vid else _HEAD + payload
 
-    def read(self, frame: Frame, now: float) -> Probe | None:
-        """None for a probe that is forged or old."""
-        body = frame.data[frame.payload_at :][: _BODY.size]
-        if not hmac.compare_digest(self._tag(body), frame.data[frame.payload_at + _BODY.size :][:_TAG_BYTES]):
-            return None
-        dpid, port, sent_at = _BODY.unpack(body)
-        return Probe(Endpoint(dpid, port), sent_at) if 0 <= now - sent_at <= _FRESH_S else None
+    def redeem(self, token: bytes, now: float) -> Probe | None:
+        probe = self._recent.pop(token, None) or self._older.pop(token, None)
+        return probe if probe is not None and now - probe.sent_at <= _FRESH_S else None
 
 
 class Watch:
@@ -49,22 +58,21 @@ class Watch:
     def __init__(self) -> None:
         self.heard_at: float | None = None
         self.misses = 0
+        self._overdue = False
         self._sent_at: float | None = None
 
     def sent(self, now: float, switch_answered_at: float) -> None:
         """A probe counts as missed only if a switch has answered since: a stall is not a failure."""
-        if self._sent_at is not None and switch_answered_at < self._sent_at:
-            return
-        if self._sent_at is not None:
-            self.misses += 1
-        self._sent_at = now
+        self._overdue = self._sent_at is not None
+        if self._sent_at is None or switch_answered_at >= self._sent_at:
+            self.misses, self._sent_at = self.misses + self._overdue, now
 
     def heard(self, now: float) -> None:
-        self.heard_at, self.misses, self._sent_at = now, 0, None
+        self.heard_at, self.misses, self._sent_at, self._overdue = now, 0, None, False
 
     @property
     def suspect(self) -> bool:
-        return self.heard_at is not None and 0 < self.misses < 3 * _LEAST_MISSES
+        return self.heard_at is not None and self._overdue and self.misses < 3 * _LEAST_MISSES
 
     def silent(self, now: float, period_s: float) -> bool:
         if self.heard_at is None or self.misses < _LEAST_MISSES:

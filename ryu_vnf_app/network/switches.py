@@ -10,6 +10,7 @@ from ryu_vnf_app.model.config import SwitchSettings
 from ryu_vnf_app.model.wiring import Abilities, switch_id
 
 Role = Literal["new", "edge", "trunk", "instance", "unmanaged"]
+_NO_OVERRIDES = SwitchSettings(switch=0)
 
 
 class PortDescription(NamedTuple):
@@ -63,7 +64,8 @@ class Switch:
     usable: bool = False  # lanes may cross it
     answered_at: float = 0  # when the latest echo that it answered was sent
     asked_at: float = 0
-    round_trips: deque[float] = field(default_factory=lambda: deque(maxlen=16))
+    round_trips: deque[float] = field(default_factory=lambda: deque(maxlen=8))
+    round_trip_s: float = 0  # the least of those
 
     @property
     def id(self) -> str:
@@ -75,7 +77,7 @@ class Switch:
 
     @property
     def abilities(self) -> Abilities:
-        found, settings = self.reported, self.settings or SwitchSettings(switch=0)
+        found, settings = self.reported, self.settings or _NO_OVERRIDES
         if settings.groups is not None:
             found = found._replace(failover=settings.groups, select=settings.groups)
         given = {key: getattr(settings, key) for key in ("table", "meters", "port_masks", "max_rules")}

@@ -29,7 +29,7 @@ class Link:
     delay_ms: float = 0
     carries_labelled_frames: bool = False  # full ones, that is
     full_frames_tried: int = 0
-    samples_ms: deque[float] = field(default_factory=lambda: deque(maxlen=32))
+    samples_ms: deque[float] = field(default_factory=lambda: deque(maxlen=24))
     failed_at: deque[float] = field(default_factory=lambda: deque(maxlen=_FLAPS))
 
     def far_end(self, end: Endpoint) -> Endpoint:

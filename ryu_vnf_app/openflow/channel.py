@@ -13,101 +13,134 @@ from typing import Any, Callable, TypeVar, Union
 import eventlet.queue
 
 from ryu_vnf_app.controller.core import TICK_S, Controller
-from ryu_vnf_app.model.wiring import Abilities, switch_id
+from ryu_vnf_app.model.wiring import Abilities
 from ryu_vnf_app.network.switches import PortDescription
-from ryu_vnf_app.openflow.framework import hub, parser
-from ryu_vnf_app.openflow.session import ECHO_REPLY, HEADER, Session
+from ryu_vnf_app.openflow.framework import hub
+from ryu_vnf_app.openflow.session import BARRIER_REPLY, HEADER, Session
 from ryu_vnf_app.steering.rules import CONTROLLER
 from ryu_vnf_app.steering.updates import Write
 
 log = logging.getLogger("ryu_vnf_app")
 T = TypeVar("T")
-_TURN_S = 0.003  # that one switch's messages may have before the others get theirs
+_CHUNK = 1 << 14
 _QUEUED_SENDS = 8  # the manager's queue blocks at 16
 _MOST_UNSENT = 50_000
 
 
-class Channel:
-    """The controller's `Wire`.
+class Tap:
+    """A switch's socket as the manager sees it: without the messages that were for this application alone.
 
-    Messages for this application are taken before the manager parses them, and handled there and then.
-    That spares the parsing, and the 128-event queue whose filling would block the answers to echoes.
+    Handling those here spares the manager's parsing, and its queue of 128 events, which blocks the
+    answers to echoes when it is full.
     """
+
+    def __init__(self, connection: Any, channel: Channel) -> None:
+        self._connection, self._channel = connection, channel
+        self._unread = b""
+        self.session: Session | None = None
+        self.datapath: Any = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._connection, name)
+
+    def recv(self, _size: int) -> bytes:
+        while data := self._connection.recv(_CHUNK):
+            flooded, data, at = len(data) > _CHUNK // 16, self._unread + data, 0
+            messages = []
+            while len(data) - at >= HEADER.size:
+                _, kind, length, xid = HEADER.unpack_from(data, at)
+                if length < HEADER.size:
+                    return b""
+                if len(data) - at < length:
+                    break
+                messages.append((kind, xid, data[at : at + length]))
+                at += length
+            self._unread = data[at:]
+            others = self._channel.handle(self, messages)
+            if flooded:  # or this socket, which is never empty, would have the hub to itself
+                hub.sleep(0)
+            if others:
+                return others
+        return b""
+
+    def hang_up(self) -> None:
+        """The manager's receive loop then ends, and reports the connection dead."""
+        self.session = None
+        with (
+            suppress(OSError, ValueError),
+            socket.socket(fileno=socket.dup(self._connection.fileno())) as twin,
+        ):
+            twin.shutdown(socket.SHUT_RDWR)
+
+
+class Channel:
+    """The controller's `Wire`."""
 
     controller: Controller
 
     def __init__(self) -> None:
-        self._sessions: dict[Any, Session] = {}  # by the manager's datapath
-        self._datapaths: dict[int, Any] = {}
-        self._unsent: set[Any] = set()
+        self._taps: dict[int, Tap] = {}  # of the switches that the controller has been told of
+        self._unsent: set[Tap] = set()
         self._wake = eventlet.queue.LightQueue(1)
-        self._turn_began = 0.0
-        self._parse, parser.msg = parser.msg, self._intercept
+
+    def tap(self, connection: Any) -> Tap:
+        return Tap(connection, self)
 
     def connected(self, datapath: Any) -> None:
+        tap, dpid = datapath.socket, datapath.id
         self.controller.set_time(time.monotonic())
-        if self.controller.refusal(datapath.id) is not None:
-            self._hang_up(datapath)
+        if self.controller.refusal(dpid) is not None:
+            tap.hang_up()
             return
-        session = self._sessions[datapath] = Session(datapath.id, self.controller)
 
         def introduce(abilities: Abilities, ports: list[PortDescription]) -> None:
-            if self.controller.refusal(session.dpid) is not None:  # its twin was quicker
-                self._hang_up(datapath)
+            if self.controller.refusal(dpid) is not None:  # its twin was quicker
+                tap.hang_up()
             else:
-                self._datapaths[session.dpid], session.announced = datapath, True
-                self.controller.on_switch(session.dpid, abilities, ports)
+                self._taps[dpid], tap.session.announced = tap, True
+                self.controller.on_switch(dpid, abilities, ports)
 
-        session.greet(introduce)
-        self._unsent.add(datapath)
-        self.wake()
+        tap.datapath, tap.session = datapath, Session(dpid, self.controller)
+        tap.session.greet(introduce)
+        self._unsent.add(tap)
+        self._flush()
 
     def disconnected(self, datapath: Any) -> None:
-        session = self._sessions.pop(datapath, None)
-        if session is not None and session.announced:
-            del self._datapaths[session.dpid]
+        tap = datapath.socket
+        tap.session = tap.datapath = None
+        if self._taps.get(datapath.id) is tap:
+            del self._taps[datapath.id]
             self.controller.set_time(time.monotonic())
-            self.controller.on_disconnect(session.dpid)
+            self.controller.on_disconnect(datapath.id)
             self.wake()
 
-    def _hang_up(self, datapath: Any) -> None:
-        """The manager's receive loop then ends, and reports the connection dead."""
-        with suppress(OSError, ValueError):
-            socket.socket(fileno=socket.dup(datapath.socket.fileno())).shutdown(socket.SHUT_RDWR)
-
-    def _intercept(
-        self, datapath: Any, version: int, kind: int, length: int, xid: int, data: bytearray
-    ) -> Any:
-        session = self._sessions.get(datapath)
-        if session is not None:
-            now = time.monotonic()
-            if now - self._turn_began > _TURN_S and self._wake.qsize():
-                hub.sleep(0)
-                now = self._turn_began = time.monotonic()
-            self.controller.set_time(now)
+    def handle(self, tap: Tap, messages: list[tuple[int, int, bytes]]) -> bytes:
+        """Returns the messages that the manager should see."""
+        others = []
+        self.controller.set_time(time.monotonic())
+        for kind, xid, message in messages:
+            session = tap.session
             try:
-                taken = datapath in self._sessions and session.receive(kind, xid, bytes(data[HEADER.size :]))
-            except (struct.error, ValueError, IndexError) as error:
-                log.warning(
-                    "switch %s is disconnected: message type %d: %s", switch_id(session.dpid), kind, error
-                )
-                log.debug("while reading it", exc_info=True)
-                self._hang_up(datapath)
-                return None
-            if session.outbox:
-                self._unsent.add(datapath)
-            if kind != ECHO_REPLY:
+                if session is None or not session.receive(kind, xid, message[HEADER.size :]):
+                    others.append(message)
+            except (struct.error, ValueError, IndexError):
+                log.exception("a switch is disconnected over a message of type %d", kind)
+                tap.hang_up()
+            if kind == BARRIER_REPLY and not self.controller.rollout.busy:
                 self.wake()
-            if taken:
-                return None
-        return self._parse(datapath, version, kind, length, xid, data)
+        if tap.session is not None and tap.session.outbox:
+            self._unsent.add(tap)
+        self._flush()
+        if self.controller.busy:
+            self.wake()
+        return b"".join(others)
 
     def _session(self, dpid: int) -> Session | None:
-        datapath = self._datapaths.get(dpid)
-        if datapath is None:
+        tap = self._taps.get(dpid)
+        if tap is None:
             return None
-        self._unsent.add(datapath)
-        return self._sessions[datapath]
+        self._unsent.add(tap)
+        return tap.session
 
     def read(self, dpid: int, table: int) -> None:
         if session := self._session(dpid):
@@ -130,8 +163,8 @@ class Channel:
             session.emit(data, ports, in_port)
 
     def close(self, dpid: int) -> None:
-        if dpid in self._datapaths:
-            self._hang_up(self._datapaths[dpid])
+        if dpid in self._taps:
+            self._taps[dpid].hang_up()
 
     def background(self, work: Callable[[], T], done: Callable[[Union[T, Exception]], None]) -> None:
         def run() -> None:
@@ -151,24 +184,22 @@ class Channel:
             self._wake.put_nowait(None)
 
     def _flush(self) -> None:
-        for datapath in list(self._unsent):
-            session, queue = self._sessions.get(datapath), datapath.send_q
-            if session is not None and queue is not None and session.outbox:
-                if queue.qsize() >= _QUEUED_SENDS:
+        for tap in list(self._unsent):
+            session = tap.session
+            if session is not None and session.outbox and tap.datapath.send_q is not None:
+                if tap.datapath.send_q.qsize() >= _QUEUED_SENDS:
                     continue
                 data, session.outbox = b"".join(session.outbox), []
-                datapath.send(data)
-            self._unsent.discard(datapath)
+                tap.datapath.send(data)
+            self._unsent.discard(tap)
 
     def run(self) -> None:
         while True:
-            self._flush()
             self.controller.set_time(time.monotonic())
             self.controller.advance()
             self._flush()
-            self._turn_began = time.monotonic()
             if self.controller.busy:
-                hub.sleep(0)
                 self.wake()
+                hub.sleep(0)
             with suppress(eventlet.queue.Empty):
                 self._wake.get(timeout=TICK_S)

@@ -17,6 +17,5 @@ hub = _module("lib.hub")
 handler = _module("controller.handler")
 events = _module("controller.ofp_event")
 listener = _module("controller.controller")
-parser = _module("ofproto.ofproto_parser")
 flags = _module("cfg").CONF
 App: Any = getattr(_module("base.app_manager"), "RyuApp" if NAME == "ryu" else "OSKenApp")

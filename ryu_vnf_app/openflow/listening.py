@@ -21,6 +21,7 @@ log = logging.getLogger("ryu_vnf_app")
 _PORT, _OLD_PORT = 6653, 6633
 _BACKLOG = 1024  # all switches come at once after a restart
 _HANDSHAKE_S = 10
+_ACCEPT_GAP_S = 0.004  # hundreds of handshakes in one turn of the hub would hold up everything else
 
 
 def _tls_context(settings: OpenFlow) -> Any:
@@ -69,13 +70,19 @@ def _serve(server: Any, context: Any) -> None:
     while True:
         try:
             hub.spawn(greet, *server.accept())
+            hub.sleep(_ACCEPT_GAP_S)
         except OSError as error:  # out of descriptors, or the peer has already gone
             log.warning("a connection could not be accepted: %s", error)
             hub.sleep(0.1)
 
 
-def listen(settings: OpenFlow) -> tuple[str, list[Callable[[], None]]]:
-    """Binds at once. Returns where, and the loops that accept connections."""
+def listen(settings: OpenFlow, wrap: Callable[[Any], Any]) -> tuple[str, list[Callable[[], None]]]:
+    """Binds at once. Returns where, and the loops that accept connections.
+
+    Every connection goes through `wrap`, also those that the manager itself opens.
+    """
+    serve = listener.datapath_connection_factory
+    listener.datapath_connection_factory = lambda connection, address: serve(wrap(connection), address)
     context = _tls_context(settings)
     host = flags.ofp_listen_host
     if host == listener.DEFAULT_OFP_HOST and settings.listen is not None:

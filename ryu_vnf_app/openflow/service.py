@@ -13,6 +13,7 @@ from typing import NoReturn
 from ryu_vnf_app.api.server import ApiServer
 from ryu_vnf_app.controller.core import Controller
 from ryu_vnf_app.controller.operations import LiveOperations, with_policies
+from ryu_vnf_app.controller.pace import Pace
 from ryu_vnf_app.controller.store import Store
 from ryu_vnf_app.controller.worker import PlannerProcess
 from ryu_vnf_app.formats import load_config
@@ -20,6 +21,7 @@ from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.errors import InputError, RunError
 from ryu_vnf_app.openflow import framework, listening
 from ryu_vnf_app.openflow.channel import Channel
+from ryu_vnf_app.openflow.collector import keep_pauses_short
 from ryu_vnf_app.openflow.framework import hub
 from ryu_vnf_app.vnf import make_driver
 
@@ -60,11 +62,12 @@ class Service:
             self.channel.background,
             self._planner,
             lambda site, dpid: make_driver(site, dpid, config.state_dir),
+            Pace(time.perf_counter),
         )
         self._operations = LiveOperations(
             controller, config, _read_config, hub.sleep, framework.NAME.replace("_", "-")
         )
-        where, self._loops = listening.listen(config.openflow)
+        where, self._loops = listening.listen(config.openflow, self.channel.tap)
         log.info("listening for switches on %s", where)
         if config.api.enabled:
             api = ApiServer(self._operations, config.api)
@@ -86,6 +89,7 @@ class Service:
         for loop in (*self._loops, self._watch_for_reload):
             hub.spawn(loop)
         self._planner.start()
+        keep_pauses_short()
         try:
             self.channel.run()
         except Exception:

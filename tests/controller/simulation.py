@@ -10,11 +10,13 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 from functools import cached_property
 from ipaddress import IPv4Address
+from itertools import count
 
 from ryu_vnf_app.controller.core import TICK_S, Controller
 from ryu_vnf_app.controller.jobs import run_job
 from ryu_vnf_app.controller.operations import LiveOperations, with_policies
 from ryu_vnf_app.controller.outside import Refusal
+from ryu_vnf_app.controller.pace import Pace
 from ryu_vnf_app.controller.store import Store
 from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.wiring import ETH_ARP, ETH_IPV4, ETH_PROBE, Abilities, Endpoint
@@ -224,6 +226,7 @@ class Network:
             lambda work, done: self.chores.append((work, done)),
             lambda job: self.planner(job),
             lambda site, dpid: Driver(self, dpid),
+            Pace(count(0, self.rng.choice([0.0001, 0.002])).__next__),
         )
         self.operations = LiveOperations(self.controller, config, self.read_config, self.run, "simulation")
         self.operations.rehearsal_planner = run_job
@@ -485,7 +488,9 @@ class Network:
         return [alarm.message for alarm in self.operations.alarms() if alarm.kind == kind]
 
     def rules(self):
-        return {(dpid, str(entry)) for dpid, switch in self.switches.items() for entry in switch.entries.values()}
+        return {
+            (dpid, str(entry)) for dpid, switch in self.switches.items() for entry in switch.entries.values()
+        }
 
     def groups(self, dpid):
         return [entry for entry in self.switches[dpid].entries.values() if isinstance(entry, Group)]

@@ -1,5 +1,8 @@
 """What the controller does over time, on modelled switches and with the real planner."""
 
+import gc
+import weakref
+
 import pytest
 
 from ryu_vnf_app.model import InputError, validate
@@ -246,3 +249,25 @@ def test_verify_names_a_foreign_rule_that_lets_some_packets_skip_the_chain(net):
     (violation,) = net.operations.verify().violations
     assert (violation.policy, violation.rule) == ("web", str(shortcut))
     assert shortcut.key in net.switches[1].entries
+
+
+def test_what_is_replaced_is_freed_without_the_cycle_collector(net):
+    site(net)
+    steering(net, 1, 1)
+    world, planning = net.controller.world, net.controller.planning
+    replaced = [
+        planning.draft,
+        planning.draft.fitter,
+        planning.ground,
+        world.topology.graph,
+        *world.flows.by_id.values(),
+    ]
+    replaced = [weakref.ref(each) for each in replaced]
+    gc.disable()
+    try:
+        talk(net)
+        net.set_trunk(0, False)
+        net.until(lambda: not world.flows.by_id and not net.managed)
+        assert [each() for each in replaced if each()] == []
+    finally:
+        gc.enable()

@@ -6,7 +6,7 @@ from os_ken.lib.packet import arp, ethernet, icmpv6, ipv4, ipv6, packet, tcp, ud
 
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network import frames
-from ryu_vnf_app.network.probes import Prober, Watch
+from ryu_vnf_app.network.probes import Prober, Watch, token_of
 
 
 def build(eth_type, *layers):
@@ -63,7 +63,7 @@ def test_headers_are_those_that_a_switch_sees(name):
 
 
 def test_no_damaged_frame_raises():
-    rng, prober, parsed = random.Random(1), Prober(b"secret"), 0
+    rng, parsed = random.Random(1), 0
     for _ in range(30_000):
         data = bytearray(rng.choice(list(SAMPLES.values()))[0])
         for _ in range(rng.randint(0, 4)):
@@ -75,7 +75,6 @@ def test_no_damaged_frame_raises():
             parsed += 1
             addresses = frame.address("src"), frame.address("dst"), frame.claimed_address, frame.asked_address
             assert all(address is None or address.version in (4, 6) for address in addresses)
-            assert prober.read(frame, 0) is None
     assert 10_000 < parsed < 25_000
 
 
@@ -88,15 +87,14 @@ def test_a_solicitation_has_the_right_checksum():
     assert data[:6].hex(":") == "33:33:ff:34:56:78"
 
 
-def test_only_a_fresh_probe_of_ours_is_believed():
-    prober, sender = Prober(b"secret"), Endpoint(5, 2)
-    data = prober.make(sender, 100)
-    assert prober.read(frames.parse(data), 100.5) == (sender, 100)
-    assert prober.read(frames.parse(data), 103) is None
-    assert Prober(b"other").read(frames.parse(data), 100.5) is None
-    for at in range(14, 50):
-        altered = data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]
-        assert prober.read(frames.parse(altered), 100.5) is None
+def test_a_probe_is_believed_once_and_while_it_is_fresh():
+    prober, sender = Prober(), Endpoint(5, 2)
+    token, late = (token_of(prober.make(sender, 100, vlan_vid=tag)) for tag in (0x1001, 0))
+    assert Prober().redeem(token, 100.5) is None
+    assert prober.redeem(bytes([token[0] ^ 1]) + token[1:], 100.5) is None
+    assert prober.redeem(token, 100.5) == (sender, 100)
+    assert prober.redeem(token, 100.5) is None
+    assert prober.redeem(late, 103) is None
 
 
 @pytest.mark.parametrize(

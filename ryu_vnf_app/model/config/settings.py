@@ -112,7 +112,7 @@ class Timers(Record):
     host_idle_s: Seconds = Field(
         60, description="A host that is quiet for this long is asked if it is there."
     )
-    probe_s: Seconds = Field(0.3, description="Between probes; four silent periods mean a failure.")
+    probe_s: Seconds = Field(0.5, description="Between probes. Silence is noticed in about three periods.")
     in_flight_s: Seconds = Field(0.5, description="The longest that a packet takes through a chain.")
     answer_s: Seconds = Field(5, description="The longest that a switch takes to answer.")
     instance_idle_s: Seconds = Field(5, description="An instance without flows for this long is stopped.")
@@ -125,6 +125,6 @@ class Limits(Record):
     flows: int = Field(50_000, gt=0)
     flows_per_port: int = Field(2_000, gt=0)
     resolution_lanes: int = Field(
-        2_000, ge=0, description="Pairs of a switch and a host that it can ask by ARP."
+        1_000, ge=0, description="Pairs of a switch and a host that it can ask by ARP."
     )
     packets_per_port: int = Field(300, gt=0, description="A second, from one port to the controller.")

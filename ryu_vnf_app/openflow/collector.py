@@ -1,0 +1,31 @@
+"""Keeps Python's cycle collector from stopping the loop.
+
+A full collection visits every object, and a large network has millions: that takes a second. Objects that
+have survived a slow collection are therefore taken out of its sight. They are still freed when their last
+reference goes, so this only requires that large, long-lived structures hold no cycles; a test checks that.
+"""
+
+from __future__ import annotations
+
+import gc
+import time
+
+_SLOW_S = 0.01
+_OLDEST = 2
+
+
+def keep_pauses_short() -> None:
+    began = 0.0
+
+    def watch(phase: str, info: dict[str, int]) -> None:
+        nonlocal began
+        if phase == "start":
+            began = time.thread_time()
+        elif info["generation"] == _OLDEST and time.thread_time() - began > _SLOW_S:
+            gc.freeze()
+
+    gc.collect()
+    gc.freeze()
+    gc.collect()  # the collector paces itself by how much it saw last
+    gc.set_threshold(2000, 4, 2)
+    gc.callbacks.append(watch)
