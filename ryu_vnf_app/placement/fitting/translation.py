@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Callable, Optional
 
 from ryu_vnf_app.model import Demand, Instance, Route, Stop
-from ryu_vnf_app.model.validation import TOLERANCE, _serves
+from ryu_vnf_app.model.validation import TOLERANCE
 from ryu_vnf_app.placement.fitting.ledger import Booking, Call, Ledger, Step, function_of
 from ryu_vnf_app.placement.fitting.routing import delay_left
 from ryu_vnf_app.placement.fitting.topology import Topology
@@ -51,7 +51,7 @@ def suits(demand: Demand, memory: Memory) -> bool:
         return False
     for share, steps in memory:
         served = [function_of(step) for step in steps]
-        if not share > 0 or (served != demand.chain and not _serves(demand, served)):
+        if not share > 0 or not demand.is_served_by(served):
             return False
     return True
 
