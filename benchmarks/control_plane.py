@@ -116,10 +116,7 @@ class Bench:
     def report_stalls(self, phase: str) -> None:
         waits, self.fabric.echo_ms = sorted(self.fabric.echo_ms), []
         middle, most = statistics.median(waits), waits[int(0.99 * len(waits))]
-        print(
-            f"  echo wait {phase}: median {middle:.1f} ms, 99% {most:.0f} ms, longest {waits[-1]:.0f} ms",
-            flush=True,
-        )
+        print(f"  echo wait {phase}: median {middle:.1f} ms, 99% {most:.0f} ms, longest {waits[-1]:.0f} ms")
 
     async def open_flows(self) -> None:
         rng, sent = random.Random(self.args.seed), {}
@@ -140,7 +137,7 @@ class Bench:
         await self.until(lambda status: status["flows"] >= len(sent) and status["settled"], "the flows")
         waits = sorted(1000 * (at - sent[data]) for data, at in self.fabric.released.items())
         print(
-            f"{len(sent)} flows, {self.args.per_second} a second: the first packets of {len(waits)} were sent on, "
+            f"{len(sent)} flows, {self.args.per_second} a second: {len(waits)} first packets went on "
             f"after {statistics.median(waits):.0f} ms (median; 99% {waits[int(0.99 * len(waits))]:.0f} ms)"
         )
 
@@ -155,7 +152,7 @@ class Bench:
             )
             if changes == self.fabric.changes and status["settled"]:
                 print(
-                    f"at rest after {since - began:.0f} s, with {status['rules']} rules at cost {status['cost']:g}: "
+                    f"at rest after {since - began:.0f} s, with {status['rules']} rules: "
                     f"no rule was sent in {time.monotonic() - since:.0f} s and two runs of the planner"
                 )
                 return
@@ -192,21 +189,14 @@ class Bench:
             await self.come_to_rest()
             self.report_stalls("while planning")
             pinging.cancel()
+            failures = (await self.status())["counters"].get("link_failures", 0)
             children = Path(f"/proc/{self.process.pid}/task/{self.process.pid}/children").read_text().split()
             planner = sum(peak_mib(int(pid)) for pid in children)
             print(f"peak memory: controller {peak_mib(self.process.pid):.0f} MiB, planner {planner:.0f} MiB")
-            print(
-                f"switches dropped: {self.fabric.dropped}; links taken for failed: {self.false_failures(folder)}"
-            )
+            print(f"switches dropped: {self.fabric.dropped}; links taken for failed: {failures:g}")
         finally:
             self.process.kill()
             self.process.wait()
-
-    def false_failures(self, folder: Path) -> int:
-        return sum(
-            line.startswith("link") and "is down" in line
-            for line in (folder / "log").read_text().splitlines()
-        )
 
 
 def main() -> None:

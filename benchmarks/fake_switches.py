@@ -1,6 +1,6 @@
 """OpenFlow 1.3 switches for the control-plane benchmark: real sockets on loopback, and no data plane.
 
-They keep their tables, answer as a switch does, and pass probes over their links and through their appliances.
+They keep their tables, answer as a switch does, and pass probes over links and through appliances.
 """
 
 from __future__ import annotations
@@ -40,6 +40,7 @@ class Switch(asyncio.Protocol):
         self.counted: set[bytes] = set()
         self.groups: dict[bytes, bytes] = {}
         self.transport: asyncio.Transport | None = None
+        self.greeted = False
         self._buffer = b""
         fabric.switches[dpid] = self
 
@@ -61,7 +62,8 @@ class Switch(asyncio.Protocol):
 
     def ping(self) -> None:
         """The manager answers on its event loop, so the wait shows how long that was held up."""
-        self.send(of.ECHO_REQUEST, struct.pack("!d", time.monotonic()))
+        if self.greeted:
+            self.send(of.ECHO_REQUEST, struct.pack("!d", time.monotonic()))
 
     def packet_in(self, port: int, data: bytes) -> None:
         head = struct.pack("!IHBBQ", codec.NO_BUFFER, len(data), 1, 0, cookie(Kind.GUARD))
@@ -96,6 +98,7 @@ class Switch(asyncio.Protocol):
         elif kind == of.MULTIPART_REQUEST:
             self._answer(body[1], body[8:], xid)
         elif kind == _FEATURES_REQUEST:
+            self.greeted = True
             self.send(_FEATURES_REPLY, struct.pack("!QIB3xII", self.dpid, 0, 1, 0, 0), xid)
 
     def _change_rule(self, body: bytes) -> None:

@@ -51,7 +51,7 @@ class Controller:
         make_driver: MakeDriver,
         pace: Pace,
     ) -> None:
-        self.world = world = World(config, now, pace)
+        self.world = world = World(Rulebook(config, store.state.levels), now, pace)
         self.store = store
         self.rules = rules = Ruleset(config.labels)
         self.pool = pool = Pool(world, background, make_driver)
@@ -146,6 +146,7 @@ class Controller:
         self.membership.reconfigure()
         world.shaken = self._reloaded = True
         self._warn()
+        self._remember()
 
     def _warn(self) -> None:
         self.world.journal.set_alarms("configuration", {text: text for text in self.world.config.warnings()})
@@ -209,7 +210,7 @@ class Controller:
         clean_before = self.rules.updates.clean_before(now)
         self.rules.labels.collect(clean_before)
         self.pool.tick(clean_before)
-        self.intake.tick(may_resend=not self.rollout.busy)
+        self.intake.tick(may_resend=not (self.rollout.busy or self.rules.catches_changing))
         while self.intake.bounced_at:
             self.membership.audit_soon(self.intake.bounced_at.pop())
         if self._recovery is not None:
@@ -239,6 +240,7 @@ class Controller:
                 switches=sorted(self.rules.updates.installed),
                 drained=sorted(pool.drained),
                 probed=sorted(probed),
+                levels=world.book.classifier.levels,
                 sites={dpid: yard.site for dpid, yard in pool.yards.items()},
             )
         except RunError as error:
@@ -266,9 +268,7 @@ class Controller:
         self.pool.refresh()
         self.discovery.declare_ports()
         for link in topology.refresh(world.now, world.config.timers.probe_s):
-            if link.failed_at:
-                name = "-".join(map(world.port_name, link.ends))
-                world.journal.note("link", f"link {name} is {'up' if link.up else 'down'}")
+            world.journal.counters["link_failures"] += not link.up
         world.shaken, self.guarding.due = False, True
         self.intake.switch_macs = {
             port.description.mac for each in topology.switches.values() for port in each.ports.values()

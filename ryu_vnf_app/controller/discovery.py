@@ -103,7 +103,7 @@ class Discovery:
         self._wire.emit(end.dpid, self._prober.make(end, self._world.now), [end.port])
 
     def _round(self, switch: Switch) -> bool:
-        """Probes the ports of one switch. Returns whether something is in doubt, and worth asking again soon."""
+        """Probes one switch's ports. Returns whether something is in doubt, and worth asking again soon."""
         world, now, doubt = self._world, self._world.now, False
         period = world.config.timers.probe_s
         with_edges = now >= self._edges_at.get(switch.dpid, 0)

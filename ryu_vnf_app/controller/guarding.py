@@ -98,7 +98,7 @@ class Guarding:
             self._rules.set_guards(switch.dpid, guard_entries(*inputs))
 
     def lanes_are_current(self) -> None:
-        """Every wanted lane is one of the present classifier. Older ones, and their packets, may still be about."""
+        """Every wanted lane is of the present classifier. Older ones, and their packets, may be about."""
         now = self._world.now
         self._rules.release_old_guards()
         if self._changed_at is None:

@@ -23,7 +23,7 @@ from ryu_vnf_app.steering.terms import Term
 _HOLD_S = 3
 _MOST_HELD, _MOST_HELD_OF_A_PORT = 20_000, 500
 _MOST_PARKED_OF_A_PORT = 16
-_RECENT_S = 1
+_RECENT_S, _RESEND_S = 1, 0.1
 _Kept = tuple[Endpoint, Frame, float]
 
 
@@ -41,7 +41,7 @@ class Intake:
         )  # until its port or its receiver is known
         self._parked_for = -1
         self._recent: list[dict[int, Endpoint | None]] = [{}, {}]
-        self._recent_since = 0.0
+        self._recent_since = self._resend_at = 0.0
 
     def _seen_before(self, data: bytes, at: Endpoint | None) -> tuple[bool, Endpoint | None]:
         """Whether this frame was relayed in the last second or two, and where it had come in."""
@@ -280,7 +280,11 @@ class Intake:
                     self.on_frame(at, port, frame, False, deadline)
 
     def tick(self, may_resend: bool) -> None:
+        """Packets that came back from a table are tried again now and then, until their rule is mended."""
         now = self._world.now
+        may_resend &= now >= self._resend_at
+        if may_resend:
+            self._resend_at = now + _RESEND_S
         if now - self._recent_since >= _RECENT_S:
             self._recent, self._recent_since = [{}, self._recent[0]], now
             self._held_of += Counter()  # forgets the ports that hold nothing

@@ -107,7 +107,8 @@ class Membership:
         )
         if known and differences:
             world.journal.counters["rules_found_changed"] += len(differences)
-            message = f"switch {switch.name} differs in {len(differences)} entries, such as {differences[0]}; mending"
+            what = f"{len(differences)} entries, such as {differences[0]}"
+            message = f"switch {switch.name} differs in {what}; mending"
             world.journal.note("rules", message, "warning")
         if not switch.connected:
             switch.connected, switch.answered_at, world.shaken = True, world.now, True
@@ -147,7 +148,7 @@ class Membership:
         self._discovery.stop_listening(dpid)
 
     def _is_dead(self, switch: Switch) -> bool:
-        """A switch that has only lost its connection goes on forwarding; one that is off takes its links down."""
+        """A switch without its connection goes on forwarding; one that is off takes its links down."""
         topology = self._world.topology
         ends = [Endpoint(switch.dpid, number) for number in switch.ports]
         links = [(end, topology.links[end]) for end in ends if end in topology.links]

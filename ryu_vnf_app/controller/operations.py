@@ -28,7 +28,7 @@ _MOST_VIOLATIONS = 100
 
 
 def with_policies(config: Config, added: Sequence[Policy]) -> Config:
-    """The file's configuration with the API's policies before its own. Where a name is in both, the file's holds."""
+    """The API's policies come before the file's. Where a name is in both, the file's policy holds."""
     named = {policy.name for policy in config.policies}
     first = [policy for policy in added if policy.name not in named]
     if not first:
@@ -160,8 +160,11 @@ class LiveOperations:
                 f"policy {name!r} is in the configuration file: change it there, and reload"
             )
 
+    def _book(self, config: Config, added: Sequence[Policy]) -> Rulebook:
+        return Rulebook(with_policies(config, added), self._world.book.classifier.levels)
+
     def _set_policies(self, policies: list[Policy], what: str) -> None:
-        book = Rulebook(with_policies(self._file, policies))
+        book = self._book(self._file, policies)
         self._store.update(policies=policies)
         self._controller.configure(book)
         self._world.journal.note("policy", what)
@@ -201,7 +204,7 @@ class LiveOperations:
         journal = self._world.journal
         try:
             config = self._read_config()
-            book = Rulebook(with_policies(config, self._store.state.policies))
+            book = self._book(config, self._store.state.policies)
         except InputError as error:
             journal.set_alarms("reload", {})
             journal.set_alarms(

@@ -62,7 +62,7 @@ class Pool:
         return yard is not None and yard.listed and yard.site == self.sites.get(dpid)
 
     def refresh(self) -> None:
-        """Brings the list in line with the configuration, and judges each instance by its ports and probes."""
+        """Brings the list in line with the configuration, and judges each instance by ports and probes."""
         world, config = self._world, self._world.config
         found = ((world.topology.find(site.switch), site) for site in config.sites)
         self.sites = {switch.dpid: site for switch, site in found if switch is not None}

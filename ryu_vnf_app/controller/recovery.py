@@ -1,4 +1,4 @@
-"""Adopts what an earlier controller left. The switches are the record: each flow is found by following its rules."""
+"""Adopts what an earlier controller left. Each flow is found by following its rules through the tables."""
 
 from __future__ import annotations
 
@@ -123,6 +123,8 @@ class Recovery:
 
     def _adopt_address(self, dpid: int, rule: Rule) -> None:
         fields = values(rule.match)
+        if "in_port" in fields:  # it answers for a NAT
+            return
         for at, delivered, _ in self._follow(dpid, rule, fields).deliveries:
             host = self._host(fields.get("vlan_vid", 0), delivered.get("eth_dst", 0), at)
             if host is not None and "arp_tpa" in fields:

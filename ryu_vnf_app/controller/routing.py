@@ -19,6 +19,7 @@ from ryu_vnf_app.model.wiring import (
     SOLICITATION,
     Endpoint,
 )
+from ryu_vnf_app.network.frames import ARP_REPLY, ARP_REQUEST
 from ryu_vnf_app.network.hosts import Host, HostKey
 from ryu_vnf_app.network.topology import Trunk
 from ryu_vnf_app.steering.classifier import applies
@@ -28,6 +29,7 @@ from ryu_vnf_app.steering.lanes import (
     Gate,
     Lane,
     Path,
+    Step,
     Visit,
     closed_lane,
     make_lane,
@@ -93,7 +95,7 @@ def _matches_behind_nat(world: World, flow: Flow, reply: bool) -> _Matches:
 
 
 def directions_of(world: World, flow: Flow) -> tuple[Direction, ...]:
-    """How the flow's packets are recognised, and what is owed to them. Empty if the policy no longer has any."""
+    """How the flow's packets are recognised, and what is owed to them. Empty if it can have none."""
     key, policy = flow.key, flow.policy
     chain = () if policy is None else (*policy.chain, policy.on_failure)
     found = []
@@ -118,7 +120,7 @@ class Router:
         return flow.courses
 
     def closed(self, flow: Flow, directions: tuple[Direction, ...]) -> Lane:
-        """Drops a flow in the switch, where its rate is still counted and the controller is spared its packets."""
+        """Drops a flow in the switch, which still counts it, and spares the controller its packets."""
         path = Path(1, flow.src, flow.dst, ())
         own = [
             each for each in directions if flow.key.addresses is None or each.reply == (flow.nat is not None)
@@ -152,7 +154,26 @@ class Router:
         else:
             world.flows.link(flow, None)
         lane = make_lane(ways, paths, flow.key.src.vlan_vid, flow.key.eth_type)
-        return lane, Steered(directions, courses, tuple(paths))
+        return (*lane, *self._arp_answers(flow)), Steered(directions, courses, tuple(paths))
+
+    def _arp_answers(self, flow: Flow) -> Iterator[Gate]:
+        """Lets the server's switch answer for a translated address, also while the controller is away."""
+        server = self._world.hosts.by_key.get(flow.key.dst)
+        if flow.nat is None or flow.key.addresses is None or server is None:
+            return
+        ours, our_mac, mac, (dpid, port) = (
+            int(flow.key.addresses[0]),
+            flow.key.src.mac,
+            server.key.mac,
+            server.at,
+        )
+        for theirs in (int(address) for address in server.addresses if address.version == 4):
+            question = exact(eth_type=ETH_ARP, eth_src=mac, arp_op=ARP_REQUEST, arp_spa=theirs, arp_tpa=ours)
+            answer = {"eth_src": our_mac, "arp_sha": our_mac, "arp_spa": ours, "arp_op": ARP_REPLY}
+            answer.update(eth_dst=mac, arp_tha=mac, arp_tpa=theirs)
+            rule = Priority.RESOLVE, join(question, exact(in_port=port, vlan_vid=0))
+            back = Choice(1, tuple(answer.items()), (Step(dpid, port),))
+            yield Gate(dpid, port, (rule,), cookie(Kind.RESOLVE), (back,), 0, ETH_ARP)
 
     def _path(self, flow: Flow, course: Course, instances: list[LiveInstance | None]) -> Path:
         visits = []
@@ -166,7 +187,7 @@ class Router:
         return Path(course.share, flow.src, flow.dst, _trunks(self._world, course.walk), tuple(visits))
 
     def _positions(self, flow: Flow, course: Course) -> list[int]:
-        """Where in the policy's chain each call stands. This is the last check that a course keeps the promise."""
+        """Where in the policy's chain each call stands. It refuses a course that would break the promise."""
         policy, nat = flow.policy, self._world.book.nat_position(flow.policy)
         if policy is None:
             return []
@@ -253,7 +274,7 @@ class Router:
         return True
 
     def resolution_lane(self, dpid: int, host: Host) -> Lane:
-        """Takes the questions and answers for one host from the edge of a switch, and shows the controller a copy."""
+        """Takes ARP and neighbour discovery from a switch's edge to one host; the controller gets a copy."""
         walk = self._world.topology.shortest_walk(dpid, host.at.dpid)
         if walk is None:
             return ()

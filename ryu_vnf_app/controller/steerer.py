@@ -1,4 +1,4 @@
-"""Keeps the lane of each flow in line with its courses, and goes back to the old lanes when an update fails."""
+"""Keeps each flow's lane in line with its courses, and goes back to the old lanes when an update fails."""
 
 from __future__ import annotations
 
@@ -227,7 +227,7 @@ class Steerer:
                 self._world.flows.changed.update(dict.fromkeys(c for c in flow.clients if c in self._waiting))
 
     def roll_back(self, switches: set[int]) -> None:
-        """Returns each flow to the lane that it had. Those that needed one of `switches` wait before they retry."""
+        """Returns each flow to its former lane. Those that needed one of `switches` wait before a retry."""
         for name in [name for name in self._resolutions if name in self._rules.lanes]:
             if switches & switches_of(self._rules.lanes[name].lane):
                 self._set_lane(name, (), planned=False)

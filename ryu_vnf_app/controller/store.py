@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 from typing import IO, Literal
 
-from pydantic import Field, ValidationError
+from pydantic import Field, PositiveInt, ValidationError
 
 from ryu_vnf_app.model.base import Record
 from ryu_vnf_app.model.config import Policy, Site
@@ -24,6 +24,7 @@ class State(Record):
     drained: list[str] = Field(default_factory=list)  # likewise
     switches: list[int] = Field(default_factory=list)  # to wait for after a restart
     probed: list[str] = Field(default_factory=list)  # instances that probes have come through
+    levels: dict[str, PositiveInt] = Field(default_factory=dict)  # the priorities that policies were given
     sites: dict[int, Site] = Field(default_factory=dict)  # where instances may be running
 
 

@@ -49,7 +49,7 @@ class Translator:
         return self.instances.setdefault(gone.id, gone)
 
     def routes(self, need: Need, courses: Courses) -> list[Route]:
-        """Courses as routes of this need. Where its chain or the instances have changed, they will not fit."""
+        """Courses as routes of this need. They will not fit where its chain or instances have changed."""
         routes = []
         for course in courses:
             walk: list[str] = []

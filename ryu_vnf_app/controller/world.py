@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 from typing import Literal, Optional, Union
@@ -29,9 +30,9 @@ def mac_of(address: IPv4Address) -> int:
 class Rulebook:
     """A configuration, with what follows from it."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, former_levels: Mapping[str, int]) -> None:
         self.config = config
-        self.classifier = Classifier(config)
+        self.classifier = Classifier(config, former_levels)
         self.policies = {policy.name: policy for policy in config.policies}
         translating = [name for name in config.functions if config.translates(name)]
         self.slots = {name: address_slots(config.policies, name) for name in translating}
@@ -79,9 +80,9 @@ class LiveInstance:
 
 
 class World:
-    def __init__(self, config: Config, now: float, pace: Pace) -> None:
+    def __init__(self, book: Rulebook, now: float, pace: Pace) -> None:
         self.pace = pace
-        self.book = Rulebook(config)
+        self.book = book
         self.now = now
         self.topology = Topology()
         self.hosts = Hosts()

@@ -40,7 +40,7 @@ class Link:
         return DAMPED_COST if self.damped else 1.0
 
     def measure(self, delay_ms: float) -> None:
-        """Queues only ever add to a sample, so the least recent one is the estimate. Small changes are noise."""
+        """Queues only add to a sample, so the smallest of late is the estimate. Small changes are noise."""
         self.samples_ms.append(max(0.0, delay_ms))
         least = min(self.samples_ms)
         if abs(least - self.delay_ms) > 0.1 + 0.1 * self.delay_ms:

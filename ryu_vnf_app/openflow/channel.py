@@ -43,6 +43,10 @@ class Tap:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._connection, name)
 
+    def settimeout(self, _seconds: float) -> None:
+        """The controller times the switch out itself, which spares a timer for each read."""
+        self._connection.settimeout(None)
+
     def recv(self, _size: int) -> bytes:
         while data := self._connection.recv(_CHUNK):
             flooded, data, at = len(data) > _CHUNK // 16, self._unread + data, 0

@@ -44,6 +44,8 @@ FIELDS = {
     "arp_op": (21, 2),
     "arp_spa": (22, 4),
     "arp_tpa": (23, 4),
+    "arp_sha": (24, 6),
+    "arp_tha": (25, 6),
     "ipv6_src": (26, 16),
     "ipv6_dst": (27, 16),
     "icmpv6_type": (29, 1),

@@ -40,7 +40,7 @@ def _match_fields(data: bytes) -> dict[int, bool]:
 
 
 def read_tables(body: bytes, abilities: Abilities) -> Abilities | None:
-    """The abilities with the first table that can hold our rules filled in, if this part of the reply has one."""
+    """Fills in the first table that can hold our rules. None if this part of the reply has none."""
     for table in records(body):
         properties = {each[0] << 8 | each[1]: each[4:] for each in records(table[_TABLE_HEAD:], 2)}
         listed = properties.get(_INSTRUCTIONS, b"")

@@ -93,7 +93,7 @@ class Service:
         try:
             self.channel.run()
         except Exception:
-            # The switches keep forwarding, and a new process adopts their rules. Going on could not be trusted.
+            # The state can no longer be trusted. The switches keep forwarding, and a restart adopts them.
             log.exception("the controller's loop failed")
             _stop(1, "stopped after an internal error")
 

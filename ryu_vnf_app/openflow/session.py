@@ -147,7 +147,7 @@ class Session:
         self._writing.entries[xid] = entry
 
     def write(self, write: Write) -> None:
-        """A switch may reorder what lies between two barriers, so rules wait for the groups and meters they use."""
+        """A switch may reorder between two barriers, so rules wait for the groups and meters they use."""
         changes = [(entry, codec.ADD) for entry in write.add] + [
             (entry, codec.MODIFY) for entry in write.replace
         ]

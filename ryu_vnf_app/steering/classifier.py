@@ -1,12 +1,14 @@
 """The policies as terms in order of precedence, each on a level above all that it overlaps and outranks.
 
-Policies that do not overlap share a level, so adding one leaves the priorities of the others alone.
+Levels are priorities in the switches, and changing one replaces rules. So they are spaced out, and a
+policy keeps those that it had in the configuration before wherever the order allows.
 """
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Callable, Optional
 
 from ryu_vnf_app.model import InputError
@@ -17,6 +19,8 @@ from ryu_vnf_app.steering.terms import Term, fragment_matches, has_ports, header
 
 IsAt = Callable[[Endpoint, Ingress], bool]
 Rank = list[Term]  # terms of equal precedence
+_GAP = 32
+_HIGHEST_LEVEL = (Priority.TRANSLATED - Priority.LEVELS) // 4 - 1
 
 
 def _terms(policy: Policy, reply: bool) -> Rank:
@@ -49,7 +53,7 @@ def covers(one: Term, other: Term) -> bool:
 
 
 class _Index:
-    """Terms seen so far. Host and port numbers, which most policies give exactly, spare most comparisons."""
+    """Terms seen so far. Exact hosts and ports, which most policies give, spare most comparisons."""
 
     _FIELDS = ("ipv4_dst", "ipv4_src", "tcp_dst", "udp_dst")
 
@@ -74,7 +78,7 @@ class _Index:
 
 
 def _disputes(rank: Rank, below: _Index) -> tuple[Rank, Rank]:
-    """Fragments of `rank` that may belong to a later policy instead: those to drop, and those to hand over."""
+    """Fragments of `rank` that may be a later policy's instead: those to drop, and those to hand over."""
     dropped: Rank = []
     handed: Rank = []
     for term in (term for term in rank if term.fragment):
@@ -91,7 +95,7 @@ def _disputes(rank: Rank, below: _Index) -> tuple[Rank, Rank]:
             origin, target = rival.origin or term.origin, rival.target or term.target
             piece = Term(rival.policy, rival.reply, shared, origin, target, fragment=True)
             alone = handed == [] or (handed[0].policy, handed[0].reply) == (rival.policy, rival.reply)
-            if alone and all(covers(rival, other) for other in (term, *rivals)):
+            if alone and covers(rival, term):
                 handed.append(piece)
             else:
                 dropped.append(piece._replace(policy=None, reply=False))
@@ -100,25 +104,45 @@ def _disputes(rank: Rank, below: _Index) -> tuple[Rank, Rank]:
     )
 
 
+def _ranks(config: Config) -> list[tuple[str, Rank]]:
+    """From the lowest precedence up, each with a name that it keeps in later configurations."""
+    below, ranks = _Index(), []
+    for policy in reversed(config.policies):
+        requests, replies = _terms(policy, False), _terms(policy, True) if policy.symmetric else []
+        shared = _first_speaker_is_client(policy, config)
+        for way, terms in enumerate([[], requests + replies] if shared else [replies, requests]):
+            dropped, handed = _disputes(terms, below)
+            whole = [term for term in terms if not term.fragment]
+            pieces = [term for term in terms if term.fragment]
+            for number, rank in enumerate((whole, pieces, handed, dropped)):
+                below.add(rank)
+                ranks += [(f"{policy.name}/{way}{number}", rank)] if rank else []
+    return ranks
+
+
+def _stack(ranks: list[tuple[str, Rank]], former: Mapping[str, int], gap: int) -> dict[str, int]:
+    below, levels, held = _Index(), {}, sorted(former.values())
+    for name, rank in ranks:
+        floor = max((other.level for term in rank for other in below.overlapping(term)), default=0)
+        level = former.get(name, 0)
+        if level <= floor:
+            above = held[bisect_right(held, floor) :][:1]
+            level = floor + max(1, min([gap, *((each - floor) // 4 for each in above)]))
+        levels[name] = level
+        below.add(term._replace(level=level) for term in rank)
+    return levels
+
+
 class Classifier:
-    def __init__(self, config: Config) -> None:
-        ranks: list[Rank] = []
-        for policy in config.policies:
-            requests, replies = _terms(policy, False), _terms(policy, True) if policy.symmetric else []
-            ranks += [requests + replies] if _first_speaker_is_client(policy, config) else [requests, replies]
-        below = _Index()
-        placed: list[Rank] = []
-        for rank in reversed(ranks):
-            dropped, handed = _disputes(rank, below)
-            for part in (rank, dropped, handed):
-                level = 1 + max(
-                    (other.level for term in part for other in below.overlapping(term)), default=0
-                )
-                placed.append([term._replace(level=level) for term in part])
-                below.add(placed[-1])
-        self.terms = [term for rank in reversed(placed) for term in rank]
-        if any(term.flow_priority >= Priority.TRANSLATED for term in self.terms):
+    def __init__(self, config: Config, former_levels: Mapping[str, int] | None = None) -> None:
+        ranks = _ranks(config)
+        for former, gap in ((former_levels or {}, _GAP), ({}, _GAP), ({}, 4), ({}, 1)):
+            self.levels = _stack(ranks, former, gap)
+            if max(self.levels.values(), default=0) <= _HIGHEST_LEVEL:
+                break
+        else:
             raise InputError("too many policies overlap each other: the switches' priorities run out")
+        self.terms = [term._replace(level=self.levels[name]) for name, rank in ranks[::-1] for term in rank]
         self._by_policy: dict[tuple[str, int], list[Term]] = defaultdict(list)
         for term in self.terms:
             if term.policy is not None:

@@ -133,7 +133,7 @@ class LabelBook:
                     self._found[dpid, -value if twin else rule.cookie & MEANING] = value, self.now
 
     def reconfigure(self, settings: Labels) -> None:
-        """Labels that lie outside a new range are no longer handed out, and fall idle as lanes are set again."""
+        """Labels outside a new range are no longer handed out, and fall idle as lanes are set again."""
         self.settings = settings
         self._labels = {hop: label for hop, label in self._labels.items() if self.owns(label.value)}
 

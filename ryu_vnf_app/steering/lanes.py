@@ -1,4 +1,4 @@
-"""From the routes of one flow to its lane: the places where its packets are recognised, and the legs between."""
+"""From the routes of one flow to its lane: the gates that recognise its packets, and the legs between."""
 
 from __future__ import annotations
 

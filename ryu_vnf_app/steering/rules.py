@@ -171,7 +171,7 @@ def intersect(one: Match, other: Match) -> Match | None:
 
 
 def _show_value(name: str, value: int) -> str:
-    if name in ("eth_src", "eth_dst"):
+    if name in ("eth_src", "eth_dst", "arp_sha", "arp_tha"):
         return mac_text(value)
     if name.startswith("ipv4") or name in ("arp_spa", "arp_tpa"):
         return str(IPv4Address(value))

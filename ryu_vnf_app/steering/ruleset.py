@@ -84,7 +84,7 @@ class Ruleset:
         return len(self._guards.get(dpid, ()))
 
     def set_lane(self, name: Hashable, lane: Lane) -> None:
-        """Replaces a lane; an empty one removes it. On OutOfLabels, TableFull or MustWait, nothing changes."""
+        """Replaces a lane; an empty one removes it. OutOfLabels, TableFull or MustWait change nothing."""
         old, new = self.lanes.get(name, _NOTHING), self._compile(lane)
         self._refuse_rivals(new, old)
         counts = self.wanted.rule_counts

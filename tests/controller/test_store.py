@@ -13,6 +13,7 @@ def test_a_state_of_version_1_opens_whole(tmp_path):
     state, (policy,) = store.state, store.state.policies
     assert store.damage is None
     assert (state.drained, state.switches, state.probed) == (["fw-a"], [1, 1 << 60], ["fw-b"])
+    assert state.levels == {"web/10": 64}
     assert state.sites[1].command == ["/usr/local/bin/vnf"]
     assert (str(policy.match.src), policy.match.dst_port, policy.chain) == (
         "10.0.0.0/24",

@@ -11,12 +11,12 @@ from ryu_vnf_app.steering.terms import header_matches, without_port_masks
 FUNCTIONS = {name: {} for name in "abc"}
 
 
-def classifier(*policies):
+def classifier(*policies, former=None):
     listed = [
         {"name": f"p{n}", "match": m, "chain": list(chain), "symmetric": s}
         for n, (m, chain, s) in enumerate(policies)
     ]
-    return Classifier(Config(functions=FUNCTIONS, policies=listed))
+    return Classifier(Config(functions=FUNCTIONS, policies=listed), former and former.levels)
 
 
 def udp(src, dst, src_port, dst_port):
@@ -70,7 +70,7 @@ def owed(policies, src, dst, src_port, dst_port):
 def test_the_first_match_wins_and_a_fragment_crosses_every_chain_that_it_may_owe(seed):
     rng = random.Random(seed)
     policies = [random_policy(rng) for _ in range(rng.randint(1, 5))]
-    classified = classifier(*policies)
+    classified = classifier(*policies, former=classifier(*(random_policy(rng) for _ in range(seed % 4))))
     for src, dst in [(a, b) for a in range(4) for b in range(4)]:
         fragment = winner(classified, udp(src, dst, 0, 0))
         for ports in [(a, b) for a in range(1, 5) for b in range(1, 5)]:
@@ -100,10 +100,15 @@ def test_a_later_ipv6_fragment_follows_a_policy_that_names_a_protocol():
     assert winner(classified, {"eth_type": 0x86DD, "ip_proto": 17}) is None
 
 
-def test_a_new_policy_leaves_those_that_it_does_not_overlap_alone():
-    old = [({"dst": "10.0.0.1"}, "a", False), ({"dst": "10.0.0.2"}, "b", False)]
-    before, after = classifier(*old), classifier(*old, ({"dst": "10.0.0.3"}, "c", False))
-    assert before.terms == after.terms[: len(before.terms)]
+def test_new_policies_leave_the_priorities_of_the_others_alone():
+    policies = [({"proto": "udp", "dst_port": 80}, "a", True)]
+    before = classifier(*policies)
+    for added in (({"proto": "udp", "dst_port": 53}, "b", True), ({}, "c", False)):
+        policies.append(added)
+        after = classifier(*policies, former=before)
+        assert all(term in after.terms for term in before.terms if not term.fragment)
+        assert classifier(*policies, former=after).terms == after.terms
+        before = after
 
 
 @pytest.mark.parametrize("ports", ["0-0", "1-65535", "1000-1999", "8000-8099", "1023-1025"])
