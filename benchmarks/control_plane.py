@@ -181,7 +181,7 @@ class Bench:
             pinging = asyncio.create_task(self.ping())
             await self.until(lambda status: status["ready"] and status["links"] == self.links, "the links")
             print(
-                f"{len(self.hosts)} switches and {self.links} links learned in {time.monotonic() - began:.1f} s"
+                f"{len(self.hosts)} switches, {self.links} links learned in {time.monotonic() - began:.1f} s"
             )
             self.report_stalls("while learning")
             await self.open_flows()
