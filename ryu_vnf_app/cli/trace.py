@@ -26,11 +26,12 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print_json(trace)
         return 0
+    outcome, detail = trace["outcome"], trace["detail"]
     facts = [
         ("policy", trace["policy"] or "none matches"),
         ("chain", " > ".join(trace["chain"])),
         ("instances", " > ".join(trace["instances"])),
-        ("outcome", ": ".join(filter(None, (trace["outcome"], trace["detail"])))),
+        ("outcome", detail if detail.startswith(outcome) else f"{outcome}: {detail}".removesuffix(": ")),
     ]
     steps = [
         (controller.switch(step["switch"]), step["in_port"], ", ".join(step["instances"]), step["rule"])
