@@ -62,4 +62,6 @@ if [ "$(cat $STAMP 2>/dev/null)" != "$wanted" ] || ! .venv/bin/python -c '' 2>/d
     install_python_packages
     echo "$wanted" >$STAMP
 fi
+# Where PYTHONDONTWRITEBYTECODE is set, every start would compile the source again.
+.venv/bin/python -m compileall -q ryu_vnf_app mininet_topos
 .venv/bin/python -m ryu_vnf_app.placement.auto

@@ -29,10 +29,13 @@ class Session:
     url: str | None  # of the API, as seen from outside the lab
 
     def wait_until_ready(self) -> bool:
-        shape = self.network.shape
-        if self.url is None or any(not entry.managed or entry.ports for entry in self.config.switches):
-            return True  # we cannot ask, or cannot tell how much it ought to learn
-        return self.controller.wait_until_ready(shape.switches, len(shape.links))
+        if self.url is None:
+            connected = self.network.net.waitConnected(timeout=60)
+            self.controller.require_running()
+            return bool(connected)
+        if self.config.switches or self.config.openflow.allowed_switches is not None:
+            return self.controller.wait_until_ready(1, 0)  # it may have been told to ignore some
+        return self.controller.wait_until_ready(self.network.shape.switches, len(self.network.shape.links))
 
 
 def _openflow_address(config: Config) -> tuple[str, int]:

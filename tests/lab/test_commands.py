@@ -73,7 +73,7 @@ def test_the_api_is_reached_from_outside_and_sigkill_leaves_nothing(can_emulate)
         url = read_until(process, r"Dashboard and API: (\S+)/")[1]
         status = json.loads(fetch(f"{url}/v1/status"))
         assert (status["switches"], status["links"]) == (12, 15)
-        assert "ATLAM5" in fetch(f"{url}/v1/problem")
+        assert "ATLAM5" in fetch(f"{url}/dashboard/view")
         print(f"{PING} h3", file=process.stdin, flush=True)
         read_until(process, "bytes from")
         process.kill()

@@ -93,7 +93,10 @@ def use(folder):
 
 
 @pytest.mark.timeout(900)
-def test_a_wheel_and_a_git_install_work_outside_the_checkout(can_emulate, tmp_path):
+def test_a_wheel_and_a_git_install_work_outside_the_checkout(can_emulate, tmp_path, monkeypatch):
+    monkeypatch.delenv(
+        "PYTHONDONTWRITEBYTECODE", raising=False
+    )  # pip is told to leave the compiling to first use
     source, folders = tmp_path / "source", [tmp_path / "wheel", tmp_path / "git"]
     snapshot(source)
     with ThreadPoolExecutor() as pool:

@@ -1,6 +1,9 @@
 """The fixtures and hooks behind harness.py. A folder's conftest.py imports them all."""
 
+import functools
 import os
+import subprocess
+import sys
 import tempfile
 import traceback
 
@@ -14,12 +17,19 @@ from tests.live.harness import Lab
 __all__ = ["can_emulate", "lab", "pytest_itemcollected", "pytest_pyfunc_call"]
 
 
+@functools.cache
+def _compile_planner():
+    """Or each test's controller would begin to, and be ended before it is done."""
+    subprocess.run([sys.executable, "-m", "ryu_vnf_app.placement.auto"], check=True)
+
+
 @pytest.fixture
 def can_emulate():
     try:
         require_lab()
     except RunError as error:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
+    _compile_planner()
 
 
 @pytest.fixture

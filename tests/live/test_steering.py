@@ -13,7 +13,9 @@ def test_tcp_udp_and_icmp_cross_their_chains_over_ipv4_and_ipv6(lab, manager):
     client, other, server = lab.hosts[1], lab.hosts[2], lab.hosts[3]
     fw, ids = lab.appliance("fw-a", "fw", 4), lab.appliance("ids-a", "ids", 2)
     lab.appliance("dpi-a", "dpi", 4)
-    lab.policy("one-port", ["dpi"], proto="udp", dst_port=9000, ingress={"switch": 2, "port": 1})
+    lab.policy(
+        "one-port", ["dpi"], symmetric=True, proto="udp", dst_port=9000, ingress={"switch": 2, "port": 1}
+    )
     lab.policy("large", ["dpi", "fw"], symmetric=True, dst=lab.hosts[4].ip, proto="udp", dst_port=9020)
     lab.policy(
         "range", ["fw", "ids", "dpi"], symmetric=True, dst=server.ip, proto="udp", dst_port="9000-9003"
@@ -27,7 +29,7 @@ def test_tcp_udp_and_icmp_cross_their_chains_over_ipv4_and_ipv6(lab, manager):
     lab.policy("ping6", ["ids"], dst=server.ip6, proto="icmpv6")
     whole = ["fw", "ids", "dpi"]
     expected = {
-        lab.stream(other, server, 9000): (["dpi"], False),
+        lab.stream(other, server, 9000): (["dpi"], True),
         lab.stream(client, server, 9001, size=1472): (whole, True),
         lab.stream(client, server, 9002, size=1452, ipv6=True): (whole, True),
         lab.stream(client, server, 9004): ([], False),
