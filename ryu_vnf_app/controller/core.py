@@ -158,9 +158,14 @@ class Controller:
         return self.world.shaken and not self.rollout.busy and self.world.now >= self._survey_at
 
     @property
+    def _may_plan(self) -> bool:
+        """Not between a reload and its survey: the flows would ask for functions that the ground lacks."""
+        return self.world.ready and not self._reloaded
+
+    @property
     def busy(self) -> bool:
         """Whether `advance` has more to do at once. Else it can wait for the next tick."""
-        if self._survey_due or self._adoption is not None or (self.world.ready and self.planning.busy):
+        if self._survey_due or self._adoption is not None or (self._may_plan and self.planning.busy):
             return True
         if self.rollout.busy or self.rollout.stuck or self.world.shaken:
             return False
@@ -183,7 +188,7 @@ class Controller:
             self._survey()
             # Where a survey takes long, the news of a while is gathered for the next.
             self._survey_at = world.now + 4 * max(0, world.pace.stopwatch() - began - _QUICK_SURVEY_S)
-        if world.ready:
+        if self._may_plan:
             self.intake.retry_parked(always=False)
             if self.planning.due and not world.shaken:
                 self.planning.start_job(self._ground())

@@ -96,7 +96,7 @@ def _may_take_flows(world: World, instance: LiveInstance) -> bool:
         return instance.appliance is None or instance.works
     timeout = world.config.functions[instance.function].drain_timeout_s
     lingers = instance.function in world.book.stateful and world.now < instance.draining_since + timeout
-    return lingers and instance.works and instance.lanes > 0
+    return lingers and instance.works
 
 
 class _Builder:

@@ -170,7 +170,6 @@ def match_size(data: bytes, at: int) -> int:
     return ((data[at + 2] << 8 | data[at + 3]) + 7) // 8 * 8
 
 
-@lru_cache(maxsize=1 << 16)
 def decode_match(data: bytes) -> Match:
     at, end, fields = 4, data[2] << 8 | data[3], []
     while at < end:
@@ -178,6 +177,10 @@ def decode_match(data: bytes) -> Match:
         fields.append(_decode_field(data[at : at + size]))
         at += size
     return tuple(sorted(fields))
+
+
+# For matches that come again and again. Reading whole tables through it would flush those out.
+decode_familiar_match = lru_cache(maxsize=1 << 16)(decode_match)
 
 
 @lru_cache(maxsize=1 << 14)
@@ -228,7 +231,7 @@ def decode_counters(body: bytes) -> Iterator[tuple[tuple[int, Match], int]]:
     for data in records(body):
         head = _FLOW_STATS.unpack_from(data)
         match = data[_FLOW_STATS.size : _FLOW_STATS.size + match_size(data, _FLOW_STATS.size)]
-        yield (head[4], decode_match(match)), head[10]
+        yield (head[4], decode_familiar_match(match)), head[10]
 
 
 def decode_buckets(data: bytes) -> tuple[Bucket, ...]:

@@ -223,7 +223,8 @@ class Session:
         if self.announced:
             end = 16 + codec.match_size(body, 16)
             port = next(
-                (value for name, value, _ in codec.decode_match(body[16:end]) if name == "in_port"), 0
+                (value for name, value, _ in codec.decode_familiar_match(body[16:end]) if name == "in_port"),
+                0,
             )
             self._controller.on_packet(Endpoint(self.dpid, port), body[end + 2 :], cookie)
         return True

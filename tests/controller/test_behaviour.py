@@ -10,6 +10,7 @@ from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.status import Conflict, TraceQuery, WhatIfQuery
 from ryu_vnf_app.steering.rules import Kind, Rule, exact
 from tests.controller.simulation import Network
+from tests.network.test_frames import SAMPLES
 
 RING = [(1, 2), (2, 3), (3, 4), (4, 1)]
 WEB = {"src": "10.0.0.0/24", "proto": "udp", "dst_port": 80}
@@ -271,3 +272,35 @@ def test_what_is_replaced_is_freed_without_the_cycle_collector(net):
         assert [each() for each in replaced if each()] == []
     finally:
         gc.enable()
+
+
+def test_a_draining_stateful_instance_keeps_its_flows_through_a_restart(net):
+    for name in "ab":
+        net.appliance(name, "fw", 2, stateful=True)
+    steering(net, 1)
+    before = crossed(net)
+    net.operations.drain(before[0][0])
+    net.kill()
+    net.start()
+    net.run(8)
+    assert crossed(net) == before
+
+
+def test_damaged_frames_from_a_host_harm_nobody(net):
+    net.config["functions"]["nat"] = {"run": {"kind": "nat", "addresses": ["10.0.0.250"]}}
+    net.config["limits"] = {"packets_per_port": 10**6, "hosts_per_port": 20, "flows_per_port": 20}
+    net.appliance("fw", "fw", 2)
+    net.policy("translated", ["nat"], {"proto": "tcp"}, symmetric=True)
+    steering(net, 1)
+    samples = [bytes.fromhex("000000000004000000000003") + data[12:] for data, _ in SAMPLES.values()]
+    samples.append(bytes.fromhex("02760a0000fa") + samples[0][6:])
+    net.deliver = lambda packet, host, judge=net.deliver: host.number != 2 or judge(packet, host)
+    for number in range(4000):
+        data = bytearray(net.rng.choice(samples))
+        for _ in range(net.rng.randint(0, 3)):
+            data[net.rng.randrange(len(data))] = net.rng.choice([0, 17, 58, 0x81, 135, 250, 255])
+        net.controller.on_packet(net.hosts[3].at, bytes(data[: net.rng.choice([None, None, number % 70])]), 0)
+        if number % 50 == 0:
+            net.tick()
+            assert crossed(net) == [["fw"]]
+    assert net.alarms("limit") and len(net.operations.hosts()) <= 23 and len(net.operations.flows()) <= 21
