@@ -18,13 +18,20 @@ def exact(problem, **options):
     return solve(problem, "exact", time_limit=120, **options)
 
 
+def is_proven(plan):
+    if plan.notes:
+        return all(note.startswith("best-effort demands routed") for note in plan.notes)
+    return plan.cost == pytest.approx(plan.lower_bound)
+
+
 @pytest.mark.parametrize("seed", range(50))
 def test_matches_brute_force(seed):
     problem = random_problem(
         seed, nodes=3, demands=3 - seed % 2, functions=2, longest_chain=2, features=WHOLE
     )
     plan = exact(problem)
-    assert plan.lower_bound == plan.cost == pytest.approx(optimum(problem))
+    assert plan.lower_bound == pytest.approx(optimum(problem))
+    assert is_proven(plan)
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -32,7 +39,8 @@ def test_splitting_never_costs_more(seed):
     whole = random_problem(seed, nodes=4, demands=3, longest_chain=2, features=WHOLE - {"rules", "distinct"})
     split = [each.model_copy(update={"splittable": True}) for each in whole.demands]
     plan = exact(whole.model_copy(update={"demands": split}))
-    assert plan.lower_bound == plan.cost <= exact(whole).cost + 1e-6
+    assert plan.lower_bound <= exact(whole).lower_bound + 1e-6
+    assert is_proven(plan)
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -40,9 +48,9 @@ def test_both_graphs_for_any_order_agree(seed, monkeypatch):
     problem = random_problem(seed, nodes=4, demands=2, features=WHOLE - {"pinned"})
     loose = [each.model_copy(update={"ordered": False}) for each in problem.demands]
     problem = problem.model_copy(update={"demands": loose})
-    by_subsets = exact(problem).cost
+    by_subsets = exact(problem).lower_bound
     monkeypatch.setattr(graphs, "_MOST_SUBSETS", 0)
-    assert exact(problem).cost == pytest.approx(by_subsets)
+    assert exact(problem).lower_bound == pytest.approx(by_subsets)
 
 
 def test_instances_are_packed_one_by_one():
@@ -69,6 +77,13 @@ def test_each_share_pays_for_its_rules():
 def test_a_demand_dearer_than_its_weight_is_rejected_with_that_reason():
     plan = exact(sketch("ab", "a", {"f": {"cost": 50}}, [demand("d", "ab", "f")], unserved=10))
     assert "`unserved`" in plan.rejected[0].reason
+
+
+def test_best_effort_is_routed_even_where_rejecting_it_is_cheaper():
+    plan = exact(
+        sketch({"ab": {"bandwidth_mbps": 9}}, "", {"f": {}}, [demand("d", "ab", "f", best_effort=True)])
+    )
+    assert (walks(plan.routes), plan.rejected, plan.cost - plan.lower_bound) == (["ab"], [], 1)
 
 
 def test_without_time_or_memory_there_is_still_a_plan_and_it_says_so(monkeypatch):

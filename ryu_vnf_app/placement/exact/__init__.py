@@ -22,6 +22,8 @@ from ryu_vnf_app.placement.fitting.topology import Topology
 from ryu_vnf_app.placement.milp import TooLarge
 from ryu_vnf_app.placement.options import Options
 
+_KEPT_ROUTED = "best-effort demands routed, although the bound is that of a plan that rejects them"
+
 
 def _as_plan(problem: Problem, packing: Packing) -> Plan:
     """Raises InvalidPlan where the program was too coarse."""
@@ -41,6 +43,28 @@ def _refined(problem: Problem, detail: Detail, packing: Packing) -> Detail:
         return Detail(detail.pools | shared, detail.timed, detail.parted)
     splittable = {demand.id for demand in problem.demands if demand.splittable}
     return Detail(detail.pools, detail.timed, detail.parted | (packing.split - detail.parted or splittable))
+
+
+def _with_best_effort_routed(problem: Problem, plan: Plan) -> Plan:
+    """Rejecting a demand that gets none of its functions saves its links. But it was promised a route."""
+    waiting = [demand for each in plan.rejected if (demand := problem.demand_by_id[each.demand]).best_effort]
+    if not waiting:
+        return plan
+    fitter = Fitter(problem, plan)
+    routed = {demand.id for demand in waiting if not isinstance(fitter.fit(demand), Rejection)}
+    if not routed:
+        return plan
+    fuller = fitter.plan()
+    notes = [f"{_KEPT_ROUTED}: {len(routed)}"] if fuller.cost > plan.cost + 1e-6 else []
+    return plan.model_copy(
+        update={
+            "cost": fuller.cost,
+            "instances": fuller.instances,
+            "routes": fuller.routes,
+            "rejected": [each for each in plan.rejected if each.demand not in routed],
+            "notes": [*plan.notes, *notes],
+        }
+    )
 
 
 def solve(problem: Problem, options: Options) -> Plan:
@@ -90,4 +114,4 @@ def solve(problem: Problem, options: Options) -> Plan:
         "notes": notes,
         "details": {"programs": float(rounds)},
     }
-    return best.model_copy(update=fields)
+    return _with_best_effort_routed(problem, best.model_copy(update=fields))
