@@ -65,12 +65,12 @@ class Controller:
         self.monitoring = Monitoring(world, wire, self.steerer)
         self.planning = Planning(world, background, planner, self._ground())
         self.rollout = Rollout(world, wire, rules.updates, self._on_update_finished)
-        self._recovery: Recovery | None = Recovery(world, pool, rules.updates.installed, store.state.switches)
+        self._recovery: Recovery | None = Recovery(world, pool, rules.updates, store.state.switches)
         self._adoption: Work | None = None
         self._round: Iterator[float] = iter(())
         self._round_at = self._tick_at = self._survey_at = 0.0
         self._surveyed: object = None
-        self._reloaded = self._restyled = False
+        self._adopted = self._reloaded = self._restyled = False
         if store.damage is not None:
             world.journal.alarm("store", "damaged", store.damage, now + 3600)
         self._warn()
@@ -182,6 +182,8 @@ class Controller:
             self._tick_at = world.now + TICK_S
             self._tick()
         if self._adoption is not None and world.pace.work_on(self._adoption):
+            self._adoption, self._adopted = None, True
+        if self._adopted and self._recovery is not None and self._recovery.is_safe():
             self._finish_recovery()
         if self._survey_due:
             began = world.pace.stopwatch()
@@ -219,7 +221,7 @@ class Controller:
         while self.intake.bounced_at:
             self.membership.audit_soon(self.intake.bounced_at.pop())
         if self._recovery is not None:
-            if self._adoption is None and self._recovery.may_begin():
+            if self._adoption is None and not self._adopted and self._recovery.may_begin():
                 self._adoption = self._recovery.adopt()
             return
         self.steerer.tick()
@@ -252,7 +254,7 @@ class Controller:
             world.journal.alarm("store", "unwritable", str(error), world.now + 10)
 
     def _finish_recovery(self) -> None:
-        self._recovery = self._adoption = None
+        self._recovery = None
         self.world.ready = self.world.shaken = self._reloaded = True
         if self.world.flows.by_id:
             self.planning.hold_off(_MEASURING_S * self.world.config.timers.stats_s)

@@ -60,7 +60,8 @@ class Draft:
         """Books a flow on the courses that it has, if they still fit."""
         if not courses or not self.fitter.adopt(need.demand(), self._routes(need, courses)):
             return None
-        same = all(len(course.calls) == len(need.chain) for course in courses)
+        asked = [self.ground.real_function[name] for name in need.chain]
+        same = all([call.function for call in course.calls] == asked for course in courses)
         return Admission(courses if same else self._courses(need))
 
     def _try(self, need: Need, former: Courses, scale: float, bounded: bool, stay: set[str]) -> Courses | str:

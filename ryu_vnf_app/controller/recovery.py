@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from ipaddress import IPv4Address, IPv6Address
 from itertools import count
 
@@ -14,17 +15,19 @@ from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint, Headers
 from ryu_vnf_app.network.frames import address_in
 from ryu_vnf_app.network.hosts import Host, HostKey
-from ryu_vnf_app.steering.rules import COUNTED, MEANING, REPLY, Entry, Key, Kind, Rule, digest, values
+from ryu_vnf_app.steering.rules import COUNTED, MEANING, REPLY, Kind, Rule, digest, values
 from ryu_vnf_app.steering.tables import Journey, Table, follow
+from ryu_vnf_app.steering.updates import Updates
 
 _QUIET_S = 0.4  # without a new switch or link
 _FRESH_WAIT_S = 2  # for the switches of the store, if those that have come hold nothing of ours
-Installed = dict[int, dict[Key, Entry]]
 
 
 class Recovery:
-    def __init__(self, world: World, pool: Pool, installed: Installed, expected: list[int]) -> None:
-        self._world, self._pool, self._installed, self._expected = world, pool, installed, set(expected)
+    def __init__(self, world: World, pool: Pool, updates: Updates, expected: list[int]) -> None:
+        self._world, self._pool, self._updates, self._expected = world, pool, updates, set(expected)
+        self._installed = updates.installed
+        self._closed_at = -math.inf
         self._began_at: float | None = None
         self._seen: object = None
         self._quiet_since = 0.0
@@ -88,10 +91,26 @@ class Recovery:
             for rule in self._rules(dpid, Kind.RESOLVE):
                 self._adopt_address(dpid, rule)
                 yield
+        yield from self._close_dead_ends()
         if world.flows.by_id:
             world.journal.note(
                 "restart", f"adopted {len(world.flows.by_id)} flows and {len(world.hosts.by_key)} hosts"
             )
+
+    def _close_dead_ends(self) -> Work:
+        """Where a switch has lost its rules, others still send it labels that nothing says the meaning of."""
+        for dpid in self._tables:
+            for rule in self._rules(dpid, Kind.INGRESS, Kind.EXIT, Kind.RESOLVE):
+                begins = rule.actions and (rule.kind == Kind.RESOLVE or rule.cookie & COUNTED)
+                if begins and not self._courses(dpid, rule, values(rule.match))[0]:
+                    self._updates.condemn((dpid, rule.key))
+                yield
+
+    def is_safe(self) -> bool:
+        """After `adopt`: whether the dead ends are closed, and their last packets gone."""
+        if self._updates.has_condemned:
+            self._closed_at = self._world.now
+        return self._world.now >= self._closed_at + self._world.config.timers.in_flight_s
 
     def _host(self, vlan_vid: int, mac: int, at: Endpoint) -> Host | None:
         world, key, port = self._world, HostKey(vlan_vid, mac), self._world.topology.port(at)

@@ -21,6 +21,7 @@ from typing import Any
 
 from ryu_vnf_app.controller.jobs import Answer, Job, run_job
 from ryu_vnf_app.model.errors import InputError, RunError
+from ryu_vnf_app.placement import auto
 
 _FLOWS_IN_A_PIECE = 200
 _SLACK_S = 15  # for loading, converting and validating
@@ -102,6 +103,8 @@ def serve(descriptor: int) -> None:
         signal.signal(number, signal.SIG_IGN)
     os.nice(5)
     threading.Thread(target=_leave_with, args=[os.getppid()], daemon=True).start()
+    if auto.is_compiled():
+        auto.compile_core()  # loads it, which would otherwise use up the first run's time
     connection = socket.socket(fileno=descriptor)
     connection.setblocking(True)
     with suppress(EOFError, ConnectionError), connection.makefile("rwb") as stream:

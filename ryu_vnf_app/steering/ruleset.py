@@ -119,7 +119,7 @@ class Ruleset:
             (dpid, rival) in old.entries
             for dpid, rule in new.entries
             if isinstance(rule, Rule) and rule.kind == Kind.EXIT
-            for rival in self.updates.rivals(dpid, rule)
+            for rival in self.updates.exits.rivals(dpid, rule)
             # Among the gates of one classifier, priorities tell the packets apart just as at the edge.
             if self.catches_changing or rival.priority == rule.priority
         ]

@@ -13,16 +13,15 @@ What is no longer wanted goes in a later update, once the packets in flight have
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Optional
 
-from ryu_vnf_app.steering.rules import MEANING, Entry, Group, Key, Kind, Match, Meter, Rule, intersect, values
+from ryu_vnf_app.steering.exits import Exits
+from ryu_vnf_app.steering.rules import Entry, Group, Key, Kind, Meter, Rule
 from ryu_vnf_app.steering.wanted import Place, Wanted
 
 _AT_THE_EDGE = (Kind.INGRESS, Kind.RESOLVE)
 _MOST_REMOVALS = 2000  # in one update, which keeps each short
-_Pair = Optional[tuple[int, int]]
 
 
 @dataclass
@@ -37,12 +36,6 @@ class Write:
 Phase = dict[int, Write]
 
 
-def _exit_place(dpid: int, match: Match) -> tuple[tuple[int, int], _Pair]:
-    fields = values(match)
-    pair = (fields["eth_src"], fields["eth_dst"]) if "eth_src" in fields and "eth_dst" in fields else None
-    return (dpid, fields.get("in_port", 0)), pair
-
-
 class Updates:
     def __init__(self, wanted: Wanted) -> None:
         self._wanted = wanted
@@ -54,7 +47,11 @@ class Updates:
         # For each: a time before it was released, and the time since when no packet has been sent to it.
         self._stale: dict[Place, tuple[float, float]] = {}
         self._committed_at = float("-inf")
-        self._exits: dict[tuple[int, int], dict[_Pair, dict[Key, Rule]]] = {}
+        self.exits = Exits()
+        # Gates that a switch has lost. Packets are still sent to them, so they stay rivals until they are
+        # put back or have been unwanted for long enough. With each: since when.
+        self._vanished: dict[Place, tuple[Rule, float | None]] = {}
+        self._condemned: set[Place] = set()
 
     def observe(self, dpid: int, entries: Iterable[Entry]) -> list[Entry]:
         """Takes what a switch really holds. Returns the entries in which that differs from what was known."""
@@ -65,14 +62,32 @@ class Updates:
             self._wanted.touched.update((dpid, key) for key in self._wanted.tables[dpid])
         missing = [entry for key, entry in known.items() if key not in found]
         strange = [entry for key, entry in found.items() if known.get(key) != entry]
-        self.record(dpid, Write(remove=missing, add=strange))
+        self._lose(dpid, missing)
+        self.record(dpid, Write(add=strange))
         self._wanted.touched.update((dpid, entry.key) for entry in missing + strange)
         return missing + strange
 
+    def _lose(self, dpid: int, entries: list[Entry]) -> None:
+        self.record(dpid, Write(remove=entries))
+        for rule in entries:
+            if isinstance(rule, Rule) and rule.kind == Kind.EXIT:
+                self.exits.add(dpid, rule)
+                self._vanished[dpid, rule.key] = rule, None
+
     def forget(self, dpid: int) -> None:
         if dpid in self.installed:
-            self.record(dpid, Write(remove=list(self.installed[dpid].values())))
+            self._lose(dpid, list(self.installed[dpid].values()))
             del self.installed[dpid]
+
+    def condemn(self, place: Place) -> None:
+        """This gate is closed in the next update, also while nothing else may be removed."""
+        self._condemned.add(place)
+        self._wanted.touched.add(place)
+
+    @property
+    def has_condemned(self) -> bool:
+        self._condemned = {place for place in self._condemned if place[1] in self.installed.get(place[0], ())}
+        return bool(self._condemned)
 
     def bar(self, switches: set[int]) -> None:
         """Nothing is added to these switches, so that they cannot hold up the others by refusing it."""
@@ -88,31 +103,24 @@ class Updates:
         for entry in (*write.remove, *write.add, *write.replace):
             old = table.pop(entry.key, None)
             if isinstance(old, Rule) and old.kind == Kind.EXIT:
-                port, pair = _exit_place(dpid, old.match)
-                del self._exits[port][pair][old.key]
-                if not self._exits[port][pair]:
-                    del self._exits[port][pair]
-                if not self._exits[port]:
-                    del self._exits[port]
+                self.exits.discard(dpid, old)
         for entry in write.remove:
             self._stale.pop((dpid, entry.key), None)
         for entry in (*write.add, *write.replace):
             table[entry.key] = entry
             if isinstance(entry, Rule) and entry.kind == Kind.EXIT:
-                port, pair = _exit_place(dpid, entry.match)
-                self._exits.setdefault(port, {}).setdefault(pair, {})[entry.key] = entry
+                self.exits.add(dpid, entry)
+                self._vanished.pop((dpid, entry.key), None)
 
-    def rivals(self, dpid: int, rule: Rule) -> Iterator[Rule]:
-        """Installed gates that take some of the packets of this new one, for another point of a chain."""
-        port, pair = _exit_place(dpid, rule.match)
-        by_pair = self._exits.get(port, {})
-        same = by_pair.get(pair, {}).get(rule.key)
-        if same is not None and not (same.cookie ^ rule.cookie) & MEANING:
-            return
-        for rules in by_pair.values() if pair is None else (by_pair.get(pair, {}), by_pair.get(None, {})):
-            for other in rules.values():
-                if (other.cookie ^ rule.cookie) & MEANING and intersect(other.match, rule.match) is not None:
-                    yield other
+    def _let_vanished_go(self, now: float, in_flight_s: float) -> None:
+        for (dpid, key), (rule, since) in list(self._vanished.items()):
+            if key in self._wanted.tables[dpid] or not self.removing:
+                self._vanished[dpid, key] = rule, None
+            elif since is None:
+                self._vanished[dpid, key] = rule, now
+            elif since < min(now - 2 * in_flight_s, self.clean_before(now)):
+                del self._vanished[dpid, key]
+                self.exits.discard(dpid, rule)
 
     def next_update(self, now: float, in_flight_s: float, switch_missing: bool) -> list[Phase] | None:
         """The phases that are due, or None. Call `commit` once all are confirmed; else call this again."""
@@ -125,6 +133,7 @@ class Updates:
             self._compare(place, phases)
         if not any(phases):
             self.commit(now)
+            self._let_vanished_go(now, in_flight_s)
             # A switch that is out of reach may go on sending labels until the rules that take them are gone.
             phases = self._removals(now, in_flight_s, in_flight_s * (2 if switch_missing else 1))
         return [dict(phase) for phase in phases if phase] or None
@@ -141,7 +150,8 @@ class Updates:
             return
         if want is None:
             assert have is not None
-            if self.removing and isinstance(have, Rule) and have.kind in _AT_THE_EDGE:
+            at_the_edge = isinstance(have, Rule) and have.kind in _AT_THE_EDGE
+            if (self.removing and at_the_edge) or place in self._condemned:
                 phases[0][dpid].remove.append(have)
             else:
                 self._leaving.add(place)

@@ -304,3 +304,27 @@ def test_damaged_frames_from_a_host_harm_nobody(net):
             net.tick()
             assert crossed(net) == [["fw"]]
     assert net.alarms("limit") and len(net.operations.hosts()) <= 23 and len(net.operations.flows()) <= 21
+
+
+def test_a_reordered_chain_on_one_switch_is_steered_in_its_new_order(net):
+    net.appliance("fw", "fw", 2)
+    net.appliance("ids", "ids", 2)
+    steering(net, 1, chain=["fw", "ids"])
+    net.config["policies"][0]["chain"] = ["ids", "fw"]
+    net.reload()
+    net.until(lambda: crossed(net) == [["ids", "fw"]])
+
+
+@pytest.mark.parametrize("crash", [False, True])
+def test_a_switch_that_lost_its_rules_gives_old_packets_no_new_meaning(net, crash):
+    """The edge still sends to the first instance of the old chain, which is the last of the new one."""
+    net.appliance("fw", "fw", 2)
+    net.appliance("ids", "ids", 2)
+    steering(net, 1, 1, chain=["fw", "ids"])
+    net.on_change = lambda: crossed(net)
+    net.kill() if crash else net.close(2)
+    for key in list(net.switches[2].entries):
+        net.switches[2].change(key, None)
+    net.config["policies"][0]["chain"] = ["ids", "fw"]
+    net.start() if crash else net.reload()
+    net.until(lambda: crossed(net) == [["ids", "fw"]] * 2)

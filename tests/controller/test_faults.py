@@ -131,6 +131,8 @@ class Havoc:
             (self.net.state_dir / "state.json").write_text("{")
         if self.rng.random() < 0.3:
             self.edit()
+        if self.rng.random() < 0.4:
+            self.reboot()
         self.net.run(self.rng.choice([0.05, 0.6]))
         self.net.start()
 

@@ -1,0 +1,45 @@
+"""The gates behind instances that packets may still be on their way to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Optional
+
+from ryu_vnf_app.steering.rules import MEANING, Key, Match, Rule, intersect, values
+
+_Pair = Optional[tuple[int, int]]  # of MAC addresses; None at a NAT, where a gate takes any
+
+
+def _place(dpid: int, match: Match) -> tuple[tuple[int, int], _Pair]:
+    fields = values(match)
+    pair = (fields["eth_src"], fields["eth_dst"]) if "eth_src" in fields and "eth_dst" in fields else None
+    return (dpid, fields.get("in_port", 0)), pair
+
+
+class Exits:
+    def __init__(self) -> None:
+        self._by_port: dict[tuple[int, int], dict[_Pair, dict[Key, Rule]]] = {}
+
+    def add(self, dpid: int, rule: Rule) -> None:
+        port, pair = _place(dpid, rule.match)
+        self._by_port.setdefault(port, {}).setdefault(pair, {})[rule.key] = rule
+
+    def discard(self, dpid: int, rule: Rule) -> None:
+        port, pair = _place(dpid, rule.match)
+        by_pair = self._by_port.get(port, {})
+        if by_pair.get(pair, {}).pop(rule.key, None) and not by_pair[pair]:
+            del by_pair[pair]
+            if not by_pair:
+                del self._by_port[port]
+
+    def rivals(self, dpid: int, rule: Rule) -> Iterator[Rule]:
+        """Gates that take some of the packets of this new one, for another point of a chain."""
+        port, pair = _place(dpid, rule.match)
+        by_pair = self._by_port.get(port, {})
+        same = by_pair.get(pair, {}).get(rule.key)
+        if same is not None and not (same.cookie ^ rule.cookie) & MEANING:
+            return
+        for rules in by_pair.values() if pair is None else (by_pair.get(pair, {}), by_pair.get(None, {})):
+            for other in rules.values():
+                if (other.cookie ^ rule.cookie) & MEANING and intersect(other.match, rule.match) is not None:
+                    yield other
