@@ -27,7 +27,7 @@ MOST_PATHS, MOST_PRICES = 4_000_000, 100_000_000
 
 def solve(problem: Problem, options: Options) -> Plan:
     threads = _threads(options)
-    why = _why_not_the_core(problem)
+    why = _load_core(problem)
     if why is not None:
         return _fit(problem, options, why)
     from ryu_vnf_app.placement.auto.planner import find_plan
@@ -37,7 +37,7 @@ def solve(problem: Problem, options: Options) -> Plan:
 
 def solve_front(problem: Problem, options: Options) -> Front:
     threads, plans = _threads(options), _count(options, "plans", 24)
-    why = _why_not_the_core(problem)
+    why = _load_core(problem)
     if why is not None:
         return Front(front=[_fit(problem, options, why)])
     from ryu_vnf_app.placement.auto.front import find_front
@@ -62,7 +62,8 @@ def _threads(options: Options) -> int:
     return _count(options, "threads", min(2, os.cpu_count() or 1))
 
 
-def _why_not_the_core(problem: Problem) -> str | None:
+def _load_core(problem: Problem) -> str | None:
+    """Returns the reason if the core cannot be used now."""
     sites = {node.id for node in problem.nodes if node.resources is not None}
     free = [demand for demand in problem.demands if not demand.pinned]
     roots = (
@@ -72,6 +73,7 @@ def _why_not_the_core(problem: Problem) -> str | None:
     if len(roots) * len(problem.nodes) > MOST_PATHS or requests * len(sites) > MOST_PRICES:
         return "the problem is too large for the tables of the search core"
     if is_compiled():
+        compile_core()  # only loads it
         return None
     if cache_directory() is None:
         return f"the search core has no directory for its cache (name one in {CACHE_VARIABLE})"

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ryu_vnf_app.model import Demand, Route
+from ryu_vnf_app.model import Route
 from ryu_vnf_app.model.validation import TOLERANCE
 from ryu_vnf_app.placement.auto.core.arrays import HOME, INF, Array, Routes
 from ryu_vnf_app.placement.auto.graph import Walk, record
@@ -30,17 +29,6 @@ def with_homes(priced: Priced, options: Options) -> tuple[Priced, Routes]:
     for holder, index, path in zip(homes.holders, homes.indices, legs.tolist()):
         holder[index] = path
     return replace(priced, paths=paths), homes.routes
-
-
-def _serves(demand: Demand, served: list[str]) -> bool:
-    if len(served) < len(demand.chain) and not demand.best_effort:
-        return False
-    remaining = iter(demand.chain)
-    return (
-        all(name in remaining for name in served)
-        if demand.ordered
-        else not Counter(served) - Counter(demand.chain)
-    )
 
 
 class _Homes:
@@ -81,7 +69,7 @@ class _Homes:
         slots = [self.slot_of.get(stop.instance, -1) for stop in route.stops]
         if -1 in slots or (demand.distinct and len(set(slots)) < len(slots)):
             return False
-        if not _serves(demand, [encoding.running[slot].function for slot in slots]):
+        if not demand.is_served_by([encoding.running[slot].function for slot in slots]):
             return False
         _, first_stop, first_place, width = self.layouts[number]
         place = 0

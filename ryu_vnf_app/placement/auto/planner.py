@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 import time
 
+import numpy as np
+
 from ryu_vnf_app.model import Plan, Problem
 from ryu_vnf_app.placement.auto import rejections
 from ryu_vnf_app.placement.auto.budget import Budget
@@ -20,7 +22,7 @@ from ryu_vnf_app.placement.options import Options
 SECONDS_PER_ROUTE = 8e-5  # to polish it, build it and validate it twice
 
 # HiGHS gets a problem that is no larger than this, if there is time to spare.
-EXACT_REQUESTS, EXACT_REQUEST_LINKS = 40, 600
+EXACT_SIZE = 1500  # layers of the demands' graphs, times the links or the places of each
 EXACT_SECONDS = 2.0
 
 
@@ -31,8 +33,9 @@ def find_plan(problem: Problem, options: Options, threads: int) -> Plan:
     priced, routes = with_homes(price(encoding, Weights(**dict(problem.objective)), start_cost), options)
     budget = Budget(deadline, repeatable=options.iterations is not None)
     schedule = Schedule(priced, routes, options, budget, threads)
-    schedule.run(Budget(deadline - seconds_to_finish(schedule.best, options), budget.repeatable))
-    plan = finish(schedule.best, deadline)
+    reserve = _seconds_to_finish(schedule.best, options, schedule.first_plan_at - started)
+    schedule.run(Budget(deadline - reserve, budget.repeatable))
+    plan = _finish(schedule.best, deadline)
     details = {
         "moves": float(schedule.moves),
         "first_plan_seconds": round(schedule.first_plan_at - started, 4),
@@ -41,13 +44,15 @@ def find_plan(problem: Problem, options: Options, threads: int) -> Plan:
     return _finished_exactly(problem, plan, options) if _suits_exact(encoding, plan, options) else plan
 
 
-def seconds_to_finish(searcher: Searcher, options: Options) -> float:
+def _seconds_to_finish(searcher: Searcher, options: Options, seconds_to_start: float) -> float:
+    """How long the start took shows how fast the machine is just now."""
     parts = searcher.search.routes.placed[BEST]["parts"]
     explaining = min(0.3 * options.time_limit, rejections.SECONDS_EACH * int((parts == 0).sum()))
-    return 0.01 * options.time_limit + SECONDS_PER_ROUTE * len(parts) * (2 if explaining else 1) + explaining
+    building = max(SECONDS_PER_ROUTE * len(parts), 2 * seconds_to_start)
+    return 0.01 * options.time_limit + building * (2 if explaining else 1) + explaining
 
 
-def finish(searcher: Searcher, deadline: float) -> Plan:
+def _finish(searcher: Searcher, deadline: float) -> Plan:
     searcher.polish(Budget(deadline))
     encoding = searcher.priced.encoding
     return rejections.complete(
@@ -64,9 +69,11 @@ def _suits_exact(encoding: Encoding, plan: Plan, options: Options) -> bool:
     """HiGHS knows neither the prices of switching nor an iteration limit."""
     if options.previous is not None or options.iterations is not None or not plan.gap:
         return False
-    requests = len(encoding.requests) + len(encoding.demands)
-    small = requests <= EXACT_REQUESTS and requests * len(encoding.problem.links) <= EXACT_REQUEST_LINKS
-    return small and options.seconds_left() > 1.5 * EXACT_SECONDS
+    demands = encoding.demands
+    size = (demands["length"] + 1) @ np.where(
+        demands["pinned"], demands["width"], len(encoding.problem.links)
+    )
+    return bool(size <= EXACT_SIZE) and options.seconds_left() > 1.5 * EXACT_SECONDS
 
 
 def _finished_exactly(problem: Problem, plan: Plan, options: Options) -> Plan:

@@ -6,14 +6,16 @@ import math
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
+from threading import Event
 from typing import Callable, TypeVar
 
 import numpy as np
 
 from ryu_vnf_app.placement.auto.bound import Bound
 from ryu_vnf_app.placement.auto.budget import Budget
-from ryu_vnf_app.placement.auto.core.arrays import INF, Routes
+from ryu_vnf_app.placement.auto.core.arrays import INF, Model, Routes
 from ryu_vnf_app.placement.auto.pricing import Priced
 from ryu_vnf_app.placement.auto.searcher import Searcher
 from ryu_vnf_app.placement.options import Options
@@ -21,9 +23,8 @@ from ryu_vnf_app.placement.options import Options
 Result = TypeVar("Result")
 
 FIRST_DISCOUNT = 0.3  # of its price, what an instance seems to cost while the first plan is made
-LEAST_HEAT, MOST_HEAT = 0.03, 0.3  # at the start of a cooling
-# Fruitless moves before the search gives up, for each way to serve a request, at a time limit of 1 s.
-PATIENCE, REPLANNING_PATIENCE = 150, 3
+LEAST_HEAT, MILD_HEAT, MOST_HEAT = 0.03, 0.1, 0.3  # at the start of a cooling
+GRACE_SECONDS = 1.0
 SHARED_FROM = 20_000  # with less patience than this, a second thread is not worth its core
 BOUND_ITERATIONS, REPLANNING_BOUND_ITERATIONS = 2000, 150
 
@@ -35,6 +36,12 @@ def in_threads(tasks: Sequence[Callable[[], Result]], threads: int) -> list[Resu
         return list(pool.map(lambda task: task(), tasks))
 
 
+def _patience(model: Model, replanning: bool, time_limit: float) -> float:
+    """How many fruitless moves end the search. Re-planning is brief, because it is done again and again."""
+    ways = float(np.isfinite(model.toll).sum(axis=1) @ model.demands["length"]) + len(model.demands)
+    return 300 + (3 * ways if replanning else 25 * math.pow(ways, 1.4)) * math.sqrt(time_limit)
+
+
 class Schedule:
     def __init__(
         self, priced: Priced, routes: Routes, options: Options, budget: Budget, threads: int
@@ -42,18 +49,23 @@ class Schedule:
         self._priced, self._routes, self._options, self._budget = priced, routes, options, budget
         self._seeds = np.random.SeedSequence(options.seed)
         self._replanning = bool(priced.encoding.previous_routes)
-        model = priced.model
-        ways = np.isfinite(model.toll).sum(axis=1) @ model.demands["length"] + len(model.demands)
-        patience = REPLANNING_PATIENCE if self._replanning else PATIENCE
-        self._patience = 300 + patience * ways * math.sqrt(options.time_limit)
+        self._patience = _patience(priced.model, self._replanning, options.time_limit)
         self._threads = threads if self._patience >= SHARED_FROM else 1
         self._moves_left = INF if options.iterations is None else options.iterations
         self.moves = 0
-        self.best = Searcher(priced, routes, self._random())
-        self.best.adopt()
-        self.best.place(budget.part(1.1), FIRST_DISCOUNT)
+        self.best = self._first_plan(lightest_first=False)
         self.first_plan_at = time.monotonic()
+        if self.best.falls_short and not budget.is_over():  # light demands leave room for more
+            self.best = min(self.best, self._first_plan(lightest_first=True), key=lambda each: each.cost)
         self.bound = Bound(priced.plain)
+
+    def _first_plan(self, lightest_first: bool) -> Searcher:
+        searcher = Searcher(self._priced, self._routes, self._random())
+        searcher.adopt()
+        # A demand that is never tried is rejected, which is worse than being a little late.
+        grace = Budget(self._budget.deadline + GRACE_SECONDS)
+        searcher.place(grace, FIRST_DISCOUNT, lightest_first=lightest_first)
+        return searcher
 
     def _random(self) -> np.random.Generator:
         return np.random.default_rng(self._seeds.spawn(1)[0])
@@ -93,14 +105,26 @@ class Schedule:
             moves, seconds, turn = 2 * moves, time.monotonic() - started, turn + 1
 
     def _raise_bound(self, moves: int) -> None:
-        """A second thread goes on searching meanwhile."""
-        budget, searcher = self._budget.part(0.45), self.best
+        """A second thread goes on searching meanwhile. To repeat, neither may look at the other's progress."""
+        budget, best, first_cost = replace(self._budget.part(0.45), done=Event()), self.best, self.best.cost
         iterations = REPLANNING_BOUND_ITERATIONS if self._replanning else BOUND_ITERATIONS
-        tasks: list[Callable[[], int | None]] = [partial(self.bound.climb, searcher.cost, iterations, budget)]
-        if self._threads > 1:
-            moves = self._allow(min(moves, self._moves_left / 4))
-            tasks.append(partial(searcher.anneal, moves, 2 * LEAST_HEAT, budget, -INF))
-        self.moves += sum(made or 0 for made in in_threads(tasks, len(tasks)))
+
+        def climb() -> None:
+            try:
+                self.bound.climb(lambda: first_cost if budget.repeatable else best.cost, iterations, budget)
+            finally:
+                if not budget.repeatable:
+                    budget.done.set()
+
+        def search() -> None:
+            if budget.repeatable:
+                self.moves += best.anneal(
+                    self._allow(min(moves, self._moves_left / 4)), MILD_HEAT, budget, -INF
+                )
+            while not budget.repeatable and not budget.is_over():
+                self.moves += best.anneal(moves, MILD_HEAT, budget, -INF)
+
+        in_threads([climb, search][: self._threads], self._threads)
 
     def _round(self, turn: int, moves: int) -> int:
         """Searches take turns to go on from the best plan and to start afresh from the relaxation."""
@@ -110,7 +134,8 @@ class Schedule:
             searcher.follow(self.bound.guide)
             if afresh:
                 searcher.adopt(kept_only=True)
-                searcher.place(self._budget, discount=1, trust=random.uniform(0.7, 1.3))
+                lightest_first = self.best.falls_short and random.random() < 0.7
+                searcher.place(self._budget, 1, random.uniform(0.7, 1.3), lightest_first)
             hottest = min(MOST_HEAT, LEAST_HEAT * 2 ** (turn + 1))  # a short round has no time to cool
             heat = LEAST_HEAT * (hottest / LEAST_HEAT) ** random.random()
             return searcher, self._anneal(searcher, moves, heat, self._budget)

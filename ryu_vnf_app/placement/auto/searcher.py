@@ -11,6 +11,7 @@ from ryu_vnf_app.placement.auto.core import entries
 from ryu_vnf_app.placement.auto.core.arrays import (
     ADOPT,
     ANNEAL,
+    BEST,
     CURRENT,
     HEAP_ITEM,
     HOME,
@@ -108,6 +109,15 @@ class Searcher:
         """Of the best routes, with the prices of switching from the running plan."""
         return float(self.search.status["best"][0])
 
+    @property
+    def falls_short(self) -> bool:
+        """Whether the best routes leave something unserved that an empty network could serve."""
+        placed, demands = self.search.routes.placed[BEST], self.model.demands
+        avoidable = (
+            placed["cost"] - demands["move_cost"] - demands["floor"] >= self.model.terms["unserved"] / 2
+        )
+        return bool((placed["partial"] & avoidable).any())
+
     def fork(self, random: np.random.Generator) -> Searcher:
         """Another search that goes on from the best routes of this one."""
         other = Searcher(replace(self.priced, paths=self.search.paths), self.search.routes, random)
@@ -126,21 +136,27 @@ class Searcher:
         if not kept_only:
             self._advance(ADOPT, numbers[~demands["keep"][numbers]])
 
-    def place(self, budget: Budget, discount: float, trust: float = 0) -> None:
+    def place(self, budget: Budget, discount: float, trust: float = 0, lightest_first: bool = False) -> None:
         """Routes the demands that have no route."""
-        self._reroute(PLACE, budget, discount, trust)
+        numbers = self.random.permutation(len(self.model.demands))
+        if lightest_first:
+            numbers = numbers[np.argsort(self.model.demands["load"][numbers], kind="stable")]
+        self._reroute(PLACE, numbers, budget, discount, trust)
 
     def polish(self, budget: Budget) -> None:
         self.return_to_best()
-        self._reroute(POLISH, budget, 1, 0)
+        self._reroute(POLISH, np.arange(len(self.model.demands)), budget, 1, 0)
 
-    def _reroute(self, task: int, budget: Budget, discount: float, trust: float) -> None:
-        status, numbers = self.search.status, self.random.permutation(len(self.model.demands))
+    def _reroute(self, task: int, numbers: Array, budget: Budget, discount: float, trust: float) -> None:
+        status = self.search.status
         status["discount"], status["trust"], status["noise"] = discount, trust, 0
         for first in range(0, len(numbers), BATCH):
+            batch = numbers[first : first + BATCH]
             if first and budget.seconds_left() <= 0:
-                break
-            self._advance(task, numbers[first : first + BATCH])
+                if task == POLISH:
+                    break
+                batch = batch[self.model.demands["must_route"][batch]]
+            self._advance(task, batch)
 
     def anneal(self, moves: int, heat: float, budget: Budget, enough: float) -> int:
         """Cools down over `moves` moves, or sooner to keep the budget. Stops at a cost of `enough`.
@@ -148,7 +164,7 @@ class Searcher:
         Returns the moves made.
         """
         unit, made, size = self.model.terms["unit"][0], 0, 4
-        for stage in range(STAGES):
+        for stage in range(STAGES if len(self.model.demands) else 0):
             temperature = unit * heat * (LAST_HEAT / heat) ** (stage / (STAGES - 1))
             count, largest = moves * (stage + 1) // STAGES - moves * stage // STAGES, 1
             for piece in budget.part(1 / (STAGES - stage)).slices(count, size):

@@ -1,0 +1,108 @@
+"""A fresh install answers at once, while one process compiles."""
+
+import fcntl
+import os
+import subprocess
+import sys
+import threading
+
+import pytest
+
+from ryu_vnf_app import placement
+from ryu_vnf_app.placement import auto
+from ryu_vnf_app.placement.auto import compilation
+from tests.placement.problems import random_problem
+
+
+@pytest.fixture
+def cold(tmp_path, monkeypatch):
+    """An empty cache. The compiler is replaced by a process that waits for the file `go`."""
+    monkeypatch.setenv(compilation.CACHE_VARIABLE, str(tmp_path))
+    monkeypatch.setattr(compilation, "_loaded", threading.Event())
+    monkeypatch.setattr(compilation, "_tried", threading.Lock())
+    compilation.cache_directory.cache_clear()
+    children, start = [], subprocess.Popen
+    wait = f"import os, time\nwhile not os.path.exists({str(tmp_path / 'go')!r}): time.sleep(0.01)"
+
+    def start_stand_in(command, **settings):
+        assert command[1:3] == ["-m", auto.__name__]
+        assert subprocess.PIPE not in (streams := [settings[name] for name in ("stdin", "stdout", "stderr")])
+        assert None not in streams
+        children.append(start([sys.executable, "-c", wait], **settings))
+        return children[-1]
+
+    monkeypatch.setattr(compilation.subprocess, "Popen", start_stand_in)
+    yield children
+    (tmp_path / "go").touch()
+    for child in children:
+        child.wait()
+    compilation.cache_directory.cache_clear()
+
+
+def test_a_cold_cache_gives_a_plan_with_a_bound_and_one_compiler(cold, monkeypatch, tmp_path):
+    for seed in range(3):
+        monkeypatch.setattr(compilation, "_tried", threading.Lock())  # as in another process
+        plan = placement.solve(random_problem(seed))
+        assert "still being compiled" in plan.notes[0]
+        assert 0 < plan.lower_bound <= plan.cost
+    assert placement.solve(random_problem(0), "pareto-front").front[0].notes
+    assert (len(cold), auto.is_compiled()) == (1, False)
+    (tmp_path / "go").touch()
+    cold[0].wait()
+    with open(compilation.cache_directory() / "lock") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)  # raises if it outlived the compiler
+
+
+def test_a_compiler_that_failed_is_not_started_again_and_again(cold, tmp_path):
+    (tmp_path / "go").touch()
+    for _ in range(3):
+        placement.solve(random_problem(0))
+        cold[-1].wait()
+    assert len(cold) == 1
+
+
+def test_a_cache_that_lost_a_file_is_not_ready(cold):
+    directory = compilation.cache_directory()
+    (directory / compilation.READY).write_text("kernel.nbc")
+    assert not auto.is_compiled()
+    (directory / "kernel.nbc").touch()
+    assert auto.is_compiled()
+
+
+def test_a_directory_that_cannot_be_written_gives_way_to_the_users_cache(cold, monkeypatch, tmp_path):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv(compilation.CACHE_VARIABLE, str(tmp_path / "file"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    assert compilation.cache_directory().parent == tmp_path / "home" / "ryu-vnf-app"
+
+
+def test_an_edit_to_any_kernel_file_changes_the_cache(monkeypatch, tmp_path):
+    (tmp_path / "core").mkdir()
+    (tmp_path / "core" / "entries.py").touch()
+    monkeypatch.setattr(compilation, "HERE", tmp_path)
+    prints = set()
+    for source in ("A = 1", "A = 2", "A = 1"):
+        (tmp_path / "core" / "callee.py").write_text(source)
+        prints.add(compilation._fingerprint())
+    assert len(prints) == 2
+
+
+def test_a_problem_too_large_for_the_tables_is_fitted(monkeypatch):
+    monkeypatch.setattr(auto, "MOST_PRICES", 1)
+    assert "too large" in placement.solve(random_problem(0)).notes[0]
+
+
+def test_another_process_loads_the_core_without_compiling():
+    auto.compile_core()
+    script = """
+import sys
+from ryu_vnf_app.placement import auto, solve
+from tests.placement.problems import random_problem
+assert auto.is_compiled() and "numba" not in sys.modules
+for seed in range(20):
+    assert "moves" in solve(random_problem(seed), iterations=20).details
+from ryu_vnf_app.placement.auto.core import entries
+kernels = [entries.shortest_paths, entries.record_walks, entries.advance, entries.raise_bound]
+assert all(kernel.stats.cache_hits and not kernel.stats.cache_misses for kernel in kernels)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=os.path.dirname(__file__) + "/../..")
