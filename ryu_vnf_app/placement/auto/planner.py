@@ -80,9 +80,6 @@ def _finished_exactly(problem: Problem, plan: Plan, options: Options) -> Plan:
     from ryu_vnf_app.placement import exact
 
     other = exact.solve(problem, Options(time_limit=EXACT_SECONDS, seed=options.seed))
-    # It may be cheaper to reject a best-effort demand, but this planner routes one whenever it can.
-    dropped = {each.demand for each in other.rejected} - {each.demand for each in plan.rejected}
-    proper = not any(problem.demand_by_id[name].best_effort for name in dropped)
-    best = other if proper and other.cost < plan.cost * (1 - 1e-7) else plan
+    best = other if other.cost < plan.cost * (1 - 1e-7) else plan
     best = best.model_copy(update={"details": {**plan.details, "finished_by": "HiGHS"}, "notes": []})
     return with_bound(best, max(plan.lower_bound or 0, other.lower_bound or 0))

@@ -71,7 +71,7 @@ class Schedule:
         return np.random.default_rng(self._seeds.spawn(1)[0])
 
     def _is_over(self) -> bool:
-        return self.bound.meets(self.best.cost) or self._budget.is_over()
+        return self.bound.meets(self.best.cost - self.best.price_of_change) or self._budget.is_over()
 
     def _allow(self, moves: float) -> int:
         moves = int(min(moves, self._moves_left))
@@ -105,7 +105,7 @@ class Schedule:
             moves, seconds, turn = 2 * moves, time.monotonic() - started, turn + 1
 
     def _raise_bound(self, moves: int) -> None:
-        """A second thread goes on searching meanwhile. To repeat, neither may look at the other's progress."""
+        """A second thread goes on searching meanwhile. To repeat, neither may watch the other."""
         budget, best, first_cost = replace(self._budget.part(0.45), done=Event()), self.best, self.best.cost
         iterations = REPLANNING_BOUND_ITERATIONS if self._replanning else BOUND_ITERATIONS
 

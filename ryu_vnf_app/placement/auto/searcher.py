@@ -15,6 +15,7 @@ from ryu_vnf_app.placement.auto.core.arrays import (
     CURRENT,
     HEAP_ITEM,
     HOME,
+    INF,
     NONE,
     PART,
     PLACE,
@@ -117,6 +118,12 @@ class Searcher:
             placed["cost"] - demands["move_cost"] - demands["floor"] >= self.model.terms["unserved"] / 2
         )
         return bool((placed["partial"] & avoidable).any())
+
+    @property
+    def price_of_change(self) -> float:
+        """What any other plan would pay for switching. Nothing unless all routes are the running ones."""
+        unchanged = self.search.routes.placed[BEST]["at_home"].all()
+        return float(self.model.demands["move_cost"].min(initial=INF)) if unchanged and self.cost else 0.0
 
     def fork(self, random: np.random.Generator) -> Searcher:
         """Another search that goes on from the best routes of this one."""

@@ -1,0 +1,165 @@
+"""Runs `auto` beside `exact` and the papers' algorithms on generated problems.
+
+    python -m benchmarks.placement [compare] [front] [scale] [replan] [--seed N] [--exact-seconds S]
+
+Without a name, all four parts run, in about three minutes.
+"""
+
+from __future__ import annotations
+
+import argparse
+import multiprocessing
+import random
+import statistics
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+from benchmarks import problems as shapes
+from ryu_vnf_app import placement
+from ryu_vnf_app.model import Front, Objective, Plan, Problem, measure
+from ryu_vnf_app.placement import auto
+
+CHAIN, ONPATH = ["chain-greedy", "chain-rounding"], ["onpath-fng", "onpath-frg"]
+
+
+def cases(seed: int) -> Iterator[tuple[str, Problem, float, list[str]]]:
+    """Each with its time limit and the algorithms of the paper whose shape it has."""
+    tree, dense = shapes.random_tree(200, seed), shapes.random_graph(40, 234, seed)
+    yield "chains, MCI, 160", shapes.chain_problem("topozoo/Internetmci", 160, seed), 2, CHAIN
+    yield "chains, germany50, 400", shapes.chain_problem("sndlib/germany50", 400, seed), 5, CHAIN
+    yield "on path, random 40, 90", shapes.onpath_problem(dense, 90, seed), 2, ONPATH
+    yield "on path, tree 200, 400", shapes.onpath_problem(tree, 400, seed, upstream=True), 2, ["onpath-tree"]
+    location = shapes.location_problem("gabriel/200/0", 400, seed)
+    yield "location, Gabriel 200, 400", location, 5, ["location-capacitated", "location-greedy"]
+    yield (
+        "joint, NSF, 15",
+        shapes.joint_problem("sndlib/nobel-us", 15, seed),
+        5,
+        ["joint-ilp", "joint-greedy"],
+    )
+    delay = shapes.delay_problem("sndlib/germany50", 662, seed, sites=50, mean_mbps=4)
+    yield "delay, germany50, 662", delay, 2, ["pareto-annealing"]
+
+
+def plans_of(problem: Problem, algorithm: str, seconds: float, **options: Any) -> list[Plan]:
+    result = placement.solve(problem, algorithm, time_limit=seconds, **options)
+    return result.front if isinstance(result, Front) else [result]
+
+
+def print_row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_head(*cells: str) -> None:
+    print()
+    print_row(*cells)
+    print_row(*["---"] * len(cells))
+
+
+def compare(args: argparse.Namespace) -> None:
+    def summary(plan: Plan) -> str:
+        proof = "" if plan.gap is None else f"gap {plan.gap:.1%}, "
+        return f"{plan.cost:g} ({proof}{plan.solve_seconds:.1f} s)"
+
+    print_head(
+        "Shape, network, demands", "Limit", "`auto`", f"`exact`, {args.exact_seconds:g} s", "The paper's best"
+    )
+    for name, problem, seconds, peers in cases(args.seed):
+        (ours,), (exact,) = plans_of(problem, "auto", seconds), plans_of(problem, "exact", args.exact_seconds)
+        peer = min(
+            (plan for peer in peers for plan in plans_of(problem, peer, seconds)), key=lambda plan: plan.cost
+        )
+        print_row(name, f"{seconds} s", summary(ours), summary(exact), f"`{peer.algorithm}` {summary(peer)}")
+
+
+def epsilon(ours: Sequence[Sequence[float]], theirs: Sequence[Sequence[float]]) -> float:
+    """The least factor by which `theirs` must be worsened for `ours` to match every point of it."""
+    return max(min(max(x / y for x, y in zip(mine, other)) for mine in ours) for other in theirs)
+
+
+def front(args: argparse.Namespace) -> None:
+    print_head(
+        "Network, demands", "`pareto-front`, 2 s", "`pareto-annealing`, 10 s", "Epsilon", "The other way"
+    )
+    for network, demands, sites in (("geant", 462, 6), ("germany50", 662, 50)):
+        problem = shapes.delay_problem(f"sndlib/{network}", demands, args.seed, sites=sites, mean_mbps=5)
+        ours, theirs = (
+            [
+                measure(problem, plan).objectives
+                for plan in plans_of(problem, name, seconds)
+                if not plan.rejected
+            ]
+            for name, seconds in (("pareto-front", 2), ("pareto-annealing", 10))
+        )
+        factors = (f"{epsilon(a, b):.3f}" for a, b in ((ours, theirs), (theirs, ours)))
+        print_row(f"{network}, {demands}", f"{len(ours)} plans", f"{len(theirs)} plans", *factors)
+
+
+def peak_mib() -> float:
+    """Linux starts a child's `ru_maxrss` at its parent's, so this reads the peak of the present program."""
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
+
+
+def scale_row(demands: int, seconds: float, seed: int) -> list[str]:
+    auto.compile_core()
+    idle = peak_mib()
+    problem = shapes.delay_problem("backbone/north_america", demands, seed)
+    (plan,) = plans_of(problem, "auto", seconds)
+    first, peak = 1000 * float(plan.details["first_plan_seconds"]), peak_mib()
+    figures = [f"{first:.0f} ms", f"{plan.solve_seconds:.1f} s", f"{plan.cost:g}", f"{plan.gap:.1%}"]
+    return [f"{demands:,}", f"{seconds} s", *figures, f"{peak:.0f} MiB", f"{peak - idle:.0f} MiB"]
+
+
+def scale(args: argparse.Namespace) -> None:
+    """Each size has a process of its own, for the sake of the peak."""
+    print_head("Demands", "Limit", "First plan", "Answer", "Cost", "Gap", "Peak memory", "Above idle")
+    for demands, seconds in ((1000, 2), (3000, 5), (10_000, 10)):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            print_row(*pool.submit(scale_row, demands, seconds, args.seed).result())
+
+
+def with_rates(problem: Problem, rng: random.Random, least: float, most: float) -> Problem:
+    demands = [
+        demand.model_copy(update={"rate_mbps": demand.rate_mbps * rng.uniform(least, most)})
+        for demand in problem.demands
+    ]
+    return problem.model_copy(update={"demands": demands, "objective": Objective(setup=100, links=1)})
+
+
+def replan(args: argparse.Namespace) -> None:
+    """With the controller's one thread and 1 s. The first plan has 10% headroom; then rates vary by 10%."""
+    print_head("Demands", "Periods", "Median", "Longest", "Routes moved")
+    rng, settings = random.Random(args.seed), {"move_cost": 2, "start_cost": 10, "parameters": {"threads": 1}}
+    for demands, periods in ((4, 100), (40, 100), (400, 20)):
+        steady = shapes.delay_problem("sndlib/geant", demands, args.seed, sites=6, mean_mbps=20)
+        (plan,), seconds, moves = plans_of(with_rates(steady, rng, 1.1, 1.1), "auto", 1), [], 0
+        for _ in range(periods):
+            problem, started = with_rates(steady, rng, 0.9, 1.1), time.perf_counter()
+            (following,) = plans_of(problem, "auto", 1, previous=plan, **settings)
+            seconds.append(time.perf_counter() - started)
+            moves += sum(before != after for before, after in zip(plan.routes, following.routes))
+            plan = following
+        print_row(
+            demands, periods, *(f"{1000 * pick(seconds):.0f} ms" for pick in (statistics.median, max)), moves
+        )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (compare, front, scale, replan)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
+    parser.add_argument("--seed", type=int, default=0, help="of the problems")
+    parser.add_argument("--exact-seconds", type=float, default=10, help="the time limit of `exact`")
+    args = parser.parse_args()
+    for name in set(args.parts) - set(parts):
+        parser.error(f"unknown part {name!r}")
+    auto.compile_core()
+    for name in args.parts or parts:
+        parts[name](args)
+
+
+if __name__ == "__main__":
+    main()
