@@ -211,6 +211,3 @@ def make_plan(
     """A checked plan with its cost filled in. `fields` are other fields of Plan."""
     plan = Plan(instances=list(instances), routes=list(routes), rejected=list(rejected), **fields)
     return plan.model_copy(update={"cost": measure(problem, plan).cost})
-
-
-_serves = Demand.is_served_by
