@@ -112,14 +112,14 @@ class Soak:
         return None
 
     def reloaded(self):
-        """A drain, and a policy that takes none of the streams but shifts the priorities of the others."""
+        """A drain, and a policy that takes none of the streams but overlaps all the others."""
         config, drained = self.lab.config, self.random.choice(list(self.lab.appliances))
         for entry in config["appliances"]:
             entry["drain"] = entry["id"] == drained
         if len(config["policies"]) > len(CHAINS):
             config["policies"].pop()
         else:
-            self.lab.policy("rest", ["dpi"], proto="udp")
+            self.lab.policy("rest", ["dpi"], proto="udp", dst_port="512-8191")
         self.lab.reload()
 
     def step(self, may_kill):

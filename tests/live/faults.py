@@ -114,6 +114,12 @@ def power_on(lab, switch):
     connect(switch)
 
 
+def hush(lab):
+    """Takes the hosts' link-local addresses, whose chatter at odd moments is a fair reason for new rules."""
+    for host in lab.hosts.values():
+        host.run("ip", "-6", "address", "flush", "dev", host.interface, "scope", "link")
+
+
 def planners(lab):
     """The process ids of the controller's planners."""
     found = []

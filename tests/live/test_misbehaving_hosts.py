@@ -24,9 +24,9 @@ def test_fragments_follow_their_chain_and_ambiguous_ones_are_dropped(lab):
     chains = {clear: [["fw"]], nested: [["fw"], ["fw", "ids"]], disputed: [["fw"], ["ids"]]}
     for server, alternatives in chains.items():
         for port, chain in enumerate(alternatives, 80):
-            for src, dst in ((client.ip, server.ip), (client.ip6, server.ip6)):
+            for address in (server.ip, server.ip6):
                 name = f"p{len(lab.config['policies'])}"
-                lab.policy(name, chain, symmetric=True, src=src, dst=dst, proto="udp", dst_port=port)
+                lab.policy(name, chain, symmetric=True, dst=address, proto="udp", dst_port=port)
 
     def streams(server, port, size):
         return [lab.stream(client, server, port, per_second=20, size=size, ipv6=v6) for v6 in (False, True)]

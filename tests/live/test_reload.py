@@ -8,6 +8,7 @@ from tests.live.harness import wait_for
 
 def test_a_reload_changes_only_what_changed_and_a_bad_file_changes_nothing(lab):
     lab.build("ring,4")
+    faults.hush(lab)
     client, server = lab.hosts[1], lab.hosts[3]
     lab.appliance("fw-a", "fw", 2)
     lab.policy("web", ["fw"], symmetric=True, proto="udp", dst_port=80)

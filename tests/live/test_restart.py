@@ -23,12 +23,13 @@ def come_to_rest(lab):
 
 def test_a_restart_adopts_rules_hosts_and_a_nat_and_sends_no_rule(lab):
     lab.build("ring,4")
+    faults.hush(lab)
     client, server = lab.hosts[1], lab.hosts[3]
     lab.appliance("ids-a", "ids", 4)
     lab.config["functions"]["fw"] = {"run": {"kind": "stateful-firewall"}}
     lab.config["functions"]["nat"] = {"run": {"kind": "nat", "addresses": ["10.0.9.1", "10.0.9.2"]}}
     lab.config["sites"] = [{"switch": 2}]
-    lab.config["timers"] = {"stats_s": 0.25}
+    lab.config["timers"] = {"stats_s": 0.25, "flow_idle_s": 300}
     lab.policy("out", ["fw", "nat", "ids"], symmetric=True, src=client.ip, dst=server.ip)
     lab.policy("watched", ["ids"], proto="udp", dst_port=81)
     translated = lab.stream(client, server, 80)
@@ -45,7 +46,10 @@ def test_a_restart_adopts_rules_hosts_and_a_nat_and_sends_no_rule(lab):
         flows = {flow["id"]: flow["routes"] for flow in lab.api("/v1/flows") if flow["policy"]}
         return flows, {host["mac"] for host in lab.api("/v1/hosts")}, faults.namespaces()
 
-    before = state()
+    def all_rules():
+        return {(switch, rule) for switch in range(1, 5) for rule in faults.rules(switch)}
+
+    before, rules = state(), all_rules()
     with lab.no_loss(*streams):
         lab.kill_controller()
         for host in (client, lab.hosts[2], lab.hosts[4]):
@@ -56,9 +60,9 @@ def test_a_restart_adopts_rules_hosts_and_a_nat_and_sends_no_rule(lab):
         come_to_rest(lab)
     exchange(connection)
     assert state() == before
-    assert [faults.counter(lab, name) for name in ("flows_moved", "instances_started", "rules_sent")] == [
-        0
-    ] * 3
+    assert all_rules() == rules
+    for name in ("flows_moved", "instances_started", "rules_sent"):
+        assert faults.counter(lab, name) == 0, name
     assert len(translated.senders) == 1
 
     lab.kill_controller()
@@ -107,6 +111,7 @@ def test_a_restart_removes_orphans_and_survives_a_damaged_store(lab):
 
 def test_a_switch_that_reconnects_reboots_or_is_edited_is_brought_back_by_difference(lab):
     lab.build("ring,4")
+    faults.hush(lab)
     lab.appliance("fw-a", "fw", 2)
     lab.config["timers"] = {"audit_s": 0.5}
     lab.policy("web", ["fw"], symmetric=True, proto="udp", dst_port=80)
