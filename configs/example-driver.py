@@ -33,6 +33,7 @@ def boot(name, bridge, ports):
     for port in ports:
         call("ip", "link", "add", port, "type", "veth", "peer", "name", port, "netns", name)
         call("sysctl", "-qew", f"net.ipv6.conf.{port}.disable_ipv6=1")
+        call("ip", "netns", "exec", name, "ethtool", "-K", port, "tx", "off")
         call("ip", "-n", name, "link", "set", port, "master", "wire", "up")
         call("ip", "-n", name, "link", "set", port, "type", "bridge_slave", "learning", "off")
         call("ip", "link", "set", port, "up")

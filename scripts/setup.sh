@@ -4,8 +4,8 @@
 set -eu
 cd "$(dirname "$0")/.."
 
-PACKAGES="ethtool git iperf3 iproute2 iputils-ping mininet net-tools nftables openssl openvswitch-switch procps
-python3 python3-venv tcpdump util-linux"
+PACKAGES="ethtool git iperf3 iproute2 iputils-ping kmod mininet mount net-tools nftables openssl
+openvswitch-switch procps python3 python3-venv tcpdump util-linux"
 STAMP=.venv/installed
 
 fail() {

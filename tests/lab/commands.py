@@ -42,9 +42,8 @@ def started(command, **options):
     mark, before = uuid.uuid4().hex, _machine()
     environment = {**os.environ, "LAB_TEST_MARK": mark}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    with subprocess.Popen(
-        command, env=environment, text=True, start_new_session=True, **pipes, **options
-    ) as process:
+    options = {**pipes, "start_new_session": True, **options}
+    with subprocess.Popen(command, env=environment, text=True, **options) as process:
         try:
             yield process
         finally:

@@ -87,6 +87,24 @@ def test_ctrl_c_ends_the_demo_and_leaves_nothing(can_emulate):
         assert "Traceback" not in process.stdout.read()
 
 
+def test_ctrl_c_at_the_prompt_ends_only_the_command_and_sigterm_ends_all(can_emulate):
+    keyboard, terminal = os.openpty()
+    command = ["setsid", "--ctty", *VNFCTL, "lab", ROOT / "configs/appliances.yaml"]
+    with started(command, stdin=terminal, start_new_session=False) as process:
+        url = read_until(process, r"Dashboard and API: (\S+)/")[1]
+        os.write(keyboard, b"sh vnfctl doctor %s\n" % bytes(command[-1]))
+        assert read_until(process, r"(\w+) faults? found")[1] == "No"
+        os.write(keyboard, b"h1 ping h3\n")
+        read_until(process, "bytes from")
+        os.write(keyboard, b"\x03")
+        read_until(process, "packets transmitted")
+        assert json.loads(fetch(f"{url}/v1/status"))["flows"] > 0
+        process.terminate()
+        assert process.wait(30) == 128 + signal.SIGTERM
+    os.close(keyboard)
+    os.close(terminal)
+
+
 def test_the_demo_under_ryu(can_emulate):
     with started([*VNFCTL, "demo", "--manager", "ryu"]) as process:
         expect_whole_demo(process)

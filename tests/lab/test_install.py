@@ -77,6 +77,13 @@ def serves_dashboard(vnfctl, file):
     return 0
 
 
+def solves(vnfctl, folder):
+    (folder / "problem.json").write_text(json.dumps(PROBLEM))
+    plan = json.loads(call(vnfctl, "solve", "problem.json", "--json", cwd=folder))
+    assert [(instance["function"], instance["node"]) for instance in plan["instances"]] == [("fw", "b")]
+    return 0
+
+
 def use(folder):
     vnfctl, examples = folder / "venv/bin/vnfctl", folder / "venv/share/ryu-vnf-app/configs"
     wanted = {file.name for file in (ROOT / "configs").iterdir() if file.is_file()}
@@ -85,11 +92,9 @@ def use(folder):
     assert (
         run_isolated(lambda: serves_dashboard(vnfctl, examples / "netns.yaml")) == 0
     )  # so its ports are free
+    assert run_isolated(lambda: solves(vnfctl, folder)) == 0  # so its background compiler ends with it
     with started([vnfctl, "demo"], cwd=folder) as demo:
         expect_whole_demo(demo)
-    (folder / "problem.json").write_text(json.dumps(PROBLEM))
-    plan = json.loads(call(vnfctl, "solve", "problem.json", "--json", cwd=folder))
-    assert [(instance["function"], instance["node"]) for instance in plan["instances"]] == [("fw", "b")]
 
 
 @pytest.mark.timeout(900)
