@@ -203,7 +203,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--switches", type=int, default=250)
     parser.add_argument("--flows", type=int, default=10_000)
-    parser.add_argument("--per-second", type=int, default=200, help="new flows")
+    parser.add_argument("--per-second", type=int, default=100, help="new flows")
     parser.add_argument("--manager", choices=["ryu", "osken"], default="ryu")
     parser.add_argument("--seed", type=int, default=1)
     with tempfile.TemporaryDirectory() as folder:

@@ -282,14 +282,12 @@ class Intake:
     def tick(self, may_resend: bool) -> None:
         """Packets that came back from a table are tried again now and then, until their rule is mended."""
         now = self._world.now
-        may_resend &= now >= self._resend_at
-        if may_resend:
-            self._resend_at = now + _RESEND_S
         if now - self._recent_since >= _RECENT_S:
             self._recent, self._recent_since = [{}, self._recent[0]], now
             self._held_of += Counter()  # forgets the ports that hold nothing
-        for flow in [
-            flow for flow, kept in self._held.items() if (flow.confirmed and may_resend) or kept[0][2] <= now
-        ]:
-            self.release(flow, flow.confirmed)
+        if now >= self._resend_at:
+            self._resend_at = now + _RESEND_S
+            for flow, kept in list(self._held.items()):
+                if (flow.confirmed and may_resend) or kept[0][2] <= now:
+                    self.release(flow, flow.confirmed)
         self.retry_parked(always=True)

@@ -14,15 +14,15 @@ class Pace:
     def __init__(self, stopwatch: Callable[[], float]) -> None:
         self.stopwatch = stopwatch
 
-    def some(self, items: Iterable[T]) -> Iterator[T]:
+    def some(self, items: Iterable[T], slices: int = 1) -> Iterator[T]:
         """As many as are dealt with in one slice, and at least one."""
-        end = self.stopwatch() + _SLICE_S
+        end = self.stopwatch() + slices * _SLICE_S
         for item in items:
             yield item
             if self.stopwatch() >= end:
                 return
 
-    def drain(self, queue: dict[T, None]) -> Iterator[T]:
+    def drain(self, queue: dict[T, None], slices: int = 1) -> Iterator[T]:
         """Likewise, and takes them from the front of a queue, which may grow meanwhile."""
 
         def taken() -> Iterator[T]:
@@ -31,7 +31,7 @@ class Pace:
                 del queue[item]
                 yield item
 
-        return self.some(taken())
+        return self.some(taken(), slices)
 
     def work_on(self, work: Work) -> bool:
         """Does one slice. Returns whether the work is finished."""

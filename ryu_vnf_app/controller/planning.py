@@ -22,7 +22,7 @@ from ryu_vnf_app.model import InvalidPlan, Totals
 from ryu_vnf_app.model.status import PlanSample
 
 Planner = Callable[[Job], Answer]
-_FEW = 5
+_FEW, _BACKLOG = 5, 10
 _LEAST_GAP_S = 0.2
 _FALLBACK_S = 60
 _UNREACHABLE = Admission((), 0, "its switch cannot be used")
@@ -37,7 +37,7 @@ class Planning:
         self.cost: float | None = None
         self._rebuild: Work | None = None
         self._snapshot: Work | None = None
-        self._solving = False
+        self._solving = self._urgent = False
         self._due_at = self._not_before = 0.0
         self._fallback_until = 0.0
         self._answered: object = None
@@ -45,11 +45,13 @@ class Planning:
 
     @property
     def busy(self) -> bool:
-        return self._rebuild is not None or self._snapshot is not None or bool(self._world.flows.added)
+        optimising = (self._rebuild or self._snapshot) is not None and not self._backlog
+        return self._urgent or optimising or bool(self._world.flows.added)
 
     @property
-    def rebuilding(self) -> bool:
-        return self._rebuild is not None
+    def _backlog(self) -> bool:
+        """Optimising can wait for flows that hold packets; a repair cannot."""
+        return len(self._world.flows.added) + len(self._world.flows.changed) > _BACKLOG
 
     @property
     def due(self) -> bool:
@@ -65,7 +67,7 @@ class Planning:
 
     def repair(self, proposal: Mapping[str, Courses] | None = None) -> None:
         self._rebuild = self._rebuild_draft(proposal or {})
-        self._snapshot = None
+        self._snapshot, self._urgent = None, self._urgent or proposal is None
 
     def plan_soon(self) -> None:
         self._due_at = 0
@@ -79,9 +81,13 @@ class Planning:
             self.draft.remove(flow.id)
 
     def advance(self) -> None:
-        if self._rebuild is not None and self._world.pace.work_on(self._rebuild):
-            self._rebuild = None
-        flows = self._world.flows
+        flows, backlog = self._world.flows, self._backlog
+        if (
+            self._rebuild is not None
+            and (self._urgent or not backlog)
+            and self._world.pace.work_on(self._rebuild)
+        ):
+            self._rebuild, self._urgent = None, False
         for flow in self._world.pace.drain(flows.added):
             if not flow.is_planned:
                 flows.changed[flow] = None
@@ -90,7 +96,7 @@ class Planning:
                 if self.draft.knows(need):  # or else the draft that is being built takes it
                     self._drafted[flow.id] = need
                     self._apply(flow, self.draft.admit(need, flow.inherited if flow.nat else ()))
-        if self._snapshot is not None and self._world.pace.work_on(self._snapshot):
+        if self._snapshot is not None and not backlog and self._world.pace.work_on(self._snapshot):
             self._snapshot = None
 
     def _apply(self, flow: Flow, admission: Admission) -> None:

@@ -20,6 +20,7 @@ from ryu_vnf_app.steering.wanted import Place
 
 _LONGEST_RETRY_S = 30
 _RESOLUTION_DELAY_S = 0.3  # lets the first flow of a new host go first
+_RESOLUTION_PERIOD_S = 5
 _Resolution = tuple[int, HostKey]
 
 
@@ -41,9 +42,8 @@ class Steerer:
         self._former: dict[Flow, _Former] = {}  # of the lanes that changed since the last confirmed update
         self._resolutions: set[_Resolution] = set()
         self._resolutions_due: dict[_Resolution, None] = {}
-        self._hosts_seen: tuple[int, int] = (-1, -1)
-        self._resolve_at: float | None = None
-        self._by_flows = False
+        self._hosts_seen = -1
+        self._resolve_at = 0.0
         self._style = 0
         self._style_of: dict[Hashable, int] = {}
 
@@ -64,7 +64,7 @@ class Steerer:
         """`restyle`: the same lane would now give other rules."""
         self._style += restyle
         self._review.update(dict.fromkeys(self._world.flows.by_id.values()))
-        self._choose_resolutions()
+        self._choose_resolutions(renew=True)
 
     def retry_waiting(self) -> None:
         ready = [flow for flow in self._waiting if flow.retry_at <= self._world.now]
@@ -75,32 +75,31 @@ class Steerer:
     def tick(self) -> None:
         world = self._world
         self.retry_waiting()
-        seen = world.hosts.version, len(world.flows.by_id) if self._by_flows else 0
-        if seen != self._hosts_seen and self._resolve_at is None:
-            self._resolve_at = world.now + _RESOLUTION_DELAY_S
-        if self._resolve_at is not None and world.now >= self._resolve_at:
-            self._hosts_seen = seen
-            self._choose_resolutions()
+        if world.hosts.version != self._hosts_seen:
+            self._resolve_at = min(self._resolve_at, world.now + _RESOLUTION_DELAY_S)
+        if world.now >= self._resolve_at:
+            self._choose_resolutions(renew=world.hosts.version != self._hosts_seen)
 
     def _resolution_pairs(self) -> Iterator[_Resolution]:
         world = self._world
         hosts = [key for key, host in world.hosts.by_key.items() if host.addresses]
         edges = {host.at.dpid for host in world.hosts.by_key.values()}
-        self._by_flows = len(hosts) * len(edges) > world.config.limits.resolution_lanes
-        if not self._by_flows:
+        if len(hosts) * len(edges) <= world.config.limits.resolution_lanes:
             yield from product(sorted(edges), hosts)
             return
         for flow in world.flows.by_id.values():  # too many to join all: those that talk come first
             yield from ((flow.src.dpid, flow.key.dst), (flow.dst.dpid, flow.key.src))
 
-    def _choose_resolutions(self) -> None:
-        chosen: dict[_Resolution, None] = {}
+    def _choose_resolutions(self, renew: bool) -> None:
+        world, chosen = self._world, dict[_Resolution, None]()
         for pair in self._resolution_pairs():
-            if len(chosen) >= self._world.config.limits.resolution_lanes:
+            if len(chosen) >= world.config.limits.resolution_lanes:
                 break
             chosen[pair] = None
-        self._resolutions_due.update({**dict.fromkeys(self._resolutions - chosen.keys()), **chosen})
-        self._resolutions, self._resolve_at = set(chosen), None
+        due = [pair for pair in chosen if renew or pair not in self._rules.lanes]
+        self._resolutions_due.update(dict.fromkeys([*(self._resolutions - chosen.keys()), *due]))
+        self._resolutions, self._hosts_seen = set(chosen), world.hosts.version
+        self._resolve_at = world.now + _RESOLUTION_PERIOD_S
 
     def advance(self, forget: Callable[[Flow], None]) -> None:
         """Sets some of the lanes that are due. No update may be under way."""
@@ -112,7 +111,7 @@ class Steerer:
             forget(flow)
         if flows.removed:  # a new flow may have the gates of one that is still to go
             return
-        for flow in chain(pace.drain(flows.changed), pace.drain(self._review)):
+        for flow in chain(pace.drain(flows.changed, slices=2), pace.drain(self._review)):
             if flow in flows and not flows.removed:
                 self._steer(flow)
             elif flow in flows:

@@ -46,7 +46,7 @@ class Updates:
         self._leaving: set[Place] = set()  # unwanted, but packets may be sent to it until this update is done
         # For each: a time before it was released, and the time since when no packet has been sent to it.
         self._stale: dict[Place, tuple[float, float]] = {}
-        self._committed_at = float("-inf")
+        self._committed_at = self._swept_at = float("-inf")
         self.exits = Exits()
         # Gates that a switch has lost. Packets are still sent to them, so they stay rivals until they are
         # put back or have been unwanted for long enough. With each: since when.
@@ -113,6 +113,9 @@ class Updates:
                 self._vanished.pop((dpid, entry.key), None)
 
     def _let_vanished_go(self, now: float, in_flight_s: float) -> None:
+        if now < self._swept_at + in_flight_s / 4:
+            return
+        self._swept_at = now
         for (dpid, key), (rule, since) in list(self._vanished.items()):
             if key in self._wanted.tables[dpid] or not self.removing:
                 self._vanished[dpid, key] = rule, None

@@ -1,4 +1,4 @@
-"""The entries that the switches should hold, with a count of the users of each."""
+"""The entries that the switches should hold, each for as long as anything holds it."""
 
 from __future__ import annotations
 
@@ -14,23 +14,26 @@ class Wanted:
         self.tables: dict[int, dict[Key, Entry]] = defaultdict(dict)
         self.rule_counts: Counter[int] = Counter()
         self.touched: set[Place] = set()
-        self._further_users: dict[Place, int] = {}
+        # The other holders of a key. Their entries differ while one policy's flow takes over from another's.
+        self._beneath: dict[Place, list[Entry]] = {}
 
     def hold(self, dpid: int, entry: Entry) -> None:
         table, key = self.tables[dpid], entry.key
         if key in table:
-            self._further_users[dpid, key] = self._further_users.get((dpid, key), 0) + 1
+            self._beneath.setdefault((dpid, key), []).append(table[key])
         elif isinstance(entry, Rule):
             self.rule_counts[dpid] += 1
         table[key] = entry
         self.touched.add((dpid, key))
 
     def release(self, dpid: int, entry: Entry) -> None:
-        place = dpid, entry.key
-        further = self._further_users.pop(place, 0)
-        if further > 1:
-            self._further_users[place] = further - 1
-        elif not further:
-            del self.tables[dpid][place[1]]
+        table, key = self.tables[dpid], entry.key
+        holders = [*self._beneath.pop((dpid, key), ()), table.pop(key)]
+        holders.remove(entry)
+        if holders:
+            table[key] = holders.pop()
+        else:
             self.rule_counts[dpid] -= isinstance(entry, Rule)
-            self.touched.add(place)
+        if holders:
+            self._beneath[dpid, key] = holders
+        self.touched.add((dpid, key))

@@ -7,7 +7,7 @@ packet that reaches a host is judged by `Oracle`, which shares nothing with the 
 import random
 import struct
 from collections import Counter, deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from ipaddress import IPv4Address
 from itertools import count
@@ -88,6 +88,7 @@ class Packet:
     due: float = 0
     crossed: tuple = ()
     weight: int = 100  # the bytes that it stands for
+    trail: tuple = ()  # the rules that it met
 
 
 class Oracle:
@@ -345,8 +346,8 @@ class Network:
             if port == CONTROLLER:
                 self.tell(switch, "on_packet", packet.at, packet.data, rule.cookie)
             else:
-                copy = Packet(
-                    packet.at, sent, packet.data, packet.entered_at, 0, packet.crossed, packet.weight
+                copy = replace(
+                    packet, headers=sent, due=0, trail=(*packet.trail, (self.now, switch.dpid, rule))
                 )
                 self.leave(copy, Endpoint(switch.dpid, port), hops)
 
@@ -378,8 +379,9 @@ class Network:
         elif headers["eth_type"] == ETH_IPV4 and headers["eth_dst"] == host.mac and not headers["vlan_vid"]:
             sender, ports = self.hosts[headers["eth_src"]], (headers["udp_src"], headers["udp_dst"])
             went = [(box.id, backwards) for box, backwards in packet.crossed]
-            assert self.oracle.allows(packet, sender, host, ports), (
-                f"{sender.ip} to {host.ip} {ports} went {went}"
+            assert self.oracle.allows(packet, sender, host, ports), "\n".join(
+                [f"{sender.ip} to {host.ip} {ports} went {went}"]
+                + [f"{when:.3f} s{dpid} {rule}" for when, dpid, rule in packet.trail]
             )
             host.received.append([name for name, _ in went])
             del host.received[:-50]
