@@ -121,10 +121,13 @@ def test_a_lost_switch_and_a_partition_are_handled_on_each_side(lab):
 
 
 def test_flows_leave_failed_instances_and_then_drop_or_bypass(lab):
+    """Throughout, ids-a passes no probe, and must not be taken for dead."""
     lab.build("ring,4")
     client, server = lab.hosts[1], lab.hosts[3]
     firewalls = {name: lab.appliance(name, "fw", switch) for name, switch in (("fw-a", 2), ("fw-b", 4))}
-    lab.appliance("ids-a", "ids", 3)
+    for interface in lab.appliance("ids-a", "ids", 3).interfaces:
+        faults.pass_only_ip(interface)
+    behind_ids = Capture(lab.pump, open_wire("s3-eth106"))
     lab.policy("strict", CHAIN, symmetric=True, proto="udp", dst_port=80)
     lab.policy("lenient", CHAIN, symmetric=True, on_failure="bypass", proto="udp", dst_port=81)
     strict, lenient = lab.stream(client, server, 80), lab.stream(client, server, 81)
@@ -157,28 +160,12 @@ def test_flows_leave_failed_instances_and_then_drop_or_bypass(lab):
     wait_for(lambda: not faults.alarms(lab, "bypass") + faults.alarms(lab, "dropped"), "the alarms to clear")
     lab.expect_chain(strict, CHAIN, symmetric=True)
     assert all(path[-1] == "ids-a>" for path in dict(lenient.arrived))
+    assert behind_ids.headers() and not faults.probes_in(behind_ids)
 
 
-def test_an_appliance_that_never_passes_probes_is_not_taken_for_dead(lab):
-    lab.build("linear,2")
-    picky, witness = lab.appliance("fw-a", "fw", 1), lab.appliance("ids-a", "ids", 2)
-    for port in picky.interfaces:
-        faults.pass_only_ip(port)
-    lab.policy("web", ["fw"], symmetric=True, proto="udp", dst_port=80)
-    stream = lab.stream(lab.hosts[1], lab.hosts[2], 80)
-    behind_picky, behind_witness = (Capture(lab.pump, open_wire(port)) for port in ("s1-eth102", "s2-eth104"))
-    lab.start_controller()
-    lab.wait_for_answers(stream)
-    with lab.no_loss(stream):
-        wait_for(lambda: len(faults.probes_in(behind_witness)) > 1, "probes through the other appliance")
-        witness.hung = True  # by the time that this is noticed, a silence of fw-a would have been too
-        assert "fw-a" not in faults.wait_for_alarm(lab, "instance-down")
-    assert behind_picky.headers() and not faults.probes_in(behind_picky)
-    lab.expect_chain(stream, ["fw"], symmetric=True)
-
-
-def test_a_managed_instance_is_replaced_when_its_port_goes_down_or_its_program_hangs(lab):
-    lab.build("linear,2")
+def test_managed_instances_and_the_planner_are_replaced_when_they_hang_or_die(lab):
+    """The instances fail while the planner is stuck, which must hold nothing up."""
+    lab.build(Shape(2, [(1, 2)], [1, 2, 1]))
     client, server = lab.hosts[1], lab.hosts[2]
     lab.config["functions"]["relay"] = {"run": {"kind": "command", "argv": RELAY}}
     lab.config["sites"] = [{"switch": 2}]
@@ -199,31 +186,31 @@ def test_a_managed_instance_is_replaced_when_its_port_goes_down_or_its_program_h
         port = next(name for name in faults.vsctl("list-ports", "s2").split() if name.startswith("vnf"))
         run(["ip", "link", "set", port, "down"])
 
+    def wait_for_end(pid):
+        wait_for(lambda: not os.path.exists(f"/proc/{pid}"), f"the end of process {pid}")
+
+    faults.wait_for_more(lab, "plans")
+    (planner,) = faults.planners(lab)
+    os.kill(planner, signal.SIGSTOP)
+    newcomer = lab.stream(lab.hosts[3], server, 81)
+    lab.wait_for_answers(newcomer)
+    assert faults.planners(lab) == [planner]
+
     for fault in (lambda: os.kill(programs()[0], signal.SIGSTOP), pull_its_cable):
         lab.wait_for_answers(stream, count=40)  # and so have probes
         (program,) = programs()
         fault()
-        wait_for(lambda program=program: not os.path.exists(f"/proc/{program}"), "its removal")
+        wait_for_end(program)
         lab.wait_for_answers(stream)
         exchange(connection, 10)
-    assert len(faults.namespaces()) == 1
-    lab.expect_chain(stream, ["fw"], symmetric=True)
 
-
-def test_a_killed_or_stopped_planner_is_replaced_and_holds_nothing_up(lab):
-    steered, _ = ring_with_a_chain(lab)
-    lab.start_controller()
-    lab.wait_for_answers(steered)
-    for client, fault in ((4, signal.SIGKILL), (5, signal.SIGSTOP)):
+    with lab.no_loss(stream):
+        wait_for_end(planner)
+        assert "gave no answer" in faults.wait_for_alarm(lab, "planner")
+        (planner,) = wait_for(lambda: faults.planners(lab), "a new planner")
+        os.kill(planner, signal.SIGKILL)
+        wait_for_end(planner)
         faults.wait_for_more(lab, "plans")
-        (planner,) = faults.planners(lab)
-        with lab.no_loss(steered):
-            os.kill(planner, fault)
-            newcomer = lab.stream(lab.hosts[client], lab.hosts[client - 3], 80)
-            lab.wait_for_answers(newcomer)
-            assert fault == signal.SIGKILL or faults.planners(lab) == [planner]
-            wait_for(lambda planner=planner: not os.path.exists(f"/proc/{planner}"), "its removal")
-            faults.wait_for_more(lab, "plans")
-        lab.expect_chain(newcomer, CHAIN, symmetric=True)
-    assert "gave no answer" in faults.wait_for_alarm(lab, "planner")
-    assert len(faults.planners(lab)) == 1
+    assert len(faults.namespaces()) == len(faults.planners(lab)) == 1
+    for each in (stream, newcomer):
+        lab.expect_chain(each, ["fw"], symmetric=True)

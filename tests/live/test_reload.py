@@ -15,7 +15,7 @@ def test_a_reload_changes_only_what_changed_and_a_bad_file_changes_nothing(lab):
     web, dns = lab.stream(client, server, 80), lab.stream(client, server, 53)
     lab.start_controller()
     lab.wait_for_answers(web, dns)
-    faults.wait_for_more(lab, "plans", 2)
+    faults.wait_for_more(lab, "plans")
     faults.wait_until_settled(lab)
     ages = {switch: faults.rule_ages(switch) for switch in range(1, 5)}
     sent = faults.counter(lab, "rules_sent")

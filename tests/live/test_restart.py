@@ -10,14 +10,13 @@ from mininet_topos.lab.controller import STATE_DIR, run_command
 from ryu_vnf_app.model.config import FunctionConfig, Site
 from ryu_vnf_app.vnf import make_driver
 from ryu_vnf_app.vnf.driver import InstanceSpec
-from ryu_vnf_app.vnf.processes import run
 from tests.live import faults
 from tests.live.harness import wait_for
 from tests.live.hosts import exchange
 
 
 def come_to_rest(lab):
-    faults.wait_for_more(lab, "plans", 2)
+    faults.wait_for_more(lab, "plans")
     faults.wait_until_settled(lab)
 
 
@@ -109,7 +108,7 @@ def test_a_restart_removes_orphans_and_survives_a_damaged_store(lab):
     lab.expect_chain(stream, ["fw"], symmetric=True)
 
 
-def test_a_switch_that_reconnects_reboots_or_is_edited_is_brought_back_by_difference(lab):
+def test_a_switch_keeps_its_rules_through_a_twin_a_reconnection_edits_and_a_reboot(lab):
     lab.build("ring,4")
     faults.hush(lab)
     lab.appliance("fw-a", "fw", 2)
@@ -128,6 +127,13 @@ def test_a_switch_that_reconnects_reboots_or_is_edited_is_brought_back_by_differ
 
     ages = faults.rule_ages(2)
     with lab.no_loss(stream):
+        twin = ["datapath_type=netdev", "fail_mode=secure", "other-config:datapath-id=0000000000000002"]
+        faults.vsctl("add-br", "s9", "--", "set", "Bridge", "s9", *twin)
+        faults.connect(9)
+        assert "same datapath id" in faults.wait_for_alarm(lab, "switch-refused")
+        assert not faults.rules(9) and "has disconnected" not in lab.log()
+        faults.vsctl("del-br", "s9")
+
         faults.connect(2, faults.NOWHERE)
         wait_for(lambda: connected() == 3, "the switch to leave")
         faults.connect(2)
@@ -152,25 +158,6 @@ def test_a_switch_that_reconnects_reboots_or_is_edited_is_brought_back_by_differ
         lab.wait_for_answers(stream)
     lab.expect_chain(stream, ["fw"], symmetric=True)
     faults.expect_verified(lab)
-
-
-def test_a_second_switch_with_the_same_datapath_id_is_refused(lab):
-    lab.build("linear,2")
-    lab.appliance("fw-a", "fw", 2)
-    lab.policy("web", ["fw"], symmetric=True, proto="udp", dst_port=80)
-    stream = lab.stream(lab.hosts[1], lab.hosts[2], 80)
-    lab.start_controller()
-    lab.wait_for_answers(stream)
-    with lab.no_loss(stream):
-        settings = "datapath_type=netdev fail_mode=secure other-config:datapath-id=0000000000000002"
-        run(["ovs-vsctl", "add-br", "s9", "--", "set", "Bridge", "s9", *settings.split()])
-        faults.connect(9)
-        assert "same datapath id" in faults.wait_for_alarm(lab, "switch-refused")
-        lab.wait_for_answers(stream, count=60)  # it tries again meanwhile
-    lab.wait_for_answers(lab.stream(lab.hosts[2], lab.hosts[1], 80))
-    assert not faults.rules(9)
-    assert [switch["name"] for switch in lab.api("/v1/topology")["switches"]] == ["s1", "s2"]
-    assert "has disconnected" not in lab.log()
 
 
 @pytest.mark.parametrize("manager", ["ryu", "osken"])

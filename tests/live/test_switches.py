@@ -28,11 +28,13 @@ def test_a_mixed_network_of_limited_switches_steers_and_repairs(lab):
         {"switch": 3, "port_masks": False, "groups": False},
     ]
     faults.ofctl("add-flow", 1, "table=0,priority=0,actions=goto_table:100")  # as hardware does by itself
+    limit_table(4, 0, 5000)  # which it reports when it is asked
     lab.policy("range", ["fw", "ids"], symmetric=True, proto="udp", dst_port="8000-8009")
     inside = [lab.stream(client, server, port, per_second=20) for port in (8000, 8007, 8009)]
     outside = [lab.stream(client, server, port, per_second=20) for port in (7999, 8010)]
     lab.start_controller()
     lab.wait_for_answers(*inside, *outside)
+    assert [switch["max_rules"] for switch in lab.api("/v1/topology")["switches"]] == [None, None, None, 5000]
     faults.expect_verified(lab)
     for trunk in (0, 1):
         lab.set_trunk(trunk, "down")
@@ -54,7 +56,7 @@ def test_a_mixed_network_of_limited_switches_steers_and_repairs(lab):
     assert labels and labels <= set(range(300, 340))
 
 
-@pytest.mark.parametrize("how", ["declared", "reported", "unannounced"])
+@pytest.mark.parametrize("how", ["declared", "unannounced"])
 def test_flows_that_a_small_table_cannot_take_go_another_way(lab, how):
     """Switch 2 is on the shortest way, and has room for only a few flows through its firewall."""
     most = 30
@@ -63,7 +65,6 @@ def test_flows_that_a_small_table_cannot_take_go_another_way(lab, how):
     lab.policy("web", ["fw"], symmetric=True, proto="udp", dst_port="80-83")
     if how == "declared":
         lab.config["switches"] = [{"switch": 2, "max_rules": most}]
-    if how != "unannounced":
         limit_table(2, 0, most)
     lab.start_controller()
     if how == "unannounced":
