@@ -14,11 +14,13 @@ import statistics
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from itertools import islice
 from typing import Any
 
 from benchmarks import problems as shapes
 from ryu_vnf_app import placement
 from ryu_vnf_app.model import Front, Objective, Plan, Problem, measure
+from ryu_vnf_app.network.rates import planned_rate
 from ryu_vnf_app.placement import auto
 
 CHAIN, ONPATH = ["chain-greedy", "chain-rounding"], ["onpath-fng", "onpath-frg"]
@@ -121,30 +123,32 @@ def scale(args: argparse.Namespace) -> None:
             print_row(*pool.submit(scale_row, demands, seconds, args.seed).result())
 
 
-def with_rates(problem: Problem, rng: random.Random, least: float, most: float) -> Problem:
-    demands = [
-        demand.model_copy(update={"rate_mbps": demand.rate_mbps * rng.uniform(least, most)})
-        for demand in problem.demands
-    ]
-    return problem.model_copy(update={"demands": demands, "objective": Objective(setup=100, links=1)})
+def noisy_periods(steady: Problem, seed: int) -> Iterator[Problem]:
+    """What the controller would plan with, if after the first period the measured rates varied by 10%."""
+    rng, headroom = random.Random(seed), 0.1
+    planned = [demand.rate_mbps * (1 + headroom) for demand in steady.demands]
+    while True:
+        demands = [each.model_copy(update={"rate_mbps": rate}) for each, rate in zip(steady.demands, planned)]
+        yield steady.model_copy(update={"demands": demands, "objective": Objective(setup=100, links=1)})
+        measured = [demand.rate_mbps * rng.uniform(0.9, 1.1) for demand in steady.demands]
+        planned = [planned_rate(before, now, headroom) for before, now in zip(planned, measured)]
 
 
 def replan(args: argparse.Namespace) -> None:
-    """With the controller's one thread and 1 s. The first plan has 10% headroom; then rates vary by 10%."""
-    print_head("Demands", "Periods", "Median", "Longest", "Routes moved")
-    rng, settings = random.Random(args.seed), {"move_cost": 2, "start_cost": 10, "parameters": {"threads": 1}}
-    for demands, periods in ((4, 100), (40, 100), (400, 20)):
+    """With the controller's defaults: one thread, 1 s, and its prices of switching."""
+    print_head("Demands", "Median", "Longest", "Routes moved in 100 periods")
+    settings = {"move_cost": 2, "start_cost": 10, "parameters": {"threads": 1}}
+    for demands in (4, 40, 400):
         steady = shapes.delay_problem("sndlib/geant", demands, args.seed, sites=6, mean_mbps=20)
-        (plan,), seconds, moves = plans_of(with_rates(steady, rng, 1.1, 1.1), "auto", 1), [], 0
-        for _ in range(periods):
-            problem, started = with_rates(steady, rng, 0.9, 1.1), time.perf_counter()
+        periods = noisy_periods(steady, args.seed)
+        (plan,), seconds, moves = plans_of(next(periods), "auto", 1), [], 0
+        for problem in islice(periods, 100):
+            started = time.perf_counter()
             (following,) = plans_of(problem, "auto", 1, previous=plan, **settings)
             seconds.append(time.perf_counter() - started)
             moves += sum(before != after for before, after in zip(plan.routes, following.routes))
             plan = following
-        print_row(
-            demands, periods, *(f"{1000 * pick(seconds):.0f} ms" for pick in (statistics.median, max)), moves
-        )
+        print_row(demands, *(f"{1000 * pick(seconds):.0f} ms" for pick in (statistics.median, max)), moves)
 
 
 def main() -> None:

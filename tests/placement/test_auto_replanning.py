@@ -1,12 +1,11 @@
 """Planning again from a running plan, with the controller's default prices."""
 
-import random
-
 import pytest
 
 from benchmarks import problems as shapes
+from benchmarks.placement import noisy_periods
 from ryu_vnf_app import placement
-from ryu_vnf_app.model import Instance, Objective, Plan, Problem, Route, Stop
+from ryu_vnf_app.model import Instance, Plan, Problem, Route, Stop
 from ryu_vnf_app.placement import auto
 from ryu_vnf_app.placement.fitting import repair
 from tests.placement.problems import random_problem
@@ -103,20 +102,30 @@ def test_a_new_instance_takes_no_id_of_the_running_plan():
 
 
 def with_rates(problem, factor):
-    demands = [each.model_copy(update={"rate_mbps": each.rate_mbps * factor()}) for each in problem.demands]
+    demands = [each.model_copy(update={"rate_mbps": each.rate_mbps * factor}) for each in problem.demands]
     return problem.model_copy(update={"demands": demands})
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_hundred_noisy_periods_move_nothing(seed):
-    rng = random.Random(seed)
-    steady = shapes.delay_problem("sndlib/abilene", 40, seed, sites=5, mean_mbps=40)
-    steady = steady.model_copy(update={"objective": Objective(setup=100, links=1)})
-    first = plan = placement.solve(with_rates(steady, lambda: 1.1), iterations=20_000, time_limit=100)
-    assert len(first.instances) > len(steady.functions)  # so capacities bind
+    periods = noisy_periods(shapes.delay_problem("sndlib/abilene", 40, seed, sites=5, mean_mbps=40), seed)
+    first = plan = placement.solve(next(periods), iterations=20_000, time_limit=100)
+    assert len(first.instances) > 4  # more than one of each function, so capacities bind
     for period in range(100):
-        plan = replan(with_rates(steady, lambda: rng.uniform(0.9, 1.1)), plan, seed=period, iterations=300)
+        plan = replan(next(periods), plan, seed=period, iterations=200)
         assert (plan.routes, set(plan.instances)) == (first.routes, set(first.instances)), period
+
+
+def test_when_rates_fall_every_change_pays_for_itself():
+    changes = 0
+    for seed in range(6):
+        problem = next(noisy_periods(shapes.delay_problem("sndlib/abilene", 40, seed, mean_mbps=40), seed))
+        before = placement.solve(problem, iterations=2000, time_limit=100)
+        after = replan(with_rates(problem, 0.7), before, iterations=1000)
+        switching = 2 * len(moved(before, after)) + 10 * len(set(after.instances) - set(before.instances))
+        assert not switching or after.cost + switching < before.cost, seed
+        changes += bool(switching)
+    assert changes
 
 
 def test_any_valid_plan_is_kept_exactly_if_moving_is_dear():
@@ -130,7 +139,7 @@ def test_any_valid_plan_is_kept_exactly_if_moving_is_dear():
 def test_a_plan_of_another_problem_is_a_harmless_start():
     for seed in range(60):
         problem, other = random_problem(seed, demands=6), random_problem(seed + seed % 2, demands=6)
-        running = repair(with_rates(other, lambda: 0.5), None)
+        running = repair(with_rates(other, 0.5), None)
         plan = replan(problem, running, keep={"d0", "d1"}, iterations=200)
         before = {instance.id: instance for instance in running.instances}
         assert all(before.get(instance.id, instance) == instance for instance in plan.instances), seed

@@ -12,22 +12,24 @@ from ryu_vnf_app.placement.auto.core import entries
 from ryu_vnf_app.placement.auto.core.arrays import INF, Array, Model
 from ryu_vnf_app.placement.auto.pricing import new_relaxation
 
-FIRST_PACE, LAST_PACE = 0.2, 2e-5
+FIRST_PACE, LAST_PACE = 0.08, 2e-5
 
 
 class Bound:
     def __init__(self, model: Model) -> None:
         self._model, self._grain = model, _grain(model)
         self._proven = float(model.demands["floor"].sum())
-        # By facility, the instances of a fractional plan that is nearly optimal.
-        self.guide: Array = np.zeros(len(model.facilities))
         # Pricing each cover at its cheapest instance proves at once that so many must be paid for.
         costs = np.where(model.facilities["most"] > 0, model.facilities["cost"], INF)
         cheapest = costs.reshape(len(model.functions), model.terms["sites"][0]).min(axis=1, initial=INF)
-        self._start(np.where((model.functions["cover"] > 0) & (cheapest < INF), cheapest, 0))
+        if model.functions["cover"].any():
+            self._start(np.where((model.functions["cover"] > 0) & (cheapest < INF), cheapest, 0))
+        self._start(np.zeros(len(model.functions)))  # the climb is faster from here
+        # By facility, the instances of a fractional plan that is nearly optimal.
+        self.guide: Array = self._relaxation.openings["mean_copies"]
 
     def _start(self, cover_prices: Array) -> None:
-        self._relaxation, self._covered = new_relaxation(self._model), bool(cover_prices.any())
+        self._relaxation = new_relaxation(self._model)
         self._status = self._relaxation.status[0]
         self._status["bound"], self._status["pace"] = -INF, FIRST_PACE
         self._relaxation.rows["best"][2 * len(self._model.facilities) :: 2] = cover_prices
@@ -61,7 +63,7 @@ class Bound:
             if self.meets(cost()) or budget.is_over():
                 return
             if self._status["pace"] < LAST_PACE:
-                if not self._covered:
+                if not self._model.functions["cover"].any():
                     return
                 self._start_without_covers()
             self._status["target"] = 1.05 * cost()

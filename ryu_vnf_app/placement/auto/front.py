@@ -119,7 +119,7 @@ def find_front(problem: Problem, options: Options, threads: int, plans: int) -> 
     tasks: list[Callable[[], _Point | None]] = [by_own_objective]
     tasks += [partial(by_weights, *each) for each in enumerate(spread_weights(encoding, plans - 1))]
     front = []
-    for point in _undominated([point for point in in_threads(tasks, threads) if point is not None]):
+    for point in _undominated([point for point in in_threads(tasks, threads, budget) if point is not None]):
         plan = point.plan
         if plan.rejected:
             plan = rejections.complete(problem, plan.instances, plan.routes, deadline)

@@ -29,11 +29,15 @@ SHARED_FROM = 20_000  # with less patience than this, a second thread is not wor
 BOUND_ITERATIONS, REPLANNING_BOUND_ITERATIONS = 2000, 150
 
 
-def in_threads(tasks: Sequence[Callable[[], Result]], threads: int) -> list[Result]:
+def in_threads(tasks: Sequence[Callable[[], Result]], threads: int, budget: Budget) -> list[Result]:
     if threads == 1:
         return [task() for task in tasks]
     with ThreadPoolExecutor(threads, thread_name_prefix="auto") as pool:
-        return list(pool.map(lambda task: task(), tasks))
+        try:
+            return list(pool.map(lambda task: task(), tasks))
+        except BaseException:
+            budget.done.set()  # or Ctrl-C would wait for the deadline
+            raise
 
 
 def _patience(model: Model, replanning: bool, time_limit: float) -> float:
@@ -89,8 +93,8 @@ class Schedule:
         self._budget = budget
         requests = len(self._priced.model.requests) + len(self._priced.model.demands)
         if not self._is_over():
-            moves = self._allow(min(100 + requests, self._moves_left / 4))
-            self.moves += self._anneal(self.best, moves, 0.02, self._budget.part(0.05))
+            descent = self._allow(min(100 + requests, self._moves_left / 4))
+            self.moves += self._anneal(self.best, descent, 0.02, self._budget.part(0.05))
         if not self._is_over():
             self._raise_bound(2 * requests)
         moves, fruitless, seconds, turn = min(200 + requests, self._patience / 2), 0.0, 0.0, 0
@@ -124,7 +128,7 @@ class Schedule:
             while not budget.repeatable and not budget.is_over():
                 self.moves += best.anneal(moves, MILD_HEAT, budget, -INF)
 
-        in_threads([climb, search][: self._threads], self._threads)
+        in_threads([climb, search][: self._threads], self._threads, budget)
 
     def _round(self, turn: int, moves: int) -> int:
         """Searches take turns to go on from the best plan and to start afresh from the relaxation."""
@@ -136,7 +140,7 @@ class Schedule:
                 searcher.adopt(kept_only=True)
                 lightest_first = self.best.falls_short and random.random() < 0.7
                 searcher.place(self._budget, 1, random.uniform(0.7, 1.3), lightest_first)
-            hottest = min(MOST_HEAT, LEAST_HEAT * 2 ** (turn + 1))  # a short round has no time to cool
+            hottest = min(MOST_HEAT, LEAST_HEAT * 2 ** (turn + 2))  # a short round has no time to cool
             heat = LEAST_HEAT * (hottest / LEAST_HEAT) ** random.random()
             return searcher, self._anneal(searcher, moves, heat, self._budget)
 
@@ -144,7 +148,7 @@ class Schedule:
         if turn == 0 and not self._replanning:
             starts = [True] * self._threads
         tasks = [partial(search, self._random(), afresh) for afresh in starts]
-        results = in_threads(tasks, self._threads)
+        results = in_threads(tasks, self._threads, self._budget)
         for searcher, made in results:
             self.moves += made
             if searcher.cost < self.best.cost - self._priced.model.terms["tie"][0]:

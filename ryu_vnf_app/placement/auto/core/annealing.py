@@ -18,7 +18,7 @@ from ryu_vnf_app.placement.auto.core.ruin import (
     shuffle_demands,
 )
 
-SHUFFLES, OPENINGS, SITE_MOVES = 0.45, 0.24, 0.03  # shares of the moves; the others close instances
+SHUFFLES, OPENINGS, SITE_MOVES = 0.43, 0.22, 0.07  # shares of the moves; the others close instances
 MOST_BUMPS = 100.0
 THOROUGH = 12  # times the usual effort to route a demand
 

@@ -195,34 +195,52 @@ def open_instances(model: Model, search: Search) -> None:
 
 
 @kernel
-def move_site(model: Model, search: Search) -> None:
-    """Closes the instances at one site, opens their like at another, or both."""
-    status, sites, slot = search.status[0], model.terms[0].sites, _any_open(search)
-    record, draw = model.facilities[search.slots[slot].facility], uniform(status)
-    closing, opening = draw < 0.8, draw > 0.2
-    user = _any_user(search, slot) if closing else _needy(model, search)
-    status.reopen_free = True
-    rules_for(search, search.slots[slot].facility)  # so that it is not drawn as the target
-    target = _facility_for(model, search, user, record.function) if opening else NONE
+def _carry_over(model: Model, search: Search, slot: int, target: int, closing: bool) -> None:
+    """Closes the instances at the site of a slot, opens their like at `target` if there is one, or both."""
+    sites, record = model.terms[0].sites, model.facilities[search.slots[slot].facility]
     for at in range(min(len(model.functions), MOST_FUNCTIONS)):
         function = (record.function + at) % len(model.functions)
         facility = function * sites + record.site
-        if not _was_open(search, facility):
-            continue
+        stock = search.stock[facility]
+        if stock.copies == 0 and not (stock.move == search.status[0].move and stock.free_below > 0):
+            continue  # it was not open before this move either
         if closing:
             first = model.facilities[facility].first_slot
-            for other in range(first, first + search.stock[facility].span):
+            for other in range(first, first + stock.span):
                 _close(model, search, other)
             rules_for(search, facility).barred_from = 0
         if target != NONE:
-            _open(model, search, function * sites + model.facilities[target].site, ZERO)
+            _open(model, search, function * sites + target, ZERO)
 
 
 @inline
-def _was_open(search: Search, facility: int) -> bool:
-    """Also if this move has emptied it."""
-    stock = search.stock[facility]
-    return bool(stock.copies > 0 or (stock.move == search.status[0].move and stock.free_below > 0))
+def _slot_near(model: Model, search: Search, target: int, other_than: int) -> int:
+    """An instance at a third site, whose user could do with `target` instead. NONE if none is found."""
+    most, chosen = 0.0, NONE
+    for _ in range(8):
+        slot = _any_open(search)
+        site = model.facilities[search.slots[slot].facility].site
+        appeal = _appeal(model, _any_user(search, slot), target)
+        if site != target and site != other_than and appeal > most:
+            most, chosen = appeal, slot
+    return int(chosen)
+
+
+@kernel
+def move_site(model: Model, search: Search) -> None:
+    """Closes a site, opens one, moves one, or merges two into a third."""
+    status, slot = search.status[0], _any_open(search)
+    record, draw = model.facilities[search.slots[slot].facility], uniform(status)
+    closing, opening, merging = draw < 0.85, draw > 0.15, 0.55 < draw < 0.85
+    user = _any_user(search, slot) if closing else _needy(model, search)
+    status.reopen_free = True
+    rules_for(search, search.slots[slot].facility)  # so that it is not drawn as the target
+    facility = _facility_for(model, search, user, record.function) if opening else NONE
+    target = NONE if facility == NONE else model.facilities[facility].site
+    second = _slot_near(model, search, target, record.site) if merging and target != NONE else NONE
+    _carry_over(model, search, slot, target, closing)
+    if second != NONE:
+        _carry_over(model, search, second, target, closing)
 
 
 @kernel
