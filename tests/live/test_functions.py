@@ -71,9 +71,14 @@ def test_twenty_transfers_through_firewall_and_nat_survive_scaling(lab):
     }
     lab.config["sites"] = [{"switch": 1}, {"switch": 2}]
     lab.config["timers"] = {"stats_s": 0.5, "instance_idle_s": 0.5, "flow_idle_s": 2}
-    lab.policy("out", ["fw", "nat"], symmetric=True, dst=server.ip, proto="tcp")["initial_mbps"] = 3
+    late = lab.policy("late", ["fw", "nat"], symmetric=True, src=lab.hosts[3].ip, dst=server.ip, proto="tcp")
+    late["initial_mbps"] = 7
+    lab.policy("out", ["fw", "nat"], symmetric=True, dst=server.ip, proto="tcp")
     peers = server.serve_tcp(80)
     lab.start_controller()
+
+    def planned_mbps():
+        return sum(d["rate_mbps"] + d["reply_mbps"] for d in lab.api("/v1/problem")["demands"] if d["chain"])
 
     def all_go_on(transfers):
         marks = [transfer.rounds + 2 for transfer in transfers]
@@ -81,8 +86,8 @@ def test_twenty_transfers_through_firewall_and_nat_survive_scaling(lab):
         assert [transfer.error for transfer in transfers] == [None] * len(transfers)
 
     lasting = [Transfer(lab.hosts[1 + n % 2], server, 0.2) for n in range(20)]
-    # With the echoes that is 8 Mbit/s, which leaves no room for another flow.
-    wait_for(lambda: min(i["load_mbps"] for i in lab.api("/v1/instances")) > 6.5, "the load to be measured")
+    # With the echoes that is up to 8 Mbit/s. Once the plan knows of half, the late flow finds no room.
+    wait_for(lambda: planned_mbps() > 4, "the load to be measured")
     assert len(os.listdir("/run/netns")) == 2 and len({address for address, _ in peers}) == 1
 
     newcomers = [Transfer(lab.hosts[3], server, 1.5)]
@@ -92,7 +97,7 @@ def test_twenty_transfers_through_firewall_and_nat_survive_scaling(lab):
     # One instance of each would do now, but moving any flow would break its connections.
     for transfer in lasting + newcomers:
         transfer.mbps = 0.02
-    wait_for(lambda: max(i["load_mbps"] for i in lab.api("/v1/instances")) < 3, "the load to fall")
+    wait_for(lambda: planned_mbps() < 8, "the load to fall")
     planned = len(lab.api("/v1/history"))
     wait_for(lambda: len(lab.api("/v1/history")) >= planned + 2, "two more plans")
     all_go_on(lasting + newcomers)
