@@ -37,6 +37,7 @@ TICK_S = 0.025
 _MEASURING_S = 4  # after a restart, before adopted flows have rates to plan with
 _AFTER_REFUSAL_S = 2
 _QUICK_SURVEY_S = 0.015
+_LONGEST_GATHERING_S, _MOST_GATHERED = 0.5, 1500
 
 
 class Controller:
@@ -69,6 +70,7 @@ class Controller:
         self._adoption: Work | None = None
         self._round: Iterator[float] = iter(())
         self._round_at = self._tick_at = self._survey_at = 0.0
+        self._gathering_since: float | None = None
         self._surveyed: object = None
         self._adopted = self._reloaded = self._restyled = False
         if store.damage is not None:
@@ -86,7 +88,7 @@ class Controller:
     def on_switch(self, dpid: int, abilities: Abilities, ports: Sequence[PortDescription]) -> None:
         self.membership.on_switch(dpid, abilities, ports)
 
-    def on_entries(self, dpid: int, entries: Sequence[Entry]) -> None:
+    def on_entries(self, dpid: int, entries: Iterable[Entry]) -> None:
         self.membership.on_entries(dpid, entries)
 
     def on_rule_removed(self, dpid: int) -> None:
@@ -165,6 +167,8 @@ class Controller:
     @property
     def busy(self) -> bool:
         """Whether `advance` has more to do at once. Else it can wait for the next tick."""
+        if self.membership.reading:
+            return True
         if self._survey_due or self._adoption is not None or (self._may_plan and self.planning.busy):
             return True
         if self.rollout.busy or self.rollout.stuck or self.world.shaken:
@@ -173,7 +177,7 @@ class Controller:
 
     @property
     def settled(self) -> bool:
-        idle = not (self.busy or self.rollout.busy or self.world.shaken or self.steerer.busy)
+        idle = not (self.planning.repairing or self.rollout.busy or self.world.shaken or self.steerer.busy)
         return self.world.ready and idle and self.rules.updates.settled
 
     def advance(self) -> None:
@@ -181,6 +185,7 @@ class Controller:
         if world.now >= self._tick_at:
             self._tick_at = world.now + TICK_S
             self._tick()
+        self.membership.advance()
         if self._adoption is not None and world.pace.work_on(self._adoption):
             self._adoption, self._adopted = None, True
         if self._adopted and self._recovery is not None and self._recovery.is_safe():
@@ -195,12 +200,23 @@ class Controller:
             if self.planning.due and not world.shaken:
                 self.planning.start_job(self._ground())
             self.planning.advance()
-        if not self.rollout.busy:
+        if not self.rollout.busy and self._gathering_since is None:
             self.rollout.start()  # what has become due to go comes first, or steady change would starve it
         if not self.rollout.busy and not world.shaken:
-            self.guarding.refresh(self.membership.idle)
-            if world.ready:
-                self.steerer.advance(self._forget)
+            self._steer()
+
+    def _steer(self) -> None:
+        """Sets lanes, and starts their update. With a backlog, a few slices of them share one update."""
+        world = self.world
+        self.guarding.refresh(self.membership.idle)
+        if world.ready:
+            self.steerer.advance(self._forget)
+        self._gathering_since = self._gathering_since or world.now
+        patient = world.now - self._gathering_since < min(self.rollout.last_took_s, _LONGEST_GATHERING_S)
+        if not (
+            world.ready and self.steerer.busy and patient and len(self.rules.wanted.touched) < _MOST_GATHERED
+        ):
+            self._gathering_since = None
             if self.rules.wanted.touched or self.steerer.unconfirmed:
                 self.rollout.start()
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Callable
 
 from ryu_vnf_app.controller.discovery import Discovery
-from ryu_vnf_app.controller.outside import Refusal, Wire
+from ryu_vnf_app.controller.outside import Refusal, Unreadable, Wire
+from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Abilities, Endpoint, switch_id
 from ryu_vnf_app.network.switches import PortDescription, Switch
@@ -19,7 +20,7 @@ from ryu_vnf_app.steering.ruleset import Ruleset
 Reader = Callable[[int, Sequence[Entry]], None]
 _AWAY_S = 2.5  # Open vSwitch tries again after one second
 RECONNECT_S = 10  # and after a long absence, every eight
-_AUDITED_RULES_PER_S = 4000
+_AUDITED_RULES_PER_S = 2000
 _STRIKES, _FIRST_BAR_S, _LONGEST_BAR_S = 3, 2, 60
 _LEARNED_LIMIT_S = 300
 _FIRST_RESERVED_PORT = 0xFFFFFF00
@@ -30,6 +31,7 @@ class Membership:
         self._world, self._wire, self._rules, self._discovery = world, wire, rules, discovery
         self._switches = world.topology.switches
         self._readers: dict[int, list[Reader]] = defaultdict(list)
+        self.reading: dict[int, Work] = {}
         self.barred: dict[int, float] = {}
         self._online: dict[int, int] = {}  # the table in use, for each open connection
         self._given_up_at: dict[int, float] = {}
@@ -94,13 +96,40 @@ class Membership:
         elif self._online.get(switch.dpid, table) not in (table, -1):
             self._wire.close(switch.dpid)
 
-    def on_entries(self, dpid: int, entries: Sequence[Entry]) -> None:
-        world, updates, switch = self._world, self._rules.updates, self._switches[dpid]
-        ours = [entry for entry in entries if is_ours(entry)]
-        for reader in self._readers.pop(dpid, ()):
-            reader(dpid, entries)
-        known = dpid in updates.installed
-        differences = updates.observe(dpid, ours)
+    def on_entries(self, dpid: int, entries: Iterable[Entry]) -> None:
+        """`entries` may be lazy. They are taken in by `advance`."""
+        everything: list[Entry] = []
+        differences: list[Entry] = []
+
+        def ours() -> Iterator[Entry]:
+            for entry in entries:
+                everything.append(entry)
+                if is_ours(entry):
+                    yield entry
+
+        def take_in(steps: Work, known: bool) -> Work:
+            yield from steps
+            for reader in self._readers.pop(dpid, ()):
+                reader(dpid, everything)
+            self._on_read(dpid, known, differences)
+
+        updates = self._rules.updates
+        self.reading[dpid] = take_in(updates.observe(dpid, ours(), differences), dpid in updates.installed)
+
+    def advance(self) -> None:
+        """Switches that wait for it to take part come before those that are only being audited."""
+        pace = self._world.pace
+        for dpid in pace.some(sorted(self.reading, key=lambda dpid: self._switches[dpid].connected)):
+            try:
+                if pace.work_on(self.reading[dpid]):
+                    del self.reading[dpid]
+            except Unreadable as error:
+                del self.reading[dpid]
+                self._world.journal.note("switch", f"switch {self._switches[dpid].name}: {error}", "warning")
+                self._wire.close(dpid)
+
+    def _on_read(self, dpid: int, known: bool, differences: list[Entry]) -> None:
+        world, switch = self._world, self._switches[dpid]
         self._rules.labels.reserve(dpid, differences)
         self._audit_at[dpid] = world.now + max(
             world.config.timers.audit_s, self._rule_total() / _AUDITED_RULES_PER_S
@@ -145,6 +174,7 @@ class Membership:
         switch.connected = False
         self._audit_at.pop(dpid, None)
         self._readers.pop(dpid, None)
+        self.reading.pop(dpid, None)
         self._discovery.stop_listening(dpid)
 
     def _is_dead(self, switch: Switch) -> bool:
@@ -159,7 +189,8 @@ class Membership:
         """Decides which switches lanes may cross."""
         world, updates = self._world, self._rules.updates
         for dpid, until in list(self._given_up_at.items()):
-            if self._online and (until <= world.now or self._is_dead(self._switches[dpid])):
+            over = until <= world.now or self._is_dead(self._switches[dpid])
+            if over and self._online and dpid not in self.reading:
                 del self._given_up_at[dpid]
                 updates.forget(dpid)
                 world.journal.note("switch", f"switch {world.switch_name(dpid)} is lost", "warning")

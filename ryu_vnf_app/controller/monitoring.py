@@ -17,7 +17,7 @@ from ryu_vnf_app.network.hosts import Host
 from ryu_vnf_app.network.rates import planned_rate
 from ryu_vnf_app.steering.rules import Key
 
-_COUNTERS_PER_S = 10_000
+_COUNTERS_PER_S = 4000
 _QUESTIONS = 3
 _FULL_FRAME_TRIES = 3
 

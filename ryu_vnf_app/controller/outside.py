@@ -11,6 +11,10 @@ from ryu_vnf_app.steering.updates import Write
 T = TypeVar("T")
 
 
+class Unreadable(Exception):
+    """Raised by the entries of a switch, when they turn out to make no sense."""
+
+
 class Refusal(NamedTuple):
     entry: Entry
     table_full: bool

@@ -49,6 +49,10 @@ class Planning:
         return self._urgent or optimising or bool(self._world.flows.added)
 
     @property
+    def repairing(self) -> bool:
+        return self._rebuild is not None or bool(self._world.flows.added)
+
+    @property
     def _backlog(self) -> bool:
         """Optimising can wait for flows that hold packets; a repair cannot."""
         return len(self._world.flows.added) + len(self._world.flows.changed) > _BACKLOG

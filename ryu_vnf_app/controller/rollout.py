@@ -19,7 +19,7 @@ class Rollout:
         self._phases: list[Phase] = []
         self._awaited: Phase = {}
         self._failures: Failures = {}
-        self._sent_at = 0.0
+        self._sent_at = self._began_at = self.last_took_s = 0.0
         self._lost_at = float("-inf")
         self.stuck = False  # the next update needs a switch that has just disconnected
 
@@ -40,7 +40,7 @@ class Rollout:
         if phases is None:
             self._finished({})
         elif not self.stuck:
-            self._phases, self._failures = phases, {}
+            self._phases, self._failures, self._began_at = phases, {}, world.now
             self._next_phase()
 
     def _next_phase(self) -> None:
@@ -56,6 +56,7 @@ class Rollout:
                 self._wire.write(dpid, write)
             return
         self._world.journal.counters["updates_aborted" if self._failures else "updates"] += 1
+        self.last_took_s = self._world.now - self._began_at
         if not self._failures:
             self._updates.commit(self._world.now)
         self._finished(self._failures)

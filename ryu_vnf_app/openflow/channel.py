@@ -22,7 +22,7 @@ from ryu_vnf_app.steering.updates import Write
 
 log = logging.getLogger("ryu_vnf_app")
 T = TypeVar("T")
-_CHUNK = 1 << 14
+_CHUNK, _TURN_S = 1 << 16, 0.01
 _QUEUED_SENDS = 8  # the manager's queue blocks at 16
 _MOST_UNSENT = 50_000
 
@@ -36,7 +36,7 @@ class Tap:
 
     def __init__(self, connection: Any, channel: Channel) -> None:
         self._connection, self._channel = connection, channel
-        self._unread = b""
+        self._unread, self._spent_s = b"", 0.0
         self.session: Session | None = None
         self.datapath: Any = None
 
@@ -49,7 +49,7 @@ class Tap:
 
     def recv(self, _size: int) -> bytes:
         while data := self._connection.recv(_CHUNK):
-            flooded, data, at = len(data) > _CHUNK // 16, self._unread + data, 0
+            began, data, at = time.monotonic(), self._unread + data, 0
             messages = []
             while len(data) - at >= HEADER.size:
                 _, kind, length, xid = HEADER.unpack_from(data, at)
@@ -61,7 +61,9 @@ class Tap:
                 at += length
             self._unread = data[at:]
             others = self._channel.handle(self, messages)
-            if flooded:  # or this socket, which is never empty, would have the hub to itself
+            self._spent_s += time.monotonic() - began
+            if self._spent_s > _TURN_S:  # or a socket that is never empty would have the hub to itself
+                self._spent_s = 0
                 hub.sleep(0)
             if others:
                 return others

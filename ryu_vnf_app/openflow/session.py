@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Callable
 
 from ryu_vnf_app.controller.core import Controller
-from ryu_vnf_app.controller.outside import Refusal
+from ryu_vnf_app.controller.outside import Refusal, Unreadable
 from ryu_vnf_app.model.wiring import Abilities, Endpoint
 from ryu_vnf_app.network.switches import PortDescription
 from ryu_vnf_app.openflow import codec, features
@@ -102,28 +103,36 @@ class Session:
 
     def read(self, table: int) -> None:
         self._table, self._removed = table, set()
-        entries: list[Entry] = []
-        strayed: set[int] = set()
+        parts: dict[int, list[bytes]] = {GROUPS: [], METERS: [], FLOWS: []}
+
+        def entries() -> Iterator[Entry]:
+            """Decoded when the controller has the time: the switch's other messages wait behind these."""
+            strayed = set()
+            yield from chain(
+                *map(codec.decode_groups, parts[GROUPS]), *map(codec.decode_meters, parts[METERS])
+            )
+            for number, rule in chain(*map(codec.decode_rules, parts[FLOWS])):
+                if number == table:
+                    yield rule
+                elif rule.kind and number not in strayed:  # left from when another table was in use
+                    strayed.add(number)
+                    self._send(FLOW_MOD, codec.flow_purge(number, OWNER, OWNER_MASK))
+
+        def checked() -> Iterator[Entry]:
+            try:
+                yield from entries()
+            except (struct.error, ValueError, IndexError) as error:
+                raise Unreadable(f"its rules cannot be read: {error}") from error
 
         def rules(body: bytes | None, last: bool) -> None:
             if body is None:
                 raise ValueError("it refuses to list its rules")
-            for number, rule in codec.decode_rules(body):
-                if number == table:
-                    entries.append(rule)
-                elif rule.kind:
-                    strayed.add(number)
+            parts[FLOWS].append(body)
             if last:
-                for number in strayed:  # left from when another table was in use
-                    self._send(FLOW_MOD, codec.flow_purge(number, OWNER, OWNER_MASK))
-                self._controller.on_entries(self.dpid, entries)
+                self._controller.on_entries(self.dpid, checked())
 
-        self._ask(GROUPS, lambda body, _: entries.extend(codec.decode_groups(body or b"")))
-        self._ask(
-            METERS,
-            lambda body, _: entries.extend(codec.decode_meters(body or b"")),
-            struct.pack("!I4x", _ALL_METERS),
-        )
+        self._ask(GROUPS, lambda body, _: parts[GROUPS].append(body or b""))
+        self._ask(METERS, lambda body, _: parts[METERS].append(body or b""), struct.pack("!I4x", _ALL_METERS))
         self._ask(FLOWS, rules, self._flow_request(_ALL_TABLES, 0, 0))
 
     def read_counters(self) -> None:

@@ -13,7 +13,7 @@ What is no longer wanted goes in a later update, once the packets in flight have
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from ryu_vnf_app.steering.exits import Exits
@@ -52,20 +52,39 @@ class Updates:
         # put back or have been unwanted for long enough. With each: since when.
         self._vanished: dict[Place, tuple[Rule, float | None]] = {}
         self._condemned: set[Place] = set()
+        self._written_since: dict[int, set[Key]] = {}  # for each switch that is being observed
 
-    def observe(self, dpid: int, entries: Iterable[Entry]) -> list[Entry]:
-        """Takes what a switch really holds. Returns the entries in which that differs from what was known."""
-        known = self.installed.get(dpid)
-        found = {entry.key: entry for entry in entries}
-        if known is None:
-            known = self.installed[dpid] = {}
-            self._wanted.touched.update((dpid, key) for key in self._wanted.tables[dpid])
-        missing = [entry for key, entry in known.items() if key not in found]
-        strange = [entry for key, entry in found.items() if known.get(key) != entry]
-        self._lose(dpid, missing)
-        self.record(dpid, Write(add=strange))
-        self._wanted.touched.update((dpid, entry.key) for entry in missing + strange)
-        return missing + strange
+    def observe(self, dpid: int, entries: Iterable[Entry], differences: list[Entry]) -> Iterator[None]:
+        """Takes what a switch holds at this moment, and adds to `differences` where that is news.
+
+        It works in steps, since a table can be large. Changes that are confirmed meanwhile are newer.
+        """
+        newer = self._written_since[dpid] = set[Key]()
+
+        def steps() -> Iterator[None]:
+            known, seen, strange, missing = self.installed.get(dpid, {}), set(), [], []
+            for entry in entries:
+                seen.add(entry.key)
+                if known.get(entry.key) != entry:
+                    strange.append(entry)
+                yield
+            for entry in list(known.values()):
+                if entry.key not in seen:
+                    missing.append(entry)
+                yield
+            del self._written_since[dpid]
+            missing, strange = (
+                [each for each in part if each.key not in newer] for part in (missing, strange)
+            )
+            if dpid not in self.installed:
+                self.installed[dpid] = {}
+                self._wanted.touched.update((dpid, key) for key in self._wanted.tables[dpid])
+            self._lose(dpid, missing)
+            self.record(dpid, Write(add=strange))
+            differences.extend(missing + strange)
+            self._wanted.touched.update((dpid, entry.key) for entry in missing + strange)
+
+        return steps()
 
     def _lose(self, dpid: int, entries: list[Entry]) -> None:
         self.record(dpid, Write(remove=entries))
@@ -101,6 +120,8 @@ class Updates:
         if table is None:
             return
         for entry in (*write.remove, *write.add, *write.replace):
+            if dpid in self._written_since:
+                self._written_since[dpid].add(entry.key)
             old = table.pop(entry.key, None)
             if isinstance(old, Rule) and old.kind == Kind.EXIT:
                 self.exits.discard(dpid, old)

@@ -48,7 +48,7 @@ class Bench:
         self.entries = {switch: {} for switch in self.graph}
         self.tables = {switch: Table([]) for switch in self.graph}
         for switch in self.graph:
-            self.rules.updates.observe(switch, [])
+            list(self.rules.updates.observe(switch, [], []))
         self.now, self.resting, self.lossless, self.deliveries = 0, set(), False, 0
         self.shares = [[1], [1], [0.3, 0.7]]
         self.chains = {flow: [self.random_chain()] for flow in FLOWS}  # each chain that a packet may have
