@@ -138,7 +138,7 @@ def replan(args: argparse.Namespace) -> None:
     """With the controller's defaults: one thread, 1 s, and its prices of switching."""
     print_head("Demands", "Median", "Longest", "Routes moved in 100 periods")
     settings = {"move_cost": 2, "start_cost": 10, "parameters": {"threads": 1}}
-    for demands in (4, 40, 400):
+    for demands in (4, 40, 200):
         steady = shapes.delay_problem("sndlib/geant", demands, args.seed, sites=6, mean_mbps=20)
         periods = noisy_periods(steady, args.seed)
         (plan,), seconds, moves = plans_of(next(periods), "auto", 1), [], 0
@@ -156,7 +156,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--seed", type=int, default=0, help="of the problems")
-    parser.add_argument("--exact-seconds", type=float, default=10, help="the time limit of `exact`")
+    parser.add_argument("--exact-seconds", type=float, default=5, help="the time limit of `exact`")
     args = parser.parse_args()
     for name in set(args.parts) - set(parts):
         parser.error(f"unknown part {name!r}")

@@ -43,7 +43,7 @@ def in_threads(tasks: Sequence[Callable[[], Result]], threads: int, budget: Budg
 def _patience(model: Model, replanning: bool, time_limit: float) -> float:
     """How many fruitless moves end the search. Re-planning is brief, because it is done again and again."""
     ways = float(np.isfinite(model.toll).sum(axis=1) @ model.demands["length"]) + len(model.demands)
-    return 300 + (3 * ways if replanning else 25 * math.pow(ways, 1.4)) * math.sqrt(time_limit)
+    return 300 + (3 * ways if replanning else 7 * math.pow(ways, 1.8)) * math.sqrt(time_limit)
 
 
 class Schedule:
