@@ -160,10 +160,8 @@ class Soak:
         for stream in self.streams:
             stream.per_second = 0
         wait_for(lambda: not faults.namespaces(), "the managed instances to be stopped", 60)
-        wait_for(
-            lambda: not any(faults.rules(n, "udp,dl_src=0:0:0:0:0:0/1:0:0:0:0:0") for n in self.switches),
-            "the flows' rules to go",
-        )
+        from_one_host = "udp,dl_src=00:00:00:00:00:00/01:00:00:00:00:00"
+        wait_for(lambda: not any(faults.rules(n, from_one_host) for n in self.switches), "the rules to go")
         self.check_chains()
         assert "Traceback" not in lab.log(), "the controller logged a traceback"
 

@@ -20,6 +20,13 @@ def certify(folder, name, authority=None):
     return key, certificate
 
 
+def dial(*switches):
+    """At once: a switch that has been turned away would wait for up to 8 s."""
+    for switch in switches:
+        faults.connect(switch, faults.NOWHERE)
+        faults.connect(switch, TARGET)
+
+
 @pytest.mark.parametrize(("manager", "by_flags"), [("ryu", False), ("osken", True)])
 def test_tls_serves_trusted_and_allowed_switches_only(lab, tmp_path, manager, by_flags):
     lab.build("linear,4")
@@ -34,14 +41,14 @@ def test_tls_serves_trusted_and_allowed_switches_only(lab, tmp_path, manager, by
     near, far = (lab.stream(lab.hosts[1], lab.hosts[n], 80) for n in (3, 4))
 
     faults.vsctl("set-ssl", *certify(tmp_path, "stranger", certify(tmp_path, "rogue")), authority[1])
-    for switch in (1, 2, 3):  # switch 4 goes on trying without TLS
-        faults.connect(switch, TARGET)
     lab.start_controller(manager, wait=False, flags=flags if by_flags else ())
+    wait_for(lambda: "dashboard and API" in lab.log(), "the controller to listen")
+    dial(1, 2, 3)  # switch 4 goes on trying without TLS
     wait_for(lambda: lab.log().count("certificate verify failed") >= 3, "the certificate to be refused")
     assert not lab.api("/v1/topology")["switches"] and not any(faults.rules(n) for n in (1, 2, 3, 4))
 
     faults.vsctl("set-ssl", *certify(tmp_path, "switch", authority), authority[1])
-    faults.connect(4, TARGET)
+    dial(1, 2, 3, 4)
     lab.wait_for_answers(near)
     assert "0000000000000004" in faults.wait_for_alarm(lab, "switch-refused")
     assert not faults.rules(4) and not far.arrived
@@ -49,6 +56,7 @@ def test_tls_serves_trusted_and_allowed_switches_only(lab, tmp_path, manager, by
     with lab.no_loss(near):
         lab.config["openflow"]["allowed_switches"].append(4)
         faults.reload(lab)
+        dial(4)
         lab.wait_for_answers(far)
     for stream in (near, far):
         lab.expect_chain(stream, ["fw"], symmetric=True)
