@@ -271,6 +271,7 @@ class Controller:
 
     def _finish_recovery(self) -> None:
         self._recovery = None
+        self.guarding.inherit()
         self.world.ready = self.world.shaken = self._reloaded = True
         if self.world.flows.by_id:
             self.planning.hold_off(_MEASURING_S * self.world.config.timers.stats_s)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable
 from itertools import count
 from typing import Callable
 
@@ -11,8 +12,8 @@ from ryu_vnf_app.model.config import Ingress, Policy
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.rates import Budget
 from ryu_vnf_app.network.switches import Switch
-from ryu_vnf_app.steering.guards import catches, guard_entries
-from ryu_vnf_app.steering.rules import Match
+from ryu_vnf_app.steering.guards import catches, guard_entries, is_catch
+from ryu_vnf_app.steering.rules import Match, Rule
 from ryu_vnf_app.steering.ruleset import Ruleset
 
 _METERED_S, _BLOCKED_S = 5, 1
@@ -25,6 +26,9 @@ class Guarding:
         self._throttled: dict[int, dict[int, int]] = defaultdict(dict)  # by switch and port: a small number
         self._throttled_until: dict[Endpoint, float] = {}
         self._caught: list[tuple[int, Match]] = []
+        # Catches of earlier policies. Every switch holds them until those policies' gates are gone: else a
+        # packet could enter under its new policy, and then meet a gate of its old one behind an instance.
+        self._lingering: list[tuple[int, Match]] = []
         self._caught_for: tuple[object, int] = (None, 0)
         self._policies: list[Policy] = []
         self._tied_to_hosts = False
@@ -62,6 +66,20 @@ class Guarding:
         hosts, is_at = self._world.hosts, self._world.topology.is_at
         return sorted({key.mac for at, keys in hosts.by_port.items() if is_at(at, place) for key in keys})
 
+    def _linger(self, former: Iterable[tuple[int, Match]]) -> None:
+        self._lingering = sorted({*self._lingering, *former} - set(self._caught))
+        self._rules.catches_changing, self._changed_at, self.due = True, None, True
+
+    def inherit(self) -> None:
+        """Takes over the catches that an earlier controller left in any switch."""
+        tables = self._rules.updates.installed.values()
+        self._linger(
+            rule[:2]
+            for table in tables
+            for rule in table.values()
+            if isinstance(rule, Rule) and is_catch(rule)
+        )
+
     def refresh(self, idle: Callable[[], set[int]]) -> None:
         world, classifier = self._world, self._world.book.classifier
         if self._caught_for[0] is not classifier or (
@@ -71,8 +89,8 @@ class Guarding:
             self._tied_to_hosts = any(term.origin or term.target for term in classifier.terms)
             caught = catches(classifier.terms, self._macs_at)
             if caught != self._caught or world.config.policies != self._policies:
-                self._caught, self._policies, self.due = caught, world.config.policies, True
-                self._rules.catches_changing, self._changed_at = True, None
+                former, self._caught, self._policies = self._caught, caught, world.config.policies
+                self._linger(former)
         if self.due:
             self.due, barred = False, idle()
             for dpid, switch in world.topology.switches.items():
@@ -85,7 +103,7 @@ class Guarding:
     def _guard(self, switch: Switch) -> None:
         roles = {number: port.role for number, port in switch.ports.items()}
         # Gates stand only where hosts or instances are, and so catches are needed only there.
-        caught = self._caught if not {"edge", "instance"}.isdisjoint(roles.values()) else []
+        caught = self._caught + self._lingering if not {"edge", "instance"}.isdisjoint(roles.values()) else []
         unmanaged = [number for number, role in roles.items() if role == "unmanaged"]
         abilities, throttled = switch.abilities, dict(self._throttled[switch.dpid])
         if throttled and abilities.max_rules is not None:
@@ -103,5 +121,6 @@ class Guarding:
         self._rules.release_old_guards()
         if self._changed_at is None:
             self._changed_at = now
-        elif self._rules.catches_changing and now - self._changed_at >= self._world.config.timers.in_flight_s:
-            self._rules.catches_changing = self._rules.updates.clean_before(now) < self._changed_at
+        quiet_since = min(now - self._world.config.timers.in_flight_s, self._rules.updates.clean_before(now))
+        if self._rules.catches_changing and quiet_since >= self._changed_at:
+            self._rules.catches_changing, self._lingering, self.due = False, [], True

@@ -55,6 +55,11 @@ def catches(terms: Iterable[Term], macs_at: Callable[[Ingress], list[int]]) -> l
     return list(found)
 
 
+def is_catch(rule: Rule) -> bool:
+    on_a_level = rule.priority in range(Priority.LEVELS, Priority.TRANSLATED, 4)
+    return on_a_level and rule.kind == Kind.GUARD
+
+
 def guard_entries(
     abilities: Abilities,
     caught: Iterable[tuple[int, Match]],

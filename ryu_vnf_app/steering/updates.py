@@ -12,12 +12,13 @@ What is no longer wanted goes in a later update, once the packets in flight have
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from ryu_vnf_app.steering.exits import Exits
-from ryu_vnf_app.steering.rules import Entry, Group, Key, Kind, Meter, Rule
+from ryu_vnf_app.steering.rules import Entry, Key, Kind, Meter, Rule
 from ryu_vnf_app.steering.wanted import Place, Wanted
 
 _AT_THE_EDGE = (Kind.INGRESS, Kind.RESOLVE)
@@ -201,21 +202,22 @@ class Updates:
     def _removals(self, now: float, label_s: float, rest_s: float) -> list[Phase]:
         """Rules that carry packets first. Then what those relied on: guards, groups and meters."""
         phases: list[Phase] = [defaultdict(Write) for _ in range(3)]
-        count = 0
+        waiting, count = False, itertools.count()
         for (dpid, key), (_, since) in self._stale.items():
-            if now - since < label_s:
-                break
             entry = self.installed[dpid][key]
             kind = entry.kind if isinstance(entry, Rule) else None
-            if kind != Kind.LABEL and now - since < rest_s:
-                continue
-            if kind not in (Kind.LABEL, Kind.EXIT):
-                phases[1 if kind is not None or isinstance(entry, Group) else 2][dpid].remove.append(entry)
-            elif count < _MOST_REMOVALS:
-                phases[0][dpid].remove.append(entry)
-                count += 1
+            if kind == Kind.GUARD and not waiting:  # it only has to outlast what became stale before it
+                phases[1][dpid].remove.append(entry)
+            elif now - since < label_s:
+                break
+            elif kind == Kind.GUARD or (kind != Kind.LABEL and now - since < rest_s):
+                waiting = True
+            elif kind not in (Kind.LABEL, Kind.EXIT):
+                phases[2 if isinstance(entry, Meter) else 1][dpid].remove.append(entry)
             else:
-                return phases[:1]
+                phases[0][dpid].remove.append(entry)
+                if next(count) == _MOST_REMOVALS:
+                    return phases[:1]
         return phases
 
     def holds_lanes(self, dpid: int) -> bool:

@@ -328,3 +328,25 @@ def test_a_switch_that_lost_its_rules_gives_old_packets_no_new_meaning(net, cras
     net.config["policies"][0]["chain"] = ["ids", "fw"]
     net.start() if crash else net.reload()
     net.until(lambda: crossed(net) == [["ids", "fw"]] * 2)
+
+
+@pytest.mark.parametrize("crash", [False, True])
+def test_a_removed_policy_keeps_its_catch_in_an_edge_switch_that_reboots(net, crash):
+    """Or its packets would enter under the other policy, and leave by its old gate behind `fw`."""
+    net.appliance("fw", "fw", 2)
+    net.appliance("ids", "ids", 2)
+    net.policy("narrow", ["ids", "fw"], {"proto": "udp", "dst_port": 80})
+    net.policy("wide", ["fw", "ids"], {"proto": "udp"})
+    net.streams = [(net.hosts[1], net.hosts[2], port, 1) for port in (80, 81)]
+    net.start()
+    net.settle()
+    net.on_change = lambda: crossed(net)
+    del net.config["policies"][0]
+    net.kill() if crash else net.reload()
+    net.run(0.1)
+    net.close(1)
+    for key in list(net.switches[1].entries):
+        net.switches[1].change(key, None)
+    if crash:
+        net.start()
+    net.until(lambda: crossed(net) == [["fw", "ids"]] * 2)
