@@ -98,10 +98,12 @@ def test_a_restart_removes_orphans_and_survives_a_damaged_store(lab):
         spec = InstanceSpec("orphan", "count", FunctionConfig(**lab.config["functions"]["count"]), 2, "old")
         make_driver(Site(switch=2), 2, STATE_DIR).start(spec)
         assert len(faults.namespaces()) == 2
-        del lab.config["policies"][1]
         lab.start_controller()
         assert "set aside" in faults.wait_for_alarm(lab, "store")
         wait_for(lambda: faults.namespaces() == needed, "the orphan to be stopped")
+        lab.kill_controller()
+        del lab.config["policies"][1]
+        lab.start_controller()
         faults.wait_for_instances(freed)
         wait_for(lambda: not any("=4242" in rule for n in (1, 2, 3) for rule in faults.rules(n)), "old rules")
     assert len(list(STATE_DIR.glob("state.json.damaged-*"))) == 1
