@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import fcntl
+import gc
 import hashlib
 import logging
 import os
@@ -81,12 +82,27 @@ def is_compiled() -> bool:
 def compile_core() -> None:
     """Compiles the core into the cache, or loads it from there. Waits for another process that is at it."""
     directory = cache_directory()
-    if directory is None or is_compiled():
+    if directory is None:
         _load()
-        return
-    with open(directory / "lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        fill_cache()
+    elif is_compiled():
+        with _without_collector():
+            _load()
+    else:
+        with open(directory / "lock", "w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            fill_cache()
+
+
+@contextlib.contextmanager
+def _without_collector() -> Iterator[None]:
+    """Loading Numba makes many objects and little garbage. Looking for some takes a quarter of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _load() -> None:
