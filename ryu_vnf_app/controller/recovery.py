@@ -65,7 +65,7 @@ class Recovery:
 
     def adopt(self) -> Work:
         world = self._world
-        self._wiring = wiring_of(world)._replace(down={})  # a detour in use is not the planned way
+        self._wiring = wiring_of(world)
         for dpid, entries in list(self._installed.items()):
             self._tables[dpid] = Table(entries.values())
             yield
@@ -131,7 +131,7 @@ class Recovery:
     def _follow(self, dpid: int, rule: Rule, headers: Headers, bucket: int = 0) -> Journey:
         """Other policies' rules are hidden: the rule's own values may make a packet that belongs to one."""
         start = Endpoint(dpid, headers.get("in_port", 0))
-        return follow(
+        journey = follow(
             self._tables,
             self._wiring,
             start,
@@ -139,6 +139,13 @@ class Recovery:
             bucket,
             lambda each: each.kind == Kind.LABEL or each.priority == rule.priority,
         )
+        # What leaves with its label on has gone into a trunk that is not known, and not to a host.
+        journey.deliveries = [
+            each
+            for each in journey.deliveries
+            if all(each[1].get(name, 0) == headers.get(name, 0) for name in ("vlan_vid", "eth_type"))
+        ]
+        return journey
 
     def _adopt_address(self, dpid: int, rule: Rule) -> None:
         fields = values(rule.match)

@@ -350,3 +350,25 @@ def test_a_removed_policy_keeps_its_catch_in_an_edge_switch_that_reboots(net, cr
     if crash:
         net.start()
     net.until(lambda: crossed(net) == [["fw", "ids"]] * 2)
+
+
+def test_a_restart_closes_gates_that_lead_into_an_unknown_trunk(net):
+    net.appliance("fw", "fw", 2)
+    steering(net, 1)
+    net.kill()
+    net.switches[2].reachable = False
+    net.start()
+    net.until(lambda: net.controller.world.ready)
+    assert not [rule for rule in net.switches[1].table.rules if rule.kind == Kind.INGRESS and rule.actions]
+    assert {host.port for host in net.operations.hosts()} <= {host.at.port for host in net.hosts.values()}
+
+
+def test_a_restart_adopts_a_flow_that_is_on_a_detour(net):
+    net.appliance("fw", "fw", 2)
+    steering(net, 1)
+    net.kill()
+    net.set_trunk(0, False)
+    net.start()
+    for _ in range(120):
+        net.tick()
+        assert crossed(net) == [["fw"]]
