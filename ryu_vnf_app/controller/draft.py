@@ -101,11 +101,11 @@ class Draft:
 
     def check(self, totals: Totals) -> Iterator[None]:
         """Validates the plan in steps. Raises InvalidPlan."""
-        fitter, routes = self.fitter, []
+        fitter, routes, used = self.fitter, [], set[str]()
         for name in fitter.routes:
             routes += fitter.routes[name]
+            used.update(stop.instance for route in fitter.routes[name] for stop in route.stops)
             yield
-        used = {stop.instance for route in routes for stop in route.stops}
         instances = [instance for name, instance in fitter.instances.items() if name in used]
         plan = Plan.model_construct(
             instances=instances, routes=routes, rejected=list(fitter.rejected.values())

@@ -7,7 +7,7 @@ from typing import Callable, TypeVar
 
 T = TypeVar("T")
 Work = Iterator[None]  # it yields wherever it may be interrupted
-_SLICE_S = 0.01
+_SLICE_S = 0.005
 
 
 class Pace:

@@ -50,7 +50,7 @@ class Planning:
 
     @property
     def repairing(self) -> bool:
-        return self._rebuild is not None or bool(self._world.flows.added)
+        return self._urgent or bool(self._world.flows.added)
 
     @property
     def _backlog(self) -> bool:

@@ -111,7 +111,7 @@ class Steerer:
             forget(flow)
         if flows.removed:  # a new flow may have the gates of one that is still to go
             return
-        for flow in chain(pace.drain(flows.changed, slices=2), pace.drain(self._review)):
+        for flow in chain(pace.drain(flows.changed, slices=3), pace.drain(self._review)):
             if flow in flows and not flows.removed:
                 self._steer(flow)
             elif flow in flows:

@@ -155,6 +155,7 @@ class _Audit:
             yield
         unlimited = not self.counts_rules and all(link.bandwidth_mbps is None for link in self.problem.links)
         for demand in self.problem.demands:
+            yield
             parts = shares.get(demand.id, [])
             if demand.id in rejected:
                 if parts:
