@@ -28,6 +28,13 @@ _FALLBACK_S = 60
 _UNREACHABLE = Admission((), 0, "its switch cannot be used")
 
 
+def _dismantle(draft: Draft, needs: dict[str, Need]) -> Work:
+    """Freeing a draft of 10,000 flows all at once would stop the loop for 60 ms."""
+    while needs:
+        draft.remove(needs.popitem()[0])
+        yield
+
+
 class Planning:
     def __init__(self, world: World, background: Background, planner: Planner, ground: Ground) -> None:
         self._world, self._background, self._planner = world, background, planner
@@ -42,6 +49,7 @@ class Planning:
         self._fallback_until = 0.0
         self._answered: object = None
         self._drafted: dict[str, Need] = {}
+        self._discarded: deque[Work] = deque()
 
     @property
     def busy(self) -> bool:
@@ -86,6 +94,8 @@ class Planning:
 
     def advance(self) -> None:
         flows, backlog = self._world.flows, self._backlog
+        if self._discarded and self._world.pace.work_on(self._discarded[0]):
+            self._discarded.popleft()
         if (
             self._rebuild is not None
             and (self._urgent or not backlog)
@@ -155,6 +165,7 @@ class Planning:
                 deque(late_work, maxlen=0)
                 break
             yield from late_work
+        self._discarded.append(_dismantle(self.draft, self._drafted))
         self.draft, self._drafted, self.cost = draft, needs, totals.cost
         for flow, admission in admitted.items():
             if admission != (flow.courses, flow.admitted, flow.remark):
