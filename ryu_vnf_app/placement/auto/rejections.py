@@ -28,7 +28,10 @@ def complete(
 
     found = Plan(instances=list({each.id: each for each in (*running, *instances)}.values()), routes=routes)
     fitter = Fitter(problem, found)
-    for demand in _in_time(left_out, deadline):
+    for demand in left_out:
+        # A lack of time is no reason to reject, so this goes on for as long as it finds room.
+        if len(fitter.rejected) >= ALWAYS_EXPLAINED and time.monotonic() >= deadline:
+            break
         fitter.fit(demand)
     unfitted = [demand for demand in left_out if demand.id not in fitter.routes]
     reasons = {name: rejection.reason for name, rejection in fitter.rejected.items()}
