@@ -5,10 +5,11 @@ import os
 import networkx as nx
 import pytest
 
-from ryu_vnf_app.controller.flows import Call, Course
+from ryu_vnf_app.controller.flows import Call, Course, Flow
 from ryu_vnf_app.controller.ground import dpid_of
 from ryu_vnf_app.controller.jobs import Answer
 from ryu_vnf_app.model.wiring import Endpoint
+from ryu_vnf_app.steering.labels import Label
 from ryu_vnf_app.steering.rules import Group, Kind, Rule
 from tests.controller.simulation import Network
 
@@ -16,6 +17,13 @@ FUNCTIONS = ["fw", "ids", "dpi"]
 PORTS = [80, 85, 443]
 SEEDS = range(*map(int, os.environ.get("FAULT_SEEDS", "0 8").split()))
 STEPS = 300
+
+
+@pytest.fixture(autouse=True)
+def repeatable_sets(monkeypatch):
+    """With this and a fixed PYTHONHASHSEED, as `make test` has, a seed always gives the same run."""
+    monkeypatch.setattr(Flow, "__hash__", lambda flow: hash(flow.id), raising=False)
+    monkeypatch.setattr(Label, "__hash__", lambda label: label.digest, raising=False)
 
 
 class Havoc:
