@@ -238,7 +238,7 @@ class Controller:
             self.membership.audit_soon(self.intake.bounced_at.pop())
         if self._recovery is not None:
             if self._adoption is None and not self._adopted and self._recovery.may_begin():
-                self._adoption = self._recovery.adopt()
+                self._adoption, self.world.adoption_begun = self._recovery.adopt(), True
             return
         self.steerer.tick()
         if now >= self._round_at:

@@ -144,7 +144,7 @@ class Membership:
             self._given_up_at.pop(dpid, None)
             self._unguarded.add(dpid)
             world.journal.note("switch", f"switch {switch.name} is connected")
-            if not known and world.ready:
+            if not known and world.adoption_begun:
                 # Its old lanes send labels that its neighbours may since have given another meaning.
                 self._purging.add(dpid)
 

@@ -109,7 +109,9 @@ class Recovery:
     def is_safe(self) -> bool:
         """After `adopt`: whether the dead ends are closed, and their last packets gone."""
         if self._updates.has_condemned:
-            self._closed_at = self._world.now
+            self._closed_at = math.inf
+        else:  # the wait runs from when they are known to be closed, however long that took
+            self._closed_at = min(self._closed_at, self._world.now)
         return self._world.now >= self._closed_at + self._world.config.timers.in_flight_s
 
     def _host(self, vlan_vid: int, mac: int, at: Endpoint) -> Host | None:

@@ -91,6 +91,7 @@ class World:
         self.journal = Journal()
         self.typical_mbps: dict[str, float] = {}  # of the flows of each policy
         self.shaken = True  # something about switches, links or instances has changed
+        self.adoption_begun = False
         self.ready = False  # what an earlier controller left has been adopted
 
     @property
