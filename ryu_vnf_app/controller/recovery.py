@@ -104,6 +104,7 @@ class Recovery:
                 begins = rule.actions and (rule.kind == Kind.RESOLVE or rule.cookie & COUNTED)
                 if begins and not self._courses(dpid, rule, values(rule.match))[0]:
                     self._updates.condemn((dpid, rule.key))
+                    self._closed_at = math.inf
                 yield
 
     def is_safe(self) -> bool:

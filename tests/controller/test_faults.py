@@ -186,7 +186,7 @@ class Havoc:
             self.net.tick(most=self.rng.choice([5, 40, 2000]))  # few: the next fault strikes in mid-update
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*SEEDS, 423])  # that one closes a dead end in the middle of adoption
 def test_no_fault_breaks_the_promise_or_leaks(seed, tmp_path):
     havoc = Havoc(seed, tmp_path)
     net = havoc.net
