@@ -25,14 +25,18 @@ from ryu_vnf_app.network.switches import PortDescription
 from ryu_vnf_app.steering.rules import CONTROLLER, COUNTED, LOCAL, TABLE, Group, Rule
 from ryu_vnf_app.steering.tables import Table
 from ryu_vnf_app.vnf.driver import DriverError, Running
+from tests.controller.packets import Packet
 
 LONGEST_JOURNEY_S = 0.4  # under the controller's `in_flight_s`
+NO_COOKIE = 2**64 - 1
 
 
 class Switch:
     def __init__(self, dpid):
         self.dpid, self.abilities = dpid, Abilities(failover=True, select=True, meters=True)
-        self.ports, self.entries, self.bytes = {}, {}, Counter()
+        self.ports, self.entries = {}, {}
+        self.packets, self.bytes = Counter(), Counter()  # by a rule's key, and by the port that sent them
+        self.has_table_port = True
         self.connected = self.frozen = False
         self.reachable = True
         self.refuses = lambda entry: None  # or whether it is for lack of room
@@ -40,7 +44,8 @@ class Switch:
         self.table = Table()
 
     def change(self, key, entry):
-        self.bytes.pop(key, None)
+        if entry is None:
+            self.forget(key)
         if key in self.entries:
             self.table.remove(self.entries.pop(key))
         if entry is not None:
@@ -49,6 +54,16 @@ class Switch:
         elif key[0] == -1:  # a group takes the rules that use it along
             for rule in [rule for rule in self.table.rules if ("group", key[1]) in rule.actions]:
                 self.change(rule.key, None)
+
+    def count(self, key, packet):
+        self.packets[key] += 1
+        self.bytes[key] += packet.weight
+
+    def forget(self, key):
+        del self.packets[key], self.bytes[key]
+
+    def readings(self, keys):
+        return [(key, self.packets[key], self.bytes[key]) for key in keys]
 
     def describe(self, port):
         return PortDescription(
@@ -77,18 +92,6 @@ class Box:
     function: str
     ends: list
     hung: bool = False
-
-
-@dataclass
-class Packet:
-    at: Endpoint
-    headers: dict
-    data: bytes
-    entered_at: float
-    due: float = 0
-    crossed: tuple = ()
-    weight: int = 100  # the bytes that it stands for
-    trail: tuple = ()  # the rules that it met
 
 
 class Oracle:
@@ -192,6 +195,7 @@ class Network:
         self.tell(switch, "on_port", end.dpid, switch.describe(end.port), up is not None)
         if up is None:
             del switch.ports[end.port]
+            switch.forget(end.port)
 
     def set_trunk(self, index, up):
         for end in self.trunks[index]:
@@ -269,9 +273,24 @@ class Network:
                 for key, each in switch.entries.items()
                 if isinstance(each, Rule) and each.cookie & COUNTED
             ]
-            self.tell(switch, "on_counters", dpid, [(key, switch.bytes[key]) for key in counted], True)
+            readings = switch.readings(counted)
+            if not hasattr(self.controller, "on_all_counters"):
+                readings = [(key, size) for key, _, size in readings]
+            self.tell(switch, "on_counters", dpid, readings, True)
 
         self.order(dpid, answer)
+
+    def read_all_counters(self, dpid):
+        def answer(switch):
+            rules = switch.readings(key for key, each in switch.entries.items() if isinstance(each, Rule))
+            self.tell(switch, "on_all_counters", dpid, rules, switch.readings(switch.ports))
+
+        self.order(dpid, answer)
+
+    def read_port_counters(self, dpid):
+        self.order(
+            dpid, lambda switch: self.tell(switch, "on_port_counters", dpid, switch.readings(switch.ports))
+        )
 
     def write(self, dpid, write):
         refusals = []
@@ -298,10 +317,12 @@ class Network:
         self.order(dpid, lambda switch: self.tell(switch, "on_echo", dpid, now))
 
     def emit(self, dpid, data, ports, in_port=CONTROLLER):
+        self.apply(dpid, data, tuple(("output", port) for port in ports), in_port)
+
+    def apply(self, dpid, data, actions, in_port=CONTROLLER):
         def send(switch):
-            for port in ports:
-                packet = Packet(Endpoint(dpid, in_port), frames.parse(data).headers, data, self.now)
-                self.arrive(packet) if port == TABLE else self.leave(packet, Endpoint(dpid, port))
+            packet = Packet(Endpoint(dpid, in_port), frames.parse(data).headers, data, self.now, len(data))
+            self.act(switch, packet, actions, NO_COOKIE)
 
         self.order(dpid, send)
 
@@ -339,21 +360,30 @@ class Network:
             return
         top = max(rule.priority for rule in rules)
         rule = self.rng.choice([rule for rule in rules if rule.priority == top])
-        switch.bytes[rule.key] += packet.weight
+        switch.count(rule.key, packet)
+        packet.trail = (*packet.trail, (self.now, switch.dpid, rule))
+        self.act(switch, packet, rule.actions, rule.cookie, hops)
+
+    def act(self, switch, packet, actions, cookie, hops=0):
+        # A switch sends nothing back out of its port, but does so to the controller.
+        headers = {**packet.headers, "in_port": 0 if packet.at.port == CONTROLLER else packet.at.port}
         down = {port for port, up in switch.ports.items() if not up}
         connection = headers.get("udp_src", 0) ^ headers.get("udp_dst", 0)
-        for port, sent in switch.table.apply(rule.actions, headers, down, connection):
+        for port, sent in switch.table.apply(actions, headers, down, connection):
+            copy = replace(packet, headers=sent, due=0)
             if port == CONTROLLER:
-                self.tell(switch, "on_packet", packet.at, packet.data, rule.cookie)
-            else:
-                copy = replace(
-                    packet, headers=sent, due=0, trail=(*packet.trail, (self.now, switch.dpid, rule))
-                )
+                self.tell(switch, "on_packet", packet.at, copy.render(), cookie)
+            elif port != TABLE:
                 self.leave(copy, Endpoint(switch.dpid, port), hops)
+            elif switch.has_table_port:
+                self.arrive(copy, hops + 1)
 
     def leave(self, packet, out, hops=0):
-        box = self.behind.get(out)
-        if not self.switches[out.dpid].ports.get(out.port) or out in self.silent or (box and box.hung):
+        switch, box = self.switches[out.dpid], self.behind.get(out)
+        if not switch.ports.get(out.port):
+            return
+        switch.count(out.port, packet)
+        if out in self.silent or (box and box.hung):
             return
         if box is not None:
             backwards = out != box.ends[0]
