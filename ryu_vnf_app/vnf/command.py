@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from ipaddress import IPv4Address
 from typing import Any, Literal, TypeVar
 
@@ -50,8 +50,14 @@ class CommandDriver:
     def __init__(self, command: Sequence[str], dpid: int, timeout_s: float) -> None:
         self._command, self._dpid, self._timeout_s = list(command), dpid, timeout_s
         self._starting: set[str] = set()
+        self._changing: list[str] = []  # an id for each start or stop that is under way
+        self._unchanged: dict[str, object] = {}  # a token that lasts until the id's next start or stop
 
     def start(self, spec: InstanceSpec) -> Running:
+        with self._change(spec.id):
+            return self._start(spec)
+
+    def _start(self, spec: InstanceSpec) -> Running:
         request = {
             "id": spec.id,
             "function": spec.function,
@@ -74,7 +80,8 @@ class CommandDriver:
         return Running(spec.id, spec.function, self._dpid, tuple(ports), spec.revision, spec.addresses)
 
     def stop(self, instance: str) -> None:
-        self._call("stop", {"id": instance})
+        with self._change(instance):
+            self._call("stop", {"id": instance})
 
     def running(self) -> list[Running]:
         starting = set(self._starting)
@@ -87,7 +94,21 @@ class CommandDriver:
         ]
 
     def counters(self, instance: str) -> dict[str, float]:
-        return self._ask("counters", _Counters, {"id": instance}).counters
+        token = self._unchanged.setdefault(instance, object())
+        if instance not in self._changing:
+            counted = self._ask("counters", _Counters, {"id": instance}).counters
+            if self._unchanged.get(instance) is token:
+                return counted
+        raise DriverError(f"instance {instance!r} is starting or stopping")
+
+    @contextmanager
+    def _change(self, instance: str) -> Iterator[None]:
+        self._changing.append(instance)
+        self._unchanged.pop(instance, None)
+        try:
+            yield
+        finally:
+            self._changing.remove(instance)
 
     def _name(self, action: str) -> str:
         return f"{os.path.basename(self._command[0])} {action}"

@@ -13,7 +13,7 @@ PROBE_ETH_TYPE = 0x88B5
 
 
 class DriverError(Exception):
-    """A start or stop failed. The message says why."""
+    """A call to a driver failed. The message says why."""
 
 
 def translated_mac(address: IPv4Address) -> bytes:
@@ -56,4 +56,7 @@ class Driver(Protocol):
         """The site's instances, also those of an earlier controller. Dead ones are not `alive`."""
 
     def counters(self, instance: str) -> dict[str, float]:
-        """What the function itself counts, such as packets passed and dropped."""
+        """What the function itself counts, such as packets passed and dropped.
+
+        Raises DriverError if the instance is started or stopped at any time during the call.
+        """

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
 import signal
 from collections.abc import Sequence
@@ -14,10 +15,13 @@ from pathlib import Path
 from ryu_vnf_app.model.config.programs import Counter, Limiter, Nat, Program, StatefulFirewall
 from ryu_vnf_app.vnf.driver import DriverError
 from ryu_vnf_app.vnf.processes import locate, run, wait_until
-from ryu_vnf_app.vnf.rules import FIRST, SECOND, ruleset
+from ryu_vnf_app.vnf.rules import FIREWALL_HELPERS, FIRST, NAT_HELPERS, SECOND, Helper, helper_rules, ruleset
 
 _QUEUE_S = 0.05
 _NEXT_HOP = "169.254.0.1"
+_HEADER_BYTES = 18  # Ethernet and one VLAN tag, which the MTU does not count
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -48,11 +52,28 @@ class Namespace:
         steps = [f"link set {name} up" for name in ("lo", *self.interfaces)]
         if isinstance(program, StatefulFirewall):
             steps += self._bridge(mtu)
+            self._add_helpers(FIREWALL_HELPERS)
         elif isinstance(program, Nat):
             steps += self._route()
+            with suppress(DriverError):  # nftables does not load these; they may also be built in
+                run(["modprobe", "--all", *(f"nf_nat_{helper.name}" for helper in NAT_HELPERS)])
+            self._add_helpers(NAT_HELPERS)
         elif isinstance(program, Limiter):
-            self._shape(program.rate_mbps)
+            self._shape(program.rate_mbps, mtu)
         self._inside("ip", "-batch", "-", text="\n".join(steps))
+
+    def widen(self, mtu: int) -> None:
+        """Raises the MTU. The outer ends come last, so theirs shows whether all of it was done."""
+        frame = mtu + _HEADER_BYTES
+        for queue in json.loads(self._inside("tc", "-json", "qdisc", "show")):
+            if queue["kind"] == "bfifo" and queue["options"]["limit"] < frame:
+                place = ("dev", queue["dev"], "parent", queue["parent"])
+                self._inside("tc", "qdisc", "change", *place, "bfifo", "limit", str(frame))
+        links = json.loads(self._inside("ip", "-json", "link", "show"))
+        present = {link["ifname"] for link in links}
+        inner = [name for name in (*self.interfaces, "wire") if name in present]
+        self._inside("ip", "-batch", "-", text="\n".join(f"link set {name} mtu {mtu}" for name in inner))
+        run(["ip", "-batch", "-"], "\n".join(f"link set {port} mtu {mtu}" for port in self.ports), name="ip")
 
     def destroy(self) -> None:
         for ending in (signal.SIGTERM, signal.SIGKILL):
@@ -121,6 +142,19 @@ class Namespace:
             steps += [f"link set {name} master wire", f"link set {name} type bridge_slave learning off"]
         return [*steps, "link set wire up"]
 
+    def _add_helpers(self, helpers: Sequence[Helper]) -> None:
+        """Those that the kernel has. One that it lacks fails the whole call, so then each is tried alone."""
+        try:
+            self._inside("nft", "-f", "-", text=helper_rules(helpers))
+        except DriverError as error:
+            if len(helpers) == 1:
+                log.warning(
+                    "%s will drop the related connections of %s: %s", self.name, helpers[0].name, error
+                )
+                return
+            for helper in helpers:
+                self._add_helpers([helper])
+
     def _route(self) -> list[str]:
         """Whatever its address, a packet leaves by the other interface, to a made-up next hop."""
         filters = [f"net.ipv4.conf.{name}.rp_filter=0" for name in ("all", *self.interfaces)]
@@ -134,10 +168,10 @@ class Namespace:
             ]
         return steps
 
-    def _shape(self, rate_mbps: float) -> None:
+    def _shape(self, rate_mbps: float, mtu: int) -> None:
         bits = round(rate_mbps * 1e6)
         burst = min(max(round(bits / 8 * 0.005), 3200), 1 << 24)
-        queue = min(max(round(bits / 8 * _QUEUE_S), 16_000), 1 << 26)
+        queue = min(max(round(bits / 8 * _QUEUE_S), 16_000, mtu + _HEADER_BYTES), 1 << 26)
         steps = []
         for name in self.interfaces:
             steps += [

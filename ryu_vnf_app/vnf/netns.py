@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import fcntl
 import hashlib
+import logging
 import os
 import re
 import secrets
@@ -34,7 +35,10 @@ RUN_DIR = Path("/run/ryu-vnf-app")
 _SITE_KEY, _NOTE_KEY = "vnf-site", "vnf-instance"
 # Open vSwitch leaves these to controllers, so an instance never gets the number of an unplugged appliance.
 _PORT_NUMBERS = range(32768, 65278, 2)
-_SIOCGIFFLAGS, _IFF_RUNNING = 0x8913, 0x40
+_SIOCGIFFLAGS, _SIOCGIFMTU, _IFF_RUNNING = 0x8913, 0x8921, 0x40
+_LARGEST_MTU = 65535  # of a veth
+
+log = logging.getLogger(__name__)
 
 
 class _Note(Record):
@@ -82,6 +86,8 @@ class NetnsDriver:
             self._remove(instance)
 
     def running(self) -> list[Running]:
+        """Also widens the instances, if a switch port's MTU has been raised since they started."""
+        self._follow_mtu()
         while True:
             changes = self._changes
             notes, numbers = self._survey()
@@ -89,10 +95,33 @@ class NetnsDriver:
                 return [self._describe(note, numbers) for note in notes if note.id not in self._busy]
 
     def counters(self, instance: str) -> dict[str, float]:
-        namespace = Namespace(self._name(instance), ())
-        if not namespace.path.exists():
-            raise DriverError(f"instance {instance!r} is not running")
-        return namespace.counters()
+        # A start attaches its ports last, under new names, and a stop detaches them first. So the same
+        # ports before and after mean a whole instance in between, whichever process changes it.
+        if ports := self._attached_ports(instance):
+            try:
+                counted = Namespace(self._name(instance), ports).counters()
+            except DriverError:
+                if self._attached_ports(instance) == ports:
+                    raise
+            else:
+                if self._attached_ports(instance) == ports:
+                    return counted
+        raise DriverError(f"instance {instance!r} is not running")
+
+    def _attached_ports(self, instance: str) -> tuple[str, ...]:
+        notes, numbers = self._survey()
+        return next((n.ports for n in notes if n.id == instance and numbers.keys() >= set(n.ports)), ())
+
+    def _follow_mtu(self) -> None:
+        notes = [note for folder in (RUN_DIR / self._site).glob("*") for note in self._filed(folder)]
+        wanted = _needed_mtu() if notes else 0
+        for note in notes:
+            narrow = any(0 < _mtu_of(port) < wanted for port in note.ports)
+            if narrow and self._attached_ports(note.id) == note.ports:
+                try:
+                    self._namespace(note).widen(wanted)
+                except DriverError as error:
+                    log.warning("cannot raise the MTU of instance %s to %d: %s", note.id, wanted, error)
 
     @contextmanager
     def _changing(self, instance: str) -> Iterator[None]:
@@ -135,8 +164,7 @@ class NetnsDriver:
         folder.mkdir(parents=True)
         (folder / "note.new").write_text(note.model_dump_json())
         (folder / "note.new").replace(folder / "note.json")
-        sizes = [row["mtu"] or 0 for row in ovsdb.select("Interface", ["mtu"], ["type", "!=", "internal"])]
-        self._namespace(note).create(settings.run, settings.tap, spec.addresses, max([1500, *sizes]))
+        self._namespace(note).create(settings.run, settings.tap, spec.addresses, _needed_mtu())
         if isinstance(settings.run, Command):
             home = (
                 self._state_dir.absolute() / "instances" / folder.name
@@ -209,8 +237,24 @@ class NetnsDriver:
         return Running(note.id, note.function, self._dpid, ports, note.revision, note.addresses, alive)
 
 
+def _needed_mtu() -> int:
+    """That of the widest other port, so that an instance is never the narrowest place on a path."""
+    rows = ovsdb.select("Interface", ["mtu", "external_ids"])
+    sizes = [row["mtu"] or 0 for row in rows if _SITE_KEY not in row["external_ids"]]
+    return min(max([1500, *sizes]), _LARGEST_MTU)
+
+
 def _has_carrier(interface: str) -> bool:
+    return bool(_ask_about(interface, _SIOCGIFFLAGS, "H") & _IFF_RUNNING)
+
+
+def _mtu_of(interface: str) -> int:
+    return _ask_about(interface, _SIOCGIFMTU, "i")
+
+
+def _ask_about(interface: str, request: int, form: str) -> int:
+    """0 if there is no such interface."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle, suppress(OSError):
-        answer = fcntl.ioctl(handle.fileno(), _SIOCGIFFLAGS, struct.pack("16s24x", interface.encode()))
-        return bool(struct.unpack_from("16xH", answer)[0] & _IFF_RUNNING)
-    return False
+        answer = fcntl.ioctl(handle.fileno(), request, struct.pack("16s24x", interface.encode()))
+        return int(struct.unpack_from(f"16x{form}", answer)[0])
+    return 0

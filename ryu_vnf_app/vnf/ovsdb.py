@@ -30,6 +30,7 @@ class Bridge:
     protocols: list[str]  # empty for the default, which includes OpenFlow 1.3
     secure: bool
     controllers: list[str]
+    in_band: list[str]  # the controllers and managers for whose traffic it has hidden rules
     ports: list[Port]  # without its own
 
 
@@ -40,10 +41,15 @@ def bridges() -> list[Bridge]:
     def listed(value: Any) -> list[Any]:
         return value if isinstance(value, list) else [value]
 
-    rows = by_uuid(
-        "Bridge", "name", "datapath_id", "datapath_type", "protocols", "fail_mode", "controller", "ports"
-    )
-    controllers, members = by_uuid("Controller", "target"), by_uuid("Port", "interfaces")
+    settings = ("datapath_type", "protocols", "fail_mode", "other_config")
+    rows = by_uuid("Bridge", "name", "datapath_id", "controller", "ports", *settings)
+    controllers, members = by_uuid("Controller", "target", "connection_mode"), by_uuid("Port", "interfaces")
+    # Open vSwitch makes no in-band rules for a manager at this address, though it does for a controller.
+    managers = [
+        row
+        for row in select("Manager", ["target", "connection_mode"])
+        if ":127.0.0.1:" not in f"{row['target']}:"
+    ]
     ports = {
         uuid: Port(row["name"], number if number > 0 else None, up, row["mtu"] or None, row["error"] or None)
         for uuid, row in by_uuid("Interface", "name", "ofport", "link_state", "mtu", "error").items()
@@ -58,19 +64,28 @@ def bridges() -> list[Bridge]:
             if port in members
             for uuid in listed(members[port]["interfaces"])
         ]
+        remotes = [controllers[uuid] for uuid in listed(row["controller"]) if uuid in controllers]
+        disabled = row["other_config"].get("disable-in-band", "").lower() == "true"
         bridge = Bridge(
             name=row["name"],
             dpid=int(row["datapath_id"], 16) if row["datapath_id"] else None,
             userspace=row["datapath_type"] == "netdev",
             protocols=listed(row["protocols"]),
             secure=row["fail_mode"] == "secure",
-            controllers=[
-                controllers[uuid]["target"] for uuid in listed(row["controller"]) if uuid in controllers
-            ],
+            controllers=[remote["target"] for remote in remotes],
+            in_band=[] if disabled else [r["target"] for r in (*remotes, *managers) if _is_in_band(r)],
             ports=[ports[uuid] for uuid in own if uuid in ports and ports[uuid].name != row["name"]],
         )
         found.append(bridge)
     return found
+
+
+def _is_in_band(remote: dict[str, Any]) -> bool:
+    """Open vSwitch makes in-band rules only for what it calls itself, over IPv4."""
+    kind, _, address = remote["target"].partition(":")
+    return (
+        kind in ("tcp", "ssl") and not address.startswith("[") and remote["connection_mode"] != "out-of-band"
+    )
 
 
 def select(table: str, columns: Sequence[str], *where: list[Any]) -> list[dict[str, Any]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from ipaddress import IPv4Address
+from typing import NamedTuple
 
 from ryu_vnf_app.model.config.programs import (
     Command,
@@ -21,6 +22,26 @@ _FROM_CLIENTS = 1
 _COUNTERS = "".join(f"counter {name} {{}}\n" for name in ("passed", "dropped"))
 _PASS, _DROP = 'counter name "passed" accept', 'counter name "dropped" drop'
 _COUNT = 'counter name "passed"'
+# The two ends choose the port of a related connection, so it must not be that of a system service.
+_KNOWN = [
+    f"ct state established {_PASS}",
+    f"ct state related meta l4proto {{ icmp, ipv6-icmp }} {_PASS}",
+    f"ct state related meta l4proto {{ tcp, udp }} th dport >= 1024 {_PASS}",
+]
+
+
+class Helper(NamedTuple):
+    """A part of the kernel that reads a control connection, and expects the connections agreed there."""
+
+    name: str
+    protocol: str
+    port: int
+
+
+# Only those that open one port between the same two hosts. SIP's, H.323's and IRC's can be led to open more.
+NAT_HELPERS = (Helper("ftp", "tcp", 21), Helper("tftp", "udp", 69))
+# In these two the client opens every connection, which a NAT allows anyway.
+FIREWALL_HELPERS = (*NAT_HELPERS, Helper("sane", "tcp", 6566), Helper("amanda", "udp", 10080))
 
 
 def ruleset(program: Program, exits: dict[str, str | None], addresses: Sequence[IPv4Address]) -> str:
@@ -42,6 +63,16 @@ def ruleset(program: Program, exits: dict[str, str | None], addresses: Sequence[
         chains.append(_chain(name, f'type filter hook ingress device "{name}" priority 0', lines))
     own = "" if tracked or isinstance(program, Limiter) else _COUNTERS
     return f"table netdev vnf {{\n{own}{''.join(chains)}}}\n{tracked}"
+
+
+def helper_rules(helpers: Sequence[Helper]) -> str:
+    """They come after the `judge` chain, so only a connection that it accepted gets a helper."""
+    parts = []
+    for name, protocol, port in helpers:
+        parts.append(f'ct helper {name} {{ type "{name}" protocol {protocol}; }}\n')
+        assign = f'ct state new {protocol} dport {port} ct helper set "{name}"'
+        parts.append(_chain(name, "type filter hook forward priority 10", [assign]))
+    return f"table inet helpers {{\n{''.join(parts)}}}\n"
 
 
 def _chain(name: str, hook: str, lines: Sequence[str]) -> str:
@@ -100,7 +131,7 @@ def _to_connection_tracking(program: Program, interface: str, addresses: Sequenc
 def _tracking(program: StatefulFirewall) -> str:
     verdicts = {"accept": _PASS, "drop": _DROP}
     lines = [
-        f"ct state established,related {_PASS}",
+        *_KNOWN,
         f"ct state invalid {_DROP}",
         f"meta mark != {_FROM_CLIENTS} {_DROP}",
         *(f"{match} {verdicts[rule.action]}" for rule in program.rules for match in _matches(rule)),
@@ -112,7 +143,7 @@ def _tracking(program: StatefulFirewall) -> str:
 
 
 def _translating(addresses: Sequence[IPv4Address]) -> str:
-    judge = [f"ct state established,related {_PASS}", f'iifname "{FIRST}" ct state new {_PASS}', _DROP]
+    judge = [*_KNOWN, f'iifname "{FIRST}" ct state new,related {_PASS}', _DROP]
     translate = [f"meta mark {mark} snat to {address}" for mark, address in enumerate(addresses)]
     chains = [
         _chain("judge", "type filter hook forward priority 0", judge),

@@ -7,6 +7,7 @@ import sys
 
 from ryu_vnf_app.model.config import Site
 from ryu_vnf_app.vnf import make_driver
+from ryu_vnf_app.vnf.driver import DriverError
 from ryu_vnf_app.vnf.processes import run
 from tests.live.harness import wait_for
 from tests.vnf.bench import RELAY
@@ -32,10 +33,15 @@ def test_netns_instances_follow_the_load_without_losing_a_packet(lab):
     assert len(namespaces()) == 1
     driver = make_driver(Site(switch=1), 1, None)
 
+    def passed(instance):
+        try:
+            return driver.counters(instance.id)["passed_packets"]
+        except DriverError as error:  # the controller is starting or stopping it
+            assert "is not running" in str(error)
+            return 0
+
     def busy():
-        return [
-            instance for instance in driver.running() if driver.counters(instance.id)["passed_packets"] > 50
-        ]
+        return [instance for instance in driver.running() if passed(instance) > 50]
 
     with lab.no_loss(*streams):
         for stream in streams:

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from ipaddress import IPv4Address
 from pathlib import Path
 
@@ -60,6 +61,35 @@ def test_a_start_that_hangs_is_ended_with_its_children(tmp_path):
         scripted(tmp_path, "sleep 60 & echo $! >child; wait", timeout_s=0.5).start(spec(None))
     child = Path("/proc", (tmp_path / "child").read_text().strip(), "cwd")
     wait_for(lambda: not child.exists(), "its child to end", 5)
+
+
+@pytest.mark.parametrize("change", ["start", "stop"])
+@pytest.mark.parametrize("reading_first", [False, True])
+def test_counters_that_overlap_a_start_or_stop_are_refused(tmp_path, change, reading_first):
+    held = "counters" if reading_first else change
+    script = f"""cd "$0"; if [ "$1" = {held} ]; then touch begun; until [ -e go ]; do sleep 0.01; done; fi
+        echo '{{"version": 1, "ports": [1], "counters": {{"passed": 3}}}}'"""
+    driver = make_driver(
+        Site(switch=1, driver="command", command=["sh", "-c", script, str(tmp_path)]), 1, None
+    )
+
+    def read():
+        with pytest.raises(DriverError, match="'one' is starting or stopping"):
+            driver.counters("one")
+
+    def alter():
+        driver.start(spec(None)) if change == "start" else driver.stop("one")
+
+    first, second = (read, alter) if reading_first else (alter, read)
+    with ThreadPoolExecutor() as pool:
+        waiting = pool.submit(first)
+        try:
+            wait_for((tmp_path / "begun").exists, "the first call")
+            second()
+        finally:
+            (tmp_path / "go").touch()
+        waiting.result()
+    assert driver.counters("one") == {"passed": 3}
 
 
 def test_a_missing_executable_is_named():

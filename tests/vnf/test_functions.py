@@ -7,7 +7,10 @@ from ipaddress import IPv4Address
 
 import pytest
 
+from ryu_vnf_app.model.config import Site
+from ryu_vnf_app.vnf import make_driver, ovsdb
 from ryu_vnf_app.vnf.driver import PROBE_ETH_TYPE, translated_mac
+from ryu_vnf_app.vnf.processes import run
 from tests.live.harness import wait_for
 from tests.live.hosts import exchange
 from tests.live.packets import Capture, open_wire
@@ -181,3 +184,33 @@ def test_a_tap_counts_and_sends_nothing_back(lab):
     lab.wait_for_answers(stream, count=5)
     assert driver.counters("one")["passed_packets"] >= 5
     assert not stream.duplicates
+
+
+def test_running_instances_follow_a_raised_mtu(lab):
+    starter = build(lab)
+    client, server = lab.hosts[1], lab.hosts[2]
+    instances = [starter.start(spec(program, id=name)) for name, program in PROGRAMS.items()]
+    instances.append(starter.start(spec({"kind": "limiter", "rate_mbps": 2}, id="slow")))  # a queue of 16 kB
+    nat = starter.start(spec({"kind": "nat", "addresses": list(PUBLIC)}, id="nat", addresses=PUBLIC))
+    for host in (client, server):
+        host.run("ip", "link", "set", host.interface, "mtu", 17000)
+        run(["ip", "link", "set", host.port_name, "mtu", "17000"])
+    heir = make_driver(Site(switch=1), 1, None)
+
+    def widened():
+        assert all(instance.alive for instance in heir.running())
+        return {port.mtu for port in ovsdb.bridges()[0].ports if port.name.startswith("vnf")} == {17000}
+
+    wait_for(widened, "the instances' ports to follow")
+    at_server, frame = server.capture(), udp_frame(client, server, 7, size=17000)
+
+    def expect_whole(name):
+        at_server.frames.clear()
+        client.wire().send(frame)
+        wait_for(lambda: len(frame) in map(len, list(at_server.frames)), f"a jumbo frame through {name}", 5)
+
+    for instance in instances:
+        put_inline(lab, instance)
+        expect_whole(instance.id)
+    set_rules(f"in_port=1,actions={nat.ports[0]}", f"in_port={nat.ports[1]},actions=2")
+    expect_whole("nat")

@@ -9,7 +9,7 @@ from ipaddress import IPv4Address
 import pytest
 
 from ryu_vnf_app.model.config import Site
-from ryu_vnf_app.vnf import make_driver
+from ryu_vnf_app.vnf import make_driver, namespace
 from ryu_vnf_app.vnf.driver import DriverError
 from ryu_vnf_app.vnf.processes import run
 from tests.live.harness import wait_for
@@ -121,3 +121,38 @@ def test_names_and_arguments_stay_text(lab, tmp_path):
     assert [(i.id, i.alive) for i in driver.running()] == [(odd.replace("é", "è"), True), (odd, True)]
     (log,) = tmp_path.glob("instances/*/output.log")
     assert wait_for(log.read_text, "its output").strip() == "True"
+
+
+def test_counters_are_whole_or_refused_while_an_instance_starts_or_stops(lab, monkeypatch):
+    """The reader has its own driver, as another process would. Each moment is staged, not left to chance."""
+    driver, reader = build(lab), make_driver(Site(switch=1), 1, None)
+    limiter = spec({"kind": "limiter", "rate_mbps": 1})
+
+    def after_each_command(action, work):
+        """Calls `action` after each command that `work` runs in or around the namespace."""
+
+        def run_and_act(*arguments, **options):
+            output = run(*arguments, **options)
+            with monkeypatch.context() as inner:
+                inner.setattr(namespace, "run", run)
+                action()
+            return output
+
+        with monkeypatch.context() as outer:
+            outer.setattr(namespace, "run", run_and_act)
+            work()
+
+    refusals = []
+
+    def expect_refusal():
+        with pytest.raises(DriverError, match="'one' is not running") as refusal:
+            reader.counters("one")
+        refusals.append(refusal)
+
+    after_each_command(expect_refusal, lambda: driver.start(limiter))
+    assert reader.counters("one") == {"passed_packets": 0, "passed_bytes": 0, "dropped_packets": 0}
+    after_each_command(expect_refusal, lambda: driver.stop("one"))
+    assert len(refusals) > 5
+    for change in (lambda: driver.stop("one"), lambda: driver.start(limiter)):
+        driver.start(limiter)
+        after_each_command(change, expect_refusal)
