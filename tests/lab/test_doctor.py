@@ -2,16 +2,19 @@
 
 import json
 import os
+import re
 import shlex
 import subprocess
 
 import yaml
 
 from ryu_vnf_app.cli.doctor import hello, installation, switches
-from ryu_vnf_app.model.config import Config, OpenFlow
+from ryu_vnf_app.model.config import Config, OpenFlow, Site
 from ryu_vnf_app.model.status import TopologyStatus
+from ryu_vnf_app.vnf import make_driver
 from ryu_vnf_app.vnf.processes import run
 from tests.live.harness import wait_for
+from tests.vnf.bench import spec
 
 
 def faults(findings):
@@ -23,15 +26,15 @@ def test_faults_of_local_switches_are_found_and_their_remedies_work(lab):
     lab.appliance("fw-a", "fw", 2)
     config = Config(**lab.config, labels={"kind": "mpls"})
     assert not faults(switches.examine(config, None))
+    offloading = shlex.join(lab.hosts[2].entering(["ethtool", "-K", "h2-eth0", "tx", "on"]))
     for check, words, harm in (
         ("openflow", "s1 speaks only OpenFlow10", "ovs-vsctl set Bridge s1 protocols=OpenFlow10"),
         ("openflow", "s2 has no controller", "ovs-vsctl del-controller s2"),
         ("fail mode", "s1 becomes a learning switch", "ovs-vsctl set-fail-mode s1 standalone"),
-        (
-            "offload",
-            "h2-eth0, behind s2-eth1",
-            shlex.join(lab.hosts[2].entering(["ethtool", "-K", "h2-eth0", "tx", "on"])),
-        ),
+        ("in-band", "s1 has in-band control on", "ovs-vsctl remove Bridge s1 other_config disable-in-band"),
+        *([] if lab.network.kernel else [("offload", "h2-eth0, behind s2-eth1", offloading)]),
+        ("mtu", "s1-eth1 has an MTU of 1400, but its host's", "ip link set s1-eth1 mtu 1400"),
+        ("mtu", "end102, behind s2-eth102, has an MTU of 1400", "ip link set end102 mtu 1400"),
         ("mtu", "s1-eth2 has an MTU of 1500", "ip link set s1-eth2 mtu 1500"),
         ("mtu", "s2-eth101 has an MTU of 1400", "ip link set s2-eth101 mtu 1400"),
     ):
@@ -40,6 +43,54 @@ def test_faults_of_local_switches_are_found_and_their_remedies_work(lab):
         assert found.check == check and words in found.message
         run(shlex.split(found.remedy))
         wait_for(lambda: not faults(switches.examine(config, None)), f"{found.remedy} to help", 10)
+
+
+def test_in_band_control_is_reported_just_when_the_switch_has_hidden_rules(lab, pytestconfig):
+    lab.build("linear,1")
+    run(["ovs-vsctl", "del-br", "s1"])
+    page = (pytestconfig.rootpath / "docs/lab.md").read_text()
+    how_to = page.split("On Open vSwitch:\n\n```sh\n")[1].split("ovs-vsctl add-port")[0]
+    if not lab.network.kernel:
+        how_to = how_to.replace("protocols=", "datapath_type=netdev protocols=")
+    for change, expected in (
+        (how_to, False),
+        ("ovs-vsctl remove Bridge br-vnf other_config disable-in-band", True),
+        ("ovs-vsctl set Controller br-vnf connection_mode=out-of-band", False),
+        ("ovs-vsctl set-manager ptcp:6640:127.0.0.1", False),
+        ("ovs-vsctl set-manager tcp:127.0.0.1:6641", False),
+        ("ovs-vsctl set-manager tcp:127.0.0.2:6641", True),
+        ("ovs-vsctl set Manager tcp:127.0.0.2:6641 connection_mode=out-of-band", False),
+        ("ovs-vsctl set-controller br-vnf 'tcp:[::1]:6653'", False),
+    ):
+        run(["sh", "-ec", change])
+        found = [finding.check for finding in faults(switches.examine(Config(), None))]
+        assert found == ["in-band"] * expected, change
+        wait_for(
+            lambda on=expected: ("priority=1800" in run(["ovs-appctl", "bridge/dump-flows", "br-vnf"])) == on,
+            f"the hidden rules to agree after {change}",
+            5,
+        )
+
+
+def test_every_place_too_narrow_for_some_hosts_is_named(lab):
+    lab.build("linear,2,2")
+    driver = make_driver(Site(switch=1), 1, None)
+    driver.start(spec({"kind": "counter"}))
+    for host in (lab.hosts[1], lab.hosts[3], lab.hosts[4]):
+        host.run("ip", "link", "set", host.interface, "mtu", 9000)
+        run(["ip", "link", "set", host.port_name, "mtu", "9000"])
+
+    def narrow():
+        found = [finding for finding in switches.examine(Config(), None) if finding.check == "mtu"]
+        return {re.sub(r"^vnf\w{8}|, behind vnf\w+,", "", f.message.split(" has ")[0]): f for f in found}
+
+    expected = {"s1-eth2", "h2-eth0, behind s1-eth2,", "s1-eth3", "s2-eth3", "a", "b", "in0", "out0"}
+    wait_for(lambda: narrow().keys() == expected, f"findings on {expected}", 10)
+    found = narrow()
+    assert re.fullmatch(r"s1-eth3 has an MTU of 1600, but .* need 9000 there", found["s1-eth3"].message)
+    for finding in found.values():
+        driver.running() if "run the controller" in finding.remedy else run(shlex.split(finding.remedy))
+    wait_for(lambda: not narrow(), "the remedies to help", 10)
 
 
 def test_the_command_names_missing_ports_and_sites(lab):

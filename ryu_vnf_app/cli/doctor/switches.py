@@ -6,14 +6,13 @@ import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from ryu_vnf_app.cli.doctor import sizes
 from ryu_vnf_app.cli.doctor.finding import Finding, fault, fine, warning
 from ryu_vnf_app.cli.doctor.interfaces import End, far_ends
 from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.status import TopologyStatus
 from ryu_vnf_app.vnf import ovsdb
 from ryu_vnf_app.vnf.driver import DriverError
-
-_MPLS_LABEL_BYTES = 4
 
 
 @dataclass(frozen=True)
@@ -22,7 +21,6 @@ class _Known:
 
     names: tuple[int | str | None, ...]
     ports_up: dict[int | str, bool]  # by number and by name
-    trunks: frozenset[str] = frozenset()
 
 
 def examine(config: Config, topology: TopologyStatus | None) -> Iterator[Finding]:
@@ -43,8 +41,7 @@ def examine(config: Config, topology: TopologyStatus | None) -> Iterator[Finding
             ports_up: dict[int | str, bool] = {}
             for port in switch.ports:
                 ports_up[port.number] = ports_up[port.name] = port.up
-            trunks = frozenset(port.name for port in switch.ports if port.role == "trunk")
-            known.append(_Known((int(switch.id, 16), switch.name), ports_up, trunks))
+            known.append(_Known((int(switch.id, 16), switch.name), ports_up))
     yield from _appliances(config, known, topology is not None)
     for site in config.sites:
         if local and site.driver == "netns" and not any(site.switch in (b.dpid, b.name) for b in local):
@@ -58,9 +55,12 @@ def examine(config: Config, topology: TopologyStatus | None) -> Iterator[Finding
     if ours:
         ends = far_ends()
         findings = [finding for bridge in ours for finding in (*_settings(bridge), *_offloads(bridge, ends))]
-        findings += _sizes(config, ours, ends, {name for switch in known for name in switch.trunks})
+        findings += sizes.examine(config, ours, ends, topology)
         yield from findings or [
-            fine("switches", f"version, fail mode, offloads and MTUs of {len(ours)} local bridges")
+            fine(
+                "switches",
+                f"version, fail mode, in-band control, offloads and MTUs of {len(ours)} local bridges",
+            )
         ]
 
 
@@ -98,6 +98,12 @@ def _settings(bridge: ovsdb.Bridge) -> Iterator[Finding]:
     if not bridge.secure:
         cause = f"{bridge.name} becomes a learning switch when the controller is away, and skips the chains"
         yield fault("fail mode", cause, f"ovs-vsctl set-fail-mode {name} secure")
+    if bridge.in_band:
+        cause = (
+            f"{bridge.name} has in-band control on for {', '.join(bridge.in_band)}: "
+            "hidden rules outrank ours, and take traffic with that address and port past the chains"
+        )
+        yield fault("in-band", cause, f"ovs-vsctl set Bridge {name} other_config:disable-in-band=true")
     for port in bridge.ports:
         if port.error:
             yield warning("ports", f"{bridge.name}: {port.error}")
@@ -118,28 +124,3 @@ def _offloads(bridge: ovsdb.Bridge, ends: dict[str, End]) -> Iterator[Finding]:
                 f"{end.name}, behind {port.name}, leaves checksums unfinished: ping will work, and TCP hang"
             )
             yield fault("offload", cause, shlex.join(end.command("ethtool", "-K", end.name, "tx", "off")))
-
-
-def _sizes(
-    config: Config, bridges: list[ovsdb.Bridge], ends: dict[str, End], trunks: set[str]
-) -> Iterator[Finding]:
-    sizes = {port.name: port.mtu for bridge in bridges for port in bridge.ports if port.mtu}
-    trunks = trunks | {name for name, end in ends.items() if end.namespace is None and end.name in sizes}
-    wired = {
-        port.name
-        for appliance in config.appliances
-        for bridge in bridges
-        for port in bridge.ports
-        if appliance.switch in (bridge.dpid, bridge.name) and {port.number, port.name} & {*appliance.ports}
-    }
-    edges = [
-        size for name, size in sizes.items() if name not in trunks | wired and not name.startswith("vnf")
-    ]
-    packet = min(edges, default=1500)
-    # Linux lets one VLAN tag exceed the MTU, but not an MPLS label.
-    labelled = packet + (_MPLS_LABEL_BYTES if config.labels.kind == "mpls" else 0)
-    for name, size in sizes.items():
-        needed = labelled if name in trunks else packet if name in wired else 0
-        if size < needed:
-            cause = f"{name} has an MTU of {size}, but the hosts' largest packets need {needed} there"
-            yield fault("mtu", cause, f"ip link set {shlex.quote(name)} mtu {needed}")
