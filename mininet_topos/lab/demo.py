@@ -8,6 +8,7 @@ import socket
 import subprocess
 import time
 from collections.abc import Callable
+from http.client import HTTPException
 from typing import Any, TypeVar
 
 import networkx as nx
@@ -43,6 +44,23 @@ class Demo:
         self._iperf_servers: list[subprocess.Popen[bytes]] = []
 
     def tell(self) -> None:
+        try:
+            self._tell()
+        except Exception:
+            self._show_alarms()  # the controller ends with the lab, so nobody could ask it later
+            raise
+
+    def _show_alarms(self) -> None:
+        try:
+            alarms = self._session.controller.ask("/v1/alarms")
+        except (OSError, HTTPException, RunError) as error:
+            _say(f"\nThe demo failed, and the controller does not tell its alarms: {error}")
+            return
+        _say(f"\nThe demo failed. The controller's alarms:{'' if alarms else ' none'}")
+        for alarm in alarms:
+            _say(f"   {alarm['kind']}: {alarm['message']}")
+
+    def _tell(self) -> None:
         for number, step in enumerate((self._learn, self._steer, self._block, self._scale, self._cut), 1):
             _say(f"\n{number}. {step.__doc__}")
             step()

@@ -9,10 +9,16 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+import yaml
 
+from mininet_topos.graphs import find_shape
+from mininet_topos.lab.demo import Demo
+from mininet_topos.lab.session import run_session
 from ryu_vnf_app.cli.main import main
 from ryu_vnf_app.formats import load_config
+from ryu_vnf_app.vnf.processes import run
 from tests.lab.commands import VNFCTL, expect_whole_demo, fetch, read_until, started
+from tests.live.harness import wait_for
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = sorted(ROOT.glob("configs/*.yaml"))
@@ -108,6 +114,27 @@ def test_ctrl_c_at_the_prompt_ends_only_the_command_and_sigterm_ends_all(can_emu
 def test_the_demo_under_ryu(can_emulate):
     with started([*VNFCTL, "demo", "--manager", "ryu"]) as process:
         expect_whole_demo(process)
+
+
+def test_a_demo_that_fails_prints_the_alarms(can_emulate, tmp_path, capfd):
+    config = yaml.safe_load((ROOT / "configs/demo.yaml").read_text())
+    config["sites"] = [{"switch": 1}]
+    config["policies"][0]["match"]["dst"] = "10.0.0.7"  # so the demo's ping crosses no function
+    config["functions"]["other"] = {}
+    config["appliances"] = [{"id": "box", "function": "other", "switch": 1, "ports": [101, 102]}]
+    (tmp_path / "demo.yaml").write_text(json.dumps(config))
+
+    def tell(session):
+        assert session.wait_until_ready()
+        run(["ovs-vsctl", "del-port", "s1-eth101"])
+        alarms = wait_for(lambda: session.controller.ask("/v1/alarms"), "an alarm")
+        (tmp_path / "alarm").write_text(alarms[0]["message"])
+        Demo(session).tell()
+
+    assert run_session(tmp_path / "demo.yaml", find_shape("linear,1,13"), tell) == 1
+    out, err = capfd.readouterr()
+    assert "a ping crossed []" in err
+    assert (tmp_path / "alarm").read_text() in out.split("The controller's alarms:\n")[1]
 
 
 @pytest.mark.parametrize(
