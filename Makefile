@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: setup test demo root
+.PHONY: setup test test-kernel demo root
 .NOTPARALLEL:
 
 setup:
@@ -11,6 +11,10 @@ test: root setup
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	PYTHONHASHSEED=0 $(BIN)/python -m pytest -n 2 --dist worksteal
+
+# TESTS holds pytest's arguments. docs/lab.md explains SHARD and SLOWDOWN.
+test-kernel: root setup
+	$(BIN)/python scripts/kernel_tests.py $(if $(SHARD),--shard $(SHARD)) $(if $(SLOWDOWN),--slowdown $(SLOWDOWN)) -- $(TESTS)
 
 demo: root setup
 	@$(BIN)/vnfctl demo

@@ -13,6 +13,7 @@ from typing import Any
 from mininet_topos.lab.isolation import LAB_DIR
 from mininet_topos.lab.system import import_mininet
 from mininet_topos.shapes import Shape
+from ryu_vnf_app.model.errors import RunError
 from ryu_vnf_app.vnf.driver import DriverError
 from ryu_vnf_app.vnf.processes import run
 
@@ -60,7 +61,9 @@ class Network:
         setLogLevel("critical")
         start_open_vswitch()
         self.shape, self._taken = shape, set(reserved)
-        self.kernel = has_kernel_datapath() if kernel is None else kernel
+        self.kernel = kernel is not False and has_kernel_datapath()
+        if kernel and not self.kernel:
+            raise RunError("this kernel has no Open vSwitch datapath")
         datapath = "kernel" if self.kernel else "user"
         switch = partial(OVSSwitch, datapath=datapath, protocols="OpenFlow13", batch=True)
         self.net = Mininet(switch=switch, controller=None, autoSetMacs=True)

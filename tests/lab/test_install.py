@@ -97,6 +97,7 @@ def use(folder):
         expect_whole_demo(demo)
 
 
+@pytest.mark.skipif("VNF_TEST_GUEST" in os.environ, reason="pip needs a network, and the guest has none")
 @pytest.mark.timeout(900)
 def test_a_wheel_and_a_git_install_work_outside_the_checkout(can_emulate, tmp_path, monkeypatch):
     monkeypatch.delenv(

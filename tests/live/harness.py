@@ -1,8 +1,9 @@
 """Mininet tests under pytest.
 
 A test that takes the `lab` fixture runs in a forked process with its own network, mount and process
-namespaces and its own Open vSwitch (userspace datapath). All that it starts ends with it, so it needs no
-clean-up, and any port is free. When it fails, the end of the controller's log is in the report.
+namespaces and its own Open vSwitch. All that it starts ends with it, so it needs no clean-up, and any port
+is free. When it fails, the end of the controller's log is in the report. The datapath is the userspace one,
+or under `make test-kernel` the kernel's; `lab.network.kernel` says which.
 
     def test_web_crosses_the_firewall(lab):
         lab.build("ring,4")              # or a Shape; gives lab.hosts[1] ... and switches 1 ...
@@ -41,6 +42,7 @@ from tests.live.hosts import Host
 from tests.live.packets import Appliance, Pump, Stream
 
 FIRST_APPLIANCE_PORT = 101
+KERNEL = os.environ.get("VNF_TEST_DATAPATH") == "kernel"
 
 
 def wait_for(condition, what, seconds=30):
@@ -69,7 +71,7 @@ class Lab:
 
     def build(self, shape):
         """`shape` is a `--topology` name or a `Shape(switches, links, hosts)`. Trunks: `network.trunks`."""
-        self.network = Network(find_shape(shape) if isinstance(shape, str) else shape, kernel=False)
+        self.network = Network(find_shape(shape) if isinstance(shape, str) else shape, kernel=KERNEL)
         self.network.start()
         self.pump = Pump()
         self.pump.start()

@@ -12,6 +12,7 @@ import pytest
 from mininet_topos.lab.isolation import run_isolated
 from mininet_topos.lab.system import require_lab
 from ryu_vnf_app.model.errors import RunError
+from ryu_vnf_app.placement.auto.compilation import is_compiled
 from tests.live.harness import Lab
 
 __all__ = ["can_emulate", "lab", "pytest_itemcollected", "pytest_pyfunc_call"]
@@ -20,7 +21,8 @@ __all__ = ["can_emulate", "lab", "pytest_itemcollected", "pytest_pyfunc_call"]
 @functools.cache
 def _compile_planner():
     """Or each test's controller would begin to, and be ended before it is done."""
-    subprocess.run([sys.executable, "-m", "ryu_vnf_app.placement.auto"], check=True)
+    if not is_compiled():
+        subprocess.run([sys.executable, "-m", "ryu_vnf_app.placement.auto"], check=True)
 
 
 @pytest.fixture
