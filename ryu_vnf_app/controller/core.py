@@ -9,28 +9,39 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 
 from ryu_vnf_app.controller.discovery import Discovery
+from ryu_vnf_app.controller.drops import MALFORMED, Drops
+from ryu_vnf_app.controller.equipment import check_equipment
 from ryu_vnf_app.controller.flows import Flow
 from ryu_vnf_app.controller.ground import Ground, survey_ground
 from ryu_vnf_app.controller.guarding import Guarding
+from ryu_vnf_app.controller.holding import Holding
+from ryu_vnf_app.controller.icmp_errors import IcmpErrors
 from ryu_vnf_app.controller.intake import Intake
+from ryu_vnf_app.controller.learning import Learning
+from ryu_vnf_app.controller.losses import Losses
 from ryu_vnf_app.controller.membership import Membership
+from ryu_vnf_app.controller.metering import Metering
 from ryu_vnf_app.controller.monitoring import Monitoring
-from ryu_vnf_app.controller.outside import Background, Refusal, Wire
+from ryu_vnf_app.controller.outside import Background, PortCount, Refusal, RuleCount, Wire
 from ryu_vnf_app.controller.pace import Pace, Work
 from ryu_vnf_app.controller.planning import Planner, Planning
 from ryu_vnf_app.controller.pool import MakeDriver, Pool
 from ryu_vnf_app.controller.recovery import Recovery
+from ryu_vnf_app.controller.resolution import Resolution
 from ryu_vnf_app.controller.rollout import Failures, Rollout
+from ryu_vnf_app.controller.routers import Routers
 from ryu_vnf_app.controller.steerer import Steerer
 from ryu_vnf_app.controller.store import Store
+from ryu_vnf_app.controller.strays import Strays
 from ryu_vnf_app.controller.world import Rulebook, World
 from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.errors import RunError
 from ryu_vnf_app.model.wiring import Abilities, Endpoint
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.probes import token_of
+from ryu_vnf_app.network.recent import RecentFrames
 from ryu_vnf_app.network.switches import PortDescription
-from ryu_vnf_app.steering.rules import Entry, Key, Kind, kind_of
+from ryu_vnf_app.steering.rules import CONTROLLER, Entry, Kind, kind_of
 from ryu_vnf_app.steering.ruleset import Ruleset
 
 TICK_S = 0.025
@@ -60,12 +71,22 @@ class Controller:
         pool.open_yards(store.state.sites)
         self.discovery = Discovery(world, wire, pool)
         self.membership = Membership(world, wire, rules, self.discovery)
-        self.intake = Intake(world, wire)
-        self.guarding = Guarding(world, rules)
-        self.steerer = Steerer(world, pool, rules, self.intake.release)
-        self.monitoring = Monitoring(world, wire, self.steerer)
-        self.planning = Planning(world, background, planner, self._ground())
         self.rollout = Rollout(world, wire, rules.updates, self._on_update_finished)
+        self._dropped, self._recent = dropped, recent = Drops(world), RecentFrames()
+        resolution = Resolution(world, wire, recent)
+        self._learning = Learning(world, dropped, recent, resolution)
+        self._holding = Holding(world, wire, dropped, recent, rules.updates, self.rollout.is_writing)
+        self._routers, self._errors = Routers(world, wire), IcmpErrors(world, wire)
+        self.intake = Intake(
+            world, dropped, self._learning, resolution, self._holding, self._routers, self._errors
+        )
+        self._strays = Strays(world, dropped, self.discovery, self._errors)
+        self.guarding = Guarding(world, rules)
+        self.steerer = Steerer(world, pool, rules, self._holding.release)
+        self.metering = Metering(world, self.steerer.counted)
+        self.losses = Losses(world, wire, rules.updates)
+        self.monitoring = Monitoring(world, wire, self.steerer, self.metering, resolution)
+        self.planning = Planning(world, background, planner, self._ground())
         self._recovery: Recovery | None = Recovery(world, pool, rules.updates, store.state.switches)
         self._adoption: Work | None = None
         self._round: Iterator[float] = iter(())
@@ -100,12 +121,19 @@ class Controller:
     def on_disconnect(self, dpid: int) -> None:
         self.membership.on_disconnect(dpid)
         self.rollout.on_disconnect(dpid)
+        self.losses.forget(dpid)
 
     def on_written(self, dpid: int, refusals: list[Refusal]) -> None:
         self.rollout.on_written(dpid, refusals)
 
-    def on_counters(self, dpid: int, readings: Iterable[tuple[Key, int]], last: bool) -> None:
-        self.monitoring.on_counters(dpid, readings, last)
+    def on_counters(self, dpid: int, readings: Iterable[RuleCount], last: bool) -> None:
+        self.metering.on_counters(dpid, readings, last)
+
+    def on_port_counters(self, dpid: int, readings: Sequence[PortCount]) -> None:
+        self.metering.on_port_counters(dpid, readings)
+
+    def on_all_counters(self, dpid: int, rules: Sequence[RuleCount], ports: Sequence[PortCount]) -> None:
+        self.losses.on_counters(dpid, rules, ports)
 
     def on_echo(self, dpid: int, sent_at: float) -> None:
         switch = self.world.topology.switches[dpid]
@@ -113,24 +141,39 @@ class Controller:
         switch.round_trips.append(self.world.now - sent_at)
         switch.round_trip_s = min(switch.round_trips)
 
-    def on_packet(self, at: Endpoint, data: bytes, cookie: int) -> None:
-        world, port = self.world, self.world.topology.port(at)
+    def on_packet(self, at: Endpoint, data: bytes, cookie: int) -> bool:
+        """Returns whether a host sent the frame."""
+        world, port, switch = self.world, self.world.topology.port(at), self.world.topology.switches[at.dpid]
         world.journal.counters["packets_in"] += 1
-        if port is None or not port.up or not world.topology.switches[at.dpid].managed:
-            return
-        at_edge = port.role in ("edge", "new")
-        if at_edge and not self.guarding.admits(at):
-            return
+        if at.port == CONTROLLER:
+            self.discovery.self_tests.on_frame(switch, data)
+        if port is None or not switch.managed:
+            return False
+        if not port.up:
+            self.discovery.on_frame_while_down(at, port)
+        if not port.up or (port.role in ("edge", "new") and not self.guarding.admits(at)):
+            return False
+        if switch.packet_in_tag and frames.tag_of(data) == switch.packet_in_tag:
+            data = data[:12] + data[16:]
         if (token := token_of(data)) is not None:
-            self.discovery.on_probe(at, port, token, len(data))
-        elif (frame := frames.parse(data)) is None:
-            world.journal.counters["packets_dropped_malformed"] += 1
-        elif at_edge:
-            self.intake.on_frame(at, port, frame, relayed=kind_of(cookie) == Kind.RESOLVE)
+            self.discovery.on_probe(at, port, token, frames.tag_of(data))
+            return False
+        frame = frames.parse(data)
+        if frame is None:
+            self._dropped.report(
+                MALFORMED, world.port_name(at), what="they are cut short or contradict themselves"
+            )
+            return False
+        if port.role == "trunk":
+            self._strays.from_trunk(at, port, frame)
+        elif port.role == "instance":
+            self._strays.from_instance(at, frame)
+        at_edge = port.role in ("edge", "new")
+        return at_edge and self.intake.on_frame(at, port, frame, relayed=kind_of(cookie) == Kind.RESOLVE)
 
     def configure(self, book: Rulebook) -> None:
         """Takes a new configuration. What it leaves as it was keeps its rules."""
-        world, former = self.world, self.world.config
+        world, former, joined_before = self.world, self.world.config, self.world.book.joined
         world.book = book
         if book.config.labels != former.labels:
             self.rules.labels.reconfigure(book.config.labels)
@@ -141,14 +184,27 @@ class Controller:
             if flow.key.policy is not None:
                 policy = book.policies.get(flow.key.policy)
                 translated = book.nat_position(policy) is not None
-                if policy is None or translated != (flow.key.addresses is not None):
+                if flow.key.routed is not None:  # its router is tried again
+                    outdated = policy != flow.policy or not book.classifier.has_free_levels
+                else:
+                    outdated = policy is None or translated != (flow.key.addresses is not None)
+                if outdated:
                     world.flows.remove(flow)
                 else:
                     flow.policy = policy
+        self._merge_twins(book.joined - joined_before)
         self.membership.reconfigure()
         world.shaken = self._reloaded = True
         self._warn()
         self._remember()
+
+    def _merge_twins(self, newly_joined: frozenset[str]) -> None:
+        """Two hosts may have had a flow each way under a policy that now gives them one."""
+        flows = self.world.flows
+        for flow in [flow for flow in flows.by_id.values() if flow.key.policy in self.world.book.joined]:
+            twin = flows.by_key.get(flow.key.turned())
+            if twin is not None and flow in flows and (flow.two_way or flow.key.policy in newly_joined):
+                flows.remove(twin)
 
     def _warn(self) -> None:
         self.world.journal.set_alarms("configuration", {text: text for text in self.world.config.warnings()})
@@ -222,7 +278,7 @@ class Controller:
 
     def _forget(self, flow: Flow) -> None:
         self.planning.forget(flow)
-        self.intake.release(flow, send=False)
+        self._holding.release(flow, send=False)
 
     def _tick(self) -> None:
         now = self.world.now
@@ -231,16 +287,22 @@ class Controller:
         self.discovery.tick()
         self.guarding.tick()
         clean_before = self.rules.updates.clean_before(now)
-        self.rules.labels.collect(clean_before)
+        self.rules.labels.collect(clean_before, self.world.config.timers.in_flight_s)
         self.pool.tick(clean_before)
-        self.intake.tick(may_resend=not (self.rollout.busy or self.rules.catches_changing))
-        while self.intake.bounced_at:
-            self.membership.audit_soon(self.intake.bounced_at.pop())
+        self._recent.tick(now)
+        self._learning.tick()
+        self._errors.tick()
+        self._holding.tick(may_resend=not (self.rollout.busy or self.rules.catches_changing))
+        self.intake.retry_parked(always=True)
+        while self._holding.bounced_at:
+            self.membership.audit_soon(self._holding.bounced_at.pop())
         if self._recovery is not None:
             if self._adoption is None and not self._adopted and self._recovery.may_begin():
                 self._adoption, self.world.adoption_begun = self._recovery.adopt(), True
             return
+        self._routers.tick()
         self.steerer.tick()
+        self.losses.tick()
         if now >= self._round_at:
             self._monitor()
 
@@ -248,6 +310,8 @@ class Controller:
         pause = next(self._round, None)
         if pause is None:
             self._round = self.monitoring.round()
+            self._routers.review()
+            check_equipment(self.world, self.discovery)
             if self.monitoring.newly_overloaded:
                 self.monitoring.newly_overloaded = False
                 self.planning.plan_soon()
@@ -272,6 +336,7 @@ class Controller:
     def _finish_recovery(self) -> None:
         self._recovery = None
         self.guarding.inherit()
+        self._merge_twins(frozenset())
         self.world.ready = self.world.shaken = self._reloaded = True
         if self.world.flows.by_id:
             self.planning.hold_off(_MEASURING_S * self.world.config.timers.stats_s)
@@ -294,7 +359,7 @@ class Controller:
         for link in topology.refresh(world.now, world.config.timers.probe_s):
             world.journal.counters["link_failures"] += not link.up
         world.shaken, self.guarding.due = False, True
-        self.intake.switch_macs = {
+        world.switch_macs = {
             port.description.mac for each in topology.switches.values() for port in each.ports.values()
         }
         abilities = {dpid: switch.abilities for dpid, switch in topology.switches.items()}
@@ -316,6 +381,7 @@ class Controller:
             if surveyed != self._surveyed or self._reloaded or restyle:
                 self._surveyed = surveyed
                 self.steerer.review_all(restyle)
+            self.steerer.review_multicast()  # an edge port may have come or gone
             self._reloaded = self._restyled = False
 
     def _on_update_finished(self, failures: Failures) -> None:

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.pool import Pool
+from ryu_vnf_app.controller.selftests import SelfTests
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
-from ryu_vnf_app.network.probes import Prober
+from ryu_vnf_app.network.probes import Form, Prober
 from ryu_vnf_app.network.switches import Port, PortDescription, Switch
-from ryu_vnf_app.network.topology import Link
 
 _PROBATION_S = 0.2  # without a probe coming through, before a port counts as an edge
-_FORMER_TRUNK_PROBATION_S = 3
+_FORMER_TRUNK_PROBATION_S, _REPLUGGED_S = 3, 1
 _EDGE_PROBE_S = 3
-_FULL_PAYLOAD = 1500
+TRIES = 6  # of a circular probe, before a link counts as leading through an ordinary switch
+_SILENT_PERIODS = 3
+_LATE_S = 0.5  # a frame from a port that has been down for longer was not sent before it went down
 
 
 class Discovery:
@@ -23,23 +25,27 @@ class Discovery:
         self._round_at: dict[int, float] = {}  # only for switches that hand probes to the controller
         self._edges_at: dict[int, float] = {}
         self._instances_at: dict[int, list[LiveInstance]] = {}
-        self._instance_behind: dict[Endpoint, LiveInstance] = {}
+        self.instance_behind: dict[Endpoint, LiveInstance] = {}
+        self.loops: dict[Endpoint, tuple[Endpoint, float]] = {}  # the other end, and since when
+        self.self_tests = SelfTests(world, wire)
 
     def listen_to(self, dpid: int) -> None:
         self._round_at.setdefault(dpid, 0)
+        self.self_tests.begin(dpid)
 
     def stop_listening(self, dpid: int) -> None:
         self._round_at.pop(dpid, None)
         self._edges_at.pop(dpid, None)
+        self.self_tests.end(dpid)
 
     def declare_ports(self) -> None:
         """Gives ports the roles that the configuration and the instances imply."""
         world = self._world
-        self._instances_at, self._instance_behind = {}, {}
+        self._instances_at, self.instance_behind = {}, {}
         for instance in world.instances.values():
             if instance.dpid is not None and instance.phase != "stopping":
                 self._instances_at.setdefault(instance.dpid, []).append(instance)
-                self._instance_behind.update(
+                self.instance_behind.update(
                     (Endpoint(instance.dpid, port), instance) for port in instance.ports
                 )
         for dpid, switch in self._topology.switches.items():
@@ -51,7 +57,7 @@ class Discovery:
             for number, port in switch.ports.items():
                 end, settings = Endpoint(dpid, number), given.get(number)
                 port.declared_mbps = None if settings is None else settings.mbps
-                role = "instance" if end in self._instance_behind else settings.role if settings else "auto"
+                role = "instance" if end in self.instance_behind else settings.role if settings else "auto"
                 if role != port.declared:
                     port.declared = role
                     port.relearn()
@@ -77,21 +83,59 @@ class Discovery:
             switch.ports.pop(end.port, None)
             self._topology.unjoin(end)
         elif port is None:
-            switch.ports[end.port] = Port(description)
+            switch.ports[end.port] = Port(description, described_at=self._world.now)
         else:
-            was_up, port.description = port.up, description
+            was_up, port.carries = port.up, port.carries and not port.description.up and not description.up
+            port.description, port.described_at = description, self._world.now
             if was_up == port.up:
                 return
             port.relearn()
             link = self._topology.links.get(end)
-            for watch in link.watches.values() if link is not None else ():
-                watch.heard_at = None
+            if link is not None:
+                link.is_cable, link.circular_probes_tried = False, 0
+                for watch in link.watches.values():
+                    watch.heard_at = None
         self._probe_soon(switch.dpid)
         if not (present and description.up):
             self._evict(end, "has left")
 
+    def on_frame_while_down(self, at: Endpoint, port: Port) -> None:
+        """A frame is better evidence than the port's state, unless it may be older than that."""
+        if port.is_internal and self._world.now > port.described_at + _LATE_S:
+            port.carries, self._world.shaken = True, True
+            port.relearn()
+            self._probe_soon(at.dpid)
+
+    def reconsider(self, at: Endpoint, port: Port) -> bool:
+        """After a host's frame on a trunk: has the port tried again if no probe comes through it any more.
+
+        Returns whether it is. While the far switch is away, the frame may be one that it let through.
+        """
+        world, link = self._world, self._topology.links.get(at)
+        far = None if link is None else link.far_end(at)
+        explained = far is not None and not self._topology.switches[far.dpid].connected
+        if explained or (link is not None and link.up) or not self._is_silent(port):
+            return False
+        port.relearn()
+        port.was_trunk, world.shaken = False, True
+        self._probe_soon(at.dpid)
+        return True
+
+    def _is_silent(self, port: Port) -> bool:
+        return self._world.now > port.probe_at + _SILENT_PERIODS * self._world.config.timers.probe_s
+
     def tick(self) -> None:
         now = self._world.now
+        self.self_tests.tick()
+        for end in list(self.loops):
+            port = self._topology.port(end)
+            if (
+                port is None
+                or port.role != "trunk"
+                or end in self._topology.links
+                or (end.dpid in self._round_at and self.reconsider(end, port))
+            ):
+                del self.loops[end]
         due = sorted((at, dpid) for dpid, at in self._round_at.items() if at <= now)
         for _, dpid in self._world.pace.some(due):
             period = self._world.config.timers.probe_s
@@ -99,8 +143,9 @@ class Discovery:
                 period / 8 if self._round(self._topology.switches[dpid]) else period
             )
 
-    def _send(self, end: Endpoint) -> None:
-        self._wire.emit(end.dpid, self._prober.make(end, self._world.now), [end.port])
+    def _send(self, end: Endpoint, form: Form = "plain") -> None:
+        probe = self._prober.make(end, self._world.now, form, self._world.config.labels.kind == "mpls")
+        self._wire.emit(end.dpid, probe, [end.port])
 
     def _round(self, switch: Switch) -> bool:
         """Probes one switch's ports. Returns whether something is in doubt, and worth asking again soon."""
@@ -127,7 +172,11 @@ class Discovery:
                     link.damped and not self._topology.flaps(link, now)
                 )
                 if with_edges and link.up and not link.carries_labelled_frames:
-                    self._try_full_frame(link, end)
+                    link.full_frames_tried += 1
+                    self._send(end, "full")
+                if link.up and not link.is_cable and (with_edges or link.circular_probes_tried < TRIES):
+                    link.circular_probes_tried += 1
+                    self._send(end, "circular")
         for instance in self._instances_at.get(switch.dpid, ()):
             if instance.ports and instance.phase == "running" and self._pool.is_probed(instance):
                 self._send(Endpoint(switch.dpid, instance.ports[0]))
@@ -141,19 +190,21 @@ class Discovery:
     def _serve_probation(self, switch: Switch, port: Port, end: Endpoint) -> None:
         if port.first_probed_at is None:
             port.first_probed_at = self._world.now
-        wait = _FORMER_TRUNK_PROBATION_S if port.was_trunk else _PROBATION_S
+        # A cable that still led to its former far end would have brought that port up too.
+        link = self._topology.links.get(end)
+        far = None if link is None else link.far_end(end)
+        other = None if far is None else self._topology.port(far)
+        replugged = (
+            far is not None and self._topology.switches[far.dpid].connected and not (other and other.up)
+        )
+        wait = (
+            _PROBATION_S if not port.was_trunk else _REPLUGGED_S if replugged else _FORMER_TRUNK_PROBATION_S
+        )
         if switch.answered_at > port.first_probed_at and self._world.now >= port.first_probed_at + wait:
             port.learned, port.was_trunk, self._world.shaken = "edge", False, True
             self._topology.unjoin(end)
 
-    def _try_full_frame(self, link: Link, end: Endpoint) -> None:
-        """OpenFlow does not tell a port's MTU, so this sends a frame as long as a full one with a label."""
-        link.full_frames_tried += 1
-        mpls = self._world.config.labels.kind == "mpls"
-        size, tag = (_FULL_PAYLOAD + 4, 0) if mpls else (_FULL_PAYLOAD, VLAN_PRESENT | 1)
-        self._wire.emit(end.dpid, self._prober.make(end, self._world.now, size, tag), [end.port])
-
-    def on_probe(self, at: Endpoint, port: Port, token: bytes, size: int) -> None:
+    def on_probe(self, at: Endpoint, port: Port, token: bytes, tag: int) -> None:
         world, now = self._world, self._world.now
         probe = self._prober.redeem(token, now)
         if probe is None:
@@ -161,7 +212,16 @@ class Discovery:
             return
         switch = self._topology.switches[probe.sender.dpid]
         switch.answered_at = max(switch.answered_at, probe.sent_at)
-        instance = self._instance_behind.get(probe.sender)
+        if port.role in ("trunk", "instance"):  # no throttle takes those from the probes' own rule
+            self._topology.switches[at.dpid].freshness.on_probe(now)
+        if tag and probe.form == "plain":
+            message = (
+                f"frames that are sent untagged come in at {world.port_name(at)} with VLAN id "
+                f"{tag & ~VLAN_PRESENT}. Let the switch hand them over as they came (Aruba: `packet-in "
+                "vlan-tagging input-form`), and let nothing on the cable tag them"
+            )
+            world.journal.alarm("tagged", world.port_name(at), message, now + 30)
+        instance = self.instance_behind.get(probe.sender)
         if instance is not None:
             if at == (instance.dpid, instance.ports[-1]):
                 world.shaken |= instance.fault is not None
@@ -174,6 +234,7 @@ class Discovery:
             or not (sender.up and port.up and sender.declared == port.declared == "auto")
         ):
             return
+        port.probe_at = sender.probe_at = now
         known = self._topology.links.get(at)
         if known is None or known.far_end(at) != probe.sender:
             # A working trunk is not given up for a probe that something has carried to another port.
@@ -193,15 +254,17 @@ class Discovery:
             if each.learned != "trunk":
                 each.learned, each.was_trunk, world.shaken = "trunk", True, True
                 self._evict(end, "was seen through a trunk")
-        if size > _FULL_PAYLOAD:
-            link.carries_labelled_frames = True
+        link.carries_labelled_frames |= probe.form == "full"
+        link.is_cable |= probe.form == "circular"
         here = self._topology.switches[at.dpid]
         if switch.round_trips and here.round_trips:
             link.measure(1000 * (now - probe.sent_at - (switch.round_trip_s + here.round_trip_s) / 2))
 
     def _block_loop(self, at: Endpoint, port: Port, other_end: Endpoint, other: Port) -> None:
         """Two ports of one switch that are wired together: a stray cable, or an instance nobody has named."""
-        for end, each in ((at, port), (other_end, other)):
+        for end, each, far in ((at, port, other_end), (other_end, other, at)):
+            self._topology.unjoin(end)
+            self.loops.setdefault(end, (far, self._world.now))
             if each.learned != "trunk":
                 each.learned, self._world.shaken = "trunk", True
                 self._evict(end, "was seen through a loop")

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, Optional
 
 from ryu_vnf_app.controller.flows import Courses, instances_of
-from ryu_vnf_app.controller.ground import Ground, Need
+from ryu_vnf_app.controller.ground import Ground, Need, stateful_instances
 from ryu_vnf_app.controller.translation import Translator
 from ryu_vnf_app.model import Plan, Rejection, Route, Totals
 from ryu_vnf_app.model.validation import measure_in_steps
@@ -25,12 +25,6 @@ class Admission(NamedTuple):
     courses: Courses
     scale: float = 1
     remark: Optional[str] = None
-
-
-def stateful_instances(ground: Ground, courses: Courses) -> set[str]:
-    """Those that hold connections of the flow, and that it must therefore stay on."""
-    calls = (call for course in courses for call in course.calls if call.function in ground.stateful)
-    return {call.instance for call in calls} - ground.excluded
 
 
 class Draft:

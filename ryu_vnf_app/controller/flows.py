@@ -8,9 +8,11 @@ from ipaddress import IPv4Address
 from typing import Literal, NamedTuple, Optional
 
 from ryu_vnf_app.model.config import Policy
-from ryu_vnf_app.model.wiring import Endpoint
+from ryu_vnf_app.model.wiring import Endpoint, is_multicast
+from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.network.rates import Rate
+from ryu_vnf_app.steering.classes import Split
 from ryu_vnf_app.steering.lanes import Direction, Path
 from ryu_vnf_app.steering.rules import digest
 
@@ -43,6 +45,12 @@ class FlowKey(NamedTuple):
     dst: HostKey
     # Only where a NAT is crossed, because the MAC addresses do not survive it.
     addresses: Optional[tuple[IPv4Address, IPv4Address]] = None
+    # Only beyond a router, for a client and a server whose packets cross their chain on its other side.
+    routed: Optional[tuple[Address, Address]] = None
+
+    def turned(self) -> FlowKey:
+        """Of the flow with the two hosts swapped."""
+        return self._replace(src=self.dst, dst=self.src, addresses=self.addresses and self.addresses[::-1])
 
 
 class Steered(NamedTuple):
@@ -51,6 +59,8 @@ class Steered(NamedTuple):
     directions: tuple[Direction, ...] = ()
     courses: Courses = ()
     paths: tuple[Path, ...] = ()
+    split: Optional[Split] = None
+    opposite: tuple[Path, ...] = ()  # of the requests that its second host sends
 
 
 @dataclass(eq=False)
@@ -63,10 +73,16 @@ class Flow:
     src: Endpoint
     dst: Endpoint
     active_at: float
-    rates: tuple[Rate, Rate] = field(default_factory=lambda: (Rate(), Rate()))  # requests, and replies
+    rates: tuple[Rate, Rate] = field(default_factory=lambda: (Rate(), Rate()))  # from `src`, and to it
     planned_mbps: tuple[float, float] = (0, 0)
     measured: bool = False  # or else those rates are a guess
     fragments: bool = False  # rules for fragments are installed once one has been seen
+    two_way: bool = False  # both hosts send requests, and those share their instances
+
+    # Where it is split, for each class of connections: its course, its rate, and the rate to plan with.
+    class_courses: Courses = ()
+    class_rates: tuple[Rate, ...] = ()
+    class_mbps: tuple[float, ...] = ()  # empty until the split has overloaded an instance
 
     courses: Optional[Courses] = None  # as planned; None: not yet, and empty: there is no way
     admitted: float = 1  # the part of its planned rate that there was room for
@@ -80,7 +96,8 @@ class Flow:
 
     nat: Optional[str] = None  # behind a NAT: that instance
     clients: set[Flow] = field(default_factory=set)  # and the flows that lead to it
-    spent_ms: float = 0  # and the most delay that one of those has used up
+    # And the most delay that one of those has used up. Two-way: how much longer the opposite requests take.
+    spent_ms: float = 0
     onward: Optional[Flow] = None  # before a NAT: the flow behind it
     inherited: Courses = ()  # the courses that an earlier controller had behind the NAT
 
@@ -91,8 +108,14 @@ class Flow:
         return self.rates[0].mbps, self.rates[1].mbps
 
     @property
+    def is_multicast(self) -> bool:
+        return is_multicast(self.key.dst.mac)
+
+    @property
     def is_planned(self) -> bool:
         """Flows without a chain or a delay bound just take the shortest path."""
+        if self.key.routed is not None or self.is_multicast:
+            return False
         return self.policy is not None and bool(self.policy.chain or self.policy.max_delay_ms is not None)
 
 
@@ -102,6 +125,8 @@ class Flows:
         self.by_key: dict[FlowKey, Flow] = {}
         self.by_host: dict[HostKey, set[Flow]] = defaultdict(set)
         self.opened_by: dict[Endpoint, set[Flow]] = defaultdict(set)
+        self.routed: dict[Flow, None] = {}
+        self.multicast: dict[Flow, None] = {}
         self._opener: dict[Flow, Endpoint] = {}
         # For the loop to pick up. Dictionaries keep the order of arrival.
         self.added: dict[Flow, None] = {}
@@ -123,6 +148,8 @@ class Flows:
         self._opener[flow] = opener
         self.opened_by[opener].add(flow)
         self.added[flow] = None
+        if key.routed is not None or flow.is_multicast:
+            (self.multicast if flow.is_multicast else self.routed)[flow] = None
         return flow
 
     def remove(self, flow: Flow) -> None:
@@ -137,8 +164,8 @@ class Flows:
         self.opened_by[opener].discard(flow)
         if not self.opened_by[opener]:
             del self.opened_by[opener]
-        self.added.pop(flow, None)
-        self.changed.pop(flow, None)
+        for index in (self.added, self.changed, self.routed, self.multicast):
+            index.pop(flow, None)
         self.removed[flow] = None
         self.link(flow, None)
         for client in list(flow.clients):

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Optional
 
-from ryu_vnf_app.controller.flows import Flow
+from ryu_vnf_app.controller.flows import Courses, Flow
 from ryu_vnf_app.controller.pool import Pool
+from ryu_vnf_app.controller.splitting import instances_needed
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model import Demand, Function, Link, Node, Problem, SiteTerms
 from ryu_vnf_app.model.config import FunctionConfig
 from ryu_vnf_app.model.config.values import parse_switch
 from ryu_vnf_app.model.wiring import switch_id
 from ryu_vnf_app.network.switches import Switch
+from ryu_vnf_app.steering.classes import CLASSES
 
 _LEAST_BANDWIDTH = 0.1  # of a link, left to plan with however much plain traffic it carries
+_WHOLE = 0.999  # of an instance, with room for rounding
 _REJOIN = 0.8  # a split flow becomes one again when it fits this part of an instance
 
 
@@ -63,14 +67,21 @@ class Ground:
     part_of: dict[int, int] = field(default_factory=dict)  # which connected part each switch is in
     reach: dict[str, set[int]] = field(default_factory=dict)  # the parts of the network that have a function
     largest_mbps: dict[str, Optional[float]] = field(default_factory=dict)
-    can_split: bool = False
+    split_policies: frozenset[str] = frozenset()  # those whose flows the switches can spread
 
     def outline(self) -> object:
         """All but the figures that drift. When this changes, the plan is repaired and made again at once."""
         problem = self.problem
         nodes = [(node.id, node.resources) for node in problem.nodes]
         links = [(link.a, link.b, link.cost) for link in problem.links]
-        return nodes, links, problem.functions, problem.objective, self.fixed, self.excluded, self.can_split
+        instances = self.fixed, self.excluded
+        return nodes, links, problem.functions, problem.objective, instances, self.split_policies
+
+
+def stateful_instances(ground: Ground, courses: Courses) -> set[str]:
+    """Those that hold connections of the flow, and that it must therefore stay on."""
+    calls = (call for course in courses for call in course.calls if call.function in ground.stateful)
+    return {call.instance for call in calls} - ground.excluded
 
 
 def dpid_of(node: str) -> int:
@@ -221,7 +232,9 @@ def survey_ground(
     )
     ground = Ground(problem, builder.fixed, builder.real_function, frozenset(excluded), world.book.stateful)
     ground.part_of = topology.part_of
-    ground.can_split = all(switch.abilities.select for switch in usable)
+    ground.split_policies = frozenset(
+        each.name for each in world.config.policies if each.split and world.book.split_method(each, topology)
+    )
     for name, sites in problem.hosting.items():
         ground.reach[name] = {topology.part_of[dpid_of(node)] for node in sites}
         capacities = [terms.capacity_mbps for terms in sites.values()]
@@ -235,9 +248,23 @@ def asked_chain(world: World, flow: Flow) -> list[str]:
     """The part of its policy's chain that a flow stands for."""
     assert flow.policy is not None
     position, chain = world.book.nat_position(flow.policy), flow.policy.chain
+    if flow.key.routed is not None:
+        return []
     if position is None:
         return chain
     return chain[: position + 1] if flow.nat is None else chain[position + 1 :]
+
+
+def _split_load(ground: Ground, flow: Flow, chain: list[str], largest: float) -> float | None:
+    """The load to plan a flow with that may be split, or None if it is to stay on one route."""
+    load, routes = sum(flow.planned_mbps), len(flow.courses or ())
+    if not ground.stateful.isdisjoint(chain) and stateful_instances(ground, flow.courses or ()):
+        return min(load, routes * largest) if routes > 1 else None  # its connections cannot move
+    if load <= (largest if routes < 2 else _REJOIN * largest) and (routes < 2 or flow.measured):
+        return None
+    if flow.class_mbps and routes > 1:  # its connections do not divide evenly, so it shares no instance
+        return instances_needed(flow.class_mbps, largest) * largest * _WHOLE
+    return min(load, CLASSES * largest * _WHOLE)
 
 
 def need_of(world: World, ground: Ground, flow: Flow) -> Need:
@@ -260,19 +287,20 @@ def need_of(world: World, ground: Ground, flow: Flow) -> Need:
     chain = [staying.get(name, name) if chain.count(name) == 1 else name for name in chain]
 
     rate, reply = flow.planned_mbps
-    largest = min(filter(None, (ground.largest_mbps.get(name) for name in chain)), default=float("inf"))
-    splittable = policy.split and ground.can_split and position is None and len(set(chain)) == len(chain)
-    if len(flow.courses or ()) < 2:
-        splittable &= rate + reply > largest
-    elif ground.stateful.isdisjoint(chain) and flow.measured:
-        splittable &= rate + reply > _REJOIN * largest
-    if not splittable and rate + reply > largest:  # the best that can be done is an instance to itself
-        rate, reply = (mbps * largest / (rate + reply) for mbps in (rate, reply))
+    largest = min(filter(None, (ground.largest_mbps.get(name) for name in chain)), default=math.inf)
+    divisible = policy.name in ground.split_policies and position is None and len(set(chain)) == len(chain)
+    load = _split_load(ground, flow, chain, largest) if divisible else None
+    splittable = load is not None
+    if load is None or load == math.inf:  # at best, it has an instance to itself
+        load = min(rate + reply, largest)
+    if load != rate + reply and rate + reply:
+        rate, reply = (mbps * load / (rate + reply) for mbps in (rate, reply))
 
     delay = policy.max_delay_ms
     if delay is not None and position is not None:
         behind = sum(world.config.functions[name].delay_ms for name in policy.chain[len(asked) :])
         delay = max(0.0, delay - (behind if flow.nat is None else flow.spent_ms))
-    terms = world.book.classifier.terms_of(policy.name, flow.key.eth_type)
-    rules = sum(flow.fragments or not term.fragment for term in terms)
+    elif delay is not None:
+        delay = max(0.0, delay - flow.spent_ms)
+    rules = sum(map(len, world.book.terms_by_direction(flow).values()))
     return Need(flow.id, flow.src.dpid, flow.dst.dpid, tuple(chain), rate, reply, delay, splittable, rules)

@@ -46,9 +46,11 @@ class Guarding:
             ports = self._throttled[at.dpid]
             ports[at.port] = next(number for number in count() if number not in ports.values())
             self.due, name = True, world.port_name(at)
-            world.journal.alarm(
-                "flood", name, f"port {name} floods the controller and is throttled", world.now + 30
+            message = (
+                f"port {name} floods the controller and is throttled: its new flows are dropped. Find the "
+                "sender, or raise `limits.packets_per_port`"
             )
+            world.journal.alarm("flood", name, message, world.now + 30)
         metered = world.topology.switches[at.dpid].abilities.meters
         self._throttled_until[at] = world.now + (_METERED_S if metered else _BLOCKED_S)
         return False
@@ -108,7 +110,7 @@ class Guarding:
         abilities, throttled = switch.abilities, dict(self._throttled[switch.dpid])
         if throttled and abilities.max_rules is not None:
             room = abilities.max_rules - self._rules.wanted.rule_counts[switch.dpid]
-            if room < len(throttled) * (len(caught) + 5):
+            if room < len(throttled) * (len(caught) + 7):
                 throttled = {}
         inputs = abilities, caught, unmanaged, throttled, self._world.config.limits.packets_per_port
         if self._made_from.get(switch.dpid) != inputs:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from ipaddress import ip_address
 
+from ryu_vnf_app.controller.equipment import IN_BAND
 from ryu_vnf_app.controller.wiring import wiring_of
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.errors import InputError
@@ -12,8 +13,19 @@ from ryu_vnf_app.model.status import NotFound, Trace, TraceQuery, TraceStep, Vio
 from ryu_vnf_app.model.wiring import ETH_IPV4, ETH_IPV6, ICMPV6, TRANSPORTS, Endpoint, Headers, switch_id
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import Host, HostKey
-from ryu_vnf_app.steering.rules import CONTROLLER, EXACT, Kind, Match, Rule, intersect, values, without
-from ryu_vnf_app.steering.tables import Journey, Passage, Table, follow
+from ryu_vnf_app.steering.lanes import ingress_meaning
+from ryu_vnf_app.steering.rules import (
+    CONTROLLER,
+    EXACT,
+    MEANING,
+    Kind,
+    Match,
+    Rule,
+    intersect,
+    values,
+    without,
+)
+from ryu_vnf_app.steering.tables import Journey, Leap, Passage, Table, follow
 from ryu_vnf_app.steering.terms import PORT_FIELDS, Term
 from ryu_vnf_app.steering.wanted import Wanted
 
@@ -39,7 +51,7 @@ class Inspection:
             raise NotFound(f"no host is known to have {address}, and no router is on an uplink")
         return (found or routers)[0]
 
-    def _classify(self, headers: Headers, sender: Endpoint, receiver: Endpoint | None) -> list[Term]:
+    def _classify(self, headers: Headers, sender: Endpoint, receiver: Endpoint | None) -> Term | None:
         return self._world.book.classifier.classify(headers, sender, receiver, self._world.topology.is_at)
 
     def trace(self, query: TraceQuery) -> Trace:
@@ -74,8 +86,8 @@ class Inspection:
             headers.update(
                 {f"{TRANSPORTS[proto]}_src": query.src_port, f"{TRANSPORTS[proto]}_dst": query.port or 0}
             )
-        terms = self._classify(headers, sender.at, receiver.at)
-        policy = terms[0].policy if terms else None
+        term = self._classify(headers, sender.at, receiver.at)
+        policy = None if term is None else term.policy
         journey = follow(self._tables, self._wiring, sender.at, headers)
         steps = [
             TraceStep(
@@ -88,7 +100,7 @@ class Inspection:
         ]
         return Trace(
             policy=policy.name if policy else None,
-            chain=[] if policy is None else policy.chain[:: -1 if terms[0].reply else 1],
+            chain=[] if policy is None else policy.chain[:: -1 if term and term.reply else 1],
             steps=steps,
             instances=[passage.instance for passage in journey.passages],
             outcome=journey.outcome,
@@ -121,7 +133,12 @@ class Inspection:
             if self._is_strange(dpid, rule)
         }
         for dpid, table in self._tables.items():
-            edges = self._world.topology.switches[dpid].edge_ports()
+            switch = self._world.topology.switches[dpid]
+            edges = switch.edge_ports()
+            if switch.in_band:
+                yield Violation(
+                    policy=None, switch=switch.id, rule="hidden", message=IN_BAND.format(name=switch.name)
+                )
             for rule in table.rules:
                 if rule.kind == Kind.RESOLVE and not self._is_strange(dpid, rule):
                     continue
@@ -147,9 +164,9 @@ class Inspection:
         if headers.get("eth_dst") in world.book.translated:
             return  # a reply, known for its policy only after the NAT has restored its address
         receiver = world.hosts.by_key.get(HostKey(headers.get("vlan_vid", 0), headers.get("eth_dst", 0)))
-        terms = self._classify(headers, at, receiver.at if receiver else None)
+        term = self._classify(headers, at, receiver.at if receiver else None)
         bucket, buckets = 0, 1
-        while terms and bucket < buckets:
+        while term is not None and bucket < buckets:
             journey = follow(self._tables, self._wiring, at, headers, bucket)
             for leap in journey.leaps:
                 groups = (
@@ -161,13 +178,12 @@ class Inspection:
                     [buckets, *(len(group.buckets) for group in groups if group and group.type == "select")]
                 )
             bucket += 1
-            yield self._violation(journey, terms)
+            yield self._violation(journey, term)
 
-    def _violation(self, journey: Journey, terms: list[Term]) -> Violation | None:
-        policy, fault = terms[0].policy, None
-        for _, _, count in journey.deliveries:
-            crossed = journey.passages[:count]
-            if not any(self._keeps_promise(term, crossed) for term in terms):
+    def _violation(self, journey: Journey, term: Term) -> Violation | None:
+        policy, fault = term.policy, None
+        for _, _, crossed in journey.deliveries:
+            if not (self._keeps_promise(term, crossed) or self._is_beyond_a_router(journey.leaps[0], term)):
                 names = ", ".join(passage.instance for passage in crossed) or "no instance"
                 fault = f"a packet is delivered after crossing {names}" + (
                     f"; its chain is {', '.join(policy.chain)}" if policy else ""
@@ -185,7 +201,14 @@ class Inspection:
             message=fault,
         )
 
-    def _keeps_promise(self, term: Term, crossed: list[Passage]) -> bool:
+    def _is_beyond_a_router(self, first: Leap, term: Term) -> bool:
+        """Whether it came in by a routed flow, and so crosses its chain on the router's other side."""
+        routed = term.policy is not None and first.rule.cookie & MEANING == ingress_meaning(
+            term.policy.name, True
+        )
+        return routed and not self._is_strange(first.at.dpid, first.rule)
+
+    def _keeps_promise(self, term: Term, crossed: Sequence[Passage]) -> bool:
         if term.policy is None:
             return False
         instances = [self._world.instances[passage.instance] for passage in crossed]

@@ -7,9 +7,8 @@ from dataclasses import dataclass, field
 from typing import Optional
 
 from ryu_vnf_app import placement
-from ryu_vnf_app.controller.draft import stateful_instances
 from ryu_vnf_app.controller.flows import Courses, instances_of
-from ryu_vnf_app.controller.ground import Ground, Need
+from ryu_vnf_app.controller.ground import Ground, Need, stateful_instances
 from ryu_vnf_app.controller.translation import Translator
 from ryu_vnf_app.model import InputError, Plan, Problem, Route
 from ryu_vnf_app.model.config import Optimizer

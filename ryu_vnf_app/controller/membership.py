@@ -14,7 +14,7 @@ from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Abilities, Endpoint, switch_id
 from ryu_vnf_app.network.switches import PortDescription, Switch
 from ryu_vnf_app.steering.guards import PROBE_RULE
-from ryu_vnf_app.steering.rules import LOCAL, Entry, Group, Meter, Rule, is_ours
+from ryu_vnf_app.steering.rules import LOCAL, Entry, Group, Meter, Rule, is_ours, values
 from ryu_vnf_app.steering.ruleset import Ruleset
 
 Reader = Callable[[int, Sequence[Entry]], None]
@@ -26,6 +26,10 @@ _LEARNED_LIMIT_S = 300
 _FIRST_RESERVED_PORT = 0xFFFFFF00
 
 
+def _is_real(port: PortDescription) -> bool:
+    return port.number <= _FIRST_RESERVED_PORT or port.number == LOCAL
+
+
 class Membership:
     def __init__(self, world: World, wire: Wire, rules: Ruleset, discovery: Discovery) -> None:
         self._world, self._wire, self._rules, self._discovery = world, wire, rules, discovery
@@ -35,7 +39,7 @@ class Membership:
         self.barred: dict[int, float] = {}
         self._online: dict[int, int] = {}  # the table in use, for each open connection
         self._given_up_at: dict[int, float] = {}
-        self._purging: set[int] = set()
+        self._purging: dict[int, float] = {}  # with when each may last have sent an old label
         self._unguarded: set[int] = set()
         self._audit_at: dict[int, float] = {}
         self._strikes: Counter[int] = Counter()
@@ -63,7 +67,7 @@ class Membership:
             self._given_up_at = dict.fromkeys(self._given_up_at, world.now + RECONNECT_S)
         switch = self._switches.setdefault(dpid, Switch(dpid, name, abilities))
         switch.name, switch.reported, switch.refused, switch.answered_at = name, abilities, {}, world.now
-        real = {port.number: port for port in ports if port.number <= _FIRST_RESERVED_PORT}
+        real = {port.number: port for port in ports if _is_real(port)}
         for port in [port for number, port in switch.ports.items() if number not in real]:
             self._discovery.on_port(switch, port.description, present=False)
         for description in real.values():
@@ -72,7 +76,7 @@ class Membership:
         self._configure(switch)
 
     def on_port(self, dpid: int, description: PortDescription, present: bool) -> None:
-        if dpid in self._online and description.number <= _FIRST_RESERVED_PORT:
+        if dpid in self._online and _is_real(description):
             self._discovery.on_port(self._switches[dpid], description, present)
 
     def reconfigure(self) -> None:
@@ -146,7 +150,7 @@ class Membership:
             world.journal.note("switch", f"switch {switch.name} is connected")
             if not known and world.adoption_begun:
                 # Its old lanes send labels that its neighbours may since have given another meaning.
-                self._purging.add(dpid)
+                self._purging[dpid] = world.now
 
     def _rule_total(self) -> int:
         return sum(self._rules.wanted.rule_counts.values())
@@ -194,7 +198,9 @@ class Membership:
                 del self._given_up_at[dpid]
                 updates.forget(dpid)
                 world.journal.note("switch", f"switch {world.switch_name(dpid)} is lost", "warning")
-        self._purging = {dpid for dpid in self._purging if updates.holds_lanes(dpid)}
+        self._purging.update((dpid, world.now) for dpid in self._purging if updates.holds_lanes(dpid))
+        gone_by = world.now - world.config.timers.in_flight_s
+        self._purging = {dpid: at for dpid, at in self._purging.items() if at > gone_by}
         self.barred = {dpid: until for dpid, until in self.barred.items() if until > world.now}
         for dpid, switch in self._switches.items():
             usable = (
@@ -265,6 +271,8 @@ class Membership:
                 installed = self._rules.updates.installed.get(dpid, {}).values()
                 switch.refused["max_rules"] = max(1, sum(isinstance(each, Rule) for each in installed))
                 self._limit_learned_at[dpid] = world.now
+            elif isinstance(entry, Rule) and "icmpv6_type" in values(entry.match):
+                switch.refused["icmpv6_type"] = False
             elif isinstance(entry, Meter) or "meter" in names:
                 switch.refused["meters"] = False
             elif isinstance(entry, Group):
@@ -283,6 +291,6 @@ class Membership:
         if self._strikes[dpid] >= _STRIKES:
             seconds = min(_LONGEST_BAR_S, _FIRST_BAR_S * 2 ** min(self._strikes[dpid] - _STRIKES, 10))
             self.barred[dpid] = world.now + seconds
-            self._purging.add(dpid)
+            self._purging[dpid] = world.now
             message = f"switch {switch.name} refuses rules that it needs, and is left out for {seconds} s"
             world.journal.alarm("switch-left-out", switch.name, message, world.now + seconds + 5)

@@ -1,72 +1,76 @@
-"""Reads the counters, lets idle flows and hosts go, and raises the alarms that follow from the state."""
+"""Has the counters read, lets idle flows and hosts go, and raises the alarms about flows and loads."""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from statistics import fmean
 
-from ryu_vnf_app.controller.flows import Flow
+from ryu_vnf_app.controller.flows import Flow, instances_of
 from ryu_vnf_app.controller.ground import asked_chain, capacity_mbps
+from ryu_vnf_app.controller.metering import Metering
 from ryu_vnf_app.controller.outside import Wire
+from ryu_vnf_app.controller.resolution import Resolution
+from ryu_vnf_app.controller.splitting import review_split
 from ryu_vnf_app.controller.steerer import Steerer
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.network import frames
+from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.hosts import Host
 from ryu_vnf_app.network.rates import planned_rate
-from ryu_vnf_app.steering.rules import Key
 
 _COUNTERS_PER_S = 4000
 _QUESTIONS = 3
-_FULL_FRAME_TRIES = 3
+_FLOW_ALARMS = ("dropped", "bypass", "over-limit", "two-way")
 
 
 @dataclass
 class Loads:
-    """As measured."""
+    """As the ports have counted them. Where a switch's do not, as the flows' rates and routes imply."""
 
     instances: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     links: dict[tuple[int, int], float] = field(default_factory=lambda: defaultdict(float))
-    plain_links: dict[tuple[int, int], float] = field(default_factory=lambda: defaultdict(float))
+    plain_links: dict[tuple[int, int], float] = field(default_factory=lambda: defaultdict(float))  # unplanned
 
     def add(self, flow: Flow, rate: float, reply: float) -> None:
-        for course, path in zip(flow.steered.courses, flow.steered.paths):
+        steered = flow.steered
+        shares = [course.share for course in steered.courses]
+        if steered.split is not None and (total := sum(each.mbps for each in flow.class_rates)):
+            shares = [0.0] * len(shares)
+            for route, measured in zip(steered.split.routes, flow.class_rates):
+                shares[route] += measured.mbps / total
+        for share, course, path in zip(shares, steered.courses, steered.paths):
             for call in course.calls:
-                self.instances[call.instance] += course.share * (rate + reply)
+                self.instances[call.instance] += share * (rate + reply)
             for loads in [self.links] if flow.is_planned else [self.links, self.plain_links]:
                 for out, arrival in path.trunks:
-                    loads[out.dpid, arrival.dpid] += course.share * rate
-                    loads[arrival.dpid, out.dpid] += course.share * reply
+                    loads[out.dpid, arrival.dpid] += share * rate
+                    loads[arrival.dpid, out.dpid] += share * reply
+        for share, path, opposite in zip(shares, steered.paths, steered.opposite):
+            for (out, arrival), times in (
+                Counter(opposite.trunks) - Counter(path.backwards().trunks)
+            ).items():
+                self.plain_links[out.dpid, arrival.dpid] += times * share * reply
+
+    def measure(self, world: World, metering: Metering) -> None:
+        for instance in world.instances.values():
+            sent = [metering.sent_mbps(Endpoint(instance.dpid or 0, port)) for port in instance.ports]
+            if sent and sent[0] is not None:
+                self.instances[instance.id] = sum(filter(None, sent))
+        for pair, (out, _) in world.topology.best.items():
+            if (mbps := metering.sent_mbps(out)) is not None:
+                self.links[pair] = mbps
 
 
 class Monitoring:
-    def __init__(self, world: World, wire: Wire, steerer: Steerer) -> None:
+    def __init__(
+        self, world: World, wire: Wire, steerer: Steerer, metering: Metering, resolution: Resolution
+    ) -> None:
         self._world, self._wire, self._steerer = world, wire, steerer
+        self._metering, self._resolution = metering, resolution
         self.loads = Loads()
         self.overloaded: set[str] = set()
         self.newly_overloaded = False
-        self._bytes: dict[int, dict[Key, int]] = defaultdict(dict)
-        self._fresh: dict[int, dict[Key, int]] = defaultdict(dict)
-
-    def on_counters(self, dpid: int, readings: Iterable[tuple[Key, int]], last: bool) -> None:
-        world, before, fresh = self._world, self._bytes[dpid], self._fresh[dpid]
-        for key, total in readings:
-            owner = self._steerer.counted.get((dpid, key))
-            if owner is None:
-                continue
-            flow, reply = owner
-            fresh[key], known = total, before.get(key)
-            # A counter restarts when its rule is replaced. A first reading only sets the starting point.
-            gained = total if known is None or total < known else total - known
-            flow.rates[reply].add(0 if known is None else gained, world.now)
-            if gained:
-                flow.active_at = world.now
-                host = world.hosts.by_key.get(flow.key.dst if reply else flow.key.src)
-                if host is not None:
-                    host.seen_at, host.questions = world.now, 0
-        if last:
-            self._bytes[dpid] = self._fresh.pop(dpid)
 
     def round(self) -> Iterator[float]:
         """One pass over all switches and flows. Yields the time to wait before going on."""
@@ -81,20 +85,22 @@ class Monitoring:
             if each.function in world.book.slots and each.dpid is not None
         )
         period = max(world.config.timers.stats_s, len(self._steerer.counted) / _COUNTERS_PER_S)
-        asked = [dpid for dpid in switches if dpid in busy]
-        turns = max(1, min(len(asked), int(period * 10)))
+        turns = max(1, min(len(switches), int(period * 10)))
         for turn in range(turns):
-            for dpid in asked[turn::turns]:
-                self._wire.read_counters(dpid)
+            for dpid in switches[turn::turns]:
+                self._wire.read_port_counters(dpid)
+                if dpid in busy:
+                    self._wire.read_counters(dpid)
             yield period / turns
-        yield from self._review_flows(idle_s=max(world.config.timers.flow_idle_s, 2.5 * period))
+        refresh_s = max((world.topology.switches[dpid].counter_refresh_s for dpid in switches), default=0)
+        yield from self._review_flows(idle_s=max(world.config.timers.flow_idle_s, 2.5 * (period + refresh_s)))
         for host in list(world.hosts.by_key.values()):
             self._check_host(host)
-        self._check_equipment()
+        self._check_loads()
 
     def _review_flows(self, idle_s: float) -> Iterator[float]:
         world, loads, headroom = self._world, Loads(), self._world.config.optimizer.headroom
-        alarms: dict[str, dict[str, str]] = {kind: {} for kind in ("dropped", "bypass", "over-limit")}
+        alarms: dict[str, dict[str, str]] = {kind: {} for kind in _FLOW_ALARMS}
         rates: dict[str, list[float]] = defaultdict(list)
         for number, flow in enumerate(list(world.flows.by_id.values())):
             if number % 300 == 299:
@@ -112,11 +118,16 @@ class Monitoring:
                     planned_rate(planned[0], rate, headroom),
                     planned_rate(planned[1], reply, headroom),
                 )
-                if flow.key.policy is not None and flow.nat is None:
+                if flow.key.policy is not None and flow.nat is None and flow.is_planned:
                     rates[flow.key.policy].append(sum(flow.planned_mbps))
+            if flow.steered.split is not None or flow.class_mbps:
+                uneven = flow.class_mbps
+                review_split(world, flow, not self.overloaded.isdisjoint(instances_of(flow.steered.courses)))
+                self.newly_overloaded |= bool(flow.class_mbps and not uneven)
             if rate or reply:
                 loads.add(flow, rate, reply)
             self._flow_alarms(flow, alarms)
+        loads.measure(world, self._metering)
         self.loads, world.typical_mbps = (
             loads,
             {name: round(fmean(each), 3) for name, each in rates.items()},
@@ -125,11 +136,31 @@ class Monitoring:
             world.journal.set_alarms(kind, messages)
 
     def _flow_alarms(self, flow: Flow, alarms: dict[str, dict[str, str]]) -> None:
-        if flow.policy is None or (flow.remark is None and flow.policy.on_failure == "drop"):
+        if flow.two_way and flow.policy is not None:
+            for function in self._world.book.port_whitelists.intersection(flow.policy.chain):
+                alarms["two-way"][f"{flow.policy.name}: {function}"] = (
+                    f"policy {flow.policy.name} matches both ends of some connections, so the firewall "
+                    f"{function} judges their answers as requests, and may drop them. Make it a "
+                    "`stateful-firewall`, accept its ports as `src_port` too, or give the policy prefixes "
+                    "that tell clients from servers"
+                )
+        if flow.state == "dropped" and not flow.is_planned:
+            ends = " to ".join(self._world.switch_name(end.dpid) for end in (flow.src, flow.dst))
+            alarms["dropped"][ends] = (
+                f"traffic from {ends} is dropped: no working link joins them. Cable them, or route"
+            )
+        if (
+            flow.policy is None
+            or not flow.is_planned
+            or (flow.remark is None and flow.policy.on_failure == "drop")
+        ):
             return
         name = flow.policy.name
         if flow.state == "dropped":
-            alarms["dropped"].setdefault(name, f"traffic of policy {name} is dropped: {flow.remark}")
+            remedy = "Give its functions an instance or a site with room that its hosts' switches can reach"
+            alarms["dropped"].setdefault(
+                name, f"traffic of policy {name} is dropped: {flow.remark}. {remedy}"
+            )
         elif flow.remark is not None:
             alarms["over-limit"].setdefault(
                 name, f"traffic of policy {name} is steered beyond a limit: {flow.remark}"
@@ -150,10 +181,9 @@ class Monitoring:
             world.remove_host(host, "does not answer")
             return
         host.questions += 1
-        for address in host.addresses or filter(None, [host.sent_from]):
-            self._wire.emit(host.at.dpid, frames.question(address, host.key.vlan_vid), [host.at.port])
+        self._resolution.ask(host, host.at)
 
-    def _check_equipment(self) -> None:
+    def _check_loads(self) -> None:
         world, topology, journal = self._world, self._world.topology, self._world.journal
         overloads = {}
         for name, mbps in self.loads.instances.items():
@@ -170,43 +200,6 @@ class Monitoring:
         self.newly_overloaded |= bool(overloads.keys() - self.overloaded)
         self.overloaded = set(overloads)
         journal.set_alarms("overload", overloads)
-        down = [
-            each
-            for each in world.instances.values()
-            if each.fault and each.phase == "running" and not each.retired
-        ]
-        journal.set_alarms(
-            "instance-down", {each.id: f"instance {each.id} is down: {each.fault}" for each in down}
-        )
-        links = {"-".join(map(world.port_name, link.ends)): link for link in topology.all_links()}
-        journal.set_alarms(
-            "link-down",
-            {name: f"link {name} is down" for name, link in links.items() if not link.up and link.failed_at},
-        )
-        journal.set_alarms(
-            "link-flapping",
-            {
-                name: f"link {name} keeps failing and is avoided"
-                for name, link in links.items()
-                if link.damped
-            },
-        )
-        small = [
-            name
-            for name, link in links.items()
-            if link.full_frames_tried >= _FULL_FRAME_TRIES and not link.carries_labelled_frames
-        ]
-        journal.set_alarms(
-            "mtu",
-            {
-                name: f"link {name} drops full packets that carry a label: raise its MTU to 1508"
-                for name in small
-            },
-        )
-        absent = [
-            switch.name for switch in topology.switches.values() if switch.managed and not switch.connected
-        ]
-        journal.set_alarms("switch-down", {name: f"switch {name} is not connected" for name in absent})
         for instance in world.instances.values():
             function = world.config.functions.get(instance.function)
             if instance.lanes and instance.draining_since is not None and function is not None:

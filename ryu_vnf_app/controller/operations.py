@@ -101,7 +101,7 @@ class LiveOperations:
 
     def flows(self) -> list[status.FlowStatus]:
         flows = self._paced(list(self._world.flows.by_id.values()))
-        return [views.flow_status(self._world, flow) for flow in flows if flow in self._world.flows]
+        return [views.flow_status(self._controller, flow) for flow in flows if flow in self._world.flows]
 
     def instances(self) -> list[status.InstanceStatus]:
         return [views.instance_status(self._controller, each) for each in self._world.instances.values()]
@@ -115,10 +115,18 @@ class LiveOperations:
         found = self._instance(instance)
         if found.appliance is not None or found.dpid is None:
             return {}
+        self._require_running(found)
         try:
             return self._controller.pool.yards[found.dpid].driver.counters(instance)
         except DriverError as error:
+            self._require_running(found)  # it may have been stopped during the call
             raise RunError(str(error)) from error
+
+    def _require_running(self, instance: LiveInstance) -> None:
+        if self._world.instances.get(instance.id) is not instance:
+            raise status.NotFound(f"instance {instance.id!r} has stopped")
+        if instance.phase in ("starting", "stopping"):
+            raise status.Conflict(f"instance {instance.id!r} is {instance.phase}")
 
     def policies(self) -> list[status.PolicyStatus]:
         flows = Counter(flow.key.policy for flow in self._world.flows.by_id.values())

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Callable, NamedTuple, Protocol, TypeVar, Union
 
-from ryu_vnf_app.steering.rules import CONTROLLER, Entry
+from ryu_vnf_app.steering.rules import CONTROLLER, Actions, Entry, Key
 from ryu_vnf_app.steering.updates import Write
 
 T = TypeVar("T")
+RuleCount = tuple[Key, int, int]  # a rule, and the packets and bytes that it has taken
+PortCount = tuple[int, int, int]  # a port, and those that it has sent
 
 
 class Unreadable(Exception):
@@ -28,7 +30,13 @@ class Wire(Protocol):
         """Answered by `on_entries`. Later writes go to this table."""
 
     def read_counters(self, dpid: int) -> None:
-        """Answered by `on_counters`."""
+        """Of the rules that give flows their rates. Answered by `on_counters`."""
+
+    def read_port_counters(self, dpid: int) -> None:
+        """Answered by `on_port_counters`."""
+
+    def read_all_counters(self, dpid: int) -> None:
+        """Of all our rules, and then of the ports. Answered by `on_all_counters`."""
 
     def write(self, dpid: int, write: Write) -> None:
         """Answered by `on_written`."""
@@ -37,6 +45,9 @@ class Wire(Protocol):
         """Answered by `on_echo`."""
 
     def emit(self, dpid: int, data: bytes, ports: Sequence[int], in_port: int = CONTROLLER) -> None: ...
+
+    def apply(self, dpid: int, data: bytes, actions: Actions, in_port: int) -> None:
+        """Does to a frame what a rule with these actions would."""
 
     def close(self, dpid: int) -> None:
         """Answered by `on_disconnect`."""

@@ -11,9 +11,9 @@ from collections import deque
 from collections.abc import Mapping
 from typing import Callable
 
-from ryu_vnf_app.controller.draft import Admission, Draft, stateful_instances
+from ryu_vnf_app.controller.draft import Admission, Draft
 from ryu_vnf_app.controller.flows import Courses, Flow, instances_of
-from ryu_vnf_app.controller.ground import Ground, Need, need_of
+from ryu_vnf_app.controller.ground import Ground, Need, need_of, stateful_instances
 from ryu_vnf_app.controller.jobs import Answer, Job
 from ryu_vnf_app.controller.outside import Background
 from ryu_vnf_app.controller.pace import Work

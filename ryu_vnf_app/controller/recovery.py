@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from ipaddress import IPv4Address, IPv6Address
 from itertools import count
 
@@ -12,10 +13,23 @@ from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.pool import Pool
 from ryu_vnf_app.controller.wiring import wiring_of
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.model.wiring import Endpoint, Headers
+from ryu_vnf_app.model.wiring import Endpoint, Headers, is_multicast
 from ryu_vnf_app.network.frames import address_in
 from ryu_vnf_app.network.hosts import Host, HostKey
-from ryu_vnf_app.steering.rules import COUNTED, MEANING, REPLY, Kind, Rule, digest, values
+from ryu_vnf_app.steering.classes import CLASSES, class_of
+from ryu_vnf_app.steering.lanes import ingress_meaning
+from ryu_vnf_app.steering.rules import (
+    COUNTED,
+    MEANING,
+    OPPOSITE,
+    REPLY,
+    SPLIT,
+    Kind,
+    Priority,
+    Rule,
+    intersect,
+    values,
+)
 from ryu_vnf_app.steering.tables import Journey, Table, follow
 from ryu_vnf_app.steering.updates import Updates
 
@@ -34,6 +48,7 @@ class Recovery:
         self._trunks_used: dict[int, set[int]] = {}
         self._inherited = False
         self._tables: dict[int, Table] = {}
+        self._classes_seen: set[tuple[Flow, int]] = set()
 
     def _rules(self, dpid: int, *kinds: int) -> list[Rule]:
         entries = self._installed.get(dpid, {}).values()
@@ -69,7 +84,11 @@ class Recovery:
         for dpid, entries in list(self._installed.items()):
             self._tables[dpid] = Table(entries.values())
             yield
-        self._policies = {digest(name): policy for name, policy in world.book.policies.items()}
+        self._owners = {
+            ingress_meaning(policy.name if policy else None, routed): (policy, routed)
+            for policy in (None, *world.config.policies)
+            for routed in (False, True)
+        }
         gates = [(dpid, rule) for dpid in self._tables for rule in self._rules(dpid, Kind.INGRESS)]
         for dpid, rule in gates:
             fields = values(rule.match)
@@ -79,14 +98,18 @@ class Recovery:
             if (
                 host is not None
                 and host.sent_from is None
+                and not self._owners.get(rule.cookie & MEANING, (None, False))[1]
                 and rule.match.count(("ipv4_src", fields.get("ipv4_src"), -1))
             ):
                 host.sent_from = address_in(fields, "src")
             yield
-        for dpid, rule in gates:
-            if not rule.cookie & REPLY:
+        # The gates that make a flow come before those that add to it.
+        for dpid, rule in sorted(gates, key=lambda gate: bool(gate[1].cookie & (SPLIT | OPPOSITE))):
+            if rule.cookie & OPPOSITE:
+                self._adopt_opposite(rule)
+            elif not rule.cookie & REPLY or is_multicast(values(rule.match).get("eth_dst", 0)):
                 self._adopt_flow(dpid, rule)
-                yield
+            yield
         for dpid in self._tables:
             for rule in self._rules(dpid, Kind.RESOLVE):
                 self._adopt_address(dpid, rule)
@@ -102,10 +125,16 @@ class Recovery:
         for dpid in self._tables:
             for rule in self._rules(dpid, Kind.INGRESS, Kind.EXIT, Kind.RESOLVE):
                 begins = rule.actions and (rule.kind == Kind.RESOLVE or rule.cookie & COUNTED)
-                if begins and not self._courses(dpid, rule, values(rule.match))[0]:
+                if begins and not self._arrives(dpid, rule):
                     self._updates.condemn((dpid, rule.key))
                     self._closed_at = math.inf
                 yield
+
+    def _arrives(self, dpid: int, rule: Rule) -> bool:
+        fields = values(rule.match)
+        if is_multicast(fields.get("eth_dst", 0)):  # every branch must
+            return not self._follow(dpid, rule, fields).unmatched
+        return bool(self._courses(dpid, rule, fields)[0])
 
     def is_safe(self) -> bool:
         """After `adopt`: whether the dead ends are closed, and their last packets gone."""
@@ -134,20 +163,23 @@ class Recovery:
     def _follow(self, dpid: int, rule: Rule, headers: Headers, bucket: int = 0) -> Journey:
         """Other policies' rules are hidden: the rule's own values may make a packet that belongs to one."""
         start = Endpoint(dpid, headers.get("in_port", 0))
+        own = (rule.priority, rule.priority - Priority.SPLIT_STEP * bool(rule.cookie & SPLIT))
         journey = follow(
             self._tables,
             self._wiring,
             start,
             headers,
             bucket,
-            lambda each: each.kind == Kind.LABEL or each.priority == rule.priority,
+            lambda each: each.kind == Kind.LABEL or each.priority in own,
         )
+        sent = len(journey.deliveries)
         # What leaves with its label on has gone into a trunk that is not known, and not to a host.
         journey.deliveries = [
             each
             for each in journey.deliveries
             if all(each[1].get(name, 0) == headers.get(name, 0) for name in ("vlan_vid", "eth_type"))
         ]
+        journey.unmatched += sent - len(journey.deliveries)
         return journey
 
     def _adopt_address(self, dpid: int, rule: Rule) -> None:
@@ -195,28 +227,44 @@ class Recovery:
                 courses.append(Course(weight / sum(weights), tuple(walk), tuple(calls)))
         return tuple(courses) if len(courses) == len(weights) else (), end
 
+    def _key(self, rule: Rule) -> FlowKey | None:
+        """Of the flow whose first host sends the packets that a gate at the edge takes."""
+        fields, owner = values(rule.match), self._owners.get(rule.cookie & MEANING)
+        if owner is None or "eth_dst" not in fields:
+            return None
+        (policy, routed), vlan_vid = owner, fields.get("vlan_vid", 0)
+        ends = (HostKey(vlan_vid, fields.get(name, 0)) for name in ("eth_src", "eth_dst"))
+        key = FlowKey(policy.name if policy else None, fields.get("eth_type", 0), next(ends), next(ends))
+        src, dst = address_in(fields, "src"), address_in(fields, "dst")
+        if routed:
+            usable = self._world.book.classifier.has_free_levels
+            return key._replace(routed=(src, dst)) if usable and src is not None and dst is not None else None
+        if self._world.book.nat_position(policy) is None:
+            return key
+        if isinstance(src, IPv4Address) and isinstance(dst, IPv4Address) and not is_multicast(key.dst.mac):
+            return key._replace(addresses=(src, dst))
+        return None
+
+    def _adopt_opposite(self, rule: Rule) -> None:
+        flows, key = self._world.flows.by_key, self._key(rule)
+        if key is not None and not rule.cookie & REPLY and key.addresses is None:
+            flow, twin = flows.get(key.turned()), flows.get(key)
+            if flow is not None and not (twin and twin.two_way):
+                flow.two_way = True
+
     def _adopt_flow(self, dpid: int, rule: Rule) -> None:
-        world, fields = self._world, values(rule.match)
-        policy, vlan_vid = self._policies.get(rule.cookie & MEANING), fields.get("vlan_vid", 0)
-        src = self._host(vlan_vid, fields.get("eth_src", 0), Endpoint(dpid, fields.get("in_port", 0)))
-        if (
-            src is None
-            or "eth_dst" not in fields
-            or (policy is None and rule.cookie & MEANING != digest(None))
-        ):
+        world, fields, key = self._world, values(rule.match), self._key(rule)
+        src = key and self._host(*key.src, Endpoint(dpid, fields.get("in_port", 0)))
+        if key is None or src is None:
             return
-        key = FlowKey(
-            policy.name if policy else None,
-            fields.get("eth_type", 0),
-            src.key,
-            HostKey(vlan_vid, fields["eth_dst"]),
-        )
-        if world.book.nat_position(policy) is not None:
-            if "ipv4_src" not in fields or "ipv4_dst" not in fields:
-                return
-            key = key._replace(addresses=(IPv4Address(fields["ipv4_src"]), IPv4Address(fields["ipv4_dst"])))
-        flow = world.flows.by_key.get(key)
-        if flow is None:
+        flow, policy = world.flows.by_key.get(key), world.book.policies.get(key.policy or "")
+        if rule.cookie & SPLIT:
+            if flow is not None:
+                self._adopt_class(flow, dpid, rule)
+            return
+        if flow is None and is_multicast(key.dst.mac):
+            flow = world.flows.add(key, policy, src.at, src.at, world.now, src.at)
+        elif flow is None:
             courses, end = self._courses(dpid, rule, fields)
             dst = world.hosts.by_key.get(key.dst) or (end and self._host(*key.dst, end))
             if not dst:
@@ -226,11 +274,25 @@ class Recovery:
             if key.addresses is not None and courses and courses[0].calls:
                 self._remember_onward(flow, courses[0].calls[-1].instance)
         if policy is not None:
-            terms = world.book.classifier.terms_of(policy.name, key.eth_type)
+            priority = rule.priority - Priority.ROUTED_STEP * (key.routed is not None)
             flow.fragments |= any(
-                t.fragment and t.flow_priority == rule.priority and set(t.match) <= set(rule.match)
-                for t in terms
+                term.fragment
+                and term.flow_priority == priority
+                and intersect(term.match, rule.match) == rule.match
+                for term in world.book.classifier.terms_of(policy.name, key.eth_type)
             )
+
+    def _adopt_class(self, flow: Flow, dpid: int, rule: Rule) -> None:
+        """A class of a split has many gates, and the first tells its course."""
+        number = class_of(rule.match)
+        if not flow.courses or (flow, number) in self._classes_seen:
+            return
+        self._classes_seen.add((flow, number))
+        for course in self._courses(dpid, rule, values(rule.match))[0][:1]:
+            by_class = list(flow.class_courses or (flow.courses[0]._replace(share=1),) * CLASSES)
+            by_class[number] = self._to_its_end(course, flow)
+            flow.class_courses = tuple(by_class)
+            flow.courses = tuple(each._replace(share=n / CLASSES) for each, n in Counter(by_class).items())
 
     def _to_its_end(self, course: Course, flow: Flow) -> Course:
         rest = self._world.topology.shortest_walk(course.walk[-1], flow.dst.dpid) or ()

@@ -27,6 +27,9 @@ class Rollout:
     def busy(self) -> bool:
         return bool(self._awaited)
 
+    def is_writing(self, dpid: int) -> bool:
+        return dpid in self._awaited
+
     def start(self) -> None:
         """Begins the next update, if there is one."""
         world, switches = self._world, self._world.topology.switches

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from ipaddress import IPv4Address
+from itertools import product
 
 from ryu_vnf_app.controller.flows import Course, Courses, Flow, FlowKey, Steered
 from ryu_vnf_app.controller.pool import Pool
+from ryu_vnf_app.controller.splitting import split_of
 from ryu_vnf_app.controller.world import LiveInstance, World, mac_of
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.config.translation import confusable
@@ -19,20 +22,24 @@ from ryu_vnf_app.model.wiring import (
     SOLICITATION,
     Endpoint,
 )
-from ryu_vnf_app.network.frames import ARP_REPLY, ARP_REQUEST
+from ryu_vnf_app.network.frames import ARP_REPLY, ARP_REQUEST, Address
 from ryu_vnf_app.network.hosts import Host, HostKey
 from ryu_vnf_app.network.topology import Trunk
-from ryu_vnf_app.steering.classifier import applies
+from ryu_vnf_app.steering.classes import Split
+from ryu_vnf_app.steering.classifier import applies, shares_a_rank
 from ryu_vnf_app.steering.lanes import (
     Choice,
     Direction,
+    Fork,
     Gate,
     Lane,
     Path,
     Step,
+    Tree,
     Visit,
     closed_lane,
     make_lane,
+    multicast_lane,
     plain_leg,
 )
 from ryu_vnf_app.steering.rules import PUNT, Kind, Match, Priority, cookie, exact, intersect, join
@@ -52,28 +59,49 @@ def _trunks(world: World, walk: tuple[int, ...]) -> tuple[Trunk, ...]:
         raise NotYet("a link of its route is down") from None
 
 
-def _own_matches(world: World, flow: Flow, reply: bool) -> _Matches:
+def _narrowed(found: _Matches, src: Address, dst: Address) -> _Matches:
+    ends = exact(**{f"ipv{src.version}_src": int(src), f"ipv{src.version}_dst": int(dst)})
+    narrowed = ((priority, intersect(match, ends)) for priority, match in found)
+    return list(dict.fromkeys((priority, match) for priority, match in narrowed if match is not None))
+
+
+def _own_matches(world: World, flow: Flow) -> Iterator[tuple[bool, bool, _Matches]]:
+    """For each direction: whether it is opposite, whether it is of replies, and its matches."""
     key = flow.key
     if flow.policy is None:
-        return [] if reply else [(Term(None, False, ()).flow_priority, exact(eth_type=key.eth_type))]
-    if flow.nat is not None:
-        found = _matches_behind_nat(world, flow, reply)
-    else:
-        ends = (flow.dst, flow.src) if reply else (flow.src, flow.dst)
-        found = [
-            (term.flow_priority, term.match)
-            for term in world.book.classifier.terms_of(flow.policy.name, key.eth_type)
-            if term.reply == reply
-            and (flow.fragments or not term.fragment)
-            and applies(term, *ends, world.topology.is_at)
-        ]
-    if key.addresses is None:
-        return found
-    src, dst = key.addresses[:: -1 if reply else 1]
-    narrowed = (
-        (priority, intersect(match, exact(ipv4_src=int(src), ipv4_dst=int(dst)))) for priority, match in found
-    )
-    return list(dict.fromkeys((priority, match) for priority, match in narrowed if match is not None))
+        yield False, False, [(Term(None, False, ()).flow_priority, exact(eth_type=key.eth_type))]
+        return
+    terms, addresses = world.book.terms_by_direction(flow), key.addresses or key.routed
+    step = 0 if key.routed is None else Priority.ROUTED_STEP
+    for opposite, reply in product((False, True)[: 1 + flow.two_way], (False, True)):
+        sender, receiver = (flow.dst, flow.src) if reply != opposite else (flow.src, flow.dst)
+        if flow.nat is not None:
+            found = _matches_behind_nat(world, flow, reply)
+        else:
+            found = [
+                (term.flow_priority + step, term.match)
+                for term in terms.get((opposite, reply), ())
+                if applies(term, sender, receiver, world.topology.is_at)
+            ]
+        yield (
+            opposite,
+            reply,
+            found if addresses is None else _narrowed(found, *addresses[:: -1 if reply else 1]),
+        )
+
+
+def _multicast_matches(world: World, flow: Flow) -> _Matches:
+    """Of a policy without a chain, or of none. Its requests and replies alike are only passed on."""
+    if flow.policy is None:
+        return next(_own_matches(world, flow))[2]
+    terms = world.book.classifier.terms_of(flow.policy.name, flow.key.eth_type)
+    return [
+        (term.flow_priority, term.match)
+        for term in terms
+        if not flow.policy.chain
+        and (flow.fragments or not term.fragment)
+        and applies(term, flow.src, None, world.topology.is_at)
+    ]
 
 
 def _matches_behind_nat(world: World, flow: Flow, reply: bool) -> _Matches:
@@ -98,13 +126,50 @@ def directions_of(world: World, flow: Flow) -> tuple[Direction, ...]:
     """How the flow's packets are recognised, and what is owed to them. Empty if it can have none."""
     key, policy = flow.key, flow.policy
     chain = () if policy is None else (*policy.chain, policy.on_failure)
+    if flow.is_multicast:
+        matches = tuple(_multicast_matches(world, flow))
+        return (Direction(False, matches, key.src.mac, key.dst.mac, key.policy, chain),) if matches else ()
     found = []
-    for reply in (False, True):
-        matches = _own_matches(world, flow, reply)
-        macs = (key.dst.mac, key.src.mac) if reply else (key.src.mac, key.dst.mac)
-        if matches:
-            found.append(Direction(reply, tuple(matches), *macs, key.policy, chain))
+    for opposite, reply, own in _own_matches(world, flow):
+        macs = (key.dst.mac, key.src.mac) if reply != opposite else (key.src.mac, key.dst.mac)
+        if own:
+            direction = Direction(reply, tuple(own), *macs, key.policy, chain)
+            found.append(direction._replace(opposite=opposite, routed=key.routed is not None))
     return tuple(found)
+
+
+def _opposite(world: World, course: Course, path: Path) -> Path:
+    """The way of the second host's requests: through the same instances, and in the same order."""
+    if not path.visits or path.visits[0].hop == path.visits[-1].hop:
+        back = path.backwards()
+        return back._replace(
+            visits=tuple(each._replace(hop=len(path.trunks) - each.hop) for each in path.visits)
+        )
+    first, last, shortest = path.visits[0].hop, path.visits[-1].hop, world.topology.shortest_walk
+    before, after = shortest(path.dst.dpid, course.walk[first]), shortest(course.walk[last], path.src.dpid)
+    if before is None or after is None:
+        raise NotYet("a link of its route is down")
+    trunks = _trunks(world, before) + path.trunks[first:last] + _trunks(world, after)
+    visits = tuple(each._replace(hop=each.hop - first + len(before) - 1) for each in path.visits)
+    return Path(path.share, path.dst, path.src, trunks, visits)
+
+
+def _delay_ms(world: World, trunks: Iterable[Trunk]) -> float:
+    return sum(world.topology.links[out].delay_ms for out, _ in trunks)
+
+
+def _tree(world: World, src: Endpoint) -> Tree:
+    """To every other edge port that cables lead to. Branches without one are left off."""
+    switches, onward = world.topology.switches, defaultdict[int, list[Trunk]](list)
+    forks = []
+    for trunk in reversed([None, *world.topology.tree_from(src.dpid)]):
+        dpid = src.dpid if trunk is None else trunk[1].dpid
+        ports = tuple(sorted(port for port in switches[dpid].edge_ports() if (dpid, port) != src))
+        if ports or onward[dpid] or trunk is None:
+            forks.append(Fork(dpid, ports, tuple(sorted(onward[dpid]))))
+            if trunk is not None:
+                onward[trunk[0].dpid].append(trunk)
+    return tuple(reversed(forks))
 
 
 class Router:
@@ -125,11 +190,19 @@ class Router:
         own = [
             each for each in directions if flow.key.addresses is None or each.reply == (flow.nat is not None)
         ]
-        return closed_lane(make_lane(own, [path], flow.key.src.vlan_vid, flow.key.eth_type))
+        lane = make_lane(own, [path], flow.key.src.vlan_vid, flow.key.eth_type, opposite=[path.backwards()])
+        return closed_lane(lane)
 
     def open(self, flow: Flow, directions: tuple[Direction, ...], courses: Courses) -> tuple[Lane, Steered]:
         """Raises NotYet. It starts the instances that are missing."""
-        world, position = self._world, self._world.book.nat_position(flow.policy)
+        world, key = self._world, flow.key
+        if flow.is_multicast:
+            tree = _tree(world, flow.src)
+            everywhere = Path(1, flow.src, flow.src, tuple(trunk for fork in tree for trunk in fork.trunks))
+            lane = multicast_lane(directions[0], flow.src, tree, key.src.vlan_vid, key.eth_type)
+            return lane, Steered(directions, courses, (everywhere,))
+        position = None if key.addresses is None else world.book.nat_position(flow.policy)
+        courses, split = self._split(flow, courses)
         crossed = [
             [self._pool.require(c.instance, c.function, each.walk[c.hop]) for c in each.calls]
             for each in courses
@@ -153,8 +226,32 @@ class Router:
             ]
         else:
             world.flows.link(flow, None)
-        lane = make_lane(ways, paths, flow.key.src.vlan_vid, flow.key.eth_type)
-        return (*lane, *self._arp_answers(flow)), Steered(directions, courses, tuple(paths))
+            if position is not None and self._fits_both_ways(flow):  # it bypasses the NAT
+                ways = [each for each in ways if not each.reply]
+        opposite = tuple(_opposite(world, *each) for each in zip(courses, paths)) if flow.two_way else ()
+        for path, other in zip(paths, opposite):
+            flow.spent_ms = max(flow.spent_ms, _delay_ms(world, other.trunks) - _delay_ms(world, path.trunks))
+        lane = make_lane(ways, paths, key.src.vlan_vid, key.eth_type, split, opposite)
+        return (*lane, *self._arp_answers(flow)), Steered(directions, courses, tuple(paths), split, opposite)
+
+    def _split(self, flow: Flow, courses: Courses) -> tuple[Courses, Split | None]:
+        """The courses that get connections, and which. Without a split, a hash decides between several."""
+        if flow.policy is None or len(courses) == 1:
+            return courses, None
+        method = self._world.book.split_method(flow.policy, self._world.topology)
+        if method != "ports":
+            return courses if method == "hash" else (courses[0]._replace(share=1),), None
+        split = split_of(self._world, flow, courses)
+        used = sorted(set(split.routes))
+        return tuple(courses[n] for n in used), split._replace(routes=tuple(map(used.index, split.routes)))
+
+    def _fits_both_ways(self, flow: Flow) -> bool:
+        """Whether a translated flow's answers would be requests themselves, on the level of its replies."""
+        assert flow.policy is not None and flow.key.addresses is not None
+        match, (client, server) = flow.policy.match, flow.key.addresses
+        ends = (match.src, server), (match.dst, client)
+        swapped = all(net is None or address in net for net, address in ends)
+        return swapped and shares_a_rank(flow.policy, self._world.config)
 
     def _arp_answers(self, flow: Flow) -> Iterator[Gate]:
         """Lets the server's switch answer for a translated address, also while the controller is away."""
@@ -189,7 +286,7 @@ class Router:
     def _positions(self, flow: Flow, course: Course) -> list[int]:
         """Where in the policy's chain each call stands. It refuses a course that would break the promise."""
         policy, nat = flow.policy, self._world.book.nat_position(flow.policy)
-        if policy is None:
+        if policy is None or flow.key.routed is not None:
             return []
         first = nat + 1 if nat is not None and flow.nat is not None else 0
         ahead = iter(list(enumerate(policy.chain))[first:])
@@ -219,7 +316,7 @@ class Router:
             onward = world.flows.add(behind, twin, start, flow.dst, world.now, start)
             onward.nat, onward.planned_mbps, onward.inherited = nat.id, flow.planned_mbps, flow.inherited
         flow.inherited = ()
-        delay = sum(world.topology.links[out].delay_ms for out, _ in path.trunks[: path.visits[-1].hop])
+        delay = _delay_ms(world, path.trunks[: path.visits[-1].hop])
         delay += sum(world.config.functions[call.function].delay_ms for call in course.calls)
         onward.spent_ms = max(onward.spent_ms, delay)
         world.flows.link(flow, onward)
@@ -263,14 +360,10 @@ class Router:
                     return False
                 if instance.dpid != course.walk[call.hop] or (instance.retired and instance.appliance):
                     return False
-            for out, arrival in path.trunks:
-                link = world.topology.links.get(out)
-                if (
-                    link is None
-                    or link.far_end(out) != arrival
-                    or not world.topology.switches[out.dpid].usable
-                ):
-                    return False
+        for out, arrival in (trunk for path in steered.paths + steered.opposite for trunk in path.trunks):
+            link = world.topology.links.get(out)
+            if link is None or link.far_end(out) != arrival or not world.topology.switches[out.dpid].usable:
+                return False
         return True
 
     def resolution_lane(self, dpid: int, host: Host) -> Lane:
@@ -283,7 +376,7 @@ class Router:
         discovery = [
             exact(ip_proto=ICMPV6, icmpv6_type=SOLICITATION, ipv6_nd_target=int(address))
             for address in host.addresses
-            if address.version == 6
+            if address.version == 6 and self._world.topology.switches[dpid].abilities.icmpv6_type
         ]
         if discovery:
             discovery.append(exact(ip_proto=ICMPV6, icmpv6_type=ADVERTISEMENT, eth_dst=host.key.mac))

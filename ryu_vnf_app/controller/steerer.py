@@ -8,13 +8,15 @@ from itertools import chain, islice, product
 from typing import Callable, NamedTuple, Optional
 
 from ryu_vnf_app.controller.flows import Flow, Steered, instances_of
+from ryu_vnf_app.controller.metering import Counted
 from ryu_vnf_app.controller.pool import Pool
 from ryu_vnf_app.controller.routing import NotYet, Router, directions_of
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.network.hosts import HostKey
+from ryu_vnf_app.steering.classes import CLASSES, class_of
 from ryu_vnf_app.steering.labels import OutOfLabels
 from ryu_vnf_app.steering.lanes import Lane
-from ryu_vnf_app.steering.rules import COUNTED, REPLY, Rule
+from ryu_vnf_app.steering.rules import COUNTED, OPPOSITE, REPLY, SPLIT, Rule
 from ryu_vnf_app.steering.ruleset import Held, MustWait, Ruleset, TableFull, rules_needed, switches_of
 from ryu_vnf_app.steering.wanted import Place
 
@@ -33,9 +35,7 @@ class Steerer:
     def __init__(self, world: World, pool: Pool, rules: Ruleset, confirmed: Callable[[Flow], None]) -> None:
         self._world, self._pool, self._rules, self._confirmed = world, pool, rules, confirmed
         self._router = Router(world, pool)
-        self.counted: dict[
-            Place, tuple[Flow, bool]
-        ] = {}  # the rules whose counters give rates; True: replies
+        self.counted: dict[Place, Counted] = {}  # the rules whose counters give rates
         self.unplanned_rules: Counter[int] = Counter()  # at most, by switch, for lanes that no plan knows of
         self._review: dict[Flow, None] = {}
         self._waiting: dict[Flow, None] = {}
@@ -65,6 +65,9 @@ class Steerer:
         self._style += restyle
         self._review.update(dict.fromkeys(self._world.flows.by_id.values()))
         self._choose_resolutions(renew=True)
+
+    def review_multicast(self) -> None:
+        self._review.update(self._world.flows.multicast)
 
     def retry_waiting(self) -> None:
         ready = [flow for flow in self._waiting if flow.retry_at <= self._world.now]
@@ -148,24 +151,28 @@ class Steerer:
         self._style_of[name] = self._style
         if new is None:
             del self._style_of[name]
-        if not planned:
-            self.unplanned_rules.subtract(rules_needed(old.lane if old else ()))
-            self.unplanned_rules.update(rules_needed(new.lane if new else ()))
+        for held, count in ((old, self.unplanned_rules.subtract), (new, self.unplanned_rules.update)):
+            gates = tuple(gate for gate in (held.lane if held else ()) if not planned or gate.cookie & SPLIT)
+            if gates:
+                count(rules_needed(gates))
         if isinstance(name, Flow):
-            for place, _ in _counted(old):
+            for place, *_ in _counted(old):
                 if self.counted.get(place, (None,))[0] is name:
                     del self.counted[place]
-            self.counted.update((place, (name, reply)) for place, reply in _counted(new))
+            self.counted.update((place, (name, back, number)) for place, back, number in _counted(new))
 
     def _record(self, flow: Flow, steered: Steered) -> None:
         self._pool.count_lanes(instances_of(steered.courses), 1)
         self._pool.count_lanes(instances_of(flow.steered.courses), -1)
         flow.steered = steered
+        if steered.courses:  # they outlast a wait, so that connections return to their stateful instances
+            routes = steered.split.routes if steered.split else (0,) * CLASSES
+            flow.class_courses = tuple(steered.courses[route] for route in routes)
         flow.state = "steered" if steered.paths else "dropped" if steered.directions else "pending"
 
     def _set(self, flow: Flow, lane: Lane, steered: Steered) -> None:
         former = _Former(self._rules.lanes.get(flow), flow.steered)
-        if self._set_lane(flow, lane, flow.policy is not None) or steered != flow.steered:
+        if self._set_lane(flow, lane, _is_in_plan(flow)) or steered != flow.steered:
             # Only a lane for the same packets and the same chain can be gone back to.
             same = bool(lane) and steered.directions == flow.steered.directions
             self._former[flow] = self._former.get(flow, former) if same else _Former(None, Steered())
@@ -237,7 +244,7 @@ class Steerer:
             if not self._router.still_safe(flow, former.steered.directions, former.steered):
                 former = _Former(None, Steered())
             self._rules.restore(flow, former.held)
-            self._note_lane(flow, tried, flow.policy is not None)
+            self._note_lane(flow, tried, _is_in_plan(flow))
             self._record(flow, former.steered)
             self._former[flow], self._waiting[flow] = former, None
             flow.confirmed &= flow.state == "steered"
@@ -248,7 +255,13 @@ class Steerer:
                 flow.obstacle = "a switch refused its rules"
 
 
-def _counted(held: Held | None) -> Iterator[tuple[Place, bool]]:
+def _is_in_plan(flow: Flow) -> bool:
+    """Whether the plan counts its rules. That must not change while the flow lives."""
+    return flow.policy is not None and flow.key.routed is None and not flow.is_multicast
+
+
+def _counted(held: Held | None) -> Iterator[tuple[Place, bool, int]]:
     for dpid, rule in held.entries if held else ():
         if isinstance(rule, Rule) and rule.cookie & COUNTED:
-            yield (dpid, rule.key), bool(rule.cookie & REPLY)
+            backwards = bool(rule.cookie & REPLY) != bool(rule.cookie & OPPOSITE)
+            yield (dpid, rule.key), backwards, class_of(rule.match) if rule.cookie & SPLIT else 0

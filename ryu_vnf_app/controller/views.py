@@ -16,10 +16,11 @@ from ryu_vnf_app.model.status import (
     SwitchStatus,
     TopologyStatus,
 )
-from ryu_vnf_app.model.wiring import VLAN_PRESENT, mac_text, switch_id
+from ryu_vnf_app.model.wiring import LOCAL_PORT, VLAN_PRESENT, Endpoint, mac_text, switch_id
 from ryu_vnf_app.network.hosts import Host
 from ryu_vnf_app.network.switches import Switch
 from ryu_vnf_app.network.topology import Link
+from ryu_vnf_app.steering.classes import CLASSES
 
 
 def _switch(controller: Controller, switch: Switch) -> SwitchStatus:
@@ -27,6 +28,7 @@ def _switch(controller: Controller, switch: Switch) -> SwitchStatus:
     ports = [
         PortStatus(number=number, name=port.description.name, up=port.up, mbps=port.mbps, role=port.role)
         for number, port in sorted(switch.ports.items())
+        if port.up or number != LOCAL_PORT
     ]
     return SwitchStatus(
         id=switch.id,
@@ -75,22 +77,35 @@ def host_status(host: Host) -> HostStatus:
 
 
 def _ends(world: World, flow: Flow) -> list[str]:
-    if flow.key.addresses is not None:
-        return [str(address) for address in flow.key.addresses]
+    if addresses := flow.key.addresses or flow.key.routed:
+        return [str(address) for address in addresses]
     hosts = [(key, world.hosts.by_key.get(key)) for key in (flow.key.src, flow.key.dst)]
     return [str((host and host.address_for(flow.key.eth_type)) or mac_text(key.mac)) for key, host in hosts]
 
 
-def flow_status(world: World, flow: Flow) -> FlowStatus:
+def _loss(controller: Controller, flow: Flow) -> str | None:
+    """What is said of the first place on a flow's route where packets are being lost."""
+    places, steered = controller.losses.places, flow.steered
+    for course, path in zip(steered.courses, steered.paths) if places else ():
+        ports = [Endpoint(course.walk[visit.hop], port) for visit in path.visits for port in visit.ports]
+        for end in (*(end for trunk in path.trunks for end in trunk), *ports, path.src, path.dst):
+            if end in places:
+                return f"on its route, {places[end][0]}"
+    return None
+
+
+def flow_status(controller: Controller, flow: Flow) -> FlowStatus:
+    world, split = controller.world, flow.steered.split
     (src, dst), (rate, reply) = _ends(world, flow), flow.mbps
+    note = "it crosses its chain on the router's other side" if flow.key.routed else None
     routes = [
         Route(
             demand=flow.id,
-            share=course.share,
+            share=course.share if split is None else split.routes.count(number) / CLASSES,
             walk=[switch_id(dpid) for dpid in course.walk[: len(path.trunks) + 1]],
             stops=[Stop(instance=call.instance, hop=call.hop) for call in course.calls],
         )
-        for course, path in zip(flow.steered.courses, flow.steered.paths)
+        for number, (course, path) in enumerate(zip(flow.steered.courses, flow.steered.paths))
     ]
     return FlowStatus(
         id=flow.id,
@@ -101,7 +116,7 @@ def flow_status(world: World, flow: Flow) -> FlowStatus:
         rate_mbps=round(rate, 4),
         reply_mbps=round(reply, 4),
         state=flow.state if flow.confirmed else "pending",
-        reason=flow.obstacle or flow.remark,
+        reason=flow.obstacle or flow.remark or _loss(controller, flow) or note,
         routes=routes,
     )
 

@@ -9,9 +9,12 @@ ETH_VLAN, ETH_MPLS = 0x8100, 0x8847
 ETH_PROBE = 0x88B5  # IEEE 802's first type for local use
 TAG_TYPES = (ETH_VLAN, 0x88A8, 0x9100, ETH_MPLS, 0x8848)
 IP_VERSIONS = {ETH_IPV4: 4, ETH_IPV6: 6}
-IPV6_FRAGMENT, ICMPV6 = 44, 58
+ICMP, IGMP, TCP, UDP, IPV6_FRAGMENT, ICMPV6, SCTP = 1, 2, 6, 17, 44, 58, 132
+ROUTER_PROBE = 255  # an IP protocol number that is reserved, so no host's traffic has it
 SOLICITATION, ADVERTISEMENT = 135, 136
-TRANSPORTS = {6: "tcp", 17: "udp", 132: "sctp"}
+TRANSPORTS = {TCP: "tcp", UDP: "udp", SCTP: "sctp"}
+LOCAL_PORT = 0xFFFFFFFE  # a switch's own interface
+SMALL_TABLE = 2000  # a switch with fewer rules than this spends none on detours or splits
 VLAN_PRESENT = 0x1000  # set in `vlan_vid` when a frame has a tag
 
 # A packet's header fields as a switch sees them, under their OpenFlow names.
@@ -33,6 +36,11 @@ class Abilities(NamedTuple):
     meters: bool = False
     port_masks: bool = True
     max_rules: Optional[int] = None
+    icmpv6_type: bool = True
+
+    @property
+    def has_small_table(self) -> bool:
+        return self.max_rules is not None and self.max_rules < SMALL_TABLE
 
 
 def switch_id(dpid: int) -> str:

@@ -15,9 +15,12 @@ from ryu_vnf_app.model.wiring import (
     ETH_IPV4,
     ETH_IPV6,
     ETH_VLAN,
+    ICMP,
     ICMPV6,
+    IGMP,
     IP_VERSIONS,
     IPV6_FRAGMENT,
+    ROUTER_PROBE,
     SOLICITATION,
     TRANSPORTS,
     VLAN_PRESENT,
@@ -28,6 +31,11 @@ Address = Union[IPv4Address, IPv6Address]
 BROADCAST = (1 << 48) - 1
 CONTROLLER_MAC = 0x0276_0000_0000  # no NAT can have the address 0.0.0.0 that this would stand for
 ARP_REQUEST, ARP_REPLY = 1, 2
+# From the block that RFC 3927 keeps back from hosts that pick their own address.
+CONTROLLER_ADDRESS = IPv4Address("169.254.0.118")
+_ICMP_ERRORS = (3, 11, 12)
+_ICMPV6_HOUSEKEEPING = (130, 131, 132, 133, 134, 143)  # listeners' reports, and router discovery
+_HOP_LIMIT = 8
 _NOT_ETHERNET_II = 0x05FF
 _IPV6_OPTIONS, _IPV6_AUTHENTICATION = (0, 43, 60), 51
 _TRANSPORT_HEADER_BYTES = {6: 20, 17: 8, 132: 12}
@@ -48,6 +56,20 @@ class Frame(NamedTuple):
         """Whether it is ARP or neighbour discovery."""
         headers = self.headers
         return headers["eth_type"] == ETH_ARP or headers.get("icmpv6_type") in (SOLICITATION, ADVERTISEMENT)
+
+    @property
+    def announces(self) -> bool:
+        """Whether it tells everyone, unasked, where an address now is."""
+        headers = self.headers
+        if "arp_spa" in headers:
+            return headers["arp_spa"] == headers["arp_tpa"]
+        return headers.get("icmpv6_type") == ADVERTISEMENT and headers["eth_dst"] >> 32 == 0x3333
+
+    @property
+    def is_housekeeping(self) -> bool:
+        """Whether it is one of the few multicast packets that every host sends when it starts."""
+        headers = self.headers
+        return headers.get("ip_proto") == IGMP or headers.get("icmpv6_type") in _ICMPV6_HOUSEKEEPING
 
     @property
     def asked_address(self) -> Optional[Address]:
@@ -96,6 +118,35 @@ def parse(data: bytes) -> Frame | None:
     if reader is not None and not reader(data[at:], headers):
         return None
     return Frame(data, headers, at)
+
+
+class IcmpError(NamedTuple):
+    quoted: Headers  # of the packet that it is about
+    identity: bytes  # what stays the same when a NAT translates it
+
+
+def icmp_error(frame: Frame) -> IcmpError | None:
+    """None unless the frame is an ICMP error about an IPv4 packet."""
+    packet = frame.data[frame.payload_at :]
+    if frame.headers["eth_type"] != ETH_IPV4 or packet[9] != ICMP or _number(packet, 6, 2) & 0x3FFF:
+        return None
+    message = packet[(packet[0] & 15) * 4 :]
+    inner = message[8:]
+    if len(inner) < 28 or message[0] not in _ICMP_ERRORS or inner[0] >> 4 != 4:
+        return None
+    quoted = {"eth_type": ETH_IPV4, "ip_proto": inner[9]}
+    quoted.update(ipv4_src=_number(inner, 12, 4), ipv4_dst=_number(inner, 16, 4))
+    _read_transport(inner[(inner[0] & 15) * 4 :], quoted)
+    return IcmpError(quoted, packet[4:6] + packet[12:16] + message[:2] + inner[2:6] + inner[16:20])
+
+
+def tag_of(data: bytes) -> int:
+    """A frame's outer VLAN id as `vlan_vid` has it, or 0."""
+    return VLAN_PRESENT | _number(data, 14, 2) & 0xFFF if _number(data, 12, 2) == ETH_VLAN else 0
+
+
+def readdressed(data: bytes, dst: int, src: int) -> bytes:
+    return dst.to_bytes(6, "big") + src.to_bytes(6, "big") + data[12:]
 
 
 def _read_arp(data: bytes, headers: Headers) -> bool:
@@ -169,11 +220,33 @@ def arp(op: int, src: int, src_ip: int, dst: int, dst_ip: int, vlan_vid: int = 0
     return ethernet(dst, src, vlan_vid, ETH_ARP, _ARP.pack(1, ETH_IPV4, 6, 4, op, *fields))
 
 
-def question(address: Address, vlan_vid: int) -> bytes:
-    """Asks who has an address, in the way of a host that has none yet, so that nobody caches the asker."""
+def _checksum(data: bytes) -> bytes:
+    total: int = sum(struct.unpack(f"!{len(data) // 2}H", data))
+    return (-total % 0xFFFF).to_bytes(2, "big")
+
+
+def router_probe(router: int, sender: int, vlan_vid: int, src: Address, dst: Address, token: bytes) -> bytes:
+    """An IP packet that holds just a token, for the MAC address `router` to send on."""
+    if src.version == 6:
+        head = struct.pack("!IHBB", 6 << 28, len(token), ROUTER_PROBE, _HOP_LIMIT) + src.packed + dst.packed
+        return ethernet(router, sender, vlan_vid, ETH_IPV6, head + token)
+    head = (
+        struct.pack("!BxH4xBB2x", 0x45, 20 + len(token), _HOP_LIMIT, ROUTER_PROBE) + src.packed + dst.packed
+    )
+    return ethernet(router, sender, vlan_vid, ETH_IPV4, head[:10] + _checksum(head) + head[12:] + token)
+
+
+def question(address: Address, vlan_vid: int, asker: tuple[int, IPv4Address] | None = None) -> bytes:
+    """Asks who has an address.
+
+    ARP is asked in the name of a neighbour, given by its MAC and IP address, or else of the controller. From
+    0.0.0.0 it would be an address probe (RFC 5227), and make a host that is just starting give up its own.
+    """
     if isinstance(address, IPv4Address):
-        return arp(ARP_REQUEST, CONTROLLER_MAC, 0, BROADCAST, int(address), vlan_vid)
-    # From the unspecified address, a solicitation would make a host that is just starting give up its own.
+        mac, own = asker or (CONTROLLER_MAC, CONTROLLER_ADDRESS)
+        request = arp(ARP_REQUEST, mac, int(own), BROADCAST, int(address), vlan_vid)
+        return readdressed(request, BROADCAST, CONTROLLER_MAC)
+    # So would a solicitation from the unspecified address.
     source = IPv6Address("fe80::76:ff:fe00:0").packed
     group = IPv6Address("ff02::1:ff00:0").packed[:13] + address.packed[13:]
     body = (
@@ -183,7 +256,6 @@ def question(address: Address, vlan_vid: int) -> bytes:
         + CONTROLLER_MAC.to_bytes(6, "big")
     )
     summed = source + group + struct.pack("!II", len(body), ICMPV6) + body
-    checksum = -sum(struct.unpack(f"!{len(summed) // 2}H", summed)) % 0xFFFF
     packet = struct.pack("!IHBB", 6 << 28, len(body), ICMPV6, 255) + source + group
-    packet += body[:2] + checksum.to_bytes(2, "big") + body[4:]
+    packet += body[:2] + _checksum(summed) + body[4:]
     return ethernet(0x3333 << 32 | _number(group, 12, 4), CONTROLLER_MAC, vlan_vid, ETH_IPV6, packet)

@@ -25,12 +25,21 @@ class Host:
     addresses: list[Address] = field(default_factory=list)  # those it claimed by ARP or neighbour discovery
     sent_from: Optional[Address] = None  # only a hint: a router sends from any address
     questions: int = 0  # asked since it was last seen
+    neighbour: Optional[HostKey] = None  # a host that it has talked to, and whose ARP it therefore answers
+    gateways: frozenset[HostKey] = frozenset()  # those that it has sent packets for other addresses to
+    routes: bool = False  # it has sent or been sent packets with an address that is not its own
 
     def address_for(self, eth_type: int) -> Address | None:
         """The address to show for it in traffic of this type."""
         version = IP_VERSIONS.get(eth_type)
         known = [*self.addresses, *filter(None, [self.sent_from])]
         return min(known, key=lambda each: (each.version != version, each.is_link_local), default=None)
+
+    def disowns(self, address: Address) -> bool:
+        """Whether it is known by other addresses of that IP version."""
+        return address not in self.addresses and any(
+            each.version == address.version for each in self.addresses
+        )
 
     def __str__(self) -> str:
         return str(self.address_for(ETH_IPV4) or mac_text(self.key.mac))
@@ -42,6 +51,7 @@ class Hosts:
         self.by_port: dict[Endpoint, set[HostKey]] = defaultdict(set)
         self.by_address: dict[tuple[int, Address], Host] = {}
         self.version = 0
+        self._vlans: set[int] = set()
 
     def add(self, key: HostKey, at: Endpoint, now: float) -> Host:
         host = self.by_key[key] = Host(key, at, now)
@@ -67,10 +77,16 @@ class Hosts:
         if owner is not None:
             owner.addresses.remove(address)
         self.by_address[vlan_vid, address] = host
+        self._vlans.add(vlan_vid)
         host.addresses.append(address)
         if len(host.addresses) > _MOST_ADDRESSES:
             del self.by_address[vlan_vid, host.addresses.pop(0)]
         self.version += 1
+
+    def owner(self, address: Address, vlan_vid: int) -> Host | None:
+        """The host that has an address: in this VLAN, or else in another, which a router may lead to."""
+        owners = (self.by_address.get((vlan, address)) for vlan in (vlan_vid, *self._vlans))
+        return next(filter(None, owners), None)
 
     def at(self, port: Endpoint) -> list[Host]:
         return [self.by_key[key] for key in self.by_port.get(port, ())]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 _MEMORY_S = 3.0  # Open vSwitch updates its counters twice a second, so single readings are off by half
-_NEGLIGIBLE_MBPS = 0.005
+NEGLIGIBLE_MBPS = 0.005
 _FALL = 0.7
 
 
@@ -17,7 +17,7 @@ class Rate:
     def __init__(self) -> None:
         self._bytes, self._seconds, self._read_at = 0.0, 0.0, math.inf
 
-    def add(self, new_bytes: int, now: float) -> None:
+    def add(self, new_bytes: float, now: float) -> None:
         elapsed, self._read_at = max(0.0, now - self._read_at), now
         kept = math.exp(-elapsed / _MEMORY_S)
         self._bytes, self._seconds = self._bytes * kept + new_bytes, self._seconds * kept + elapsed
@@ -34,7 +34,7 @@ class Rate:
 def planned_rate(planned: float, measured: float, headroom: float) -> float:
     """The rate to plan with. It changes only when the measured one leaves a band, so noise moves nothing."""
     wanted = measured * (1 + headroom)
-    if measured <= planned + _NEGLIGIBLE_MBPS and wanted >= _FALL * planned - _NEGLIGIBLE_MBPS:
+    if measured <= planned + NEGLIGIBLE_MBPS and wanted >= _FALL * planned - NEGLIGIBLE_MBPS:
         return planned
     return round(wanted, 3)
 

@@ -7,9 +7,11 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Optional, Union
 
 from ryu_vnf_app.model.config import SwitchSettings
-from ryu_vnf_app.model.wiring import Abilities, switch_id
+from ryu_vnf_app.model.wiring import LOCAL_PORT, Abilities, switch_id
+from ryu_vnf_app.network.counters import Freshness
 
 Role = Literal["new", "edge", "trunk", "instance", "unmanaged"]
+_TAP_MBPS = 10
 _NO_OVERRIDES = SwitchSettings(switch=0)
 
 
@@ -30,10 +32,20 @@ class Port:
     was_trunk: bool = False
     declared: str = "auto"  # the configuration's role, or `instance`
     declared_mbps: Optional[float] = None
+    described_at: float = 0
+    # Frames have come from it although the switch calls it down, as Open vSwitch does with an internal port
+    # that was moved to another network namespace.
+    carries: bool = False
+    probe_at: float = 0  # when a probe last came through it, either way
 
     @property
     def up(self) -> bool:
-        return self.description.up
+        return self.description.up or self.carries
+
+    @property
+    def is_internal(self) -> bool:
+        """Whether it may be an interface of the switch's machine: a host that has the port's MAC address."""
+        return self.description.number == LOCAL_PORT or (self.description.mbps or 0) <= _TAP_MBPS
 
     @property
     def mbps(self) -> float | None:
@@ -66,6 +78,12 @@ class Switch:
     asked_at: float = 0
     round_trips: deque[float] = field(default_factory=lambda: deque(maxlen=8))
     round_trip_s: float = 0  # the least of those
+    # What tests and counters have shown since it connected.
+    has_table_port: bool = True  # it takes a packet-out to OFPP_TABLE
+    packet_in_tag: int = 0  # what it puts on untagged frames that it hands over, as `vlan_vid`
+    in_band: bool = False  # hidden rules outrank ours
+    counts_bytes: bool = True
+    freshness: Freshness = field(default_factory=Freshness)
 
     @property
     def id(self) -> str:
@@ -80,9 +98,15 @@ class Switch:
         found, settings = self.reported, self.settings or _NO_OVERRIDES
         if settings.groups is not None:
             found = found._replace(failover=settings.groups, select=settings.groups)
-        given = {key: getattr(settings, key) for key in ("table", "meters", "port_masks", "max_rules")}
+        keys = ("table", "meters", "port_masks", "icmpv6_type", "max_rules")
+        given = {key: getattr(settings, key) for key in keys}
         given = {key: value for key, value in given.items() if value is not None}
         return found._replace(**{**given, **self.refused})
+
+    @property
+    def counter_refresh_s(self) -> float:
+        """0 if its counters are up to date whenever they are read."""
+        return (self.settings and self.settings.counter_refresh_s) or self.freshness.refresh_s
 
     def is_called(self, reference: Union[int, str]) -> bool:
         return reference in (self.dpid, self.name)
@@ -90,6 +114,8 @@ class Switch:
     def port_called(self, reference: Union[int, str]) -> int | None:
         if isinstance(reference, int):
             return reference
+        if reference == "LOCAL":
+            return LOCAL_PORT
         return next(
             (number for number, port in self.ports.items() if port.description.name == reference), None
         )

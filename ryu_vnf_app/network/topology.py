@@ -29,6 +29,8 @@ class Link:
     delay_ms: float = 0
     carries_labelled_frames: bool = False  # full ones, that is
     full_frames_tried: int = 0
+    is_cable: bool = False  # no learning switch stands in it
+    circular_probes_tried: int = 0
     samples_ms: deque[float] = field(default_factory=lambda: deque(maxlen=24))
     failed_at: deque[float] = field(default_factory=lambda: deque(maxlen=_FLAPS))
 
@@ -56,7 +58,9 @@ class Topology:
         self.best: dict[tuple[int, int], Trunk] = {}
         self.graph: nx.Graph[int] = nx.Graph()
         self.part_of: dict[int, int] = {}
+        self.can_mask_ports = self.can_select = False  # on every switch that is in use
         self._distances: dict[int, dict[int, float]] = {}
+        self._tree: nx.Graph[int] | None = None
 
     def port(self, end: Endpoint) -> Port | None:
         switch = self.switches.get(end.dpid)
@@ -124,7 +128,11 @@ class Topology:
 
     def _rebuild_views(self) -> None:
         self.peers, self.best, self.graph, self._distances = {}, {}, nx.Graph(), {}
+        self._tree = None
         self.graph.add_nodes_from(sorted(dpid for dpid, switch in self.switches.items() if switch.usable))
+        abilities = [self.switches[dpid].abilities for dpid in self.graph]
+        self.can_select = all(each.select for each in abilities)
+        self.can_mask_ports = all(each.port_masks and not each.has_small_table for each in abilities)
         working = [link for link in self.all_links() if link.up]
         for link in sorted(working, key=lambda x: (x.cost, -(self.bandwidth_mbps(x.ends) or 0), x.ends)):
             a, b = link.ends
@@ -141,6 +149,15 @@ class Topology:
         if dst not in self._distances:
             self._distances[dst] = dict(nx.single_source_dijkstra_path_length(self.graph, dst))
         return self._distances[dst]
+
+    def tree_from(self, root: int) -> list[Trunk]:
+        """The trunks of the one spanning tree that all multicast shares, leading away from a switch."""
+        if self._tree is None:
+            self._tree = nx.Graph()
+            self._tree.add_nodes_from(self.graph)
+            for dpid, lowest in sorted(self.part_of.items()):
+                nx.add_path(self._tree, (self.shortest_walk(dpid, lowest) or ())[:2])
+        return [self.best[pair] for pair in nx.bfs_edges(self._tree, root)] if root in self._tree else []
 
     def shortest_walk(self, src: int, dst: int, present: tuple[int, ...] = ()) -> tuple[int, ...] | None:
         """`present`, if it is still a shortest one. Walks to one switch form a tree, and so share labels."""

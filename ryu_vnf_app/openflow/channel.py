@@ -8,6 +8,7 @@ import struct
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, Callable, TypeVar, Union
 
 import eventlet.queue
@@ -16,8 +17,9 @@ from ryu_vnf_app.controller.core import TICK_S, Controller
 from ryu_vnf_app.model.wiring import Abilities
 from ryu_vnf_app.network.switches import PortDescription
 from ryu_vnf_app.openflow.framework import hub
+from ryu_vnf_app.openflow.neighbours import show_to_topology
 from ryu_vnf_app.openflow.session import BARRIER_REPLY, HEADER, Session
-from ryu_vnf_app.steering.rules import CONTROLLER
+from ryu_vnf_app.steering.rules import CONTROLLER, Actions
 from ryu_vnf_app.steering.updates import Write
 
 log = logging.getLogger("ryu_vnf_app")
@@ -106,7 +108,10 @@ class Channel:
                 self._taps[dpid], tap.session.announced = tap, True
                 self.controller.on_switch(dpid, abilities, ports)
 
-        tap.datapath, tap.session = datapath, Session(dpid, self.controller)
+        tap.datapath, tap.session = (
+            datapath,
+            Session(dpid, self.controller, partial(show_to_topology, datapath)),
+        )
         tap.session.greet(introduce)
         self._unsent.add(tap)
         self._flush()
@@ -156,6 +161,14 @@ class Channel:
         if session := self._session(dpid):
             session.read_counters()
 
+    def read_port_counters(self, dpid: int) -> None:
+        if session := self._session(dpid):
+            session.read_port_counters()
+
+    def read_all_counters(self, dpid: int) -> None:
+        if session := self._session(dpid):
+            session.read_all_counters()
+
     def write(self, dpid: int, write: Write) -> None:
         if session := self._session(dpid):
             session.write(write)
@@ -167,6 +180,10 @@ class Channel:
     def emit(self, dpid: int, data: bytes, ports: Sequence[int], in_port: int = CONTROLLER) -> None:
         if (session := self._session(dpid)) and len(session.outbox) < _MOST_UNSENT:
             session.emit(data, ports, in_port)
+
+    def apply(self, dpid: int, data: bytes, actions: Actions, in_port: int) -> None:
+        if (session := self._session(dpid)) and len(session.outbox) < _MOST_UNSENT:
+            session.apply(data, actions, in_port)
 
     def close(self, dpid: int) -> None:
         if dpid in self._taps:

@@ -63,6 +63,7 @@ _SEND_FLOW_REMOVED, PACKETS_PER_SECOND = 1, 2
 _TYPE_AND_LENGTH = struct.Struct("!HH")
 _FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
 _FLOW_STATS = struct.Struct("!HBxIIHHHH4xQQQ")
+_PORT_STATS = struct.Struct("!I4x8xQ8xQ72x")
 ADD, MODIFY, DELETE = range(3)
 _FLOW_DELETE, _FLOW_DELETE_STRICT = 3, 4
 
@@ -226,12 +227,18 @@ def decode_rules(body: bytes) -> Iterator[tuple[int, Rule]]:
         )
 
 
-def decode_counters(body: bytes) -> Iterator[tuple[tuple[int, Match], int]]:
-    """From the same reply, just each rule's key and its bytes."""
+def decode_counters(body: bytes, familiar: bool = True) -> Iterator[tuple[tuple[int, Match], int, int]]:
+    """From the same reply, just each rule's key, packets and bytes."""
+    decode = decode_familiar_match if familiar else decode_match
     for data in records(body):
         head = _FLOW_STATS.unpack_from(data)
         match = data[_FLOW_STATS.size : _FLOW_STATS.size + match_size(data, _FLOW_STATS.size)]
-        yield (head[4], decode_familiar_match(match)), head[10]
+        yield (head[4], decode(match)), head[9], head[10]
+
+
+def decode_port_counters(body: bytes) -> list[tuple[int, int, int]]:
+    """Each port's number, and the packets and bytes that it has sent."""
+    return list(_PORT_STATS.iter_unpack(body))
 
 
 def decode_buckets(data: bytes) -> tuple[Bucket, ...]:

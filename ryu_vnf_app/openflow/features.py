@@ -49,8 +49,12 @@ def read_tables(body: bytes, abilities: Abilities) -> Abilities | None:
         size = int.from_bytes(table[_TABLE_HEAD - 4 : _TABLE_HEAD], "big")
         if size > 1 and APPLY_ACTIONS in instructions and fields.keys() >= _NEEDED_FIELDS:
             limit = size if size < _AS_GOOD_AS_UNLIMITED else None
+            discovery = all(FIELDS[name][0] in fields for name in ("icmpv6_type", "ipv6_nd_target"))
             return abilities._replace(
-                table=table[2], max_rules=limit, port_masks=fields[FIELDS["tcp_dst"][0]]
+                table=table[2],
+                max_rules=limit,
+                port_masks=fields[FIELDS["tcp_dst"][0]],
+                icmpv6_type=discovery,
             )
     return None
 

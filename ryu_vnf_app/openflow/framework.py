@@ -18,4 +18,6 @@ handler = _module("controller.handler")
 events = _module("controller.ofp_event")
 listener = _module("controller.controller")
 flags = _module("cfg").CONF
-App: Any = getattr(_module("base.app_manager"), "RyuApp" if NAME == "ryu" else "OSKenApp")
+parser = _module("ofproto.ofproto_parser")
+manager = _module("base.app_manager")
+App: Any = getattr(manager, "RyuApp" if NAME == "ryu" else "OSKenApp")

@@ -9,7 +9,7 @@ from itertools import chain
 from typing import Callable
 
 from ryu_vnf_app.controller.core import Controller
-from ryu_vnf_app.controller.outside import Refusal, Unreadable
+from ryu_vnf_app.controller.outside import PortCount, Refusal, Unreadable
 from ryu_vnf_app.model.wiring import Abilities, Endpoint
 from ryu_vnf_app.network.switches import PortDescription
 from ryu_vnf_app.openflow import codec, features
@@ -19,8 +19,10 @@ from ryu_vnf_app.steering.rules import (
     COUNTED,
     OWNER,
     OWNER_MASK,
+    Actions,
     Entry,
     Group,
+    Key,
     Match,
     Meter,
     Rule,
@@ -33,7 +35,8 @@ ERROR, ECHO_REQUEST, ECHO_REPLY = 1, 2, 3
 SET_CONFIG, PACKET_IN, FLOW_REMOVED, PORT_STATUS, PACKET_OUT, FLOW_MOD, GROUP_MOD = range(9, 16)
 MULTIPART_REQUEST, MULTIPART_REPLY, BARRIER_REQUEST, BARRIER_REPLY = range(18, 22)
 METER_MOD = 29
-FLOWS, GROUPS, GROUP_FEATURES, METERS, METER_FEATURES, TABLE_FEATURES, PORTS = 1, 7, 8, 10, 11, 12, 13
+FLOWS, PORT_COUNTERS, GROUPS, GROUP_FEATURES = 1, 4, 7, 8
+METERS, METER_FEATURES, TABLE_FEATURES, PORTS = range(10, 14)
 HEADER = struct.Struct("!BBHI")
 _OUR_XIDS = 0x7E000000
 _ALL_TABLES, _ALL_METERS, _MORE, _PORT_DELETED = 0xFF, 0xFFFFFFFF, 1, 1
@@ -51,8 +54,9 @@ class _Writing:
 
 
 class Session:
-    def __init__(self, dpid: int, controller: Controller) -> None:
-        self.dpid, self._controller = dpid, controller
+    def __init__(self, dpid: int, controller: Controller, share: Callable[[bytes], None]) -> None:
+        """`share` gets the body of each packet-in that came from a host."""
+        self.dpid, self._controller, self._share = dpid, controller, share
         self.outbox: list[bytes] = []
         self.announced = False  # the controller has been told of this switch
         self._xid = 0
@@ -62,7 +66,7 @@ class Session:
         self._has_table = False
         self._readers: dict[int, _Reader] = {}
         self._writing = _Writing()
-        self._counting = False
+        self._counting = self._counting_all = self._counting_ports = False
         self._removed: set[Match] = set()  # by us, and not yet reported back
 
     def _send(self, kind: int, body: bytes = b"") -> int:
@@ -144,6 +148,41 @@ class Session:
             self._counting = True
             self._ask(FLOWS, counters, self._flow_request(self._table, OWNER | COUNTED, OWNER_MASK | COUNTED))
 
+    def _ask_port_counters(self, done: Callable[[list[PortCount]], None]) -> None:
+        found: list[PortCount] = []
+
+        def ports(body: bytes | None, last: bool) -> None:
+            found.extend(codec.decode_port_counters(body or b""))
+            if last:
+                done(found)
+
+        self._ask(PORT_COUNTERS, ports, struct.pack("!I4x", ANY))
+
+    def read_port_counters(self) -> None:
+        def done(ports: list[PortCount]) -> None:
+            self._counting_ports = False
+            self._controller.on_port_counters(self.dpid, ports)
+
+        if not self._counting_ports:
+            self._counting_ports = True
+            self._ask_port_counters(done)
+
+    def read_all_counters(self) -> None:
+        found: list[tuple[Key, int, int]] = []
+
+        def rules(body: bytes | None, last: bool) -> None:
+            found.extend(codec.decode_counters(body or b"", familiar=False))
+            if last:
+                self._ask_port_counters(done)
+
+        def done(ports: list[PortCount]) -> None:
+            self._counting_all = False
+            self._controller.on_all_counters(self.dpid, found, ports)
+
+        if not self._counting_all:
+            self._counting_all = True
+            self._ask(FLOWS, rules, self._flow_request(self._table, OWNER, OWNER_MASK))
+
     def _change(self, entry: Entry, command: int) -> None:
         if isinstance(entry, Rule):
             xid = self._send(FLOW_MOD, codec.flow_mod(entry, self._table, command))
@@ -174,10 +213,19 @@ class Session:
         self._send(ECHO_REQUEST, struct.pack("!4sd", b"vnf?", now))
 
     def emit(self, data: bytes, ports: Sequence[int], in_port: int) -> None:
-        actions = codec.encode_actions(tuple(("output", port) for port in ports))
-        body = struct.pack("!IIH6x", codec.NO_BUFFER, in_port, len(actions)) + actions + data
-        if HEADER.size + len(body) <= _LONGEST_MESSAGE:
-            self._send(PACKET_OUT, body)
+        self.apply(data, tuple(("output", port) for port in ports), in_port)
+
+    def apply(self, data: bytes, actions: Actions, in_port: int) -> None:
+        """Each output gets a packet-out of its own, since some switches run only the first."""
+        changes: Actions = ()
+        for action in actions:
+            if action[0] not in ("output", "group"):
+                changes += (action,)
+                continue
+            encoded = codec.encode_actions((*changes, action))
+            body = struct.pack("!IIH6x", codec.NO_BUFFER, in_port, len(encoded)) + encoded + data
+            if HEADER.size + len(body) <= _LONGEST_MESSAGE:
+                self._send(PACKET_OUT, body)
 
     def receive(self, kind: int, xid: int, body: bytes) -> bool:
         """Returns whether the message was for this application alone. Raises on one that makes no sense."""
@@ -235,5 +283,6 @@ class Session:
                 (value for name, value, _ in codec.decode_familiar_match(body[16:end]) if name == "in_port"),
                 0,
             )
-            self._controller.on_packet(Endpoint(self.dpid, port), body[end + 2 :], cookie)
+            if self._controller.on_packet(Endpoint(self.dpid, port), body[end + 2 :], cookie):
+                self._share(body)
         return True

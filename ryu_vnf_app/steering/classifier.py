@@ -1,7 +1,8 @@
 """The policies as terms in order of precedence, each on a level above all that it overlaps and outranks.
 
 Levels are priorities in the switches, and changing one replaces rules. So they are spaced out, and a
-policy keeps those that it had in the configuration before wherever the order allows.
+policy keeps those that it had in the configuration before wherever the order allows. The level just above
+a term's is kept free, for the gates that take some of its packets another way.
 """
 
 from __future__ import annotations
@@ -31,8 +32,18 @@ def _terms(policy: Policy, reply: bool) -> Rank:
     return whole + [Term(policy, reply, piece, origin, target, fragment=True) for piece in pieces]
 
 
-def _first_speaker_is_client(policy: Policy, config: Config) -> bool:
-    """Whether requests and replies may share a rank, so that an answer that fits both counts as a reply."""
+def _both_ways(requests: Rank, replies: Rank) -> Rank:
+    """The packets that fit a policy both as it is written and with their ends swapped. They are requests."""
+    return [
+        request._replace(match=shared, both_ways=True)
+        for request in requests
+        for reply in replies
+        if request.fragment == reply.fragment and (shared := overlap(request, reply)) is not None
+    ]
+
+
+def shares_a_rank(policy: Policy, config: Config) -> bool:
+    """Whether requests and replies stand on one level, with just the packets that fit both above them."""
     match = policy.match
     if match.src_port or match.dst_port or match.ingress:
         return False
@@ -87,6 +98,7 @@ def _disputes(rank: Rank, below: _Index) -> tuple[Rank, Rank]:
             for other in below.overlapping(term)
             if other.policy is not None
             and (other.fragment or not has_ports(other.match))
+            and not (term.both_ways and other.policy is term.policy)
             and not covers(term, other)
         ]
         for rival in rivals:
@@ -109,8 +121,12 @@ def _ranks(config: Config) -> list[tuple[str, Rank]]:
     below, ranks = _Index(), []
     for policy in reversed(config.policies):
         requests, replies = _terms(policy, False), _terms(policy, True) if policy.symmetric else []
-        shared = _first_speaker_is_client(policy, config)
-        for way, terms in enumerate([[], requests + replies] if shared else [replies, requests]):
+        ways = [replies, requests]
+        if shares_a_rank(policy, config):
+            # Replies that leave a NAT may fit both ways. They never come in at the edge.
+            translated = any(map(config.translates, policy.chain))
+            ways = [[], requests + replies, [] if translated else _both_ways(requests, replies)]
+        for way, terms in enumerate(ways):
             dropped, handed = _disputes(terms, below)
             whole = [term for term in terms if not term.fragment]
             pieces = [term for term in terms if term.fragment]
@@ -121,13 +137,14 @@ def _ranks(config: Config) -> list[tuple[str, Rank]]:
 
 
 def _stack(ranks: list[tuple[str, Rank]], former: Mapping[str, int], gap: int) -> dict[str, int]:
+    least = min(gap, 2)
     below, levels, held = _Index(), {}, sorted(former.values())
     for name, rank in ranks:
         floor = max((other.level for term in rank for other in below.overlapping(term)), default=0)
         level = former.get(name, 0)
-        if level <= floor:
+        if level < floor + least:
             above = held[bisect_right(held, floor) :][:1]
-            level = floor + max(1, min([gap, *((each - floor) // 4 for each in above)]))
+            level = floor + max(least, min([gap, *((each - floor) // 4 for each in above)]))
         levels[name] = level
         below.add(term._replace(level=level) for term in rank)
     return levels
@@ -136,9 +153,10 @@ def _stack(ranks: list[tuple[str, Rank]], former: Mapping[str, int], gap: int) -
 class Classifier:
     def __init__(self, config: Config, former_levels: Mapping[str, int] | None = None) -> None:
         ranks = _ranks(config)
-        for former, gap in ((former_levels or {}, _GAP), ({}, _GAP), ({}, 4), ({}, 1)):
+        for former, gap in ((former_levels or {}, _GAP), ({}, _GAP), ({}, 4), ({}, 2), ({}, 1)):
             self.levels = _stack(ranks, former, gap)
-            if max(self.levels.values(), default=0) <= _HIGHEST_LEVEL:
+            self.has_free_levels = gap > 1
+            if max(self.levels.values(), default=0) + self.has_free_levels <= _HIGHEST_LEVEL:
                 break
         else:
             raise InputError("too many policies overlap each other: the switches' priorities run out")
@@ -153,18 +171,12 @@ class Classifier:
 
     def classify(
         self, headers: Headers, sender: Endpoint, receiver: Endpoint | None, is_at: IsAt
-    ) -> list[Term]:
-        """The terms of highest precedence that take the packet: none, one, or a request and a reply.
-
-        A receiver that is not known yet may be anywhere.
-        """
-        found: list[Term] = []
+    ) -> Term | None:
+        """The term of highest precedence that takes the packet. An unknown receiver may be anywhere."""
         for term in self.terms:
-            if found and term.policy is not found[0].policy:
-                break
             if matches(term.match, headers) and applies(term, sender, receiver, is_at):
-                found.append(term)
-        return [term for term in found if term.level == found[0].level]
+                return term
+        return None
 
 
 def applies(term: Term, sender: Endpoint, receiver: Endpoint | None, is_at: IsAt) -> bool:

@@ -14,7 +14,7 @@ from typing import NamedTuple, Optional, Union
 import networkx as nx
 
 from ryu_vnf_app.model.wiring import ETH_MPLS, Abilities, Endpoint
-from ryu_vnf_app.steering.labels import Hop, Label, LabelBook, OutOfLabels
+from ryu_vnf_app.steering.labels import Branching, Hop, Label, LabelBook, OutOfLabels
 from ryu_vnf_app.steering.lanes import Leg, Step
 from ryu_vnf_app.steering.rules import (
     FAILOVER_IDS,
@@ -31,7 +31,6 @@ from ryu_vnf_app.steering.rules import (
 from ryu_vnf_app.steering.wanted import Wanted
 
 _PORT_BITS = 12  # a failover group's id holds two port numbers
-SMALL_TABLE = 2000  # a switch with fewer rules than this spends none on detours
 
 
 class Arrival(NamedTuple):
@@ -109,6 +108,20 @@ class Fabric:
         failover = Failover(trunk, came_by)
         return (*actions, ("group", _group_id(failover))), [crossing, failover]
 
+    def branch(self, hop: Branching, labelled: bool) -> tuple[Actions, list[Part]]:
+        """Likewise for a multicast tree. It has no detours: they could bring a copy back to a switch."""
+        cargo = hop.cargo
+        to_hosts: Actions = tuple(("output", port) for port in hop.ports)
+        to_trunks: Actions = ()
+        parts: list[Part] = []
+        for port, arrival, label in hop.onward:
+            to_trunks += cargo.swap(label.value) if labelled or to_trunks else cargo.put_on(label.value)
+            to_trunks += (("output", port),)
+            parts.append(Crossing(Endpoint(hop.dpid, port), label, arrival.port, False))
+        if labelled:
+            return to_trunks + (cargo.take_off() + to_hosts if to_hosts else ()), parts
+        return to_hosts + to_trunks, parts
+
     def hold(self, parts: Iterable[Part]) -> None:
         pending = list(parts)
         while pending:
@@ -158,10 +171,13 @@ class Fabric:
     def _build(self, part: Part) -> _Built:
         if isinstance(part, Arrival):
             label, hop = part.label, part.label.hop
-            actions, needs = self.leave(hop, part.in_port, labelled=True)
+            if isinstance(hop, Branching):
+                actions, needs = self.branch(hop, labelled=True)
+            else:
+                actions, needs = self.leave(hop, part.in_port, labelled=True)
             match = hop.cargo.match(label.value, part.in_port)
             rule = Rule(Priority.LABEL, match, actions, cookie(Kind.LABEL, label.digest))
-            return _Built(hop.step.dpid, rule, tuple(needs))
+            return _Built(hop.dpid, rule, tuple(needs))
         trunk = part.trunk
         if isinstance(part, Crossing):
             detour = self._detour(trunk) if part.protected else None
@@ -204,10 +220,11 @@ class Fabric:
 
     def set_trunks(self, peers: Mapping[Endpoint, Endpoint]) -> None:
         """Takes the working trunks, each in both directions. A detour stays for as long as it works."""
-        limits = {dpid: ability.max_rules or SMALL_TABLE for dpid, ability in self._abilities.items()}
+        roomy = {dpid for dpid, ability in self._abilities.items() if not ability.has_small_table}
         before, self._peers, self._graph = self._peers, peers, nx.MultiDiGraph()
+        self._labels.peers = peers
         for out, peer in sorted(peers.items()):
-            if min(limits.get(out.dpid, 0), limits.get(peer.dpid, 0)) >= SMALL_TABLE:
+            if out.dpid in roomy and peer.dpid in roomy:
                 self._graph.add_edge(out.dpid, peer.dpid, out.port)
         grown = any(before.get(out) != peer for out, peer in peers.items())
         for trunk, detour in list(self._detours.items()):

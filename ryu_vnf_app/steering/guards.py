@@ -16,6 +16,8 @@ from ryu_vnf_app.model.wiring import (
     ETH_IPV6,
     ETH_PROBE,
     ICMPV6,
+    IP_VERSIONS,
+    ROUTER_PROBE,
     SOLICITATION,
     Abilities,
 )
@@ -41,6 +43,10 @@ _DISCOVERY = [
 ]
 _MISS = Rule(Priority.MISS, (), PUNT, _COOKIE)
 PROBE_RULE = Rule(Priority.PROBE, exact(eth_type=ETH_PROBE), PUNT, _COOKIE)
+_ROUTER_PROBES = [
+    Rule(Priority.PROBE, exact(eth_type=eth_type, ip_proto=ROUTER_PROBE), PUNT, _COOKIE)
+    for eth_type in IP_VERSIONS
+]
 
 
 def catches(terms: Iterable[Term], macs_at: Callable[[Ingress], list[int]]) -> list[tuple[int, Match]]:
@@ -72,8 +78,10 @@ def guard_entries(
     for priority, match in caught:
         spelled = [match] if abilities.port_masks else without_port_masks(match)
         punts += [Rule(priority, each, PUNT, _COOKIE) for each in spelled]
-    yield from (PROBE_RULE, *punts)
-    yield from (Rule(Priority.DISCOVERY, match, PUNT, _COOKIE) for match in _DISCOVERY)
+    punts += [PROBE_RULE, *(_ROUTER_PROBES if len(punts) > 1 else ())]
+    discovery = _DISCOVERY if abilities.icmpv6_type else []
+    yield from punts
+    yield from (Rule(Priority.DISCOVERY, match, PUNT, _COOKIE) for match in discovery)
     yield from (Rule(Priority.UNMANAGED, exact(in_port=port), (), _COOKIE) for port in unmanaged)
     for port, number in throttled.items():
         place = exact(in_port=port)
@@ -81,7 +89,7 @@ def guard_entries(
         if abilities.meters and number < len(METER_IDS):
             yield Meter(METER_IDS[number], packets_per_s)
             actions = (("meter", METER_IDS[number]), *PUNT)
-        for rule in (PROBE_RULE, *punts):
+        for rule in punts:
             yield Rule(rule.priority + 1, join(rule.match, place), actions, _COOKIE)
-        for match in (exact(eth_type=ETH_ARP), *_DISCOVERY):
+        for match in (exact(eth_type=ETH_ARP), *discovery):
             yield Rule(Priority.RESOLVE + 1, join(match, place), actions, _COOKIE)

@@ -6,14 +6,25 @@ meaning while any rule may still use it.
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable
-from typing import NamedTuple, Optional
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple, Optional, Union
 
 from ryu_vnf_app.model.config import Labels
-from ryu_vnf_app.model.wiring import ETH_MPLS, ETH_VLAN, VLAN_PRESENT, switch_id
-from ryu_vnf_app.steering.lanes import Leg, Step
-from ryu_vnf_app.steering.rules import MEANING, Actions, Entry, Kind, Match, Rule, digest, exact, values
+from ryu_vnf_app.model.wiring import ETH_MPLS, ETH_VLAN, VLAN_PRESENT, Endpoint, switch_id
+from ryu_vnf_app.steering.lanes import Leg, Step, Tree
+from ryu_vnf_app.steering.rules import (
+    MEANING,
+    Actions,
+    Entry,
+    Group,
+    Kind,
+    Match,
+    Rule,
+    digest,
+    exact,
+    values,
+)
 
 
 class OutOfLabels(Exception):
@@ -26,11 +37,13 @@ class Cargo(NamedTuple):
     """How a label goes onto a packet, and what must be restored when it comes off."""
 
     mpls: bool
-    inner: int  # the ethernet type under an MPLS label; under a VLAN label, the host's own tag or 0
+    inner: int  # the host's own tag or 0; under an MPLS label, that times 65536 plus the ethernet type
 
     def put_on(self, label: int) -> Actions:
         if self.mpls:
-            return ("push_mpls", ETH_MPLS), *self.swap(label)
+            # Open vSwitch's kernel datapath puts no MPLS label on a tagged frame.
+            untag: Actions = (("pop_vlan", 0),) if self.inner >> 16 else ()
+            return *untag, ("push_mpls", ETH_MPLS), *self.swap(label)
         # A host's own tag is replaced and later restored: a second one would not fit a full frame.
         return self.swap(label) if self.inner else (("push_vlan", ETH_VLAN), *self.swap(label))
 
@@ -39,7 +52,9 @@ class Cargo(NamedTuple):
 
     def take_off(self) -> Actions:
         if self.mpls:
-            return (("pop_mpls", self.inner),)
+            tag, eth_type = divmod(self.inner, 1 << 16)
+            retag: Actions = (("push_vlan", ETH_VLAN), ("vlan_vid", tag)) if tag else ()
+            return ("pop_mpls", eth_type), *retag
         return (("vlan_vid", self.inner),) if self.inner else (("pop_vlan", 0),)
 
     def match(self, label: int, in_port: int) -> Match:
@@ -54,30 +69,74 @@ class Hop(NamedTuple):
     protected: bool  # False on a detour: detours of detours could loop
     onward: Optional[Label]
 
+    @property
+    def dpid(self) -> int:
+        return self.step.dpid
+
+    def meaning(self) -> int:
+        return digest(*self.step, *self.cargo, self.protected, self.onward and self.onward.digest)
+
+
+class Branching(NamedTuple):
+    """A hop of a multicast tree."""
+
+    dpid: int
+    cargo: Cargo
+    ports: tuple[int, ...]  # at the edge
+    onward: tuple[tuple[int, Endpoint, Label], ...]  # a port, where its trunk ends, and the label there
+
+    def meaning(self) -> int:
+        branches = [(port, arrival.port, label.digest) for port, arrival, label in self.onward]
+        return digest(self.dpid, *self.cargo, self.ports, branches)
+
+
+AnyHop = Union[Hop, Branching]
+
 
 class Label:
     __slots__ = ("digest", "hop", "users", "value")
 
-    def __init__(self, hop: Hop, value: int, meaning: int) -> None:
+    def __init__(self, hop: AnyHop, value: int, meaning: int) -> None:
         self.hop, self.value, self.digest, self.users = hop, value, meaning, 0
+
+
+def _labels_sent(entries: list[Entry]) -> Iterator[tuple[int, int]]:
+    """Each label that these entries of one switch put on, and the port of the trunk that it is meant for."""
+    groups = {entry.id: entry for entry in entries if isinstance(entry, Group)}
+    lists = [entry.actions for entry in entries if isinstance(entry, Rule)]
+    for actions in lists + [bucket.actions for group in groups.values() for bucket in group.buckets]:
+        value = 0
+        for name, argument in actions:
+            if name in ("mpls_label", "vlan_vid"):
+                value = argument if name == "mpls_label" else argument & ~VLAN_PRESENT
+            elif name in ("pop_mpls", "pop_vlan"):
+                value = 0
+            elif value and name == "output":
+                yield value, argument
+            elif value and name == "group" and argument in groups:
+                yield from ((value, bucket.watch_port) for bucket in groups[argument].buckets[:1])
 
 
 class LabelBook:
     def __init__(self, settings: Labels) -> None:
         self.settings = settings
         self.now = 0.0
-        self._labels: dict[Hop, Label] = {}
+        self._labels: dict[AnyHop, Label] = {}
         self._taken: dict[int, set[int]] = defaultdict(set)
         self._cursor: dict[int, int] = {}
         self._idle: dict[Label, float] = {}
         self._found: dict[tuple[int, int], tuple[int, float]] = {}  # by switch and digest: value, and when
+        # Values that rules found in the switches send: over which trunks, and when that was seen.
+        self._sent: dict[int, tuple[set[Endpoint], float]] = {}
+        self._clean: deque[tuple[float, float]] = deque()
+        self.peers: Mapping[Endpoint, Endpoint] = {}
 
     def __len__(self) -> int:
         return sum(map(len, self._taken.values()))
 
     def cargo(self, vlan_vid: int, eth_type: int) -> Cargo:
         mpls = self.settings.kind == "mpls"
-        return Cargo(mpls, eth_type if mpls else vlan_vid)
+        return Cargo(mpls, vlan_vid << 16 | eth_type if mpls else vlan_vid)
 
     def first_hop(self, leg: Leg, cargo: Cargo, protected: bool = True) -> Hop:
         """Labels the leg from its end backwards."""
@@ -86,11 +145,18 @@ class LabelBook:
             hop = Hop(step, cargo, protected, self._label(hop))
         return hop
 
-    def _label(self, hop: Hop) -> Label:
+    def first_branching(self, tree: Tree, cargo: Cargo) -> Branching:
+        """Labels the tree from its leaves up."""
+        hops: dict[int, Branching] = {}
+        for dpid, ports, trunks in reversed(tree):
+            onward = tuple((out.port, arrival, self._label(hops[arrival.dpid])) for out, arrival in trunks)
+            hops[dpid] = Branching(dpid, cargo, ports, onward)
+        return hops[tree[0].dpid]
+
+    def _label(self, hop: AnyHop) -> Label:
         label = self._labels.get(hop)
         if label is None:
-            dpid = hop.step.dpid
-            meaning = digest(*hop.step, *hop.cargo, hop.protected, hop.onward and hop.onward.digest)
+            dpid, meaning = hop.dpid, hop.meaning()
             found = self._found.get((dpid, meaning))
             if found is not None and self.owns(found[0]):
                 value = self._found.pop((dpid, meaning))[0]
@@ -107,13 +173,18 @@ class LabelBook:
     def _free_value(self, dpid: int) -> int:
         (low, high), taken = self.settings.bounds, self._taken[dpid]
         size = high - low + 1
-        for offset in range(1, min(size, len(taken) + 1) + 1):
+        for offset in range(1, min(size, len(taken) + len(self._sent) + 1) + 1):
             value = low + (self._cursor.get(dpid, -1) + offset) % size
-            if value not in taken:
+            if value not in taken and not self._may_arrive(dpid, value):
                 self._cursor[dpid] = value - low
                 taken.add(value)
                 return value
         raise OutOfLabels(dpid)
+
+    def _may_arrive(self, dpid: int, value: int) -> bool:
+        """Whether an old rule may send this label to a switch that has lost what it meant."""
+        trunks, _ = self._sent.get(value, ((), 0))
+        return any(trunk not in self.peers or self.peers[trunk].dpid == dpid for trunk in trunks)
 
     def use(self, label: Label, change: int) -> None:
         label.users += change
@@ -122,7 +193,12 @@ class LabelBook:
             self._idle[label] = self.now
 
     def reserve(self, dpid: int, entries: Iterable[Entry]) -> None:
-        """Takes note of the labels that a switch already holds, so that each keeps its meaning."""
+        """Takes note of the labels that a switch already holds or sends, so that none gets a new meaning."""
+        entries = list(entries)
+        for value, port in _labels_sent(entries):
+            trunks, _ = self._sent.get(value, (set(), 0))
+            trunks.add(Endpoint(dpid, port))
+            self._sent[value] = trunks, self.now
         for rule in entries:
             if isinstance(rule, Rule) and rule.kind == Kind.LABEL:
                 fields = values(rule.match)
@@ -137,8 +213,17 @@ class LabelBook:
         self.settings = settings
         self._labels = {hop: label for hop, label in self._labels.items() if self.owns(label.value)}
 
-    def collect(self, clean_before: float) -> None:
-        """Frees the labels that fell idle before `clean_before`: no rule mentions those any more."""
+    def collect(self, clean_before: float, in_flight_s: float = 0) -> None:
+        """Frees the labels that fell idle before `clean_before`: no rule mentions those any more.
+
+        That takes `in_flight_s`. Where a switch has lost a label's rule, nothing else waits for its packets.
+        """
+        self._clean.append((self.now + in_flight_s, clean_before))
+        while self._clean and self._clean[0][0] <= self.now:
+            self._free(self._clean.popleft()[1])
+
+    def _free(self, clean_before: float) -> None:
+        self._sent = {value: seen for value, seen in self._sent.items() if seen[1] >= clean_before}
         while self._idle:
             label, since = next(iter(self._idle.items()))
             if since >= clean_before:
@@ -146,6 +231,6 @@ class LabelBook:
             del self._idle[label]
             if self._labels.get(label.hop) is label:
                 del self._labels[label.hop]
-            self._taken[label.hop.step.dpid].discard(label.value)
+            self._taken[label.hop.dpid].discard(label.value)
         for key in [key for key, (_, since) in self._found.items() if since < clean_before]:
             self._taken[key[0]].discard(self._found.pop(key)[0])

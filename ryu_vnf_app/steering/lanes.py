@@ -6,12 +6,16 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Optional
 
 from ryu_vnf_app.model.wiring import Endpoint
+from ryu_vnf_app.steering.classes import CLASSES, Split, class_matches
 from ryu_vnf_app.steering.rules import (
     COUNTED,
+    OPPOSITE,
     REPLY,
+    SPLIT,
     Actions,
     Kind,
     Match,
+    Priority,
     cookie,
     digest,
     exact,
@@ -34,6 +38,17 @@ class Step(NamedTuple):
 Leg = tuple[Step, ...]
 
 
+class Fork(NamedTuple):
+    """Where one switch sends its copies of a multicast packet."""
+
+    dpid: int
+    ports: tuple[int, ...]  # at the edge
+    trunks: tuple[tuple[Endpoint, Endpoint], ...]
+
+
+Tree = tuple[Fork, ...]  # each switch before those that it sends to
+
+
 class Choice(NamedTuple):
     weight: int
     first: Actions
@@ -50,6 +65,7 @@ class Gate(NamedTuple):
     choices: tuple[Choice, ...]
     vlan_vid: int
     eth_type: int
+    tree: Tree = ()  # instead of choices
 
 
 Lane = tuple[Gate, ...]
@@ -92,6 +108,8 @@ class Direction(NamedTuple):
     chain: tuple[str, ...] = ()
     from_nat: Optional[int] = None  # it starts at a NAT, at this position; its MAC addresses are lost there
     to_nat: Optional[int] = None  # it ends at a NAT, which is addressed by this MAC
+    opposite: bool = False  # of connections in which the flow's two hosts swap roles
+    routed: bool = False  # its packets cross their chain on the other side of a router
 
 
 def _legs(path: Path) -> Iterator[tuple[Endpoint, int | None, Leg]]:
@@ -112,55 +130,100 @@ def _legs(path: Path) -> Iterator[tuple[Endpoint, int | None, Leg]]:
     yield start, position, (*steps, Step(path.dst.dpid, path.dst.port, taps))
 
 
-def _gates(direction: Direction, paths: Sequence[Path], vlan_vid: int, eth_type: int) -> Iterator[Gate]:
-    macs = exact(eth_src=direction.src_mac, eth_dst=direction.dst_mac)
+_Way = tuple[Actions, Leg]
+
+
+def ingress_meaning(policy: str | None, routed: bool = False) -> int:
+    """What the cookie of a gate at the edge says, so that a later controller knows whose it is."""
+    return digest(policy, "routed") if routed else digest(policy)
+
+
+def _ways(
+    direction: Direction, paths: Sequence[Path]
+) -> Iterator[tuple[Endpoint, int | None, dict[int, _Way]]]:
+    """Each port where a leg starts, the position of the instance before it, and how each path goes on."""
     positions: dict[Endpoint, int | None] = {}
-    ways: dict[Endpoint, dict[int, tuple[Actions, Leg]]] = {}
+    ways: dict[Endpoint, dict[int, _Way]] = {}
     for number, path in enumerate(paths):
         legs = list(_legs(path))
         for index, (start, position, leg) in enumerate(legs):
             first: Actions = ()
             if index == 0 and direction.from_nat is not None:
-                first = tuple((name, value) for name, value, _ in macs)
+                first = ("eth_dst", direction.dst_mac), ("eth_src", direction.src_mac)
             if index == len(legs) - 1 and direction.to_nat is not None:
                 first += (("eth_dst", direction.to_nat),)
             if positions.setdefault(start, position) != position:
                 raise Ambiguous("one instance serves two positions of the chain")
             ways.setdefault(start, {})[number] = first, leg
+    return ((start, positions[start], by_path) for start, by_path in ways.items())
 
+
+def _gate(direction: Direction, start: Endpoint, position: int | None, vlan_vid: int, eth_type: int) -> Gate:
+    """A gate that takes the packets of one direction at a port, and has nowhere to send them yet."""
+    flags = REPLY * direction.reply | OPPOSITE * direction.opposite | COUNTED * (position is None)
+    place = exact(in_port=start.port, vlan_vid=vlan_vid)
+    if position is None and direction.from_nat is not None:
+        position = direction.from_nat
+    else:
+        place = join(place, exact(eth_src=direction.src_mac, eth_dst=direction.dst_mac))
+    if position is None:
+        mark = cookie(Kind.INGRESS, ingress_meaning(direction.policy, direction.routed), flags)
+    else:
+        mark = cookie(Kind.EXIT, digest(direction.reply, direction.chain, position), flags)
+    rules = tuple((priority, join(match, place)) for priority, match in direction.matches)
+    return Gate(start.dpid, start.port, rules, mark, (), vlan_vid, eth_type)
+
+
+def _split_by_class(gate: Gate, by_path: dict[int, _Way], split: Split) -> Iterator[Gate]:
+    """The gate itself takes class 0. At the edge, each other class has gates of its own, and so counters."""
+    usual = by_path.get(split.routes[0]) or next(iter(by_path.values()))
+    yield gate._replace(choices=(Choice(1, *usual),))
+    for number in range(1, CLASSES):
+        way = by_path.get(split.routes[number], usual)
+        if way != usual or gate.cookie & COUNTED:
+            rules = tuple(
+                (priority + Priority.SPLIT_STEP, narrowed)
+                for priority, match in gate.matches
+                for narrowed in class_matches(match, number, split.protocols)
+            )
+            yield gate._replace(matches=rules, cookie=gate.cookie | SPLIT, choices=(Choice(1, *way),))
+
+
+def _split_by_hash(gate: Gate, by_path: dict[int, _Way], paths: Sequence[Path]) -> Gate:
+    fallback = next(iter(by_path.values()))
+    if len(set(by_path.values())) == 1:
+        return gate._replace(choices=(Choice(1, *fallback),))
+    # With the same buckets at every gate, a switch that hashes alike keeps a connection on one route.
     weights = [max(1, round(path.share * _WEIGHTS)) for path in paths]
-    for start, by_path in ways.items():
-        fallback = next(iter(by_path.values()))
-        choices: tuple[Choice, ...] = (Choice(1, *fallback),)
-        if len(set(by_path.values())) > 1:
-            # The same buckets at every gate make a connection's hash pick the same route at each.
-            choices = tuple(Choice(weight, *by_path.get(n, fallback)) for n, weight in enumerate(weights))
-        position, flags = positions[start], REPLY if direction.reply else 0
-        place = exact(in_port=start.port, vlan_vid=vlan_vid)
-        if position is None:
-            flags |= COUNTED
-            position = direction.from_nat
-            place = place if position is not None else join(place, macs)
-        else:
-            place = join(place, macs)
-        if position is None:
-            mark = cookie(Kind.INGRESS, digest(direction.policy), flags)
-        else:
-            mark = cookie(Kind.EXIT, digest(direction.reply, direction.chain, position), flags)
-        rules = tuple((priority, join(match, place)) for priority, match in direction.matches)
-        yield Gate(start.dpid, start.port, rules, mark, choices, vlan_vid, eth_type)
+    choices = tuple(Choice(weight, *by_path.get(n, fallback)) for n, weight in enumerate(weights))
+    return gate._replace(choices=choices)
 
 
 class Ambiguous(Exception):
     """The switches could not tell where in its chain a packet is."""
 
 
-def make_lane(directions: Sequence[Direction], paths: Sequence[Path], vlan_vid: int, eth_type: int) -> Lane:
+def make_lane(
+    directions: Sequence[Direction],
+    paths: Sequence[Path],
+    vlan_vid: int,
+    eth_type: int,
+    split: Split | None = None,
+    opposite: Sequence[Path] = (),
+) -> Lane:
+    """Without `split`, select groups share out several paths. `opposite` are those of opposite requests."""
     gates: list[Gate] = []
     for direction in directions:
-        ways = [path.backwards() for path in paths] if direction.reply else paths
-        gates += _gates(direction, ways, vlan_vid, eth_type)
+        own = opposite if direction.opposite else paths
+        own = [path.backwards() for path in own] if direction.reply else own
+        for start, position, by_path in _ways(direction, own):
+            gate = _gate(direction, start, position, vlan_vid, eth_type)
+            gates += _split_by_class(gate, by_path, split) if split else [_split_by_hash(gate, by_path, own)]
     return tuple(gates)
+
+
+def multicast_lane(direction: Direction, src: Endpoint, tree: Tree, vlan_vid: int, eth_type: int) -> Lane:
+    return (_gate(direction, src, None, vlan_vid, eth_type)._replace(tree=tree),)
 
 
 def closed_lane(lane: Lane) -> Lane:

@@ -25,8 +25,10 @@ _PORT_NAMES = dict(
 class Priority:
     """All lie below Open vSwitch's default of 32768, so rules for unmanaged ports can go above them."""
 
-    MISS = 1
+    MISS = 2  # Ryu's example applications take every rule of priority 1 for their own
     LEVELS = 100  # four for each level of the classifier: catch, throttle, reply, request
+    # Added to a gate's priority, these lead into the level above, which the classifier keeps free.
+    SPLIT_STEP, ROUTED_STEP = 2, 4
     TRANSLATED = 20000
     DISCOVERY = 26000
     RESOLVE = 26002
@@ -45,9 +47,11 @@ class Kind:
     RESOLVE = 5  # takes ARP and neighbour discovery to a known host
 
 
-# A cookie is: 16 bits of owner, 2 spare, 2 flags, 4 of kind, 40 of meaning.
+# A cookie is: 16 bits of owner, 4 flags, 4 of kind, 40 of meaning.
 OWNER, OWNER_MASK = 0x7E6F << 48, 0xFFFF << 48
 COUNTED, REPLY = 1 << 45, 1 << 44
+OPPOSITE = 1 << 46  # for the connections of a two-way flow in which its two hosts swap roles
+SPLIT = 1 << 47  # takes one class of connections out of the gate just below it
 MEANING = (1 << 40) - 1
 # Group and meter ids have no cookie; ours are those with these top bytes, and this range.
 FAILOVER_IDS, SELECT_IDS = 0x7E << 24, 0x7F << 24

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from ryu_vnf_app.model.config import Labels
 from ryu_vnf_app.model.wiring import Abilities, switch_id
-from ryu_vnf_app.steering.fabric import SMALL_TABLE, Fabric, Part
+from ryu_vnf_app.steering.fabric import Fabric, Part
+from ryu_vnf_app.steering.guards import is_catch
 from ryu_vnf_app.steering.labels import LabelBook
 from ryu_vnf_app.steering.lanes import Gate, Lane
 from ryu_vnf_app.steering.rules import SELECT_IDS, Actions, Bucket, Entry, Group, Kind, Rule, digest
@@ -42,7 +43,7 @@ _NOTHING = Held((), [], [])
 
 def _style(abilities: Abilities) -> Abilities:
     """What decides the form of the rules: of the limit, only whether it leaves room for detours."""
-    return abilities._replace(max_rules=min(abilities.max_rules or SMALL_TABLE, SMALL_TABLE) // SMALL_TABLE)
+    return abilities._replace(max_rules=int(abilities.has_small_table))
 
 
 class Ruleset:
@@ -71,7 +72,13 @@ class Ruleset:
         old, new = self._guards.pop(dpid, set()), set(entries)
         for entry in new - old:
             self.wanted.hold(dpid, entry)
-        self._old_guards += [(dpid, entry) for entry in old - new]
+        for entry in old - new:
+            if entry.key in self.updates.installed.get(dpid, ()) or (
+                isinstance(entry, Rule) and is_catch(entry)
+            ):
+                self._old_guards.append((dpid, entry))
+            else:  # the switch may have refused it, and would go on doing so
+                self.wanted.release(dpid, entry)
         if new:
             self._guards[dpid] = new
 
@@ -137,9 +144,13 @@ class Ruleset:
         return held
 
     def _actions(self, gate: Gate, held: Held) -> Actions:
+        cargo = self.labels.cargo(gate.vlan_vid, gate.eth_type)
+        if gate.tree:
+            actions, parts = self.fabric.branch(self.labels.first_branching(gate.tree, cargo), labelled=False)
+            held.parts.extend(parts)
+            return actions
         if not gate.choices:
             return ()
-        cargo = self.labels.cargo(gate.vlan_vid, gate.eth_type)
         alone = len(gate.choices) == 1
         buckets = []
         for choice in gate.choices:
@@ -164,9 +175,10 @@ def rules_needed(lane: Lane) -> Counter[int]:
     for gate in lane:
         needed[gate.dpid] += len(gate.matches)
         needed.update(step.dpid for choice in gate.choices for step in choice.leg[1:])
+        needed.update(fork.dpid for fork in gate.tree[1:])
     return needed
 
 
 def switches_of(lane: Lane) -> set[int]:
     crossed = {step.dpid for gate in lane for choice in gate.choices for step in choice.leg}
-    return crossed.union(gate.dpid for gate in lane)
+    return crossed.union((gate.dpid for gate in lane), (fork.dpid for gate in lane for fork in gate.tree))

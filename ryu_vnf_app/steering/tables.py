@@ -5,7 +5,7 @@ It serves `trace`, `verify`, and the adoption of rules after a restart.
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import product
@@ -28,7 +28,8 @@ from ryu_vnf_app.steering.rules import (
 
 Output = tuple[int, Headers]
 _INDEXED = ("in_port", "eth_dst", "vlan_vid")
-_LONGEST_JOURNEY = 1000
+_LONGEST_JOURNEY = 5000
+_SET_ORDER, _FIELDS_ARE_SET = {"pop_vlan": 0, "pop_mpls": 1, "push_mpls": 2, "push_vlan": 3, "output": 5}, 4
 
 
 def _index_key(match: Match) -> tuple[Optional[int], ...]:
@@ -78,12 +79,18 @@ class Table:
                 if group.type != "all" and chosen:
                     chosen = [chosen[bucket % len(chosen) if group.type == "select" else 0]]
                 for each in chosen:
-                    # Only a foreign group can hold another. Its packets count as gone who knows where.
-                    inner = tuple(("output", NORMAL) if a[0] == "group" else a for a in each.actions)
-                    outputs += self.apply(inner, headers, down, bucket)
+                    outputs += self.apply(_as_action_set(each.actions), headers, down, bucket)
             else:
                 _change(headers, name, value)
         return outputs
+
+
+def _as_action_set(actions: Actions) -> Actions:
+    """What a bucket does: of each kind of action only the last, in a fixed order. A group hides an output."""
+    last = dict(actions)
+    if last.pop("group", None) is not None:
+        last["output"] = NORMAL  # only a foreign group holds another; its packets go who knows where
+    return tuple(sorted(last.items(), key=lambda action: _SET_ORDER.get(action[0], _FIELDS_ARE_SET)))
 
 
 def _change(headers: Headers, name: str, value: int) -> None:
@@ -128,8 +135,9 @@ class Leap(NamedTuple):
 class Journey:
     leaps: list[Leap] = field(default_factory=list)
     outcome: Literal["delivered", "controller", "dropped", "loop"] = "dropped"
-    # Each copy that left the network: where, as what, and how many instances it had crossed by then.
-    deliveries: list[tuple[Endpoint, Headers, int]] = field(default_factory=list)
+    # Each copy that left the network: where, as what, and the instances that it had crossed.
+    deliveries: list[tuple[Endpoint, Headers, tuple[Passage, ...]]] = field(default_factory=list)
+    unmatched: int = 0  # copies that met no rule
 
     @property
     def passages(self) -> list[Passage]:
@@ -145,14 +153,16 @@ def follow(
     only: Callable[[Rule], bool] | None = None,
 ) -> Journey:
     """Pushes one packet through the tables. `only` hides all other rules from it."""
-    journey, crossed = Journey(), 0
-    moving: tuple[Endpoint, Headers] | None = start, headers
-    while moving is not None:
-        at, headers = moving[0], {**moving[1], "in_port": moving[0].port}
-        moving, table, down = None, tables.get(at.dpid, Table()), wiring.down.get(at.dpid, ())
+    journey = Journey()
+    moving: deque[tuple[Endpoint, Headers, tuple[Passage, ...]]] = deque([(start, headers, ())])
+    while moving:
+        at, headers, crossed = moving.popleft()
+        headers = {**headers, "in_port": at.port}
+        table, down = tables.get(at.dpid, Table()), wiring.down.get(at.dpid, ())
         rule = max(filter(only, table.matching(headers)), key=lambda rule: rule.priority, default=None)
         if rule is None:
-            break
+            journey.unmatched += 1
+            continue
         if len(journey.leaps) == _LONGEST_JOURNEY:
             journey.outcome = "loop"
             break
@@ -166,14 +176,13 @@ def follow(
                 continue
             elif passage is not None:
                 journey.leaps[-1].passages.append(passage)
-                crossed += 1
-                if passage.out_port is not None:
-                    moving = (
-                        Endpoint(at.dpid, passage.out_port),
-                        passage.rewrite(sent) if passage.rewrite else sent,
-                    )
+                if passage.out_port is None:  # a tap has seen the copies that leave after its own
+                    crossed += (passage,)
+                else:
+                    sent = passage.rewrite(sent) if passage.rewrite else sent
+                    moving.append((Endpoint(at.dpid, passage.out_port), sent, (*crossed, passage)))
             elif out in wiring.trunks:
-                moving = wiring.trunks[out], sent
+                moving.append((wiring.trunks[out], sent, crossed))
             else:
                 journey.deliveries.append((out, sent, crossed))
     if journey.deliveries:

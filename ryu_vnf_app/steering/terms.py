@@ -24,6 +24,7 @@ class Term(NamedTuple):
     target: Optional[Ingress] = None  # and the receiver
     fragment: bool = False
     level: int = 0
+    both_ways: bool = False  # requests that would be requests with their ends swapped as well
 
     @property
     def catch_priority(self) -> int:

@@ -5,7 +5,11 @@ the changes may take effect in any order, or only in part.
 
 1. Guards are added, and gates at the edge that are no longer wanted are closed.
 2. Groups, label rules and the gates behind instances are added. No packet reaches them yet.
-3. Entries are replaced, and gates at the edge are opened.
+3. Label rules and groups are replaced. One that an earlier controller left may lead anywhere until then.
+4. Gates are replaced, and those at the edge are opened.
+
+The gates of a split count as being at the edge wherever they stand: they take packets from the gate below
+them for as long as they are there.
 
 What is no longer wanted goes in a later update, once the packets in flight have left it.
 """
@@ -18,11 +22,17 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from ryu_vnf_app.steering.exits import Exits
-from ryu_vnf_app.steering.rules import Entry, Key, Kind, Meter, Rule
+from ryu_vnf_app.steering.rules import SPLIT, Entry, Key, Kind, Meter, Rule
 from ryu_vnf_app.steering.wanted import Place, Wanted
 
-_AT_THE_EDGE = (Kind.INGRESS, Kind.RESOLVE)
 _MOST_REMOVALS = 2000  # in one update, which keeps each short
+
+
+def _is_at_the_edge(entry: Entry) -> bool:
+    """Whether packets reach it without any other rule of its lane sending them there."""
+    return isinstance(entry, Rule) and (
+        entry.kind in (Kind.INGRESS, Kind.RESOLVE) or bool(entry.cookie & SPLIT)
+    )
 
 
 @dataclass
@@ -54,6 +64,12 @@ class Updates:
         self._vanished: dict[Place, tuple[Rule, float | None]] = {}
         self._condemned: set[Place] = set()
         self._written_since: dict[int, set[Key]] = {}  # for each switch that is being observed
+        self._rewritten: dict[int, set[Key]] = {}
+
+    def take_rewritten(self, dpid: int) -> set[Key]:
+        """The entries that were replaced or removed since the last call: their counters mix two meanings."""
+        keys, self._rewritten[dpid] = self._rewritten.get(dpid, set()), set()
+        return keys
 
     def observe(self, dpid: int, entries: Iterable[Entry], differences: list[Entry]) -> Iterator[None]:
         """Takes what a switch holds at this moment, and adds to `differences` where that is news.
@@ -124,6 +140,8 @@ class Updates:
             if dpid in self._written_since:
                 self._written_since[dpid].add(entry.key)
             old = table.pop(entry.key, None)
+            if old is not None and dpid in self._rewritten:
+                self._rewritten[dpid].add(entry.key)
             if isinstance(old, Rule) and old.kind == Kind.EXIT:
                 self.exits.discard(dpid, old)
         for entry in write.remove:
@@ -153,7 +171,7 @@ class Updates:
         self._wanted.touched.clear()
         if self.removing and self._leaving:
             self._pending |= self._leaving
-        phases: list[Phase] = [defaultdict(Write) for _ in range(3)]
+        phases: list[Phase] = [defaultdict(Write) for _ in range(4)]
         for place in self._pending:
             self._compare(place, phases)
         if not any(phases):
@@ -175,8 +193,7 @@ class Updates:
             return
         if want is None:
             assert have is not None
-            at_the_edge = isinstance(have, Rule) and have.kind in _AT_THE_EDGE
-            if (self.removing and at_the_edge) or place in self._condemned:
+            if (self.removing and _is_at_the_edge(have)) or place in self._condemned:
                 phases[0][dpid].remove.append(have)
             else:
                 self._leaving.add(place)
@@ -186,8 +203,10 @@ class Updates:
         kind = want.kind if isinstance(want, Rule) else None
         if kind == Kind.GUARD or isinstance(want, Meter):
             number = 0
+        elif have is None:
+            number = 3 if _is_at_the_edge(want) else 1
         else:
-            number = 2 if have is not None or kind in _AT_THE_EDGE else 1
+            number = 2 if kind in (Kind.LABEL, None) else 3
         write = phases[number][dpid]
         (write.add if have is None else write.replace).append(want)
 

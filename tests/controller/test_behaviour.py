@@ -86,9 +86,10 @@ def test_a_flow_larger_than_an_instance_is_split_and_joined_again(net):
     client, server = net.streams[0][:2]
     net.until(lambda: len(net.operations.flows()[0].routes) == 2 and net.controller.settled)
     ways = [
-        (net.reach(client, server, 80, port), net.reach(server, client, port, 80)) for port in (1000, 1001)
+        (net.reach(client, server, 80, port), net.reach(server, client, port, 80))
+        for port in range(1000, 1016)
     ]
-    assert ways[0][0] != ways[1][0] and all(there == back for there, back in ways)
+    assert len({tuple(there) for there, _ in ways}) == 2 and all(there == back for there, back in ways)
     talk(net, 2)
     net.until(lambda: len(net.managed) == 1)
 

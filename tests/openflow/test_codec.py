@@ -85,7 +85,7 @@ def test_a_rule_is_read_back_as_it_was_written(seed):
     tail = codec.encode_match(rule.match) + codec.encode_instructions(rule.actions)
     record = struct.pack("!HB9xH10xQQQ", 48 + len(tail), 3, rule.priority, rule.cookie, 1, 99) + tail
     assert list(codec.decode_rules(record * 2)) == [(3, rule)] * 2
-    assert list(codec.decode_counters(record)) == [(rule.key, 99)]
+    assert list(codec.decode_counters(record)) == [(rule.key, 1, 99)]
     (theirs,) = ofproto_parser.msg(
         DATAPATH,
         4,

@@ -35,7 +35,8 @@ def winner(classified, headers):
     taking = [term for term in classified.terms if matches(term.match, headers)]
     top = [term for term in taking if term.level == max(each.level for each in taking)]
     assert len({term.policy and term.policy.name for term in top}) <= 1
-    assert top == classified.classify(headers, Endpoint(1, 1), None, None)
+    assert top[:1] == list(filter(None, [classified.classify(headers, Endpoint(1, 1), None, None)]))
+    assert len({term.reply for term in top}) <= 1
     return top[0] if top else None
 
 
@@ -76,7 +77,7 @@ def test_the_first_match_wins_and_a_fragment_crosses_every_chain_that_it_may_owe
         for ports in [(a, b) for a in range(1, 5) for b in range(1, 5)]:
             (number, ways), term = owed(policies, src, dst, *ports), winner(classified, udp(src, dst, *ports))
             assert (term and term.policy.name) == (None if number is None else f"p{number}")
-            assert term is None or term.reply in ways
+            assert term is None or term.reply == ways[0]  # what matches as written is a request
             if number is not None and policies[number][1] and (fragment is None or fragment.policy):
                 ahead = iter(fragment.policy.chain)
                 assert fragment.reply in ways and all(name in ahead for name in policies[number][1])

@@ -4,12 +4,14 @@ A packet may rest anywhere while the tables change, so the test keeps every stat
 """
 
 import random
+from itertools import product
 
 import networkx as nx
 import pytest
 
 from ryu_vnf_app.model.config import Config, Labels
 from ryu_vnf_app.model.wiring import ETH_IPV4, Abilities, Endpoint
+from ryu_vnf_app.steering.classes import CLASSES, Split
 from ryu_vnf_app.steering.classifier import Classifier
 from ryu_vnf_app.steering.guards import catches, guard_entries
 from ryu_vnf_app.steering.lanes import Direction, Path, Visit, make_lane
@@ -104,20 +106,19 @@ class Bench:
             for t in terms
         ]
         paths = [self.random_path(flow, share) for share in self.rng.choice(self.shares)]
-        return make_lane(directions, paths, self.vlan_vid, ETH_IPV4)
+        by_hash = len(paths) == 1 or ("tap" not in chain and self.rng.random() < 0.3)
+        split = None if by_hash else Split(tuple(self.rng.choices((0, 1), k=CLASSES)), (17,))
+        return make_lane(directions, paths, self.vlan_vid, ETH_IPV4, split)
 
     def fresh_packets(self):
         for flow in FLOWS:
-            ends = [(flow[0], 5000), (flow[1], flow[2] or 9)]
-            for reply in (False, True):
+            for reply, bucket in product((False, True), (0, 1)):
+                ends = [(flow[0], 5008 + 2 * bucket), (flow[1], flow[2] or 9)]  # two classes, and two hashes
                 (src, src_port), (dst, dst_port) = ends[:: -1 if reply else 1]
                 headers = {"eth_src": src + 2, "eth_dst": dst + 2, "eth_type": ETH_IPV4, "ip_proto": 17}
                 headers.update(ipv4_src=0x0A000001 + src, ipv4_dst=0x0A000001 + dst, vlan_vid=self.vlan_vid)
                 headers.update(udp_src=src_port, udp_dst=dst_port)
-                yield from (
-                    (flow, reply, bucket, self.hosts[src], frozenset(headers.items()), ())
-                    for bucket in (0, 1)
-                )
+                yield flow, reply, bucket, self.hosts[src], frozenset(headers.items()), ()
 
     def move(self, packet, down):
         flow, reply, bucket, at, fields, crossed = packet

@@ -22,6 +22,18 @@ class Firewall(Record):
     rules: list[FirewallRule] = Field(default_factory=list, description="The first match wins.")
     default: Literal["accept", "drop"] = "accept"
 
+    @property
+    def needs_replies_told_apart(self) -> bool:
+        """Whether it passes requests to some port, and would drop their answers if taken for requests."""
+        accepted = [rule for rule in self.rules if rule.action == "accept"]
+        answered = {(rule.proto, rule.src_port) for rule in accepted}
+        drops_the_rest = self.default == "drop" or any(
+            rule.action == "drop" and not rule.dst_port for rule in self.rules
+        )
+        return drops_the_rest and any(
+            rule.dst_port and (rule.proto, rule.dst_port) not in answered for rule in accepted
+        )
+
 
 class StatefulFirewall(Record):
     """The rules judge new connections from the clients' side. Only their replies come back."""

@@ -44,7 +44,11 @@ class SwitchSettings(Record):
     groups: Optional[bool] = None
     meters: Optional[bool] = None
     port_masks: Optional[bool] = Field(None, description="Whether it matches TCP and UDP ports under a mask.")
+    icmpv6_type: Optional[bool] = Field(None, description="Whether it matches neighbour discovery.")
     max_rules: Optional[int] = Field(None, gt=0)
+    counter_refresh_s: Optional[Seconds] = Field(
+        None, description="Between its updates of a rule's counters."
+    )
     ports: list[PortSettings] = Field(default_factory=list)
 
     @model_validator(mode="after")
