@@ -101,7 +101,7 @@ class Discovery:
 
     def on_frame_while_down(self, at: Endpoint, port: Port) -> None:
         """A frame is better evidence than the port's state, unless it may be older than that."""
-        if port.is_internal and self._world.now > port.described_at + _LATE_S:
+        if port.is_out_of_sight and self._world.now > port.described_at + _LATE_S:
             port.carries, self._world.shaken = True, True
             port.relearn()
             self._probe_soon(at.dpid)

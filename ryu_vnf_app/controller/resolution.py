@@ -55,7 +55,7 @@ class Resolution:
         self._recent.note(data, came_from)
         for dpid, switch in topology.switches.items():
             if topology.connects(came_from.dpid, dpid):
-                ports = [port for port in switch.edge_ports() if also_back or (dpid, port) != came_from]
+                ports = [port for port in switch.flood_ports() if also_back or (dpid, port) != came_from]
                 if ports:
                     self._wire.emit(dpid, data, ports)
 

@@ -159,9 +159,11 @@ class World:
         return self.config.labels.kind == "vlan" and low <= vlan_vid & ~VLAN_PRESENT <= high
 
     def is_ours(self, src_mac: int, port: Port) -> bool:
-        """Whether a frame is the controller's own, or chatter of the machine that a switch runs on."""
-        is_host = port.is_internal and src_mac == port.description.mac
-        return src_mac == CONTROLLER_MAC or (src_mac in self.switch_macs and not is_host)
+        """Whether a frame is the controller's own, or chatter of a switch's machine from a cable's far end.
+
+        A host on an internal port has that port's own address.
+        """
+        return src_mac == CONTROLLER_MAC or (src_mac in self.switch_macs and src_mac != port.description.mac)
 
     def first_guess_mbps(self, policy: Policy | None) -> float:
         """The rate to place a new flow with. That matters most where it can never be moved again."""

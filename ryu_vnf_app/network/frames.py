@@ -25,6 +25,7 @@ from ryu_vnf_app.model.wiring import (
     TRANSPORTS,
     VLAN_PRESENT,
     Headers,
+    is_multicast,
 )
 
 Address = Union[IPv4Address, IPv6Address]
@@ -61,9 +62,13 @@ class Frame(NamedTuple):
     def announces(self) -> bool:
         """Whether it tells everyone, unasked, where an address now is."""
         headers = self.headers
-        if "arp_spa" in headers:
-            return headers["arp_spa"] == headers["arp_tpa"]
-        return headers.get("icmpv6_type") == ADVERTISEMENT and headers["eth_dst"] >> 32 == 0x3333
+        return is_multicast(headers["eth_dst"]) and (
+            self._names_itself or headers.get("icmpv6_type") == ADVERTISEMENT
+        )
+
+    @property
+    def _names_itself(self) -> bool:
+        return "arp_spa" in self.headers and self.headers["arp_spa"] == self.headers["arp_tpa"]
 
     @property
     def is_housekeeping(self) -> bool:
@@ -84,6 +89,8 @@ class Frame(NamedTuple):
         """The address that the sender of such a frame says is its own."""
         headers = self.headers
         found: Optional[Address] = None
+        if self._names_itself and not self.announces:
+            return None  # the former owner's answer to an announcement, sent just before it gives way
         if "arp_spa" in headers:
             found = IPv4Address(headers["arp_spa"])
         elif "ipv6_nd_target" in headers:

@@ -11,7 +11,6 @@ from ryu_vnf_app.model.wiring import LOCAL_PORT, Abilities, switch_id
 from ryu_vnf_app.network.counters import Freshness
 
 Role = Literal["new", "edge", "trunk", "instance", "unmanaged"]
-_TAP_MBPS = 10
 _NO_OVERRIDES = SwitchSettings(switch=0)
 
 
@@ -33,9 +32,7 @@ class Port:
     declared: str = "auto"  # the configuration's role, or `instance`
     declared_mbps: Optional[float] = None
     described_at: float = 0
-    # Frames have come from it although the switch calls it down, as Open vSwitch does with an internal port
-    # that was moved to another network namespace.
-    carries: bool = False
+    carries: bool = False  # frames have come from it, although it is out of the switch's sight
     probe_at: float = 0  # when a probe last came through it, either way
 
     @property
@@ -43,9 +40,9 @@ class Port:
         return self.description.up or self.carries
 
     @property
-    def is_internal(self) -> bool:
-        """Whether it may be an interface of the switch's machine: a host that has the port's MAC address."""
-        return self.description.number == LOCAL_PORT or (self.description.mbps or 0) <= _TAP_MBPS
+    def is_out_of_sight(self) -> bool:
+        """Open vSwitch calls an internal port in another network namespace down, and gives it no address."""
+        return not self.description.up and not self.description.mac
 
     @property
     def mbps(self) -> float | None:
@@ -119,6 +116,14 @@ class Switch:
         return next(
             (number for number, port in self.ports.items() if port.description.name == reference), None
         )
+
+    def flood_ports(self) -> list[int]:
+        """Also those that may have a host, which would then answer."""
+        return [
+            number
+            for number, port in self.ports.items()
+            if (port.role == "edge" if port.up else port.is_out_of_sight and port.role in ("new", "edge"))
+        ]
 
     def edge_ports(self) -> list[int]:
         return [number for number, port in self.ports.items() if port.up and port.role == "edge"]
