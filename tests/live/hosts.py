@@ -1,10 +1,10 @@
 """A Mininet host, as tests use it."""
 
 import os
-import re
 import socket
 import subprocess
 import threading
+import time
 from contextlib import suppress
 
 from mininet_topos.lab.isolation import network_of
@@ -49,12 +49,29 @@ class Host:
         return Capture(self._lab.pump, self.wire())
 
     def ping(self, address, count=1, size=56, wait_s=1):
-        """How many answers came."""
-        output = self.popen(
-            "ping", "-n", "-c", count, "-i", 0.02, "-W", wait_s, "-s", size, address
-        ).communicate()[0]
-        found = re.search(r"(\d+) received", output)
-        return int(found[1]) if found else 0
+        """How many answers came. The ping command would give the last one only two round trips' time."""
+        ipv6, mark, answered = ":" in str(address), os.urandom(2), set()
+        family, protocol, request, reply = (
+            (socket.AF_INET6, 58, 128, 129) if ipv6 else (socket.AF_INET, 1, 8, 0)
+        )
+        with network_of(self._namespace):
+            sock = socket.socket(family, socket.SOCK_RAW, protocol)
+            target = socket.getaddrinfo(str(address), 0, family, flags=socket.AI_NUMERICHOST)[0][4]
+        with sock:
+            for number in range(1, count + 1):
+                body = mark + number.to_bytes(2, "big") + bytes(size)
+                checksum = -(request * 256 + int.from_bytes(mark, "big") + number) % 0xFFFF
+                with suppress(OSError):  # it counts as lost
+                    sock.sendto(bytes([request, 0]) + checksum.to_bytes(2, "big") + body, target)
+                deadline = time.monotonic() + (wait_s if number == count else 0.02)
+                while len(answered) < count and (left := deadline - time.monotonic()) > 0:
+                    sock.settimeout(left)
+                    with suppress(OSError):
+                        packet = sock.recv(1 << 16)
+                        message = packet if ipv6 else packet[(packet[0] & 15) * 4 :]
+                        if message[0] == reply and message[4:6] == mark and len(message) == 8 + size:
+                            answered.add(message[6:8])
+        return len(answered)
 
     def move(self, switch):
         """Plugs its cable into another switch. The host notices nothing, and says nothing."""
