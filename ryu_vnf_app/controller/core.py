@@ -390,6 +390,8 @@ class Controller:
             self.steerer.roll_back(set(refusing))
             for dpid, refusals in refusing.items():
                 self.membership.on_refused(dpid, refusals)
+            self.guarding.due = True  # or the next update would send the refused guards again
+            self.guarding.refresh(self.membership.idle)
             self.planning.repair()
             self.planning.hold_off(_AFTER_REFUSAL_S)
             return
