@@ -61,9 +61,9 @@ class Metering:
             gained *= 0 if known is None else 1 if switch.counts_bytes else self._packet_bytes(dpid)
             if not refresh_s:
                 self._book(owner, gained)
-            elif (
-                spread := slow.setdefault(key, SlowCounter(world.now)).spread(gained, world.now, refresh_s)
-            ) is not None:
+                continue
+            counter = slow.setdefault(key, SlowCounter(world.now, new=known is None))
+            if (spread := counter.spread(gained, world.now, refresh_s)) is not None:
                 self._book(owner, spread)
         if last:
             self._totals[dpid] = self._fresh.pop(dpid)

@@ -42,19 +42,25 @@ class Freshness:
 class SlowCounter:
     """Spreads what a seldom refreshed counter gains over the readings that follow, to avoid spikes."""
 
-    __slots__ = ("_changed_at", "_per_s", "_read_at")
+    __slots__ = ("_changed_at", "_new", "_per_s", "_read_at")
 
-    def __init__(self, now: float) -> None:
+    def __init__(self, now: float, new: bool = False) -> None:
+        """`new`: it has only just begun to count, so its first refresh covers part of a period."""
         self._changed_at = self._read_at = now
+        self._new = new
         self._per_s: float | None = None
 
     def spread(self, gained: float, now: float, refresh_s: float) -> float | None:
         """The gain to book for this reading. None until the counter has been refreshed once."""
         elapsed, self._read_at, unchanged_s = now - self._read_at, now, now - self._changed_at
         if gained:
-            first = not self._per_s
-            self._per_s = gained / (refresh_s if first else max(unchanged_s, refresh_s / 2))
-            self._changed_at = now
+            if self._per_s:
+                self._per_s = gained / max(unchanged_s, refresh_s / 2)
+            elif not self._new:
+                self._per_s = gained / refresh_s
+            elif unchanged_s >= refresh_s / 2:  # a younger counter's age is too uncertain to divide by
+                self._per_s = gained / min(unchanged_s, refresh_s)
+            self._changed_at, self._new = now, False
         elif unchanged_s > _PATIENCE * refresh_s + elapsed:
             self._per_s = 0.0
         return None if self._per_s is None else self._per_s * elapsed
