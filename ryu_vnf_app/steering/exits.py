@@ -32,6 +32,12 @@ class Exits:
             if not by_pair:
                 del self._by_port[port]
 
+    def holds(self, dpid: int, rule: Rule) -> bool:
+        """Whether a gate takes these packets for the same point of a chain, at whichever priority."""
+        port, pair = _place(dpid, rule.match)
+        gates = self._by_port.get(port, {}).get(pair, {}).values()
+        return any(each.match == rule.match and not (each.cookie ^ rule.cookie) & MEANING for each in gates)
+
     def rivals(self, dpid: int, rule: Rule) -> Iterator[Rule]:
         """Gates that take some of the packets of this new one, for another point of a chain."""
         port, pair = _place(dpid, rule.match)

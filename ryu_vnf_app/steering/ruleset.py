@@ -12,7 +12,7 @@ from ryu_vnf_app.steering.fabric import Fabric, Part
 from ryu_vnf_app.steering.guards import is_catch
 from ryu_vnf_app.steering.labels import LabelBook
 from ryu_vnf_app.steering.lanes import Gate, Lane
-from ryu_vnf_app.steering.rules import SELECT_IDS, Actions, Bucket, Entry, Group, Kind, Rule, digest
+from ryu_vnf_app.steering.rules import COUNTED, SELECT_IDS, Actions, Bucket, Entry, Group, Kind, Rule, digest
 from ryu_vnf_app.steering.terms import without_port_masks
 from ryu_vnf_app.steering.updates import Updates
 from ryu_vnf_app.steering.wanted import Wanted
@@ -132,6 +132,13 @@ class Ruleset:
         ]
         if waits:
             raise MustWait(for_own_lane=any(waits))
+        # Another flow feeds a gate at a NAT. It may be of a former chain, with no rival left to show it.
+        if self.catches_changing and any(
+            rule.kind == Kind.EXIT and rule.cookie & COUNTED and not self.updates.exits.holds(dpid, rule)
+            for dpid, rule in new.entries
+            if isinstance(rule, Rule)
+        ):
+            raise MustWait(for_own_lane=False)
 
     def _compile(self, lane: Lane) -> Held:
         held = Held(lane, [], [])
