@@ -143,6 +143,8 @@ class Flows:
         while name in self.by_id:
             name += "'"
         flow = self.by_id[name] = self.by_key[key] = Flow(name, key, policy, src, dst, now)
+        # A reply in fragments first shows what it is behind the NAT, where nothing asks for their rules.
+        flow.fragments = key.addresses is not None
         for host in (key.src, key.dst):
             self.by_host[host].add(flow)
         self._opener[flow] = opener
