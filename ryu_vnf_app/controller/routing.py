@@ -358,7 +358,9 @@ class Router:
                 instance = world.instances.get(call.instance)
                 if instance is None or (instance.function, instance.ports) != (call.function, visit.ports):
                     return False
-                if instance.dpid != course.walk[call.hop] or (instance.retired and instance.appliance):
+                # A NAT's successor may need its addresses, and so cannot start before it is given up.
+                ends_now = instance.retired and (instance.appliance or instance.addresses)
+                if instance.dpid != course.walk[call.hop] or ends_now:
                     return False
         for out, arrival in (trunk for path in steered.paths + steered.opposite for trunk in path.trunks):
             link = world.topology.links.get(out)
