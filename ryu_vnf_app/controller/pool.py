@@ -86,11 +86,12 @@ class Pool:
             instance.draining_since = (instance.draining_since or world.now) if draining else None
         self._judge_all()
 
-    def _revision(self, function: str) -> str:
+    def _revision(self, function: str, with_meanings: bool = True) -> str:
+        """For a NAT, it includes what its addresses mean: behind it, they decide a connection's chain."""
         settings = self._world.config.functions[function]
-        return (
-            f"{digest(settings.run and settings.run.model_dump_json(exclude_defaults=True), settings.tap):x}"
-        )
+        program = settings.run and settings.run.model_dump_json(exclude_defaults=True)
+        meanings = self._world.book.address_meanings(function) if with_meanings else []
+        return f"{digest(program, settings.tap, *meanings):x}"
 
     def _is_current(self, instance: LiveInstance) -> bool:
         function = self._world.config.functions.get(instance.function)
@@ -249,6 +250,9 @@ class Pool:
                     world.now,
                     asked_at - _INFANCY_S,
                 )
+                known = each.function in world.config.functions
+                if known and each.revision == self._revision(each.function, with_meanings=False):
+                    found.revision = self._revision(each.function)  # a release that kept none started it
                 self._instances[each.id], world.shaken = found, True
         alive = {each.id for each in result if each.alive}
         for instance in self._managed_at(dpid):

@@ -95,6 +95,13 @@ class Rulebook:
         chain = [] if policy is None else policy.chain
         return next((position for position, name in enumerate(chain) if name in self.slots), None)
 
+    def address_meanings(self, function: str) -> list[tuple[str, int]]:
+        """What decides which of a NAT's addresses a connection gets. It keeps that one for life."""
+        slots = list(self.slots.get(function, {}).items())
+        while slots and slots[-1][1] == 0:  # the first address is for all the rest
+            slots.pop()
+        return [(self.policies[name].match.model_dump_json(exclude_defaults=True), n) for name, n in slots]
+
     def address_groups(self, function: str) -> list[tuple[IPv4Address, ...]]:
         """The addresses of a built-in NAT, in the shares that its instances get."""
         run = self.config.functions[function].run
