@@ -77,6 +77,7 @@ class Flow:
     planned_mbps: tuple[float, float] = (0, 0)
     measured: bool = False  # or else those rates are a guess
     fragments: bool = False  # rules for fragments are installed once one has been seen
+    source: Optional[Address] = None  # of the packet that opened a multicast flow
     two_way: bool = False  # both hosts send requests, and those share their instances
 
     # Where it is split, for each class of connections: its course, its rate, and the rate to plan with.

@@ -127,6 +127,7 @@ class Intake:
                 self._streams[key] = world.now + _STREAM_S
             elif self._has_room(sender, port):
                 flow = self._open(key, term, sender, sender, sender)
+                flow.source = frame.address("src")
         if flow is not None:
             self._widen(flow, term)
 

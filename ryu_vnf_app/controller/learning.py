@@ -8,7 +8,7 @@ from ipaddress import IPv4Address
 from ryu_vnf_app.controller import drops
 from ryu_vnf_app.controller.resolution import Resolution
 from ryu_vnf_app.controller.world import World, mac_of
-from ryu_vnf_app.model.wiring import Endpoint, mac_text
+from ryu_vnf_app.model.wiring import Endpoint, is_multicast, mac_text
 from ryu_vnf_app.network.frames import Frame
 from ryu_vnf_app.network.hosts import Host, HostKey
 from ryu_vnf_app.network.recent import RecentFrames
@@ -66,6 +66,8 @@ class Learning:
             return True
         if self._recent.came_from_elsewhere(frame.data, at):
             self._dropped.report(drops.LOOPED, world.port_name(at))
+        elif self._may_have_come_by_a_tree(key, frame):
+            world.journal.counters["packets_dropped_late"] += 1
         elif key not in world.hosts.by_key or move is None or move.left != at or frame.announces:
             return True
         elif world.now < move.times[-1] + _LATE_S:
@@ -74,6 +76,18 @@ class Learning:
             return True
         self._doubts.setdefault((key, at), world.now + _ASK_AFTER_S)
         return False
+
+    def _may_have_come_by_a_tree(self, key: HostKey, frame: Frame) -> bool:
+        """The switches send multicast to every edge port unseen, also into a cable that is not known yet."""
+        headers = frame.headers
+        if frame.resolves or not is_multicast(headers["eth_dst"]):
+            return False
+        # Routers that share a MAC address send from IP addresses of their own.
+        return any(
+            (flow.key.dst.mac, flow.key.eth_type) == (headers["eth_dst"], headers["eth_type"])
+            and flow.source in (None, frame.address("src"))
+            for flow in self._world.flows.by_host.get(key, ())
+        )
 
     def _has_room(self, at: Endpoint, port: Port, is_new: bool) -> bool:
         hosts, limits = self._world.hosts, self._world.config.limits
