@@ -1,14 +1,11 @@
 """The real controller on modelled switches, with a clock and a schedule that a seed decides.
 
 Changes take effect one at a time, in any order that barriers allow, and packets linger on the way. Every
-packet that reaches a host is judged by `Oracle`, which shares nothing with the controller's classifier.
+packet that reaches a host is judged by `Oracle`.
 """
 
 import random
-import struct
-from collections import Counter, deque
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections import deque
 from ipaddress import IPv4Address
 from itertools import count
 
@@ -19,149 +16,19 @@ from ryu_vnf_app.controller.outside import Refusal
 from ryu_vnf_app.controller.pace import Pace
 from ryu_vnf_app.controller.store import Store
 from ryu_vnf_app.model.config import Config
-from ryu_vnf_app.model.wiring import ETH_ARP, ETH_IPV4, ETH_PROBE, Abilities, Endpoint
-from ryu_vnf_app.network import frames
+from ryu_vnf_app.model.wiring import ETH_PROBE, Endpoint
+from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.network.switches import PortDescription
 from ryu_vnf_app.steering.rules import CONTROLLER, COUNTED, LOCAL, TABLE, Group, Rule
-from ryu_vnf_app.steering.tables import Table
-from ryu_vnf_app.vnf.driver import DriverError, Running
+from ryu_vnf_app.vnf.driver import DriverError
+from tests.controller.boxes import Box, Driver
+from tests.controller.oracle import Oracle
 from tests.controller.packets import Packet
+from tests.controller.switch import Switch
+from tests.controller.traffic import Datagram, Host, serial_in
 
 LONGEST_JOURNEY_S = 0.4  # under the controller's `in_flight_s`
 NO_COOKIE = 2**64 - 1
-
-
-class Switch:
-    def __init__(self, dpid):
-        self.dpid, self.abilities = dpid, Abilities(failover=True, select=True, meters=True)
-        self.ports, self.entries = {}, {}
-        self.packets, self.bytes = Counter(), Counter()  # by a rule's key, and by the port that sent them
-        self.has_table_port = True
-        self.connected = self.frozen = False
-        self.reachable = True
-        self.refuses = lambda entry: None  # or whether it is for lack of room
-        self.inbox, self.events = deque(), deque()
-        self.table = Table()
-
-    def change(self, key, entry):
-        if entry is None:
-            self.forget(key)
-        if key in self.entries:
-            self.table.remove(self.entries.pop(key))
-        if entry is not None:
-            self.entries[key] = entry
-            self.table.put(entry)
-        elif key[0] == -1:  # a group takes the rules that use it along
-            for rule in [rule for rule in self.table.rules if ("group", key[1]) in rule.actions]:
-                self.change(rule.key, None)
-
-    def count(self, key, packet):
-        self.packets[key] += 1
-        self.bytes[key] += packet.weight
-
-    def forget(self, key):
-        del self.packets[key], self.bytes[key]
-
-    def readings(self, keys):
-        return [(key, self.packets[key], self.bytes[key]) for key in keys]
-
-    def describe(self, port):
-        return PortDescription(
-            port, f"s{self.dpid}-eth{port}", 0xAA << 32 | self.dpid << 16 | port, self.ports[port], 1000
-        )
-
-
-@dataclass(eq=False)
-class Host:
-    number: int
-    at: Endpoint
-    received: list = field(default_factory=list)
-
-    @property
-    def mac(self):
-        return self.number
-
-    @cached_property
-    def ip(self):
-        return IPv4Address("10.0.0.0") + self.number
-
-
-@dataclass
-class Box:
-    id: str
-    function: str
-    ends: list
-    hung: bool = False
-
-
-class Oracle:
-    """The configurations that may be in force, and what each demands of a packet."""
-
-    def __init__(self):
-        self.configs = []  # each with the time after which no packet may enter under it
-
-    def demands(self, config, sender, receiver, ports):
-        for policy in config.policies:
-            ways = [(sender, receiver, ports, False), (receiver, sender, ports[::-1], True)]
-            found = [
-                (policy, reply)
-                for client, server, (src_port, dst_port), reply in ways[: 1 + policy.symmetric]
-                if self.takes(policy.match, client, server, src_port, dst_port)
-            ]
-            if found:
-                return found
-        return [(None, False)]
-
-    def takes(self, match, client, server, src_port, dst_port):
-        ingress = match.ingress
-        return (
-            all(net is None or host.ip in net for net, host in ((match.src, client), (match.dst, server)))
-            and all(
-                ranges is None or any(low <= port <= high for low, high in ranges)
-                for ranges, port in ((match.src_port, src_port), (match.dst_port, dst_port))
-            )
-            and match.proto in (None, 17)
-            and (
-                ingress is None
-                or (ingress.switch == client.at.dpid and ingress.port in (None, client.at.port))
-            )
-        )
-
-    def allows(self, packet, sender, receiver, ports):
-        went = [(box.function, backwards) for box, backwards in packet.crossed]
-        for config in (config for config, until in self.configs if packet.entered_at <= until):
-            for policy, reply in self.demands(config, sender, receiver, ports):
-                chain = [(name, reply) for name in (policy.chain if policy else [])][:: -1 if reply else 1]
-                ahead = iter(chain)
-                if went == chain or (
-                    policy and policy.on_failure == "bypass" and all(each in ahead for each in went)
-                ):
-                    return True
-        return False
-
-
-class Driver:
-    def __init__(self, net, dpid):
-        self.net, self.dpid = net, dpid
-
-    def start(self, spec):
-        if self.dpid in self.net.broken_sites:
-            raise DriverError("out of memory")
-        box = self.net.add_box(spec.id, spec.function, self.dpid)
-        ports = tuple(end.port for end in box.ends)
-        self.net.managed[spec.id] = Running(
-            spec.id, spec.function, self.dpid, ports, spec.revision, spec.addresses
-        )
-        return self.net.managed[spec.id]
-
-    def stop(self, name):
-        if self.net.managed.pop(name, None):
-            for end in self.net.boxes.pop(name).ends:
-                del self.net.behind[end]
-                self.net.set_port(end, None)
-
-    def running(self):
-        return [each for each in self.net.managed.values() if each.dpid == self.dpid]
 
 
 class Network:
@@ -181,7 +48,9 @@ class Network:
         self.config = {"functions": {}, "appliances": [], "sites": [], "policies": []}
         self.oracle, self.packets, self.chores = Oracle(), [], deque()
         self.streams = []  # sender, receiver, port and Mbit/s; each sends a packet at every tick
-        self.lingering, self.on_change, self.changes, self.sent = 0.0, lambda: None, 0, 0
+        self.lingering, self.on_change, self.changes = 0.0, lambda: None, 0
+        self.datagrams, self.handed_over = {}, {}  # by serial number
+        self.aliases = {}  # by request: whom its receiver last took for the sender
 
     def new_port(self, dpid):
         end = Endpoint(dpid, next(n for n in range(1, 999) if n not in self.switches[dpid].ports))
@@ -201,16 +70,21 @@ class Network:
         for end in self.trunks[index]:
             self.set_port(end, up)
 
-    def add_box(self, name, function, dpid):
-        box = self.boxes[name] = Box(name, function, [self.new_port(dpid), self.new_port(dpid)])
+    def add_box(self, name, function, dpid, tap=False, one_port=False):
+        ends = [self.new_port(dpid) for _ in range(1 if tap or one_port else 2)]
+        box = self.boxes[name] = Box(name, function, ends, tap=tap)
         self.behind.update(dict.fromkeys(box.ends, box))
         return box
 
-    def appliance(self, name, function, dpid, **function_settings):
-        box = self.add_box(name, function, dpid)
-        self.config["functions"].setdefault(function, {}).update(function_settings)
+    def appliance(self, name, function, dpid, one_port=False, rewrites=None, **function_settings):
+        settings = self.config["functions"].setdefault(function, {})
+        settings.update(function_settings)
+        box = self.add_box(name, function, dpid, settings.get("tap", False), one_port)
         ports = [end.port for end in box.ends]
         self.config["appliances"].append({"id": name, "function": function, "switch": dpid, "ports": ports})
+        if rewrites is not None:
+            self.config["appliances"][-1]["rewrites"] = {"src": rewrites}
+            box.addresses = (IPv4Address(rewrites),)
         return box
 
     def policy(self, name, chain, match=None, **settings):
@@ -273,10 +147,7 @@ class Network:
                 for key, each in switch.entries.items()
                 if isinstance(each, Rule) and each.cookie & COUNTED
             ]
-            readings = switch.readings(counted)
-            if not hasattr(self.controller, "on_all_counters"):
-                readings = [(key, size) for key, _, size in readings]
-            self.tell(switch, "on_counters", dpid, readings, True)
+            self.tell(switch, "on_counters", dpid, switch.readings(counted), True)
 
         self.order(dpid, answer)
 
@@ -320,11 +191,26 @@ class Network:
         self.apply(dpid, data, tuple(("output", port) for port in ports), in_port)
 
     def apply(self, dpid, data, actions, in_port=CONTROLLER):
+        packet = self.make_packet(Endpoint(dpid, in_port), data, len(data))
+        if packet.datagram is not None:
+            self.resume(packet, actions)
+
         def send(switch):
-            packet = Packet(Endpoint(dpid, in_port), frames.parse(data).headers, data, self.now, len(data))
+            packet.entered_at = self.now
             self.act(switch, packet, actions, NO_COOKIE)
 
         self.order(dpid, send)
+
+    def resume(self, packet, actions):
+        """A datagram that the controller sends has the past of the one that it was handed."""
+        dpid, before = packet.at.dpid, self.handed_over.get(packet.serial, packet)
+        packet.crossed, packet.alias, packet.mixed = before.crossed, before.alias, before.mixed
+        receiver = HostKey(packet.headers["vlan_vid"], packet.headers["eth_dst"])
+        packet.flooded = receiver not in self.controller.world.hosts.by_key
+        packet.released_without_table = packet.at.port != CONTROLLER and ("output", TABLE) not in actions
+        box = self.behind.get(Endpoint(dpid, actions[0][1])) if len(actions) == 1 else None
+        if box is not None and box.tap:  # the packet itself follows in another packet-out
+            before.crossed += ((box, None),)
 
     def close(self, dpid):
         """What the switch had already received may or may not take effect."""
@@ -339,42 +225,54 @@ class Network:
 
     # Packets.
 
+    def make_packet(self, at, data, weight):
+        packet, serial = Packet(at, data, self.now, weight), serial_in(data)
+        if serial in self.datagrams:
+            packet.serial, (packet.datagram, packet.sent_as) = serial, self.datagrams[serial]
+        return packet
+
     def inject(self, at, data, weight=100):
         if self.switches[at.dpid].ports.get(at.port):
-            self.arrive(Packet(at, frames.parse(data).headers, data, self.now, weight=weight))
+            self.arrive(self.make_packet(at, data, weight))
+
+    def frame(self, datagram):
+        serial = len(self.datagrams)
+        data = datagram.frame(serial)
+        self.datagrams[serial] = datagram, data
+        return data
 
     def datagram(self, sender, receiver, port, src_port=50000, vlan_vid=0):
-        self.sent += 1
-        ip = struct.pack("!BBHIBBH4s4s", 0x45, 0, 32, 0, 64, 17, 0, sender.ip.packed, receiver.ip.packed)
-        udp = struct.pack("!HHHHI", src_port, port, 12, 0, self.sent)
-        return frames.ethernet(receiver.mac, sender.mac, vlan_vid, ETH_IPV4, ip + udp)
+        return self.frame(Datagram(sender, receiver, port, src_port, vlan_vid=vlan_vid))
+
+    def post(self, datagram, weight=100):
+        self.inject(datagram.sender.at, self.frame(datagram), weight)
 
     def send(self, sender, receiver, port, src_port=50000, weight=100):
-        self.inject(sender.at, self.datagram(sender, receiver, port, src_port), weight)
+        self.post(Datagram(sender, receiver, port, src_port), weight)
 
     def arrive(self, packet, hops=0):
         assert hops < 200, "a packet loops"
-        switch, headers = self.switches[packet.at.dpid], {**packet.headers, "in_port": packet.at.port}
-        rules = list(switch.table.matching(headers))
-        if not rules:
-            return
-        top = max(rule.priority for rule in rules)
-        rule = self.rng.choice([rule for rule in rules if rule.priority == top])
-        switch.count(rule.key, packet)
-        packet.trail = (*packet.trail, (self.now, switch.dpid, rule))
-        self.act(switch, packet, rule.actions, rule.cookie, hops)
+        switch = self.switches[packet.at.dpid]
+        rules = switch.best_rules(packet.headers, packet.at.port)
+        if rules:
+            rule = self.rng.choice(rules) if len(rules) > 1 else rules[0]
+            switch.count(rule.key, packet)
+            packet.trail = (*packet.trail, (self.now, switch.dpid, rule))
+            self.act(switch, packet, rule.actions, rule.cookie, hops)
 
     def act(self, switch, packet, actions, cookie, hops=0):
-        # A switch sends nothing back out of its port, but does so to the controller.
-        headers = {**packet.headers, "in_port": 0 if packet.at.port == CONTROLLER else packet.at.port}
-        down = {port for port, up in switch.ports.items() if not up}
-        connection = headers.get("udp_src", 0) ^ headers.get("udp_dst", 0)
-        for port, sent in switch.table.apply(actions, headers, down, connection):
-            copy = replace(packet, headers=sent, due=0)
-            if port == CONTROLLER:
+        outputs = [(Endpoint(switch.dpid, port), sent) for port, sent in switch.run(actions, packet)]
+        # A tap cannot stop a packet, so it has had its due even if it is down.
+        taps = [box for out, _ in outputs if (box := self.behind.get(out)) and box.tap]
+        for out, sent in outputs:
+            copy = packet.copy(sent)
+            if taps:
+                copy.crossed += tuple((box, None) for box in taps)
+            if out.port == CONTROLLER:
+                self.handed_over[copy.serial] = copy
                 self.tell(switch, "on_packet", packet.at, copy.render(), cookie)
-            elif port != TABLE:
-                self.leave(copy, Endpoint(switch.dpid, port), hops)
+            elif out.port != TABLE:
+                self.leave(copy, out, hops)
             elif switch.has_table_port:
                 self.arrive(copy, hops + 1)
 
@@ -383,11 +281,12 @@ class Network:
         if not switch.ports.get(out.port):
             return
         switch.count(out.port, packet)
-        if out in self.silent or (box and box.hung):
+        if out in self.silent:
             return
         if box is not None:
-            backwards = out != box.ends[0]
-            packet.at, packet.crossed = box.ends[not backwards], (*packet.crossed, (box, backwards))
+            self.oracle.judge_at_instance(packet, box)
+            if box.hung or box.tap or not box.carry(packet, out):
+                return
         elif out in self.peers:
             packet.at = self.peers[out]
         else:
@@ -402,26 +301,25 @@ class Network:
             self.arrive(packet, hops + 1)
 
     def deliver(self, packet, host):
-        headers = packet.headers
-        if headers["eth_type"] == ETH_ARP and headers["arp_op"] == 1 and headers["arp_tpa"] == int(host.ip):
-            answer = frames.arp(2, host.mac, int(host.ip), headers["eth_src"], headers["arp_spa"])
-            self.inject(host.at, answer)
-        elif headers["eth_type"] == ETH_IPV4 and headers["eth_dst"] == host.mac and not headers["vlan_vid"]:
-            sender, ports = self.hosts[headers["eth_src"]], (headers["udp_src"], headers["udp_dst"])
-            went = [(box.id, backwards) for box, backwards in packet.crossed]
-            assert self.oracle.allows(packet, sender, host, ports), "\n".join(
-                [f"{sender.ip} to {host.ip} {ports} went {went}"]
-                + [f"{when:.3f} s{dpid} {rule}" for when, dpid, rule in packet.trail]
-            )
-            host.received.append([name for name, _ in went])
+        if self.oracle.judge(packet, host):
+            self.aliases[packet.datagram] = packet.alias
+            host.received.append([box.id for box, _ in packet.crossed])
             del host.received[:-50]
+        elif (answer := host.answer(packet)) is not None:
+            self.inject(host.at, answer)
 
-    def reach(self, sender, receiver, port, src_port=50000):
-        """The instances that a packet crosses right now, or None if it does not arrive at once."""
-        lingering, self.lingering, receiver.received = self.lingering, 0, []
-        self.send(sender, receiver, port, src_port)
+    def deliveries(self, datagram):
+        """For each host that a datagram reaches at once, the instances that it crosses."""
+        for host in self.hosts.values():
+            host.received = []
+        lingering, self.lingering = self.lingering, 0
+        self.post(datagram)
         self.lingering = lingering
-        return receiver.received[0] if receiver.received else None
+        return {host.number: host.received[0] for host in self.hosts.values() if host.received}
+
+    def reach(self, sender, receiver, port, src_port=50000, **details):
+        """The instances that a packet crosses right now, or None if it does not arrive at once."""
+        return self.deliveries(Datagram(sender, receiver, port, src_port, **details)).get(receiver.number)
 
     # Time.
 

@@ -1,0 +1,241 @@
+"""A random network with random policies and traffic, and the faults that can strike it."""
+
+import networkx as nx
+
+from ryu_vnf_app.controller.flows import Call, Course
+from ryu_vnf_app.controller.ground import dpid_of
+from ryu_vnf_app.controller.jobs import Answer
+from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
+from ryu_vnf_app.network import frames
+from ryu_vnf_app.steering.rules import Group
+from tests.controller.simulation import Network
+from tests.controller.traffic import BROADCAST, MULTICAST, MULTICAST6, TCP, UDP, Datagram
+
+FUNCTIONS = ["fw", "ids", "dpi", "tap"]
+PORTS = [80, 85, 443]
+SOURCE_PORTS = range(50000, 50016)
+_TAG = VLAN_PRESENT | 7
+_PREFIXES = {4: ["10.0.0.0/30", "10.0.0.2/31", "10.0.0.1", "10.0.0.4"], 6: ["fd00::/126", "fd00::2/127"]}
+
+
+class Havoc:
+    def __init__(self, seed, state_dir):
+        graph = nx.connected_watts_strogatz_graph(6, 4 if seed % 2 else 2, 0.4, seed=seed)
+        links = [(a + 1, b + 1) for a, b in [*graph.edges, next(iter(graph.edges))]]
+        self.net = net = Network(seed, links, [1, 1, 3, 5], state_dir)
+        self.rng = net.rng
+        self._equip(seed)
+        net.config["timers"] = {"flow_idle_s": 4, "host_idle_s": 6, "instance_idle_s": 1, "answer_s": 2}
+        net.config["optimizer"] = {"period_s": 1}
+        net.config["policies"] = [self.random_policy(number) for number in range(3)]
+        self._choose_talks()
+        net.planner, net.lingering, net.on_change = self.random_plan, 0.2, self.send_one
+        net.oracle.knows_all_traffic = True
+        net.start()
+
+    def _equip(self, seed):
+        net, rng = self.net, self.rng
+        for number, name in enumerate(FUNCTIONS * 2):
+            settings = {"capacity_mbps": 100, "run": {"kind": "counter"}, "tap": name == "tap"}
+            net.appliance(f"{name}{number}", name, rng.randint(1, 6), rng.random() < 0.1, **settings)
+        net.config["functions"]["dpi"]["stateful"] = seed % 5 == 4
+        net.config["functions"]["dpi"]["drain_timeout_s"] = 2
+        addresses = [f"10.0.9.{number}" for number in range(1, 10)]
+        net.config["functions"]["nat"] = {"run": {"kind": "nat", "addresses": addresses}}
+        net.config["sites"] = [{"switch": dpid} for dpid in rng.sample(range(1, 7), 2)]
+        net.config["labels"] = {"kind": "mpls" if seed % 4 == 3 else "vlan"}
+        if seed % 5 == 2:  # so few that they are soon used again
+            net.config["labels"]["range"] = [100, 179]
+        if seed % 3 == 1:  # then only select groups can split
+            switch = self.any_switch()
+            switch.abilities = switch.abilities._replace(port_masks=False)
+        if seed % 3 == 2:
+            for dpid in rng.sample([1, 3, 5], 2):
+                net.switches[dpid].has_table_port = False
+
+    def _choose_talks(self):
+        rng, hosts = self.rng, list(self.net.hosts.values())
+        for host in hosts:
+            host.vlans = (0, _TAG)
+        self.talks = [
+            Datagram(*rng.sample(hosts, 2), rng.choice(PORTS), **details)
+            for details in ({}, {}, {"proto": TCP}, {"version": 6}, {"vlan_vid": _TAG})
+        ]
+        first = self.talks[0]
+        self.talks += [first._replace(port=port) for port in PORTS]
+        # The server of one connection is the client of another.
+        self.talks.append(first._replace(sender=first.receiver, receiver=first.sender))
+        groups = [(MULTICAST, 4), (BROADCAST, 4), (MULTICAST6, 6)]
+        self.multicasts = [
+            Datagram(rng.choice(hosts), group, rng.choice([80, 5004]), version=version, vlan_vid=tag)
+            for (group, version), tag in zip(rng.sample(groups, 2), (0, rng.choice([0, _TAG])))
+        ]
+
+    def random_policy(self, number):
+        rng, match = self.rng, {}
+        if rng.random() < 0.7:
+            match["proto"] = "udp" if rng.random() < 0.85 else "tcp"
+            match["dst_port"] = rng.choice([80, 443, "80-90", [85, 443]])
+        version = 6 if rng.random() < 0.15 else 4
+        for end in ("src", "dst"):
+            if rng.random() < 0.3:
+                match[end] = rng.choice(_PREFIXES[version])
+        if rng.random() < 0.15:
+            match["ingress"] = rng.choice([{"switch": 1}, {"switch": 1, "port": self.net.hosts[1].at.port}])
+        chain, symmetric = rng.choices(FUNCTIONS, k=rng.randint(0, 3)), rng.random() < 0.6
+        if symmetric and version == 4 and rng.random() < 0.35:
+            chain.insert(rng.randint(0, len(chain)), "nat")
+        return {
+            "name": f"p{number}",
+            "match": match,
+            "chain": chain,
+            "symmetric": symmetric,
+            "on_failure": "bypass" if rng.random() < 0.15 else "drop",
+            "initial_mbps": 130 if rng.random() < 0.25 else 0,
+        }
+
+    def random_plan(self, job):
+        """Moves flows for no reason, to instances that exist and to new ones, and splits some."""
+        rng, ground, moves = self.rng, job.ground, []
+        if rng.random() < 0.05:
+            raise TimeoutError("the planner hangs")
+        graph = nx.Graph((dpid_of(link.a), dpid_of(link.b)) for link in ground.problem.links)
+        for need, _ in rng.sample(job.flows, len(job.flows) // 2):
+            parts = rng.choice([2, 2, 4] if need.splittable else [1] * 9 + [2])
+            try:
+                courses = tuple(self._random_course(ground, graph, need, 1 / parts) for _ in range(parts))
+            except (IndexError, nx.NetworkXException):
+                continue
+            moves.append((need.id, courses))
+        return Answer("random", 0, None, 0, moves)
+
+    def _random_course(self, ground, graph, need, share):
+        rng, walk, calls = self.rng, [need.src], []
+        for name in need.chain:
+            node, function = rng.choice(ground.problem.functions[name].sites), ground.real_function[name]
+            wired = [each for each, place in ground.fixed.items() if place == (name, node)]
+            walk += nx.shortest_path(graph, walk[-1], dpid_of(node))[1:]
+            instance = rng.choice(wired or [f"{function}-{dpid_of(node):x}-{n}" for n in (1, 2)])
+            calls.append(Call(instance, function, len(walk) - 1))
+        walk += nx.shortest_path(graph, walk[-1], need.dst)[1:]
+        return Course(share, tuple(walk), tuple(calls))
+
+    def send_one(self):
+        net, rng = self.net, self.rng
+        luck, talk = rng.random(), rng.choice(self.talks)
+        if luck < 0.08:
+            net.post(rng.choice(self.multicasts))
+        elif luck < 0.1:
+            asker, asked = talk.sender, int(talk.receiver.ip)
+            net.inject(asker.at, frames.arp(1, asker.mac, int(asker.ip), BROADCAST.mac, asked, talk.vlan_vid))
+        else:
+            datagram = talk._replace(src_port=rng.choice(SOURCE_PORTS))
+            if rng.random() < 0.5:
+                # Now and then a server sends to its client's own address, although it has seen a NAT's.
+                datagram = datagram.answer(net.aliases.get(datagram) if rng.random() < 0.9 else None)
+            if datagram.proto == UDP and luck < 0.25:
+                datagram = datagram._replace(fragment=rng.choice(["first", "later"]))
+            elif datagram.to_alias and luck < 0.4:
+                datagram = datagram._replace(is_error=True)
+            net.post(datagram)
+
+    def surge(self):
+        """One talk grows larger than an instance, or shrinks again."""
+        talk = self.rng.choice(self.talks[:2])
+        self.net.streams = [] if self.net.streams else [(talk.sender, talk.receiver, talk.port, 150)]
+
+    def any_switch(self):
+        return self.rng.choice(list(self.net.switches.values()))
+
+    def cut(self):
+        self.net.set_trunk(self.rng.randrange(len(self.net.trunks)), False)
+
+    def silence(self):
+        self.net.silent.update(self.rng.choice(self.net.trunks))
+
+    def break_box(self):
+        box = self.rng.choice(list(self.net.boxes.values()))
+        box.hung = self.rng.random() < 0.3
+        if not box.hung:
+            self.net.set_port(self.rng.choice(box.ends), False)
+
+    def break_site(self):
+        self.net.broken_sites.add(self.rng.choice(self.net.config["sites"])["switch"])
+
+    def disconnect(self):
+        switch = self.any_switch()
+        switch.reachable = self.rng.random() < 0.7
+        self.net.close(switch.dpid)
+
+    def freeze(self):
+        self.any_switch().frozen = True
+
+    def reboot(self):
+        switch = self.any_switch()
+        self.net.close(switch.dpid)
+        for key in list(switch.entries):
+            switch.change(key, None)
+
+    def refuse(self):
+        rng, switch = self.rng, self.any_switch()
+        room = len(switch.entries) + rng.randint(-5, 5)
+        switch.refuses = rng.choice(
+            [
+                lambda entry: (
+                    True if entry.key not in switch.entries and len(switch.entries) >= room else None
+                ),
+                lambda entry: False if isinstance(entry, Group) else None,
+                lambda entry: False if rng.random() < 0.2 else None,
+            ]
+        )
+
+    def crash(self):
+        self.net.kill()
+        if self.rng.random() < 0.2:
+            (self.net.state_dir / "state.json").write_text("{")
+        if self.rng.random() < 0.3:
+            self.edit()
+        if self.rng.random() < 0.4:
+            self.reboot()
+        self.net.run(self.rng.choice([0.05, 0.6]))
+        self.net.start()
+
+    def edit(self):
+        rng, policies = self.rng, self.net.config["policies"]
+        choice, policy = rng.randrange(5), rng.choice(policies)
+        if choice == 0:
+            policy["chain"] = policy["chain"][::-1]
+        elif choice == 1:
+            rng.shuffle(policies)
+        elif choice == 2:
+            appliance = rng.choice(self.net.config["appliances"])
+            appliance["drain"] = not appliance.get("drain")
+        else:
+            policies.remove(policy)
+            number = int(policy["name"][1:]) if choice == 3 else rng.randrange(10**6)
+            policies.insert(rng.randint(0, len(policies)), self.random_policy(number))
+
+    def reload(self):
+        self.edit()
+        self.net.reload()
+
+    def mend(self):
+        net = self.net
+        net.silent.clear()
+        net.broken_sites.clear()
+        for box in net.boxes.values():
+            box.hung = False
+        for switch in net.switches.values():
+            switch.reachable, switch.frozen, switch.refuses = True, False, lambda entry: None
+            for port in [port for port, up in switch.ports.items() if not up]:
+                net.set_port(Endpoint(switch.dpid, port), True)
+
+    def step(self):
+        faults = {self.cut: 3, self.silence: 1, self.break_box: 3, self.break_site: 1, self.disconnect: 2}
+        faults |= {self.freeze: 0.5, self.reboot: 1, self.refuse: 2, self.crash: 1, self.reload: 6}
+        faults |= {self.surge: 1, self.mend: 9}
+        self.rng.choices(list(faults), list(faults.values()))[0]()
+        for _ in range(self.rng.choice([1, 2, 5, 25])):
+            self.send_one()
+            self.send_one()
+            self.net.tick(most=self.rng.choice([5, 40, 2000]))  # few: the next fault strikes in mid-update

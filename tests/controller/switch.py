@@ -1,0 +1,99 @@
+"""A simulated switch: its ports, entries and counters."""
+
+from collections import Counter, defaultdict, deque
+
+from ryu_vnf_app.model.wiring import Abilities
+from ryu_vnf_app.network.switches import PortDescription
+from ryu_vnf_app.steering.rules import CONTROLLER
+from ryu_vnf_app.steering.tables import Table
+
+_HASHED = [f"{name}_{end}" for name in ("ipv4", "ipv6", "tcp", "udp") for end in ("src", "dst")]
+_SHIFTS = {}  # the place and the width of each field, when all are packed into one number
+
+
+def _as_bits(match):
+    """Matching field by field would take a fifth of the time of the fault test."""
+    port, masks, values = None, 0, 0
+    for name, value, mask in match:
+        if name == "in_port":
+            port = value
+            continue
+        if name not in _SHIFTS:
+            width = 128 if name.startswith("ipv6") else 48
+            _SHIFTS[name] = sum(each for _, each in _SHIFTS.values()), width
+        shift, width = _SHIFTS[name]
+        masks |= mask % (1 << width) << shift
+        values |= value << shift
+    return port, masks, values
+
+
+class Switch:
+    def __init__(self, dpid):
+        self.dpid, self.abilities = dpid, Abilities(failover=True, select=True, meters=True)
+        self.ports, self.entries = {}, {}
+        self.packets, self.bytes = Counter(), Counter()  # by a rule's key, and by the port that sent them
+        self.has_table_port = True
+        self.connected = self.frozen = False
+        self.reachable = True
+        self.refuses = lambda entry: None  # or whether it is for lack of room
+        self.inbox, self.events = deque(), deque()
+        self.table, self._by_port = Table(), defaultdict(dict)
+
+    def change(self, key, entry):
+        if entry is None:
+            self.forget(key)
+        if key in self.entries:
+            self.table.remove(self.entries.pop(key))
+        if key[0] >= 0:
+            port, mask, wanted = _as_bits(key[1])
+            self._by_port[port].pop(key, None)
+            if entry is not None:
+                self._by_port[port][key] = mask, wanted, entry
+        if entry is not None:
+            self.entries[key] = entry
+            self.table.put(entry)
+        elif key[0] == -1:  # a group takes the rules that use it along
+            for rule in [rule for rule in self.table.rules if ("group", key[1]) in rule.actions]:
+                self.change(rule.key, None)
+
+    def best_rules(self, headers, in_port):
+        """Where several match at one priority, a switch may take any."""
+        bits = 0
+        for name, value in headers.items():
+            if name in _SHIFTS:
+                bits |= value << _SHIFTS[name][0]
+        found = [
+            rule
+            for port in (in_port, None)
+            for mask, wanted, rule in self._by_port[port].values()
+            if bits & mask == wanted
+        ]
+        if len(found) < 2:
+            return found
+        top = max(found)[0]
+        return [rule for rule in found if rule.priority == top]
+
+    def run(self, actions, packet):
+        # A switch sends nothing back out of its port, but does so to the controller.
+        headers = {**packet.headers, "in_port": 0 if packet.at.port == CONTROLLER else packet.at.port}
+        down, bucket = (), 0
+        if "group" in dict(actions):
+            down = {port for port, up in self.ports.items() if not up}
+            # Nothing promises the same hash in both directions, or in two switches.
+            bucket = hash((self.dpid, *[headers.get(name, 0) for name in _HASHED])) >> 8
+        return self.table.apply(actions, headers, down, bucket)
+
+    def count(self, key, packet):
+        self.packets[key] += 1
+        self.bytes[key] += packet.weight
+
+    def forget(self, key):
+        del self.packets[key], self.bytes[key]
+
+    def readings(self, keys):
+        return [(key, self.packets[key], self.bytes[key]) for key in keys]
+
+    def describe(self, port):
+        return PortDescription(
+            port, f"s{self.dpid}-eth{port}", 0xAA << 32 | self.dpid << 16 | port, self.ports[port], 1000
+        )

@@ -1,0 +1,199 @@
+"""Faults that the random test has found, and others of their kind, each staged step by step."""
+
+import pytest
+
+from ryu_vnf_app.model.wiring import Abilities
+from ryu_vnf_app.steering.rules import Kind
+from tests.controller.simulation import Network
+from tests.controller.traffic import MULTICAST, Datagram
+
+LINE = [(1, 2), (2, 3)]
+
+
+def kind(entry):
+    return getattr(entry, "kind", None)
+
+
+def wipe(net, dpid, only=lambda entry: True):
+    switch = net.switches[dpid]
+    for key in [key for key, entry in switch.entries.items() if only(entry)]:
+        switch.change(key, None)
+
+
+def network(tmp_path, links, hosts, labels="vlan", seed=0):
+    net = Network(seed, links, hosts, tmp_path)
+    net.config.update(labels={"kind": labels}, limits={"resolution_lanes": 0})
+    return net
+
+
+def connect(net, *pairs):
+    net.streams = [(net.hosts[a], net.hosts[b], 7, 1) for a, b in pairs]
+    net.settle()
+
+
+def send_at_every_change(net, *pairs):
+    net.on_change = lambda: [net.reach(net.hosts[a], net.hosts[b], 7) for a, b in pairs]
+
+
+@pytest.mark.parametrize("labels", ["vlan", "mpls"])
+def test_a_new_gate_waits_until_an_inherited_label_rule_is_corrected(tmp_path, labels):
+    """s2 keeps its rule for host 2, which sends a label that s3 has come to use for host 3."""
+    net = network(tmp_path, [*LINE, (4, 3)], [1, 3, 3, 4], labels)
+    net.start()
+    connect(net, (1, 2))
+    net.kill()
+    wipe(net, 1)
+    wipe(net, 3)
+    net.switches[2].reachable = False
+    net.streams = []
+    net.start()
+    connect(net, (4, 3))
+
+    net.kill()
+    net.switches[2].reachable = True
+    net.switches[2].refuses = lambda entry: False if entry.key in net.switches[2].entries else None
+    net.streams += [(net.hosts[1], net.hosts[b], 7, 1) for b in (2, 3)]
+    send_at_every_change(net, (1, 2))
+    net.start()
+    net.run(3)
+    net.switches[2].refuses = lambda entry: None
+    net.settle()
+
+
+@pytest.mark.parametrize("labels", ["vlan", "mpls"])
+def test_a_label_that_an_old_rule_still_sends_gets_no_new_meaning(tmp_path, labels):
+    """s1 is out of reach, so its gate stays open. It leads through s2 to s3, which has lost its rules."""
+    net = network(tmp_path, LINE, [1, 3, 3, 2], labels)
+    net.start()
+    connect(net, (1, 2))
+    net.kill()
+    wipe(net, 3)
+    net.switches[1].reachable = False
+    send_at_every_change(net, (1, 2))
+    net.start()
+    connect(net, (4, 3))
+
+
+def test_a_detour_into_a_switch_that_lost_its_rules_gets_no_new_meaning(tmp_path):
+    """The gates work, so they are adopted. Only their failover groups send labels to s4."""
+    net = network(tmp_path, [(1, 2), (1, 3), (1, 4), (4, 2), (4, 3)], [1, 2, 3])
+    net.config["labels"]["range"] = [11, 20]
+    net.start()
+    connect(net, (1, 2))
+    connect(net, (1, 2), (1, 3))
+    net.kill()
+    wipe(net, 4)
+    net.config["labels"]["range"] = [10, 20]  # so that the two detours do not get their old values again
+
+    def use_the_detour():
+        ports, port = net.switches[1].ports, net.trunks[0][0].port
+        ports[port] = False
+        net.reach(net.hosts[1], net.hosts[2], 7)
+        ports[port] = True
+
+    net.on_change = use_the_detour
+    net.start()
+    net.settle()
+
+
+def hold_back(net, sender, receiver):
+    """Sends a packet that stays on its first trunk for as long as a packet may."""
+    net.lingering = 1
+    net.send(net.hosts[sender], net.hosts[receiver], 7)
+    net.lingering = 0
+    (packet,) = net.packets
+    packet.due = net.now + 0.37
+
+
+def test_a_label_whose_rule_was_lost_rests_until_its_packets_are_gone(tmp_path):
+    net = network(tmp_path, [(1, 2)], [1, 2, 2])
+    net.config["labels"]["range"] = [10, 10]
+    net.switches[1].abilities = Abilities()  # the removal of a group would be waited for
+    net.start()
+    connect(net, (1, 2), (3, 1))
+    net.streams = []
+    hold_back(net, 1, 2)
+    wipe(net, 2, lambda entry: kind(entry) == Kind.LABEL)
+    net.close(2)
+    net.set_port(net.hosts[2].at, False)
+    net.run(0.2)
+    connect(net, (1, 3))
+
+
+def test_a_switch_that_returns_empty_waits_for_the_packets_of_its_old_rules(tmp_path):
+    net = network(tmp_path, [(1, 2), (3, 2)], [1, 2, 2, 3])
+    net.start()
+    connect(net, (1, 2))
+    net.kill()
+    net.switches[1].reachable = False
+    wipe(net, 2)
+    net.start()
+    connect(net, (4, 3))
+    hold_back(net, 1, 2)
+    wipe(net, 1)
+    net.switches[1].reachable = True
+    connect(net, (1, 3))
+
+
+def with_a_nat(tmp_path):
+    net = network(tmp_path, [(1, 2)], [1, 1, 2])
+    net.config["functions"]["nat"] = {"run": {"kind": "nat", "addresses": ["10.0.9.1", "10.0.9.2"]}}
+    net.config["sites"] = [{"switch": 1}]
+    return net
+
+
+def test_connections_through_a_nat_keep_their_chains_when_its_addresses_change_hands(tmp_path):
+    """The NAT would go on giving each connection its first address, which now stands for the other chain."""
+    net = with_a_nat(tmp_path)
+    for number, function in ((1, "fw"), (2, "ids")):
+        net.appliance(function, function, 2)
+        net.policy(function, ["nat", function], {"src": f"10.0.0.{number}"}, symmetric=True)
+    net.start()
+    connect(net, (1, 3), (2, 3))
+    send_at_every_change(net, (1, 3), (2, 3))
+    net.config["policies"].reverse()
+    net.reload()
+    net.run(0.1)
+    net.settle()
+    assert [net.reach(net.hosts[number], net.hosts[3], 7)[1] for number in (1, 2)] == ["fw", "ids"]
+
+
+def test_a_small_request_through_a_nat_gets_its_fragmented_answer(tmp_path):
+    net = with_a_nat(tmp_path)
+    net.policy("dns", ["nat"], {"src": "10.0.0.1", "proto": "udp", "dst_port": 7}, symmetric=True)
+    net.start()
+    connect(net, (1, 3))
+    request = Datagram(net.hosts[1], net.hosts[3], 7)
+    for fragment in ("first", "later"):
+        answer = request.answer(net.aliases[request])._replace(fragment=fragment)
+        net.until(lambda answer=answer: net.deliveries(answer) == {1: ["nat-1-1"]}, 3)
+
+
+def test_an_old_gate_into_a_nat_does_not_meet_the_new_chain_behind_it(tmp_path):
+    """The gate behind the NAT is closed as a dead end, so it cannot hold up its successor."""
+    net = with_a_nat(tmp_path)
+    net.config["functions"]["fw"] = {"run": {"kind": "counter"}}
+    net.policy("out", ["nat", "fw"], {"src": "10.0.0.1"}, symmetric=True)
+    net.start()
+    connect(net, (1, 3))
+    net.kill()
+    wipe(net, 2)
+    net.config["policies"][0]["chain"].reverse()
+    net.streams *= 10
+    net.lingering = 1  # so that packets of the old gate are inside the NAT
+    net.start()
+    net.settle()
+
+
+def test_multicast_that_returns_over_an_unknown_cable_does_not_move_its_sender(tmp_path):
+    net = network(tmp_path, [(1, 2), (1, 2)], [1, 2])
+    net.silent.update(net.trunks[1])
+    net.start()
+    connect(net, (2, 1))
+    stream = Datagram(net.hosts[1], MULTICAST, 5004)
+    net.until(lambda: net.deliveries(stream))
+    net.silent.clear()
+    for _ in range(20):
+        assert net.deliveries(stream) == {2: []}
+        net.tick()
+        assert net.reach(net.hosts[2], net.hosts[1], 7) == []
