@@ -12,9 +12,10 @@ test: root setup
 	$(BIN)/mypy
 	PYTHONHASHSEED=0 $(BIN)/python -m pytest -n 2 --dist worksteal
 
-# TESTS holds pytest's arguments. docs/lab.md explains SHARD and SLOWDOWN.
+# TESTS holds pytest's arguments. docs/lab.md explains GUEST, SHARD and SLOWDOWN.
 test-kernel: root setup
-	$(BIN)/python scripts/kernel_tests.py $(if $(SHARD),--shard $(SHARD)) $(if $(SLOWDOWN),--slowdown $(SLOWDOWN)) -- $(TESTS)
+	$(BIN)/python scripts/kernel_tests.py $(if $(GUEST),--guest $(GUEST)) \
+		$(if $(SHARD),--shard $(SHARD)) $(if $(SLOWDOWN),--slowdown $(SLOWDOWN)) -- $(TESTS)
 
 demo: root setup
 	@$(BIN)/vnfctl demo

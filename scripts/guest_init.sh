@@ -4,15 +4,20 @@
 set -e
 /busybox mkdir -p /bin /machine /changes /merged /exchange
 /busybox --install -s /bin
-for module in /drivers/*; do
-    insmod "$module"
+for module in $(ls /drivers); do
+    insmod "/drivers/$module"
 done
 
-NINE_P=trans=virtio,version=9p2000.L,msize=262144
-mount -t 9p -o $NINE_P exchange /exchange
+if [ -n "$EXCHANGE" ]; then # User-Mode Linux
+    mount -t hostfs -o "$EXCHANGE" exchange /exchange
+    mount -t hostfs -o ro machine /machine
+else
+    NINE_P=trans=virtio,version=9p2000.L,msize=262144
+    mount -t 9p -o $NINE_P exchange /exchange
+    # Without the cache, every import would ask the host again.
+    mount -t 9p -o $NINE_P,ro,cache=loose machine /machine
+fi
 touch /exchange/booted
-# Without the cache, every import would ask the host again.
-mount -t 9p -o $NINE_P,ro,cache=loose machine /machine
 mount -t tmpfs -o mode=755 changes /changes
 mkdir /changes/files /changes/work
 mount -t overlay -o lowerdir=/machine,upperdir=/changes/files,workdir=/changes/work root /merged
