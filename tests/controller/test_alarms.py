@@ -1,0 +1,206 @@
+"""Each kind of drop raises an alarm that names its cause and a remedy, and what was learned gives way."""
+
+import pytest
+
+from ryu_vnf_app.model.wiring import ETH_MPLS, VLAN_PRESENT
+from ryu_vnf_app.network import frames
+from tests.controller.simulation import Network
+
+LINE = [(1, 2), (2, 3)]
+
+
+@pytest.fixture
+def net(tmp_path):
+    net = Network(0, LINE, [1, 3, 2], tmp_path)
+    net.appliance("fw", "fw", 2)
+    net.policy("web", ["fw"], {"proto": "udp", "dst_port": 80})
+    return net
+
+
+def start(net):
+    net.streams = [(net.hosts[1], net.hosts[2], 80, 1)]
+    net.start()
+    net.settle()
+    assert not net.operations.alarms()
+    return net.hosts[1], net.hosts[2]
+
+
+def hand_over(net, at, data):
+    net.controller.on_packet(at, data, 0)
+
+
+def alarm_after(net, kind, send):
+    """The alarm's message, once frames have been coming for long enough."""
+
+    def raised():
+        send()
+        return net.alarms(kind)
+
+    net.until(raised)
+    return " ".join(net.alarms(kind))
+
+
+def with_ends(data, dst=None, src=None):
+    headers = frames.parse(data).headers
+    return frames.readdressed(
+        data, headers["eth_dst"] if dst is None else dst, headers["eth_src"] if src is None else src
+    )
+
+
+CASES = {
+    "label": (
+        "labelled",
+        lambda data: data[:12] + b"\x81\x00\x07\xd0" + data[12:],
+        ["VLAN id 2000", "s1:2", "`labels.range`"],
+    ),
+    "two tags": (
+        "labelled",
+        lambda data: data[:12] + b"\x88\xa8\x00\x07" + data[12:],
+        ["0x88a8", "s1:2", "Take the others off"],
+    ),
+    "mpls": (
+        "labelled",
+        lambda data: data[:12] + ETH_MPLS.to_bytes(2, "big") + data[14:],
+        ["0x8847", "s1:2"],
+    ),
+    "cut short": ("malformed", lambda data: data[:30], ["cut short", "s1:2", "Check the sender"]),
+    "group source": ("malformed", lambda data: with_ends(data, src=1 << 40), ["01:00:00:00:00:00", "s1:2"]),
+    "multicast": (
+        "multicast",
+        lambda data: with_ends(data, frames.BROADCAST),
+        ["web", "s1:2", "`chain: []`"],
+    ),
+    "lacp": (
+        "lacp",
+        lambda data: frames.ethernet(0x0180C2000002, 1, 0, 0x8809, b"\1"),
+        ["s1:2", "active-backup"],
+    ),
+    "nobody there": (
+        "undelivered",
+        lambda data: with_ends(data, 99)[:33] + b"\x63" + data[34:],
+        ["s1:2", "10.0.0.99", "up and cabled"],
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_hosts_frames_that_are_dropped(net, case):
+    (client, server), (kind, change, words) = start(net), CASES[case]
+    message = alarm_after(
+        net, kind, lambda: hand_over(net, client.at, change(net.datagram(client, server, 80)))
+    )
+    assert [word for word in words if word not in message] == []
+    net.until(lambda: not net.operations.alarms(), 40)
+
+
+def test_packets_that_a_nat_cannot_take(net):
+    net.config["functions"]["nat"] = {"run": {"kind": "nat", "addresses": ["10.0.0.250"]}}
+    net.config["sites"] = [{"switch": 2}]
+    net.policy("out", ["nat"], {"proto": "udp", "dst_port": 53}, symmetric=True)
+    client, server = start(net)
+    vlan = VLAN_PRESENT | 7
+    hand_over(net, server.at, frames.arp(1, server.mac, int(server.ip), frames.BROADCAST, 0, vlan))
+    tagged = net.datagram(client, server, 53, vlan_vid=vlan)
+    assert "out from s1:2 are dropped: they have VLAN id 7" in alarm_after(
+        net, "untranslatable", lambda: hand_over(net, client.at, tagged)
+    )
+    unasked = with_ends(net.datagram(server, client, 9), 0x0276_0A0000FA)
+    net.until(
+        lambda: (
+            hand_over(net, server.at, unasked) and "no flow went" in " ".join(net.alarms("untranslatable"))
+        )
+    )
+
+
+def test_a_function_that_changes_addresses_and_a_host_on_a_trunk(net):
+    client, server = start(net)
+    changed = with_ends(net.datagram(client, server, 80), src=77)
+    message = alarm_after(net, "stray", lambda: hand_over(net, net.boxes["fw"].ends[1], changed))
+    assert "instance fw at s2:5" in message and "keep the MAC addresses" in message
+    message = alarm_after(net, "host-on-link", lambda: hand_over(net, net.trunks[0][0], changed))
+    assert "00:00:00:00:00:4d at s1:1" in message and "Cable the switches directly" in message
+
+
+def test_an_unmanaged_port_and_hosts_that_no_link_joins(net):
+    net.config["switches"] = [{"switch": 2, "ports": [{"port": net.hosts[3].at.port, "role": "unmanaged"}]}]
+    client, server = start(net)
+    message = alarm_after(net, "unmanaged", lambda: net.send(net.hosts[3], server, 7))
+    assert "s2:3" in message and "Change its role" in message
+    net.streams = [(client, server, 7, 1)]
+    net.settle()
+    net.set_trunk(1, False)
+    net.until(lambda: "traffic from s1 to s3 is dropped: no working link" in " ".join(net.alarms("dropped")))
+
+
+def test_a_firewall_that_would_drop_the_answers_of_a_two_way_flow(net):
+    rules = [{"action": "accept", "proto": "udp", "dst_port": 53}]
+    net.config["functions"]["fw"]["run"] = {"kind": "firewall", "default": "drop", "rules": rules}
+    net.policy("lan", ["fw"], {"src": "10.0.0.0/24"}, symmetric=True)
+    client, server = start(net)
+    assert "`stateful-firewall`" in alarm_after(net, "two-way", lambda: net.send(client, server, 53))
+    rules.append({"action": "accept", "proto": "udp", "src_port": 53})
+    net.reload()
+    net.until(lambda: not net.alarms("two-way"))
+
+
+def test_ports_that_were_wired_together_take_hosts_again_when_the_cable_is_gone(net):
+    client, server = start(net)
+    spare = net.add_box("unnamed", "fw", 1)
+    net.until(lambda: net.alarms("cabling"))
+    assert "ports s1:3 and s1:4 are wired together" in net.alarms("cabling")[0]
+    for end in spare.ends:
+        del net.behind[end]
+    server.at = spare.ends[0]
+    net.streams = [(server, client, 80, 1)]
+    assert net.until(lambda: net.reach(server, client, 80) and not net.alarms("cabling")) < 4
+
+
+def test_a_trunk_that_now_leads_to_a_host_takes_it_without_a_port_event(net):
+    client, _ = start(net)
+    net.streams, host, (near, far) = [], net.hosts[3], net.trunks[1]
+    del net.peers[near], net.peers[far]
+    host.at = near
+    assert net.until(lambda: net.reach(host, client, 80)) < 3
+
+
+def place_of(net, host):
+    return next(
+        each.port for each in net.operations.hosts() if int(each.mac.replace(":", ""), 16) == host.mac
+    )
+
+
+@pytest.mark.parametrize("straggler", ["packet", "answer to the announcement"])
+def test_a_late_frame_from_its_former_port_does_not_take_a_host_back(net, straggler):
+    client, server = start(net)
+    former, server.at, address = server.at, net.new_port(3), int(server.ip)
+    net.run(1)
+    hand_over(net, server.at, frames.arp(1, server.mac, address, frames.BROADCAST, address))
+    late = frames.arp(2, server.mac, address, server.mac, address)
+    hand_over(net, former, net.datagram(server, client, 7) if straggler == "packet" else late)
+    for _ in range(60):
+        assert place_of(net, server) == server.at.port
+        net.tick()
+    assert net.reach(client, server, 80) == ["fw"]
+
+
+def test_a_host_that_does_go_straight_back_is_found_by_asking_and_flapping_is_reported(net):
+    client, server = start(net)
+    ports = [server.at, net.new_port(3)]
+    net.run(1)
+    for turn in range(1, 5):
+        server.at = ports[turn % 2]
+        net.send(server, client, 7)
+        assert net.until(lambda: place_of(net, server) == server.at.port) < 0.4
+    assert "00:00:00:00:00:02 keeps moving between s3:2 and s3:3" in net.alarms("mac-flapping")[0]
+
+
+def test_one_port_at_both_ends_of_a_connection_shares_a_stateful_instance(net):
+    for name in "ab":
+        net.appliance(name, "state", 2, stateful=True, max_flows=1)
+    net.policy("time", ["state"], {"proto": "udp", "dst_port": 123}, symmetric=True)
+    one, other = start(net)
+    there, back = (
+        net.until(lambda ends=ends: net.reach(*ends, 123, 123)) and net.reach(*ends, 123, 123)
+        for ends in ((one, other), (other, one))
+    )
+    assert there == back and len(there) == 1
