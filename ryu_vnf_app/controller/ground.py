@@ -262,7 +262,7 @@ def _split_load(ground: Ground, flow: Flow, chain: list[str], largest: float) ->
         return min(load, routes * largest) if routes > 1 else None  # its connections cannot move
     if load <= (largest if routes < 2 else _REJOIN * largest) and (routes < 2 or flow.measured):
         return None
-    if flow.class_mbps and routes > 1:  # its connections do not divide evenly, so it shares no instance
+    if flow.class_mbps and routes > 1:  # its connections do not divide evenly, so it needs more room
         return instances_needed(flow.class_mbps, largest) * largest * _WHOLE
     return min(load, CLASSES * largest * _WHOLE)
 

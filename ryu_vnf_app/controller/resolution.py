@@ -65,12 +65,12 @@ class Resolution:
         if not self._recent.note(question, sender.at):
             self.flood(question, sender.at, also_back=True)
 
-    def ask(self, host: Host, at: Endpoint) -> None:
-        """Asks at one port whether a known host is there."""
+    def ask(self, host: Host, at: Endpoint, address: Address | None = None) -> None:
+        """Asks at one port whether a known host is there: by one address, or by all that it has."""
         neighbour = host.neighbour and self._world.hosts.by_key.get(host.neighbour)
         asker = neighbour if neighbour and neighbour.at != at else None  # or the answer would not come here
-        for address in host.addresses or filter(None, [host.sent_from]):
-            self._wire.emit(at.dpid, self._question(address, host.key.vlan_vid, asker), [at.port])
+        for each in [address] if address else host.addresses or filter(None, [host.sent_from]):
+            self._wire.emit(at.dpid, self._question(each, host.key.vlan_vid, asker), [at.port])
 
     def _question(self, address: Address, vlan_vid: int, asker: Host | None) -> bytes:
         """A host that filters by reverse path answers only an address that it has a route to."""

@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import os
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from ipaddress import IPv4Address
 from itertools import islice, permutations
 from typing import NamedTuple
 
 from ryu_vnf_app.controller.flows import Flow, FlowKey
 from ryu_vnf_app.controller.outside import Wire
+from ryu_vnf_app.controller.resolution import Resolution
 from ryu_vnf_app.controller.world import World, mac_of
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.wiring import ETH_IPV4, ETH_IPV6
@@ -29,7 +30,7 @@ _WAIT_S = 0.3  # for a probe. After that, the conversation crosses its chain on 
 _AGAIN_S = 5
 _GRACE_S = 3  # for the flow on the client's side to appear
 _MOST_ROUTERS = 4  # in a row
-_MOST_TESTS, _MOST_GATEWAYS = 1000, 8
+_MOST_TESTS, _MOST_GATEWAYS, _MOST_ASKED = 1000, 8, 32
 _MOST_FORESEEN, _MOST_PAIRS = 250, 20_000
 
 
@@ -50,7 +51,7 @@ class _Probe:
     sent_at: float
     # Toward the client, the hops so far: a router, and the host that sent to it. None: toward the server.
     hops: list[tuple[Host, Host]] | None = None
-    routers: int = field(default=1)
+    routers: int = 1
 
 
 def conversation_of(term: Term, frame: Frame) -> Conversation | None:
@@ -63,11 +64,14 @@ def conversation_of(term: Term, frame: Frame) -> Conversation | None:
 
 
 class Routers:
-    def __init__(self, world: World, wire: Wire) -> None:
-        self._world, self._wire = world, wire
+    def __init__(self, world: World, wire: Wire, resolution: Resolution) -> None:
+        self._world, self._wire, self._resolution = world, wire, resolution
+        # Conversations that cross their chain here for want of proof, by the two hosts of this hop, and
+        # whether hosts have been asked for the client's address.
+        self._unproven: dict[tuple[Conversation, HostKey, HostKey], bool] = {}
         self._probes: dict[bytes, _Probe] = {}
         self._tested_at: dict[tuple[Conversation, HostKey], float] = {}  # with the router that was tried
-        self._opened_at: dict[Flow, float] = {}
+        self._routed: dict[Flow, tuple[float, bool]] = {}  # since when, and whether its client was known
         self._hosts_seen = -1
 
     def observe(self, sender: Host, receiver: Host, frame: Frame) -> None:
@@ -75,9 +79,12 @@ class Routers:
         src, dst = frame.address("src"), frame.address("dst")
         if src is None or dst is None:
             return
-        sender.routes |= sender.disowns(src) and not src.is_unspecified
+        if not (sender.routes or src in sender.addresses or src.is_unspecified):
+            sender.foreign = src
+            if self._role(sender) != "uplink" and self._world.hosts.owner(src, sender.key.vlan_vid) is None:
+                self._resolution.ask(sender, sender.at, src)  # it may be its own after all
         if receiver.disowns(dst) and len(sender.gateways) < _MOST_GATEWAYS:
-            receiver.routes, sender.gateways = True, sender.gateways | {receiver.key}
+            receiver.foreign, sender.gateways = dst, sender.gateways | {receiver.key}
 
     def _client(self, talk: Conversation, vlan_vid: int) -> HostKey | None:
         """Where the client's packets come into the switches: at a host, or under a NAT's MAC address."""
@@ -108,12 +115,22 @@ class Routers:
         near, far = (sender, receiver) if from_client else (receiver, sender)
         flow = world.flows.by_key.get(talk.key(near.key, far.key))
         client = self._client(talk, near.key.vlan_vid)
-        if flow is not None or client is None:
-            return flow or False
+        if flow is not None:
+            return flow
+        if client != near.key and len(self._unproven) < _MOST_TESTS:
+            self._unproven.setdefault((talk, near.key, far.key), False)
+        if client is None:
+            return False
         if client == near.key:
             # The other side may already have a flow for clients from elsewhere, which would take these too.
             server = world.hosts.owner(talk.server, far.key.vlan_vid)
             return from_client and server not in (None, far) and self._test(talk, far, client)
+        return self._prove(talk, client, near, far, from_client)
+
+    def _prove(
+        self, talk: Conversation, client: HostKey, near: Host, far: Host, from_client: bool
+    ) -> Flow | bool:
+        """`near` is the host of this hop that stands for the client."""
         if self._role(near) == "host":
             return False
         gateways = self._gateways(talk, client)
@@ -197,8 +214,11 @@ class Routers:
         ):
             if router.key == self._client(talk, router.key.vlan_vid):
                 return None
-            policy, router.routes = world.book.policies[talk.policy], True
-            world.flows.add(key, policy, router.at, far.at, world.now, router.at)
+            policy, router.foreign = world.book.policies[talk.policy], talk.client
+            self._routed[world.flows.add(key, policy, router.at, far.at, world.now, router.at)] = (
+                world.now,
+                True,
+            )
             world.journal.counters["flows_opened"] += 1
         return world.flows.by_key.get(key)
 
@@ -215,23 +235,58 @@ class Routers:
     def _withdraw(self) -> None:
         """A routed flow lasts only while its client's packets are seen to enter their chain."""
         world, self._hosts_seen = self._world, self._world.hosts.version
-        self._opened_at = {flow: self._opened_at.get(flow, world.now) for flow in world.flows.routed}
-        for flow, opened_at in self._opened_at.items():
+        known, self._routed = self._routed, {}
+        for flow in list(world.flows.routed):
             assert flow.key.policy is not None and flow.key.routed is not None
             talk = Conversation(flow.key.policy, *flow.key.routed)
             client, router = self._client(talk, flow.key.src.vlan_vid), world.hosts.by_key.get(flow.key.src)
-            if (
-                client in (None, flow.key.src)
-                or router is None
-                or self._role(router) == "host"
-                or (client and world.now > opened_at + _GRACE_S and not self._gateways(talk, client))
-            ):
+            since, had_client = known.get(flow, (world.now, False))
+            if client is None and flow not in known:  # an earlier controller knew whose the address is
+                self._ask_for_client(talk, flow.key)
+            if world.now > since + _GRACE_S:
+                holds = client is not None and bool(self._gateways(talk, client))
+            else:
+                holds = client is not None or not had_client
+            if holds and client != flow.key.src and router is not None and self._role(router) != "host":
+                self._routed[flow] = since, had_client or client is not None
+            else:
                 world.flows.remove(flow)
+
+    def _try_again(self) -> None:
+        """A probe can be lost, and a client's address may not have been known."""
+        world, hosts = self._world, self._world.hosts.by_key
+        for (talk, *ends), asked in list(self._unproven.items()):
+            key, (near, far) = talk.key(*ends), map(hosts.get, ends)
+            usual, client = key._replace(routed=None), self._client(talk, ends[0].vlan_vid)
+            steered = usual in world.flows.by_key or usual.turned() in world.flows.by_key
+            if near is None or far is None or not steered or key in world.flows.by_key or client == near.key:
+                del self._unproven[talk, ends[0], ends[1]]
+            elif client is not None:
+                self._prove(talk, client, near, far, from_client=True)
+            elif not asked:
+                self._unproven[talk, ends[0], ends[1]] = True
+                self._ask_for_client(talk, key)
+
+    def _ask_for_client(self, talk: Conversation, hop: FlowKey) -> None:
+        """Asks the hosts that have a flow of the policy, and an address near the client's or none."""
+        world, client = self._world, talk.client
+
+        def is_likely(host: Host) -> bool:
+            own = [
+                each for each in host.addresses if each.version == client.version and not each.is_link_local
+            ]
+            near = any((int(each) ^ int(client)).bit_length() <= client.max_prefixlen // 2 for each in own)
+            flows = world.flows.by_host.get(host.key, ()) if near or not own else ()
+            return host.key not in (hop.src, hop.dst) and any(flow.key[:2] == hop[:2] for flow in flows)
+
+        for host in islice(filter(is_likely, world.hosts.by_key.values()), _MOST_ASKED):
+            self._resolution.ask(host, host.at, client)
 
     def review(self) -> None:
         """Also opens routed flows between hosts whose gates at their routers would hide the need for one."""
         world = self._world
         self._withdraw()
+        self._try_again()
         routers = [host for host in world.hosts.by_key.values() if host.routes]
         if len(routers) < 2:
             return

@@ -27,7 +27,12 @@ class Host:
     questions: int = 0  # asked since it was last seen
     neighbour: Optional[HostKey] = None  # a host that it has talked to, and whose ARP it therefore answers
     gateways: frozenset[HostKey] = frozenset()  # those that it has sent packets for other addresses to
-    routes: bool = False  # it has sent or been sent packets with an address that is not its own
+    foreign: Optional[Address] = None  # an address that it has not claimed, and has sent from or been sent to
+
+    @property
+    def routes(self) -> bool:
+        """Whether it seems to be a router."""
+        return self.foreign is not None and self.foreign not in self.addresses
 
     def address_for(self, eth_type: int) -> Address | None:
         """The address to show for it in traffic of this type."""

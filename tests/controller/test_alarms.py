@@ -104,11 +104,10 @@ def test_packets_that_a_nat_cannot_take(net):
     assert "out from s1:2 are dropped: they have VLAN id 7" in alarm_after(
         net, "untranslatable", lambda: hand_over(net, client.at, tagged)
     )
+    net.until(lambda: not net.alarms("untranslatable"), 40)
     unasked = with_ends(net.datagram(server, client, 9), 0x0276_0A0000FA)
-    net.until(
-        lambda: (
-            hand_over(net, server.at, unasked) and "no flow went" in " ".join(net.alarms("untranslatable"))
-        )
+    assert "no flow went there" in alarm_after(
+        net, "untranslatable", lambda: hand_over(net, server.at, unasked)
     )
 
 

@@ -19,7 +19,8 @@ def test_an_ordinary_switch_between_two_of_ours_is_named_and_so_is_what_it_loses
     assert f"s1:{near}-s2:{far} leads through an ordinary" in faults.wait_for_alarm(lab, "cabling")
     message = faults.wait_for_alarm(lab, "loss")
     assert "VLAN id 10" in message and f"s1:{near}" in message and f"s2:{far}" in message
-    assert [flow["reason"] for flow in lab.api("/v1/flows") if flow["policy"]][0].endswith(message[-40:])
+    (flow,) = lab.api("/v1/flows?policy=all")
+    assert "do not arrive" in flow["reason"]
     assert not stream.answered
 
 

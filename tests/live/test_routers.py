@@ -124,7 +124,7 @@ def test_a_policy_for_both_subnets_is_applied_once_on_one_side(lab):
 @pytest.mark.parametrize("match", [{}, {"proto": "tcp", "dst_port": 80}], ids=["all", "web"])
 def test_an_upload_through_a_nat_finds_the_narrow_link_beyond_the_router(lab, match):
     router, client, _, _, outsider = build(lab, cabled=True)
-    configure(router, f"link set {outsider.port_name} mtu 1300")
+    configure(router, f"route add {outsider.ip} dev {outsider.port_name} mtu lock 1300")
     ids, log = lab.appliance("ids-a", "ids", 2), lab.appliance("log-a", "log", 1, tap=True, ports=1)
     lab.config["functions"]["fw"] = {"run": {"kind": "stateful-firewall"}}
     lab.config["functions"]["nat"] = {"run": {"kind": "nat", "addresses": ["10.0.1.200"]}}
