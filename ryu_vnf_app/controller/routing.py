@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from ipaddress import IPv4Address
-from itertools import product
+from itertools import product, zip_longest
 
 from ryu_vnf_app.controller.flows import Course, Courses, Flow, FlowKey, Steered
 from ryu_vnf_app.controller.pool import Pool
@@ -113,11 +113,12 @@ def _matches_behind_nat(world: World, flow: Flow, reply: bool) -> _Matches:
     bare = policy.match.model_copy(update={"src": None, "src_port": None})
     found = [match for match in header_matches(bare, reply) if ("eth_type", ETH_IPV4, -1) in match]
     instance = world.instances.get(flow.nat or "")
-    if instance is not None:
-        address = world.translated_address(instance, policy)
-        sharing = [other for other in crossing if world.translated_address(instance, other) == address]
-        if not any(confusable(policy, other, function, by_port=False) for other in sharing):
-            found += dict.fromkeys(piece for match in found for piece in fragment_matches(match))
+    address = None if instance is None or instance.retired else world.translated_address(instance, policy)
+    if instance is None or address is None or mac_of(address) != flow.key.src.mac:
+        return []  # the address may soon stand for another chain, even at the same port
+    sharing = [other for other in crossing if world.translated_address(instance, other) == address]
+    if not any(confusable(policy, other, function, by_port=False) for other in sharing):
+        found += dict.fromkeys(piece for match in found for piece in fragment_matches(match))
     priority = Priority.TRANSLATED + len(crossing) - crossing.index(policy)
     return [(priority, match) for match in dict.fromkeys(found)]
 
@@ -354,9 +355,12 @@ class Router:
         if steered.directions != directions:
             return False
         for course, path in zip(steered.courses, steered.paths):
-            for call, visit in zip(course.calls, path.visits):
+            for call, visit in zip_longest(course.calls, path.visits):
                 instance = world.instances.get(call.instance)
-                if instance is None or (instance.function, instance.ports) != (call.function, visit.ports):
+                if instance is None or instance.function != call.function:
+                    return False
+                # A path does not visit a NAT, but ends there.
+                if instance.ports != visit.ports if visit else instance.ports[:1] != (path.dst.port,):
                     return False
                 # A NAT's successor may need its addresses, and so cannot start before it is given up.
                 ends_now = instance.retired and (instance.appliance or instance.addresses)
