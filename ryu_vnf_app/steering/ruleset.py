@@ -28,7 +28,10 @@ class MustWait(Exception):
 
 class TableFull(Exception):
     def __init__(self, dpid: int) -> None:
-        super().__init__(f"switch {switch_id(dpid)} has no room for more rules")
+        super().__init__(
+            f"switch {switch_id(dpid)} has no room for more rules: new flows there wait. Free some, or "
+            "raise `max_rules`"
+        )
         self.dpid = dpid
 
 
