@@ -191,7 +191,8 @@ def qemu_command(kernel: Path, exchange: Path, kvm: bool, processors: int) -> li
 
 def uml_command(kernel: Path, exchange: Path) -> list[str]:
     places = [f"initrd={exchange}/initrd", f"uml_dir={exchange}", f"EXCHANGE={exchange}"]
-    return [f"{kernel}/linux", "mem=3G", "con=null", "stderr=1", "console=stderr", "quiet", *places]
+    seeded = "random.trust_cpu=on"  # or Python would wait for randomness that never comes
+    return [f"{kernel}/linux", "mem=3G", "con=null", "stderr=1", "console=stderr", "quiet", seeded, *places]
 
 
 def slow_clock(guest: str, exchange: Path, slowdown: int) -> list[str]:
