@@ -23,8 +23,7 @@ _Found = Iterator[tuple[str, str, str]]  # kind, subject and message
 
 IN_BAND = (
     "hidden rules, as of Open vSwitch's in-band control, take packets before any policy does. Run "
-    "`ovs-vsctl set Bridge {name} other_config:disable-in-band=true`, or remove a rule of yours that takes "
-    "ARP"
+    "`ovs-vsctl set Bridge {name} other_config:disable-in-band=true`"
 )
 
 

@@ -1,21 +1,24 @@
 """Notices packets that the rules send toward a port and that never get there, and names the place.
 
 What the rules send over a trunk under one label is compared with what the far switch's rule for that label
-takes. What they send to a host or an instance is compared with what the port has sent.
+takes. What they send to a host or an instance is compared with what the port has sent. An instance
+may drop what it likes, so it is named only if nothing at all comes out of it.
 """
 
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Optional
 
 from ryu_vnf_app.controller.outside import PortCount, RuleCount, Wire
-from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.model.wiring import LOCAL_PORT, VLAN_PRESENT, Endpoint
+from ryu_vnf_app.controller.world import LiveInstance, World
+from ryu_vnf_app.model.config.programs import Firewall, Nat, StatefulFirewall
+from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
 from ryu_vnf_app.network.counters import UNCOUNTED, lacks_bytes
+from ryu_vnf_app.network.tally import Tally
 from ryu_vnf_app.steering.guards import PROBE_RULE
 from ryu_vnf_app.steering.rules import FAILOVER_IDS, IN_PORT, Actions, Key, Kind, Priority, Rule, values
 from ryu_vnf_app.steering.updates import Updates
@@ -23,7 +26,7 @@ from ryu_vnf_app.steering.updates import Updates
 _COUNTERS_PER_S = 1000
 _LAG_S = 2  # how far behind a prompt switch's counters may be
 _TOLERANCE = 0.15  # labels, and offloads that merge packets, make two counts of the same traffic differ
-_LEAST_LOST, _LEAST_PART = 2.5, 0.1  # packets, and of what was sent
+_LEAST_LOST = 2.5  # packets
 _SHOWN_S = 30
 _FULL_FRAME = 1522
 _Outlet = tuple[Endpoint, Optional[int]]  # a port, and on a trunk the label
@@ -43,56 +46,52 @@ def _outputs(actions: Actions) -> tuple[tuple[int, int | None], ...]:
     return tuple(found)
 
 
-@dataclass
-class _Tally:
-    """Of one outlet: in bytes, or in packets if a switch counts no bytes.
+def _should_pass_packets(world: World, instance: LiveInstance) -> bool:
+    function = world.config.functions.get(instance.function)
+    if function is None or not instance.works:
+        return False
+    return not function.tap and not isinstance(function.run, (Firewall, StatefulFirewall, Nat))
 
-    Counters are read at different times, and lag. So each side is only held against what the other had
-    counted at a mark that both have since been read well after.
-    """
 
-    counts_from: float  # what was sent earlier may have arrived before the first reading
-    sent: float = 0
-    arrived: float = 0
-    marked_at: float = -math.inf
-    sent_at_mark: float = 0
-    arrived_at_mark: float = 0
-    sent_before_mark: float = 0
-    packets: int = 0  # sent since the last sound stretch, and their bytes
-    size: int = 0
-    lost: float = 0
+def _describe_instance(world: World, instance: LiveInstance) -> str:
+    ports = " and ".join(world.port_name(Endpoint(instance.dpid or 0, port)) for port in instance.ports)
+    return (
+        f"packets go into instance {instance.id} at {ports}, and none comes out. Unless it is meant to drop "
+        "them all, check its wiring and MTU, and that it neither learns nor changes MAC addresses"
+    )
 
-    def settle(self, now: float) -> bool:
-        """Sets a new mark. Returns whether much of what was sent before the last has not arrived."""
-        missing = self.sent_at_mark - self.arrived
-        lossy = missing > _LEAST_PART * (self.sent_at_mark - self.sent_before_mark) and missing > 0
-        if lossy:
-            self.lost += missing
-        elif self.sent_at_mark > self.sent_before_mark:
-            self.lost = self.packets = self.size = 0
-        surplus = max(0.0, self.arrived_at_mark - self.sent)  # probes, floods and the tolerance
-        self.arrived += max(0.0, missing) - surplus
-        self.sent_before_mark, self.sent_at_mark, self.arrived_at_mark = (
-            self.sent_at_mark,
-            self.sent,
-            self.arrived,
-        )
-        self.marked_at = now
-        return lossy
+
+def _describe_port(world: World, out: Endpoint, jumbo: str) -> str:
+    behind = (each for each in world.instances.values() if each.dpid == out.dpid and out.port in each.ports)
+    goal = next((f"instance {each.id}" for each in behind), "hosts")
+    remedy = "Raise that port's MTU" if jumbo else "Check that port's MTU, and whether it is overloaded"
+    return f"packets{jumbo} for {goal} reach {world.port_name(out)} but do not leave by it. {remedy}"
+
+
+def _describe_link(world: World, out: Endpoint, label: int, jumbo: str) -> str:
+    near, far = world.port_name(out), world.port_name(world.topology.peers.get(out, out))
+    if world.config.labels.kind == "vlan":
+        marked = f"VLAN id {label}"
+        remedy = "Allow that VLAN id on the link, take out any ordinary switch, and check MTU and load"
+    else:
+        marked = f"MPLS label {label}"
+        remedy = "Check the link's MTU and load. For EtherTypes but IP and ARP, use `labels.kind: vlan`"
+    remedy = "Raise the link's MTU" if jumbo else remedy
+    return f"packets{jumbo} with {marked} are sent out of {near} but do not arrive at {far}. {remedy}"
 
 
 class Losses:
     def __init__(self, world: World, wire: Wire, updates: Updates) -> None:
         self._world, self._wire, self._updates = world, wire, updates
-        self.places: dict[
-            Endpoint, tuple[str, float]
-        ] = {}  # ports whose packets are lost: how, and until when
+        self.places: dict[Endpoint, tuple[str, float]] = {}  # where packets are lost: how, and until when
+        # By switch and instance: the packets sent into it since one last came out, and when they were enough.
+        self._swallowed: dict[int, dict[str, tuple[int, float]]] = {}
         self._turn: list[int] = []
         self._next_at = 0.0
         self._read_at: dict[int, float] = {}
         self._rules: dict[int, dict[Key, tuple[int, int]]] = {}
         self._ports: dict[int, dict[int, tuple[int, int]]] = {}
-        self._tallies: dict[int, dict[_Outlet, _Tally]] = {}  # under the switch that counts the arrivals
+        self._tallies: dict[int, dict[_Outlet, Tally]] = {}  # under the switch that counts the arrivals
 
     def tick(self) -> None:
         """Reads one switch after another, as often as the flows' counters if the tables are small enough."""
@@ -109,7 +108,7 @@ class Losses:
             self.places = {end: each for end, each in self.places.items() if each[1] > world.now}
 
     def forget(self, dpid: int) -> None:
-        for readings in (self._rules, self._ports, self._tallies, self._read_at):
+        for readings in (self._rules, self._ports, self._tallies, self._read_at, self._swallowed):
             readings.pop(dpid, None)
 
     def _lag_s(self, *dpids: int) -> float:
@@ -138,22 +137,45 @@ class Losses:
                 tally = former.get(outlet) if sound else None
                 if tally is None:
                     is_new = sound and key not in (before or {})
-                    tally = _Tally(-math.inf if is_new else world.now + self._lag_s(dpid, outlet[0].dpid))
+                    tally = Tally(-math.inf if is_new else world.now + self._lag_s(dpid, outlet[0].dpid))
                 tallies[outlet] = tally
                 tally.arrived += gained[self._in_bytes(dpid, outlet[0].dpid)]
             if gained[0]:
                 sending.append((rule, *gained))
-        self._tallies[dpid], self._rules[dpid] = (
-            tallies,
-            {key: (packets, size) for key, packets, size in rules},
-        )
+        self._tallies[dpid] = tallies
+        self._rules[dpid] = {key: (packets, size) for key, packets, size in rules}
         for each in sending:
             self._count_sent(dpid, *each)
+        self._check_instances(dpid, sending, changed=before is None or bool(rewritten))
         self._read_at[dpid] = world.now
         for outlet, tally in tallies.items():
             self._judge(dpid, outlet, tally)
 
-    def _port_tallies(self, dpid: int, ports: Sequence[PortCount]) -> Iterator[tuple[_Outlet, _Tally]]:
+    def _check_instances(self, dpid: int, sending: list[tuple[Rule, int, int]], changed: bool) -> None:
+        """`changed`: a gate that took some of their packets may have gone, and its count with it."""
+        world, former, entered = self._world, self._swallowed.pop(dpid, {}), Counter[int]()
+        if changed or not (sending or former):
+            return
+        came_out = {values(rule.match).get("in_port") for rule, _, _ in sending if rule.kind == Kind.EXIT}
+        for rule, packets, _ in sending:
+            for port, _ in _outputs(rule.actions):
+                entered[port] += packets
+        for each in world.instances.values():
+            if each.dpid == dpid and _should_pass_packets(world, each) and came_out.isdisjoint(each.ports):
+                count, since = former.get(each.id, (0, math.inf))
+                count += sum(entered[port] for port in each.ports)
+                if world.now > since + self._lag_s(dpid):
+                    self._report(Endpoint(dpid, each.ports[0]), _describe_instance(world, each))
+                elif count:
+                    since = min(since, world.now) if count > _LEAST_LOST else since
+                    self._swallowed.setdefault(dpid, {})[each.id] = count, since
+
+    def _report(self, at: Endpoint, message: str) -> None:
+        until = self._world.now + max(_SHOWN_S, 3 * self._lag_s(at.dpid))
+        self.places[at] = message, until
+        self._world.journal.alarm("loss", self._world.port_name(at), message, until)
+
+    def _port_tallies(self, dpid: int, ports: Sequence[PortCount]) -> Iterator[tuple[_Outlet, Tally]]:
         world, before, former = self._world, self._ports.get(dpid, {}), self._tallies.get(dpid, {})
         self._ports[dpid] = {number: (packets, size) for number, packets, size in ports}
         for number, packets, size in ports:
@@ -162,7 +184,7 @@ class Losses:
             if counts and port is not None and port.up and port.role in ("edge", "instance"):
                 tally, known = former.get(outlet), before.get(number, (UNCOUNTED, 0))
                 if tally is None or packets < known[0] or port.described_at > self._read_at.get(dpid, 0):
-                    tally = _Tally(world.now + self._lag_s(dpid))
+                    tally = Tally(world.now + self._lag_s(dpid))
                 else:
                     tally.arrived += size - known[1] if self._in_bytes(dpid) else packets - known[0]
                 yield outlet, tally
@@ -201,7 +223,7 @@ class Losses:
                 tally.sent += (1 - _TOLERANCE) * (size if self._in_bytes(dpid, counted_at) else packets)
                 tally.packets, tally.size = tally.packets + packets, tally.size + size
 
-    def _judge(self, dpid: int, outlet: _Outlet, tally: _Tally) -> None:
+    def _judge(self, dpid: int, outlet: _Outlet, tally: Tally) -> None:
         world, (out, label) = self._world, outlet
         if tally.sent == tally.sent_before_mark and tally.arrived <= tally.sent:
             return
@@ -211,42 +233,8 @@ class Losses:
             return
         mean = tally.size / tally.packets if self._in_bytes(dpid, out.dpid) else None
         if tally.lost >= _LEAST_LOST * (1 - _TOLERANCE) * (mean or 1):
-            message, until = (
-                self._describe(out, label, mean),
-                world.now + max(_SHOWN_S, 3 * self._lag_s(dpid)),
-            )
-            self.places[out] = message, until
-            world.journal.alarm("loss", world.port_name(out), message, until)
-
-    def _describe(self, out: Endpoint, label: int | None, mean_bytes: float | None) -> str:
-        world, name = self._world, self._world.port_name(out)
-        large = mean_bytes is not None and mean_bytes > _FULL_FRAME
-        size = f" of about {mean_bytes:.0f} bytes" if large else ""
-        if label is None:
-            behind = [
-                each.id
-                for each in world.instances.values()
-                if each.dpid == out.dpid and out.port in each.ports
-            ]
-            goal = (
-                f"instance {behind[0]}"
-                if behind
-                else "its own interface"
-                if out.port == LOCAL_PORT
-                else "hosts"
-            )
-            remedy = (
-                "Raise that port's MTU" if large else "Check that port's MTU, and whether it is overloaded"
-            )
-            return f"packets{size} for {goal} reach {name} but do not leave by it. {remedy}"
-        far = world.port_name(world.topology.peers.get(out, out))
-        if large:
-            remedy = "Raise the link's MTU"
-        elif world.config.labels.kind == "vlan":
-            remedy = "Allow that VLAN id on the link, take out any ordinary switch, and check MTU and load"
-        else:
-            remedy = (
-                "Check the link's MTU and load. For EtherTypes other than IP and ARP, use `labels.kind: vlan`"
-            )
-        marked = f"VLAN id {label}" if world.config.labels.kind == "vlan" else f"MPLS label {label}"
-        return f"packets{size} with {marked} are sent out of {name} but do not arrive at {far}. {remedy}"
+            jumbo = f" of about {mean:.0f} bytes" if mean is not None and mean > _FULL_FRAME else ""
+            if label is None:
+                self._report(out, _describe_port(world, out, jumbo))
+            else:
+                self._report(out, _describe_link(world, out, label, jumbo))

@@ -10,6 +10,7 @@ from typing import Callable
 from ryu_vnf_app.controller.discovery import Discovery
 from ryu_vnf_app.controller.outside import Refusal, Unreadable, Wire
 from ryu_vnf_app.controller.pace import Work
+from ryu_vnf_app.controller.selftests import note_foreign_rules
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Abilities, Endpoint, switch_id
 from ryu_vnf_app.network.switches import PortDescription, Switch
@@ -103,6 +104,7 @@ class Membership:
     def on_entries(self, dpid: int, entries: Iterable[Entry]) -> None:
         """`entries` may be lazy. They are taken in by `advance`."""
         everything: list[Entry] = []
+        foreign: list[Entry] = []
         differences: list[Entry] = []
 
         def ours() -> Iterator[Entry]:
@@ -110,9 +112,12 @@ class Membership:
                 everything.append(entry)
                 if is_ours(entry):
                     yield entry
+                else:
+                    foreign.append(entry)
 
         def take_in(steps: Work, known: bool) -> Work:
             yield from steps
+            note_foreign_rules(self._switches[dpid], foreign)
             for reader in self._readers.pop(dpid, ()):
                 reader(dpid, everything)
             self._on_read(dpid, known, differences)

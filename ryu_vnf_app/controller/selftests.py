@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ryu_vnf_app.controller.outside import Wire
@@ -11,7 +12,7 @@ from ryu_vnf_app.model.wiring import ETH_ARP, ETH_PROBE, LOCAL_PORT
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.frames import ARP_REPLY, CONTROLLER_ADDRESS, CONTROLLER_MAC
 from ryu_vnf_app.network.switches import Switch
-from ryu_vnf_app.steering.rules import CONTROLLER, TABLE
+from ryu_vnf_app.steering.rules import CONTROLLER, TABLE, Entry, Priority, Rule, matches
 
 _PERIOD_S, _DOUBT_S = 5, 0.05
 _MISSES = 3
@@ -19,6 +20,22 @@ _THROUGH_TABLE, _STRAIGHT_BACK = (
     frames.ethernet(CONTROLLER_MAC + 1, CONTROLLER_MAC, 0, ETH_PROBE, text)
     for text in (b"table", b"straight")
 )
+
+
+def _arp_reply(switch: Switch) -> bytes | None:
+    own, address = switch.ports.get(LOCAL_PORT), int(CONTROLLER_ADDRESS)
+    if own is None or not own.description.mac:
+        return None
+    return frames.arp(ARP_REPLY, CONTROLLER_MAC, address, own.description.mac, address)
+
+
+def note_foreign_rules(switch: Switch, entries: Iterable[Entry]) -> None:
+    """A rule that the switch lists may be what keeps the ARP reply, and then none need be hidden."""
+    frame = frames.parse(_arp_reply(switch) or b"")
+    switch.lists_that_rule = frame is not None and any(
+        isinstance(each, Rule) and each.priority >= Priority.MISS and matches(each.match, frame.headers)
+        for each in entries
+    )
 
 
 @dataclass
@@ -61,9 +78,7 @@ class SelfTests:
         self._next_at = min((tests.due_at for tests in self._tests.values()), default=math.inf)
 
     def _send(self, switch: Switch) -> None:
-        own, address = switch.ports.get(LOCAL_PORT), int(CONTROLLER_ADDRESS)
-        if own is not None and own.description.mac and switch.has_table_port:
-            reply = frames.arp(ARP_REPLY, CONTROLLER_MAC, address, own.description.mac, address)
+        if switch.has_table_port and (reply := _arp_reply(switch)) is not None:
             self._wire.emit(switch.dpid, reply, [TABLE])
         self._wire.emit(switch.dpid, _THROUGH_TABLE, [TABLE])
         self._wire.emit(switch.dpid, _STRAIGHT_BACK, [CONTROLLER])
@@ -73,7 +88,7 @@ class SelfTests:
         if tests is None or frame is None or frame.headers["eth_src"] != CONTROLLER_MAC:
             return
         if frame.headers["eth_type"] == ETH_ARP:
-            tests.arp_back, tests.arp_misses, switch.in_band = True, 0, False
+            tests.arp_back, tests.arp_misses, switch.keeps_arp = True, 0, False
         elif data.startswith(b"table", frame.payload_at):
             tests.table_back, tests.table_misses, switch.has_table_port = True, 0, True
         elif data.startswith(b"straight", frame.payload_at):
@@ -81,13 +96,12 @@ class SelfTests:
             self._judge(switch, tests)
 
     def _judge(self, switch: Switch, tests: _Tests) -> None:
-        own = switch.ports.get(LOCAL_PORT)
         if not tests.table_back:
             tests.table_misses += 1
             switch.has_table_port &= tests.table_misses < _MISSES
-        elif not tests.arp_back and own is not None and own.description.mac:
+        elif not tests.arp_back and _arp_reply(switch) is not None:
             tests.arp_misses += 1
-            switch.in_band = tests.arp_misses >= _MISSES
+            switch.keeps_arp = tests.arp_misses >= _MISSES
         if 0 < tests.table_misses < _MISSES or 0 < tests.arp_misses < _MISSES:
             tests.due_at = self._world.now + _DOUBT_S
             self._next_at = min(self._next_at, tests.due_at)

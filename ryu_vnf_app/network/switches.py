@@ -78,7 +78,8 @@ class Switch:
     # What tests and counters have shown since it connected.
     has_table_port: bool = True  # it takes a packet-out to OFPP_TABLE
     packet_in_tag: int = 0  # what it puts on untagged frames that it hands over, as `vlan_vid`
-    in_band: bool = False  # hidden rules outrank ours
+    keeps_arp: bool = False  # some rule that is not ours takes ARP replies to its own interface
+    lists_that_rule: bool = False
     counts_bytes: bool = True
     freshness: Freshness = field(default_factory=Freshness)
 
@@ -99,6 +100,11 @@ class Switch:
         given = {key: getattr(settings, key) for key in keys}
         given = {key: value for key, value in given.items() if value is not None}
         return found._replace(**{**given, **self.refused})
+
+    @property
+    def in_band(self) -> bool:
+        """Whether hidden rules outrank ours."""
+        return self.keeps_arp and not self.lists_that_rule
 
     @property
     def counter_refresh_s(self) -> float:

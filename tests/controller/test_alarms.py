@@ -2,8 +2,10 @@
 
 import pytest
 
-from ryu_vnf_app.model.wiring import ETH_MPLS, VLAN_PRESENT
+from ryu_vnf_app.model.wiring import ETH_ARP, ETH_MPLS, VLAN_PRESENT
 from ryu_vnf_app.network import frames
+from ryu_vnf_app.network.switches import PortDescription
+from ryu_vnf_app.steering.rules import LOCAL, Rule, exact
 from tests.controller.simulation import Network
 
 LINE = [(1, 2), (2, 3)]
@@ -203,3 +205,27 @@ def test_one_port_at_both_ends_of_a_connection_shares_a_stateful_instance(net):
         for ends in ((one, other), (other, one))
     )
     assert there == back and len(there) == 1
+
+
+def test_an_instance_that_answers_no_probes_and_swallows_everything(net):
+    net.config["functions"]["fw"]["probe"] = False
+    start(net)
+    net.run(10)
+    assert not net.operations.alarms()
+    net.boxes["fw"].hung = True
+    assert net.until(lambda: net.alarms("loss")) < 6
+    assert "instance fw at s2:4 and s2:5, and none comes out" in net.alarms("loss")[0]
+    assert "none comes out" in net.operations.flows()[0].reason
+
+
+def test_a_listed_rule_that_takes_arp_is_not_taken_for_in_band_control(net):
+    start(net)
+    net.controller.on_port(1, PortDescription(LOCAL, "s1", 0xAB, False, None), True)
+    rule = Rule(40000, exact(eth_type=ETH_ARP), (), 0)
+    net.switches[1].change(rule.key, rule)
+    del net.switches[1].entries[rule.key]  # it works, but is in no listing
+    net.until(lambda: net.alarms("in-band"))
+    assert [each.rule for each in net.operations.verify().violations] == ["hidden"]
+    net.switches[1].change(rule.key, rule)
+    net.until(lambda: not net.alarms("in-band"))
+    assert not net.operations.verify().violations
