@@ -105,11 +105,12 @@ def make_uml(work: Path, kernel: Path) -> None:
     source.mkdir()
     archive = next(work.glob("package/usr/src/linux-source-*.tar.xz"))
     output_of("tar", "--extract", "--strip-components=1", "--file", archive, folder=source)
-    wanted = [f"CONFIG_{option}=y" for option in uml_options()]
+    wanted = [f"CONFIG_{option.rstrip('?')}=y" for option in uml_options()]
+    required = {f"CONFIG_{option}=y" for option in uml_options() if not option.endswith("?")}
     (work / "wanted").write_text("\n".join([*wanted, ""]))
     make = ("env", "MAKEFLAGS=", "make", "ARCH=um", f"-j{len(os.sched_getaffinity(0))}")
     output_of(*make, f"KCONFIG_ALLCONFIG={work}/wanted", "allnoconfig", folder=source)
-    if lost := set(wanted) - set((source / ".config").read_text().split()):
+    if lost := required - set((source / ".config").read_text().split()):
         sys.exit(f"This kernel's configuration does not take {' '.join(sorted(lost))}")
     output_of(*make, "vmlinux", folder=source)
     (source / "vmlinux").rename(kernel / "linux")
