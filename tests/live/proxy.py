@@ -162,7 +162,11 @@ class NoIcmpv6Type(Habit):
 
 
 class SlowCounters(Habit):
-    """Dell N-series: the counters of rules are those of the last refresh. No two switches are in step."""
+    """Dell N-series: the counters of rules are those of the last refresh.
+
+    Odd switches refresh together, so a flow between two of them seems idle both ways for a whole period.
+    Even ones lag, so packets that are sent to them seem lost for a while.
+    """
 
     _XID = 0x51000000
     _ALL_RULES = struct.pack("!HH4xB3xII4xQQHH4x", FLOW_STATS, 0, 0xFF, 2**32 - 1, 2**32 - 1, 0, 0, 1, 4)
@@ -172,7 +176,7 @@ class SlowCounters(Habit):
 
     def connected(self, link):
         def refresh():
-            time.sleep(self._period_s * (link.dpid * 0.38 % 1))
+            time.sleep(0 if link.dpid % 2 else 0.65 * self._period_s)
             with suppress(OSError):
                 while True:
                     link.tell_switch(MULTIPART_REQUEST, self._XID, self._ALL_RULES)
