@@ -99,6 +99,7 @@ def _multicast_matches(world: World, flow: Flow) -> _Matches:
         (term.flow_priority, term.match)
         for term in terms
         if not flow.policy.chain
+        and term.target is None
         and (flow.fragments or not term.fragment)
         and applies(term, flow.src, None, world.topology.is_at)
     ]

@@ -14,7 +14,7 @@ from typing import Callable, Optional
 
 from ryu_vnf_app.model import InputError
 from ryu_vnf_app.model.config import Config, Ingress, Policy
-from ryu_vnf_app.model.wiring import Endpoint, Headers
+from ryu_vnf_app.model.wiring import Endpoint, Headers, is_multicast
 from ryu_vnf_app.steering.rules import EXACT, Priority, matches, values
 from ryu_vnf_app.steering.terms import Term, fragment_matches, has_ports, header_matches, overlap
 
@@ -173,7 +173,10 @@ class Classifier:
         self, headers: Headers, sender: Endpoint, receiver: Endpoint | None, is_at: IsAt
     ) -> Term | None:
         """The term of highest precedence that takes the packet. An unknown receiver may be anywhere."""
+        to_a_group = is_multicast(headers.get("eth_dst", 0))  # which is attached nowhere
         for term in self.terms:
+            if to_a_group and term.target:
+                continue
             if matches(term.match, headers) and applies(term, sender, receiver, is_at):
                 return term
         return None
