@@ -62,7 +62,8 @@ class Learning:
     def _is_news(self, key: HostKey, at: Endpoint, frame: Frame) -> bool:
         """Whether a frame shows that its sender is at this port now, and is no echo and no straggler."""
         world, move = self._world, self._moves.get(key)
-        if frame.resolves and self._asked.pop((key, at), None) is not None:
+        answers = frame.resolves and frame.asked_address is None and not frame.announces
+        if answers and self._asked.pop((key, at), None) is not None:
             return True
         if self._recent.came_from_elsewhere(frame.data, at):
             self._dropped.report(drops.LOOPED, world.port_name(at))

@@ -52,7 +52,7 @@ class Resolution:
         """Straight to the edge ports and over no trunk, so loops cannot matter."""
         topology = self._world.topology
         self._world.journal.counters["floods"] += 1
-        self._recent.note(data, came_from)
+        self._recent.renew(data, came_from)
         for dpid, switch in topology.switches.items():
             if topology.connects(came_from.dpid, dpid):
                 ports = [port for port in switch.flood_ports() if also_back or (dpid, port) != came_from]

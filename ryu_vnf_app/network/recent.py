@@ -20,6 +20,10 @@ class RecentFrames:
         self._generations[0][key] = came_from
         return False
 
+    def renew(self, data: bytes, came_from: Endpoint) -> None:
+        """For a frame that is sent again: it must not be forgotten while this copy is under way."""
+        self._generations[0][hash(data)] = came_from
+
     def came_from_elsewhere(self, data: bytes, at: Endpoint) -> bool:
         return any(generation.get(hash(data), at) != at for generation in self._generations)
 
