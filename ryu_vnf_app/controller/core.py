@@ -76,7 +76,10 @@ class Controller:
         resolution = Resolution(world, wire, recent)
         self._learning = Learning(world, dropped, recent, resolution)
         self._holding = Holding(world, wire, dropped, recent, rules.updates, self.rollout.is_writing)
-        self._routers, self._errors = Routers(world, wire, resolution), IcmpErrors(world, wire)
+        self._routers, self._errors = (
+            Routers(world, wire, resolution),
+            IcmpErrors(world, wire, dropped, rules),
+        )
         self.intake = Intake(
             world, dropped, self._learning, resolution, self._holding, self._routers, self._errors
         )

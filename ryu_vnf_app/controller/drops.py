@@ -77,6 +77,12 @@ UNSOLICITED = Cause(
     "NAT. If they are replies, let them come from the MAC address that the requests go to",
     patience_s=2,
 )
+ICMP_ERROR = Cause(
+    "untranslatable",
+    "untranslatable",
+    "ICMP errors from {where} about packets of policy {policy} are dropped: past the NAT, another policy "
+    "would take them through its own chain. Give that policy a `proto`",
+)
 NO_RECEIVER = Cause(
     "no_receiver",
     "undelivered",

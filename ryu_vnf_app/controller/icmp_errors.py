@@ -9,15 +9,18 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from ryu_vnf_app.controller import drops
 from ryu_vnf_app.controller.flows import Flow
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.model.wiring import Endpoint, Headers
+from ryu_vnf_app.model.config.translation import confusable
+from ryu_vnf_app.model.wiring import ICMP, Endpoint, Headers
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.frames import Frame
 from ryu_vnf_app.network.hosts import Host, HostKey
 from ryu_vnf_app.steering.lanes import Visit
-from ryu_vnf_app.steering.rules import matches
+from ryu_vnf_app.steering.rules import EXACT, Rule, matches
+from ryu_vnf_app.steering.ruleset import Ruleset
 
 _MOST_UNDER_WAY = 1000
 _Stop = tuple[int, Visit]  # with its switch
@@ -46,8 +49,8 @@ def _stops_backwards(flow: Flow) -> list[_Stop]:
 
 
 class IcmpErrors:
-    def __init__(self, world: World, wire: Wire) -> None:
-        self._world, self._wire = world, wire
+    def __init__(self, world: World, wire: Wire, dropped: drops.Drops, rules: Ruleset) -> None:
+        self._world, self._wire, self._dropped, self._rules = world, wire, dropped, rules
         self._under_way: dict[tuple[Endpoint, bytes], _UnderWay] = {}  # by the port where each comes out
 
     def from_host(self, sender: Host, frame: Frame) -> bool:
@@ -57,9 +60,36 @@ class IcmpErrors:
             return False
         behind = self._world.flows.by_host.get(HostKey(0, frame.headers["eth_dst"]), ())
         flow = _flow_of(error.quoted, (each for each in behind if each.dst == sender.at))
-        if flow is not None:
+        if flow is None:
+            return False
+        if any(map(self._could_be_led_astray, flow.clients)) and self._has_gates_for(flow, frame):
+            self._dropped.report(drops.ICMP_ERROR, self._world.port_name(sender.at), policy=flow.key.policy)
+        else:
             self._send_on(flow, _stops_backwards(flow), frame.data, error.identity)
-        return flow is not None
+        return True
+
+    def _has_gates_for(self, flow: Flow, frame: Frame) -> bool:
+        """Whether the NAT's switch has or is getting gates for packets from the error's own sender."""
+        dpid, source = flow.src.dpid, ("ipv4_src", frame.headers["ipv4_src"], EXACT)
+        tables = self._rules.wanted.tables[dpid], self._rules.updates.installed.get(dpid, {})
+        return any(
+            isinstance(each, Rule) and source in each.match for table in tables for each in table.values()
+        )
+
+    def _could_be_led_astray(self, client: Flow) -> bool:
+        """Out of the NAT, another policy's gate may take the error, which then has half of each chain."""
+        book, own = self._world.book, client.policy
+        position = book.nat_position(own)
+        if own is None or position is None:
+            return False
+        nat = own.chain[position]
+        for other in map(book.policies.__getitem__, book.slots[nat]):
+            ahead = iter(other.chain[: other.chain.index(nat)])
+            sure = other.on_failure == "drop" or own.on_failure == "bypass" or not position
+            covers = sure and all(name in ahead for name in own.chain[:position])
+            if other.match.proto in (None, ICMP) and confusable(own, other, nat) and not covers:
+                return True
+        return False
 
     def from_instance(self, at: Endpoint, frame: Frame) -> bool:
         """Returns whether the frame was one of those that are under way."""

@@ -229,3 +229,18 @@ def test_a_listed_rule_that_takes_arp_is_not_taken_for_in_band_control(net):
     net.switches[1].change(rule.key, rule)
     net.until(lambda: not net.alarms("in-band"))
     assert not net.operations.verify().violations
+
+
+def test_counters_that_are_refreshed_every_ten_seconds_show_no_loss(net):
+    """The far switch of each link is the slow one, so what is sent always shows before what arrives."""
+    net.config["switches"] = [{"switch": 2, "counter_refresh_s": 10}]
+    switch, shown = net.switches[2], {}
+
+    def stale(keys, fresh=switch.readings):
+        return [shown.setdefault((int(net.now / 10), each[0]), each) for each in fresh(keys)]
+
+    switch.readings = stale
+    start(net)
+    for _ in range(45):
+        net.run(1)
+        assert not net.alarms("loss")
