@@ -85,13 +85,16 @@ class Havoc:
         chain, symmetric = rng.choices(FUNCTIONS, k=rng.randint(0, 3)), rng.random() < 0.6
         if symmetric and version == 4 and rng.random() < 0.35:
             chain.insert(rng.randint(0, len(chain)), "nat")
+        large = rng.random() < 0.25
+        if not all(each.abilities.port_masks for each in self.net.switches.values()) and rng.random() < 0.3:
+            chain, symmetric, large = rng.sample(["fw", "ids"], rng.randint(1, 2)), False, True  # for a group
         return {
             "name": f"p{number}",
             "match": match,
             "chain": chain,
             "symmetric": symmetric,
             "on_failure": "bypass" if rng.random() < 0.15 else "drop",
-            "initial_mbps": 130 if rng.random() < 0.25 else 0,
+            "initial_mbps": 130 if large else 0,
         }
 
     def random_plan(self, job):

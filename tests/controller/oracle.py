@@ -47,7 +47,7 @@ def _takes(match, datagram, any_ports):
         if not (any_ports or ranges is None or any(low <= port <= high for low, high in ranges)):
             return False
     ingress, at = match.ingress, datagram.sender.at
-    if ingress and at and not (ingress.switch == at.dpid and ingress.port in (None, at.port)):
+    if ingress and not (at and ingress.switch == at.dpid and ingress.port in (None, at.port)):
         return False
     hidden = any_ports and (datagram.version, datagram.fragment) == (6, "later")
     return hidden or match.proto in (None, datagram.proto)
@@ -71,9 +71,12 @@ def duty(config, datagram):
 def _crossed_its_chain(config, packet):
     datagram, crossed = packet.datagram, packet.crossed
     owed = duty(config, datagram)
-    if datagram.is_error:  # a policy may also match the error itself
+    if datagram.is_error:
+        # It retraces the packet that it is about, under whichever policy has translated that one. A policy
+        # may also match the error itself.
+        translating = (each for each in duties(config, datagram) if "nat" in each.chain)
         itself = duty(config, datagram._replace(proto=ICMP))
-        return owed.is_way(crossed) or itself.is_way(crossed)
+        return itself.is_way(crossed) or any(each.is_within(crossed) for each in translating)
     if packet.mixed:
         return owed.is_within(crossed)
     if not datagram.fragment:
@@ -91,12 +94,30 @@ def _splits(rule):
     return None
 
 
+def kinds(packet):
+    datagram = packet.datagram
+    yield f"IPv{datagram.version}" + " fragment" * bool(datagram.fragment)
+    yield from filter(None, (_splits(rule) for _, _, rule in packet.trail))
+    facts = {
+        "TCP": datagram.proto == TCP,
+        "tagged": datagram.vlan_vid,
+        "translated": packet.alias,
+        "reply through a NAT": datagram.to_alias,
+        "ICMP error relayed": datagram.is_error and not packet.trail,
+        "reply": any(backwards for _, backwards in packet.crossed),
+        "tapped": any(box.tap for box, _ in packet.crossed),
+        "one port": any(len(box.ends) == 1 and not box.tap for box, _ in packet.crossed),
+        "released without TABLE": packet.released_without_table,
+    }
+    yield from (kind for kind, holds in facts.items() if holds)
+
+
 class Oracle:
     def __init__(self):
         self.configs = []  # that may be in force, each with the time after which no packet may enter under it
         self.knows_all_traffic = False  # or else a test also sends frames of its own making
         self.delivered = Counter()  # by kind
-        self._reached = defaultdict(set)
+        self.reached = defaultdict(set)
 
     def judge(self, packet, host):
         """Returns whether the packet is a datagram for this host."""
@@ -109,8 +130,8 @@ class Oracle:
         if packet.alias or datagram.to_alias:
             meant = datagram._replace(to_alias=None).frame(packet.serial, packet.alias)
         self._require(packet.render() == meant, "is damaged", packet, host)
-        self._require(host.number not in self._reached[packet.serial], "came twice", packet, host)
-        self._reached[packet.serial].add(host.number)
+        self._require(host.number not in self.reached[packet.serial], "came twice", packet, host)
+        self.reached[packet.serial].add(host.number)
 
         configs = [config for config, until in self.configs[::-1] if packet.entered_at <= until]
         if isinstance(datagram.receiver, Everyone):
@@ -129,7 +150,7 @@ class Oracle:
         kept = any(_crossed_its_chain(config, packet) for config in configs)
         self._require(kept, "did not cross its chain", packet, host)
         if packet.crossed:
-            self.delivered.update(set(self._kinds(packet)))
+            self.delivered.update(set(kinds(packet)))
         return host is datagram.receiver
 
     def _judge_other(self, packet, host):
@@ -145,23 +166,6 @@ class Oracle:
     def judge_at_instance(self, packet, box):
         if packet.datagram is not None:
             self._require(not packet.labelled, "has a label on, or the wrong type", packet, box)
-
-    def _kinds(self, packet):
-        datagram = packet.datagram
-        yield f"IPv{datagram.version}" + " fragment" * bool(datagram.fragment)
-        yield from filter(None, (_splits(rule) for _, _, rule in packet.trail))
-        facts = {
-            "TCP": datagram.proto == TCP,
-            "tagged": datagram.vlan_vid,
-            "translated": packet.alias,
-            "reply through a NAT": datagram.to_alias,
-            "ICMP error relayed": datagram.is_error and not packet.trail,
-            "reply": any(backwards for _, backwards in packet.crossed),
-            "tapped": any(box.tap for box, _ in packet.crossed),
-            "one port": any(len(box.ends) == 1 and not box.tap for box, _ in packet.crossed),
-            "released without TABLE": packet.released_without_table,
-        }
-        yield from (kind for kind, holds in facts.items() if holds)
 
     def _require(self, holds, complaint, packet, where):
         if not holds:

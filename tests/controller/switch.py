@@ -1,6 +1,7 @@
 """A simulated switch: its ports, entries and counters."""
 
-from collections import Counter, defaultdict, deque
+from collections import defaultdict, deque
+from functools import lru_cache
 
 from ryu_vnf_app.model.wiring import Abilities
 from ryu_vnf_app.network.switches import PortDescription
@@ -11,12 +12,13 @@ _HASHED = [f"{name}_{end}" for name in ("ipv4", "ipv6", "tcp", "udp") for end in
 _SHIFTS = {}  # the place and the width of each field, when all are packed into one number
 
 
+@lru_cache(maxsize=5000)
 def _as_bits(match):
     """Matching field by field would take a fifth of the time of the fault test."""
-    port, masks, values = None, 0, 0
+    place, masks, values = {"in_port": None, "eth_type": None}, 0, 0
     for name, value, mask in match:
-        if name == "in_port":
-            port = value
+        if name in place:
+            place[name] = value
             continue
         if name not in _SHIFTS:
             width = 128 if name.startswith("ipv6") else 48
@@ -24,20 +26,23 @@ def _as_bits(match):
         shift, width = _SHIFTS[name]
         masks |= mask % (1 << width) << shift
         values |= value << shift
-    return port, masks, values
+    return tuple(place.values()), masks, values
 
 
 class Switch:
     def __init__(self, dpid):
         self.dpid, self.abilities = dpid, Abilities(failover=True, select=True, meters=True)
         self.ports, self.entries = {}, {}
-        self.packets, self.bytes = Counter(), Counter()  # by a rule's key, and by the port that sent them
+        self.packets, self.bytes = (
+            defaultdict(int),
+            defaultdict(int),
+        )  # by a rule's key, and by the port that sent them
         self.has_table_port = True
         self.connected = self.frozen = False
         self.reachable = True
         self.refuses = lambda entry: None  # or whether it is for lack of room
         self.inbox, self.events = deque(), deque()
-        self.table, self._by_port = Table(), defaultdict(dict)
+        self.table, self._index = Table(), defaultdict(dict)
 
     def change(self, key, entry):
         if entry is None:
@@ -45,10 +50,10 @@ class Switch:
         if key in self.entries:
             self.table.remove(self.entries.pop(key))
         if key[0] >= 0:
-            port, mask, wanted = _as_bits(key[1])
-            self._by_port[port].pop(key, None)
+            place, mask, wanted = _as_bits(key[1])
+            self._index[place].pop(key, None)
             if entry is not None:
-                self._by_port[port][key] = mask, wanted, entry
+                self._index[place][key] = mask, wanted, entry
         if entry is not None:
             self.entries[key] = entry
             self.table.put(entry)
@@ -62,15 +67,16 @@ class Switch:
         for name, value in headers.items():
             if name in _SHIFTS:
                 bits |= value << _SHIFTS[name][0]
+        eth_type = headers["eth_type"]
         found = [
             rule
-            for port in (in_port, None)
-            for mask, wanted, rule in self._by_port[port].values()
+            for place in ((in_port, eth_type), (in_port, None), (None, eth_type), (None, None))
+            for mask, wanted, rule in self._index[place].values()
             if bits & mask == wanted
         ]
         if len(found) < 2:
             return found
-        top = max(found)[0]
+        top = max([rule.priority for rule in found])
         return [rule for rule in found if rule.priority == top]
 
     def run(self, actions, packet):
@@ -88,7 +94,8 @@ class Switch:
         self.bytes[key] += packet.weight
 
     def forget(self, key):
-        del self.packets[key], self.bytes[key]
+        self.packets.pop(key, None)
+        self.bytes.pop(key, None)
 
     def readings(self, keys):
         return [(key, self.packets[key], self.bytes[key]) for key in keys]

@@ -1,5 +1,6 @@
 """Thousands of random faults. The simulation judges every delivered packet, after every change to a table."""
 
+import gc
 import os
 
 import pytest
@@ -20,6 +21,14 @@ def repeatable_sets(monkeypatch):
     """With this and a fixed PYTHONHASHSEED, as `make test` has, a seed always gives the same run."""
     monkeypatch.setattr(Flow, "__hash__", lambda flow: hash(flow.id), raising=False)
     monkeypatch.setattr(Label, "__hash__", lambda label: label.digest, raising=False)
+
+
+@pytest.fixture(autouse=True)
+def rare_collections():
+    usual = gc.get_threshold()
+    gc.set_threshold(200_000)
+    yield
+    gc.set_threshold(*usual)
 
 
 def is_shadowed(config, reply, owed):
@@ -80,7 +89,8 @@ def check_connections_meet_the_same_instances_both_ways(havoc):
             answer = request.answer(net.aliases[request])
             if duty(config, answer).policy is policy and is_owed(config, answer):
                 back = crossings(net, answer)
-                assert back == (there[::-1] if duty(config, answer).reply else there), request
+                opposed = duty(config, answer).reply != duty(config, request).reply
+                assert back == (there[::-1] if opposed else there), request
                 net.oracle.delivered["both ways"] += bool(there)
 
 
@@ -88,11 +98,12 @@ def check_multicast_reaches_all_without_the_controller(havoc):
     net, config = havoc.net, havoc.net.read_config()
     for datagram in havoc.multicasts:
         if not duty(config, datagram).chain:
-            net.post(datagram)
-            net.tick()
-            net.until(lambda: net.controller.settled)
-            others = net.hosts.keys() - {datagram.sender.number}
-            assert net.deliveries(datagram) == {number: [] for number in others}, datagram
+            others = {number: [] for number in net.hosts if number != datagram.sender.number}
+            for _ in range(2):  # the second gets its rules
+                net.post(datagram)
+                net.tick()
+                net.until(lambda: net.controller.settled)
+            assert net.deliveries(datagram) == others, datagram
 
 
 def check_nothing_leaks(net):

@@ -2,7 +2,8 @@
 
 import pytest
 
-from ryu_vnf_app.model.wiring import Abilities
+from ryu_vnf_app.model.wiring import ETH_PROBE, Abilities
+from ryu_vnf_app.network import frames
 from ryu_vnf_app.steering.rules import Kind
 from tests.controller.simulation import Network
 from tests.controller.traffic import MULTICAST, Datagram
@@ -197,3 +198,53 @@ def test_multicast_that_returns_over_an_unknown_cable_does_not_move_its_sender(t
         assert net.deliveries(stream) == {2: []}
         net.tick()
         assert net.reach(net.hosts[2], net.hosts[1], 7) == []
+
+
+@pytest.mark.parametrize("every", [1, 30], ids=["often", "rarely"])
+def test_arp_that_returns_over_an_unknown_cable_does_not_move_its_sender(tmp_path, every):
+    """Often: an echo comes when an answer is awaited. Rarely: it comes when its first copy is forgotten."""
+    net = network(tmp_path, [(1, 2), (1, 2)], [1, 2])
+    net.silent.update(net.trunks[1])
+    net.start()
+    connect(net, (2, 1))
+    host = net.hosts[1]
+    question = frames.arp(1, host.mac, int(host.ip), frames.BROADCAST, int(host.ip) + 50)
+    leave, net.lingering = net.leave, 1
+    net.silent.clear()
+    # The cable goes on losing probes, which stands for the seconds until the next one.
+    net.leave = lambda packet, out, hops=0: (
+        (out in net.trunks[1] and packet.headers["eth_type"] == ETH_PROBE) or leave(packet, out, hops)
+    )
+    for tick in range(600):
+        if tick % every == 0:
+            net.inject(host.at, question)
+        net.tick()
+        assert net.controller.world.hosts.by_key[0, host.mac].at == host.at
+
+
+def test_multicast_is_no_reply_to_the_hosts_at_an_ingress(tmp_path):
+    """The catches name those hosts, so the controller and the switches would disagree."""
+    net = network(tmp_path, [(1, 2)], [1, 2, 2])
+    net.appliance("fw", "fw", 1)
+    net.policy("guests", ["fw"], {"ingress": {"switch": 1}}, symmetric=True)
+    net.start()
+    net.settle()
+    for _ in range(5):
+        net.post(Datagram(net.hosts[2], MULTICAST, 5004))
+        net.tick()
+    assert [len(host.received) for host in net.hosts.values()] == [5, 0, 5]
+
+
+def test_an_icmp_error_does_not_change_chains_at_the_nat(tmp_path):
+    """Behind the NAT it retraces `web`. Before it, the gate of `rest` takes all ICMP."""
+    net = with_a_nat(tmp_path)
+    net.appliance("fw", "fw", 2)
+    net.appliance("ids", "ids", 2)
+    net.policy("web", ["fw", "nat"], {"src": "10.0.0.1", "proto": "udp", "dst_port": 80}, symmetric=True)
+    net.policy("rest", ["nat", "ids"], {"src": "10.0.0.1"}, symmetric=True)
+    net.streams = [(net.hosts[1], net.hosts[3], port, 1) for port in (80, 7)]
+    net.start()
+    net.settle()
+    request = Datagram(net.hosts[1], net.hosts[3], 80)
+    net.post(request.answer(net.aliases[request])._replace(is_error=True))
+    net.run(0.2)
