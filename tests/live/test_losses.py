@@ -21,7 +21,7 @@ def test_an_ordinary_switch_between_two_of_ours_is_named_and_so_is_what_it_loses
     assert "VLAN id 10" in message and f"s1:{near}" in message and f"s2:{far}" in message
     (flow,) = lab.api("/v1/flows?policy=all")
     assert "do not arrive" in flow["reason"]
-    assert not stream.answered
+    assert len(stream.answered) < stream.sent / 2  # a few pass, as that switch keeps learning anew
 
 
 def test_frames_too_large_for_a_link_or_a_port_are_reported_where_they_are_lost(lab):
