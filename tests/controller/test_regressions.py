@@ -2,6 +2,8 @@
 
 import pytest
 
+from ryu_vnf_app.controller.flows import Call, Course
+from ryu_vnf_app.controller.jobs import Answer
 from ryu_vnf_app.model.wiring import ETH_PROBE, Abilities
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.steering.rules import Kind
@@ -248,3 +250,24 @@ def test_an_icmp_error_does_not_change_chains_at_the_nat(tmp_path):
     request = Datagram(net.hosts[1], net.hosts[3], 80)
     net.post(request.answer(net.aliases[request])._replace(is_error=True))
     net.run(0.2)
+
+
+def test_a_lane_behind_a_nat_is_empty_before_its_instances_change_places(tmp_path):
+    """The client's own lane stands, and goes on feeding the gate at the NAT for as long as that is there."""
+    net = with_a_nat(tmp_path)
+    for name in "ab":
+        net.appliance(name, "dpi", 2)
+    net.config["optimizer"] = {"period_s": 1}
+    net.policy("out", ["nat", "dpi", "dpi"], {"src": "10.0.0.1"}, symmetric=True)
+    net.planner = lambda job: Answer("idle", 0, None, 0, [])
+    net.start()
+    connect(net, (1, 3))
+    order = net.reach(net.hosts[1], net.hosts[3], 7)[1:][::-1]
+    course = Course(1, (1, 2), tuple(Call(name, "dpi", 1) for name in order))
+    net.planner = lambda job: Answer(
+        "swap", 0, None, 0, [(need.id, (course,)) for need, _ in job.flows if "dpi" in need.chain]
+    )
+    net.streams *= 20
+    net.lingering = 0.5
+    net.run(4)
+    assert net.reach(net.hosts[1], net.hosts[3], 7)[1:] == order
