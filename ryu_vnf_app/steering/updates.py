@@ -22,7 +22,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from ryu_vnf_app.steering.exits import Exits
-from ryu_vnf_app.steering.rules import SPLIT, Entry, Key, Kind, Meter, Rule
+from ryu_vnf_app.steering.rules import COUNTED, SPLIT, Entry, Key, Kind, Meter, Rule
 from ryu_vnf_app.steering.wanted import Place, Wanted
 
 _MOST_REMOVALS = 2000  # in one update, which keeps each short
@@ -33,6 +33,12 @@ def _is_at_the_edge(entry: Entry) -> bool:
     return isinstance(entry, Rule) and (
         entry.kind in (Kind.INGRESS, Kind.RESOLVE) or bool(entry.cookie & SPLIT)
     )
+
+
+def _is_always_fed(entry: Entry) -> bool:
+    """A gate at a NAT is fed by another lane. The rest of its own only empties once it is closed."""
+    at_a_nat = isinstance(entry, Rule) and entry.kind == Kind.EXIT and bool(entry.cookie & COUNTED)
+    return at_a_nat or _is_at_the_edge(entry)
 
 
 @dataclass
@@ -193,7 +199,7 @@ class Updates:
             return
         if want is None:
             assert have is not None
-            if (self.removing and _is_at_the_edge(have)) or place in self._condemned:
+            if (self.removing and _is_always_fed(have)) or place in self._condemned:
                 phases[0][dpid].remove.append(have)
             else:
                 self._leaving.add(place)
