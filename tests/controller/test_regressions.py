@@ -271,3 +271,20 @@ def test_a_lane_behind_a_nat_is_empty_before_its_instances_change_places(tmp_pat
     net.lingering = 0.5
     net.run(4)
     assert net.reach(net.hosts[1], net.hosts[3], 7)[1:] == order
+
+
+def test_a_late_reply_of_a_policy_with_an_ingress_takes_no_other_gate_at_the_nat(tmp_path):
+    """Its catch names the client's MAC address, which the NAT has not restored."""
+    net = with_a_nat(tmp_path)
+    net.appliance("fw", "fw", 2)
+    net.config["timers"] = {"flow_idle_s": 2}
+    match = {"ingress": {"switch": 1}, "proto": "udp", "dst_port": 80}
+    net.policy("web", ["fw", "nat"], match, symmetric=True)
+    net.policy("rest", ["nat"], {"src": "10.0.0.1"}, symmetric=True)
+    net.streams = [(net.hosts[1], net.hosts[3], port, 1) for port in (7, 80)]
+    net.start()
+    net.settle()
+    request = Datagram(net.hosts[1], net.hosts[3], 80)
+    del net.streams[1]
+    net.run(6)
+    assert net.deliveries(request.answer(net.aliases[request])) == {}
