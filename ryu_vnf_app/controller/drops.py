@@ -83,6 +83,14 @@ ICMP_ERROR = Cause(
     "ICMP errors from {where} about packets of policy {policy} are dropped: past the NAT, another policy "
     "would take them through its own chain. Give that policy a `proto`",
 )
+SHADOWED_REPLY = Cause(
+    "untranslatable",
+    "untranslatable",
+    "replies from {src} to {dst} are dropped where they leave the NAT {where}: they match a policy that "
+    "has no flow through it, or look like requests. Give the policies prefixes that tell clients from "
+    "servers",
+    patience_s=3,
+)
 NO_RECEIVER = Cause(
     "no_receiver",
     "undelivered",

@@ -42,7 +42,18 @@ from ryu_vnf_app.steering.lanes import (
     multicast_lane,
     plain_leg,
 )
-from ryu_vnf_app.steering.rules import PUNT, Kind, Match, Priority, cookie, exact, intersect, join
+from ryu_vnf_app.steering.rules import (
+    COUNTED,
+    PUNT,
+    Kind,
+    Match,
+    Priority,
+    cookie,
+    exact,
+    intersect,
+    join,
+    kind_of,
+)
 from ryu_vnf_app.steering.terms import Term, fragment_matches, header_matches
 
 _Matches = list[tuple[int, Match]]
@@ -234,7 +245,8 @@ class Router:
         for path, other in zip(paths, opposite):
             flow.spent_ms = max(flow.spent_ms, _delay_ms(world, other.trunks) - _delay_ms(world, path.trunks))
         lane = make_lane(ways, paths, key.src.vlan_vid, key.eth_type, split, opposite)
-        return (*lane, *self._arp_answers(flow)), Steered(directions, courses, tuple(paths), split, opposite)
+        lane += (*self._arp_answers(flow), *self._catches_at_nat(flow, lane))
+        return lane, Steered(directions, courses, tuple(paths), split, opposite)
 
     def _split(self, flow: Flow, courses: Courses) -> tuple[Courses, Split | None]:
         """The courses that get connections, and which. Without a split, a hash decides between several."""
@@ -254,6 +266,25 @@ class Router:
         ends = (match.src, server), (match.dst, client)
         swapped = all(net is None or address in net for net, address in ends)
         return swapped and shares_a_rank(flow.policy, self._world.config)
+
+    def _catches_at_nat(self, flow: Flow, lane: Lane) -> Iterator[Gate]:
+        """The catches of a policy with `ingress` know its clients by MAC address, and a NAT loses that."""
+        if flow.nat is not None or flow.key.addresses is None:
+            return
+        world, (client, server) = self._world, flow.key.addresses
+        for gate in lane:
+            if gate.cookie & COUNTED and kind_of(gate.cookie) == Kind.EXIT and gate.in_port is not None:
+                lowest, place = min(gate.matches)[0], exact(in_port=gate.in_port)
+                found = [
+                    (term.catch_priority, join(term.match, place))
+                    for term in world.book.classifier.terms
+                    if term.target is not None
+                    and term.catch_priority > lowest
+                    and ("eth_type", ETH_IPV4, -1) in term.match
+                    and applies(term, flow.dst, flow.src, world.topology.is_at)
+                ]
+                if matches := tuple(_narrowed(found, server, client)):
+                    yield gate._replace(matches=matches, cookie=cookie(Kind.GUARD), choices=())
 
     def _arp_answers(self, flow: Flow) -> Iterator[Gate]:
         """Lets the server's switch answer for a translated address, also while the controller is away."""

@@ -41,4 +41,6 @@ class Strays:
             return
         if src is not None and not is_multicast(frame.headers["eth_dst"]):  # the rest is its own chatter
             port = self._world.port_name(at)
-            self._dropped.report(drops.CHANGED_BY_INSTANCE, instance.id, src=src, dst=dst, port=port)
+            translated = instance.function in self._world.book.slots and at.port == instance.ports[0]
+            cause = drops.SHADOWED_REPLY if translated else drops.CHANGED_BY_INSTANCE
+            self._dropped.report(cause, instance.id, src=src, dst=dst, port=port)

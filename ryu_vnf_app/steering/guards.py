@@ -63,7 +63,8 @@ def catches(terms: Iterable[Term], macs_at: Callable[[Ingress], list[int]]) -> l
 
 def is_catch(rule: Rule) -> bool:
     on_a_level = rule.priority in range(Priority.LEVELS, Priority.TRANSLATED, 4)
-    return on_a_level and rule.kind == Kind.GUARD
+    of_a_lane = any(name == "in_port" for name, _, _ in rule.match)  # as at a NAT
+    return on_a_level and rule.kind == Kind.GUARD and not of_a_lane
 
 
 def guard_entries(

@@ -12,7 +12,19 @@ from ryu_vnf_app.steering.fabric import Fabric, Part
 from ryu_vnf_app.steering.guards import is_catch
 from ryu_vnf_app.steering.labels import LabelBook
 from ryu_vnf_app.steering.lanes import Gate, Lane
-from ryu_vnf_app.steering.rules import COUNTED, SELECT_IDS, Actions, Bucket, Entry, Group, Kind, Rule, digest
+from ryu_vnf_app.steering.rules import (
+    COUNTED,
+    PUNT,
+    SELECT_IDS,
+    Actions,
+    Bucket,
+    Entry,
+    Group,
+    Kind,
+    Rule,
+    digest,
+    kind_of,
+)
 from ryu_vnf_app.steering.terms import without_port_masks
 from ryu_vnf_app.steering.updates import Updates
 from ryu_vnf_app.steering.wanted import Wanted
@@ -160,7 +172,7 @@ class Ruleset:
             held.parts.extend(parts)
             return actions
         if not gate.choices:
-            return ()
+            return PUNT if kind_of(gate.cookie) == Kind.GUARD else ()
         alone = len(gate.choices) == 1
         buckets = []
         for choice in gate.choices:
