@@ -30,10 +30,11 @@ from ryu_vnf_app.controller.recovery import Recovery
 from ryu_vnf_app.controller.resolution import Resolution
 from ryu_vnf_app.controller.rollout import Failures, Rollout
 from ryu_vnf_app.controller.routers import Routers
+from ryu_vnf_app.controller.rulebook import Rulebook
 from ryu_vnf_app.controller.steerer import Steerer
 from ryu_vnf_app.controller.store import Store
 from ryu_vnf_app.controller.strays import Strays
-from ryu_vnf_app.controller.world import Rulebook, World
+from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.errors import RunError
 from ryu_vnf_app.model.wiring import Abilities, Endpoint
@@ -76,10 +77,8 @@ class Controller:
         resolution = Resolution(world, wire, recent)
         self._learning = Learning(world, dropped, recent, resolution)
         self._holding = Holding(world, wire, dropped, recent, rules.updates, self.rollout.is_writing)
-        self._routers, self._errors = (
-            Routers(world, wire, resolution),
-            IcmpErrors(world, wire, dropped, rules),
-        )
+        self._routers = Routers(world, wire, resolution)
+        self._errors = IcmpErrors(world, wire, dropped, rules)
         self.intake = Intake(
             world, dropped, self._learning, resolution, self._holding, self._routers, self._errors
         )

@@ -7,7 +7,8 @@ from ipaddress import IPv4Address
 
 from ryu_vnf_app.controller import drops
 from ryu_vnf_app.controller.resolution import Resolution
-from ryu_vnf_app.controller.world import World, mac_of
+from ryu_vnf_app.controller.rulebook import mac_of
+from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint, is_multicast, mac_text
 from ryu_vnf_app.network.frames import Frame
 from ryu_vnf_app.network.hosts import Host, HostKey

@@ -13,8 +13,9 @@ from ryu_vnf_app.controller.core import Controller
 from ryu_vnf_app.controller.inspection import Inspection
 from ryu_vnf_app.controller.planning import Planner
 from ryu_vnf_app.controller.rehearsal import rehearse
+from ryu_vnf_app.controller.rulebook import Rulebook
 from ryu_vnf_app.controller.worker import PlannerProcess
-from ryu_vnf_app.controller.world import LiveInstance, Rulebook
+from ryu_vnf_app.controller.world import LiveInstance
 from ryu_vnf_app.formats.faults import build
 from ryu_vnf_app.model import InputError, Plan, Problem, status
 from ryu_vnf_app.model.config import Config, Policy

@@ -17,7 +17,8 @@ from typing import NamedTuple
 from ryu_vnf_app.controller.flows import Flow, FlowKey
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.resolution import Resolution
-from ryu_vnf_app.controller.world import World, mac_of
+from ryu_vnf_app.controller.rulebook import mac_of
+from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.wiring import ETH_IPV4, ETH_IPV6
 from ryu_vnf_app.network import frames
@@ -124,7 +125,7 @@ class Routers:
         if client == near.key:
             # The other side may already have a flow for clients from elsewhere, which would take these too.
             server = world.hosts.owner(talk.server, far.key.vlan_vid)
-            return from_client and server not in (None, far) and self._test(talk, far, client)
+            return from_client and server not in (None, far) and self._test(talk, far)
         return self._prove(talk, client, near, far, from_client)
 
     def _prove(
@@ -137,12 +138,10 @@ class Routers:
         if self._role(near) == "uplink" and any(self._role(each) == "uplink" for each in gateways):
             return self._open(talk, near, far) or False
         if not from_client:
-            return self._test(talk, near, far.key, [(near, far)])
-        return any([self._test(talk, gateway, client) for gateway in gateways])  # noqa: C419
+            return self._test(talk, near, [(near, far)])
+        return any([self._test(talk, gateway) for gateway in gateways])  # noqa: C419
 
-    def _test(
-        self, talk: Conversation, router: Host, sender: HostKey, hops: list[tuple[Host, Host]] | None = None
-    ) -> bool:
+    def _test(self, talk: Conversation, router: Host, hops: list[tuple[Host, Host]] | None = None) -> bool:
         """Gives a probe to a router, unless it has just had one. Returns whether that may still come back."""
         now = self._world.now
         if (talk, router.key) not in self._tested_at:
@@ -166,10 +165,8 @@ class Routers:
         probe = self._probes.pop(frame.data[at : at + _TOKEN_BYTES], None)
         if probe is None:
             return False
-        talk, receiver = (
-            probe.conversation,
-            world.hosts.by_key.get(HostKey(sender.key.vlan_vid, frame.headers["eth_dst"])),
-        )
+        talk, to = probe.conversation, HostKey(sender.key.vlan_vid, frame.headers["eth_dst"])
+        receiver = world.hosts.by_key.get(to)
         client = self._client(talk, probe.given_to.key.vlan_vid)
         if (
             client is None
@@ -181,7 +178,7 @@ class Routers:
             self._open(talk, sender, receiver)
             arrived = talk.server in receiver.addresses
         else:
-            arrived = (sender.key.vlan_vid, frame.headers["eth_dst"]) == client
+            arrived = to == client
             for router, far in probe.hops or () if arrived else ():
                 self._open(talk, router, far)
         if not arrived and receiver is not None and receiver.routes and probe.routers < _MOST_ROUTERS:
@@ -322,4 +319,4 @@ class Routers:
         if flow is not None:
             flow.active_at = world.now
         elif len(world.flows.routed) + len(self._probes) < _MOST_FORESEEN:
-            self._test(talk, gateway, client.key)
+            self._test(talk, gateway)

@@ -7,10 +7,13 @@ from collections.abc import Hashable, Iterator
 from itertools import chain, islice, product
 from typing import Callable, NamedTuple, Optional
 
+from ryu_vnf_app.controller.arp_lanes import resolution_lane
+from ryu_vnf_app.controller.directions import directions_of
 from ryu_vnf_app.controller.flows import Flow, Steered, instances_of
 from ryu_vnf_app.controller.metering import Counted
 from ryu_vnf_app.controller.pool import Pool
-from ryu_vnf_app.controller.routing import NotYet, Router, directions_of
+from ryu_vnf_app.controller.routing import Router
+from ryu_vnf_app.controller.walks import NotYet
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.steering.classes import CLASSES, class_of
@@ -125,7 +128,7 @@ class Steerer:
 
     def _resolve(self, pair: _Resolution) -> None:
         host = self._world.hosts.by_key.get(pair[1])
-        lane = self._router.resolution_lane(pair[0], host) if host and pair in self._resolutions else ()
+        lane = resolution_lane(self._world, pair[0], host) if host and pair in self._resolutions else ()
         rules = self._rules
         if pair not in rules.lanes:  # a small table is kept mostly for flows
             limits = ((dpid, rules.abilities[dpid].max_rules) for dpid in switches_of(lane))

@@ -1,0 +1,80 @@
+"""The lanes that let ARP and neighbour discovery go on without the controller."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ryu_vnf_app.controller.flows import Flow
+from ryu_vnf_app.controller.walks import trunks_along
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.wiring import (
+    ADVERTISEMENT,
+    ETH_ARP,
+    ETH_IPV6,
+    ICMPV6,
+    SOLICITATION,
+    Endpoint,
+)
+from ryu_vnf_app.network.frames import ARP_REPLY, ARP_REQUEST
+from ryu_vnf_app.network.hosts import Host
+from ryu_vnf_app.steering.lanes import (
+    Choice,
+    Gate,
+    Lane,
+    Path,
+    Step,
+    plain_leg,
+)
+from ryu_vnf_app.steering.rules import (
+    PUNT,
+    Kind,
+    Priority,
+    cookie,
+    exact,
+    join,
+)
+
+
+def resolution_lane(world: World, dpid: int, host: Host) -> Lane:
+    """Takes ARP and neighbour discovery from a switch's edge to one host; the controller gets a copy."""
+    walk = world.topology.shortest_walk(dpid, host.at.dpid)
+    if walk is None:
+        return ()
+    leg = plain_leg(Path(1, Endpoint(dpid, 0), host.at, trunks_along(world, walk)))
+    arp = [exact(arp_tpa=int(address)) for address in host.addresses if address.version == 4]
+    discovery = [
+        exact(ip_proto=ICMPV6, icmpv6_type=SOLICITATION, ipv6_nd_target=int(address))
+        for address in host.addresses
+        if address.version == 6 and world.topology.switches[dpid].abilities.icmpv6_type
+    ]
+    if discovery:
+        discovery.append(exact(ip_proto=ICMPV6, icmpv6_type=ADVERTISEMENT, eth_dst=host.key.mac))
+    # Addressed to the host itself, the frame also tells a later controller whose lane this is.
+    first, gates = (*PUNT, ("eth_dst", host.key.mac)), []
+    for eth_type, found in ((ETH_ARP, arp), (ETH_IPV6, discovery)):
+        common = exact(eth_type=eth_type, vlan_vid=host.key.vlan_vid)
+        rules = tuple((Priority.RESOLVE, join(common, match)) for match in found)
+        if rules:
+            mark = cookie(Kind.RESOLVE)
+            gates.append(Gate(dpid, None, rules, mark, (Choice(1, first, leg),), host.key.vlan_vid, eth_type))
+    return tuple(gates)
+
+
+def nat_arp_answers(world: World, flow: Flow) -> Iterator[Gate]:
+    """Lets the server's switch answer for a translated address, also while the controller is away."""
+    server = world.hosts.by_key.get(flow.key.dst)
+    if flow.nat is None or flow.key.addresses is None or server is None:
+        return
+    ours, our_mac, mac, (dpid, port) = (
+        int(flow.key.addresses[0]),
+        flow.key.src.mac,
+        server.key.mac,
+        server.at,
+    )
+    for theirs in (int(address) for address in server.addresses if address.version == 4):
+        question = exact(eth_type=ETH_ARP, eth_src=mac, arp_op=ARP_REQUEST, arp_spa=theirs, arp_tpa=ours)
+        answer = {"eth_src": our_mac, "arp_sha": our_mac, "arp_spa": ours, "arp_op": ARP_REPLY}
+        answer.update(eth_dst=mac, arp_tha=mac, arp_tpa=theirs)
+        rule = Priority.RESOLVE, join(question, exact(in_port=port, vlan_vid=0))
+        back = Choice(1, tuple(answer.items()), (Step(dpid, port),))
+        yield Gate(dpid, port, (rule,), cookie(Kind.RESOLVE), (back,), 0, ETH_ARP)
