@@ -147,6 +147,7 @@ class Controller:
         """Returns whether a host sent the frame."""
         world, port, switch = self.world, self.world.topology.port(at), self.world.topology.switches[at.dpid]
         world.journal.counters["packets_in"] += 1
+        switch.packet_in_at = world.now
         if at.port == CONTROLLER:
             self.discovery.self_tests.on_frame(switch, data)
         if port is None or not switch.managed:

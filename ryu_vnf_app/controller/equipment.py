@@ -9,6 +9,7 @@ from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import VLAN_PRESENT
 
 _FULL_FRAME_TRIES = 3
+_MUTE_S = 12  # more than two rounds of self-tests
 _KINDS = (
     "instance-down",
     "link-down",
@@ -32,6 +33,15 @@ def _switches(world: World) -> _Found:
         name = switch.name
         if not switch.connected:
             yield "switch-down", name, f"switch {name} is not connected"
+        elif switch.usable and world.now > switch.packet_in_at + _MUTE_S:
+            yield (
+                "switch-setting",
+                f"packet-ins of {name}",
+                (
+                    f"switch {name} hands no packet to the controller, not even its test frames, so new "
+                    "flows there are dropped. Check its packet-in settings and its log, or restart it"
+                ),
+            )
         if switch.in_band:
             yield "in-band", name, f"on switch {name}, {IN_BAND.format(name=name)}"
         if switch.packet_in_tag:

@@ -150,6 +150,7 @@ class Membership:
             world.journal.note("rules", message, "warning")
         if not switch.connected:
             switch.connected, switch.answered_at, world.shaken = True, world.now, True
+            switch.packet_in_at = world.now
             self._given_up_at.pop(dpid, None)
             self._unguarded.add(dpid)
             world.journal.note("switch", f"switch {switch.name} is connected")

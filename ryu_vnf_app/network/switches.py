@@ -73,6 +73,7 @@ class Switch:
     usable: bool = False  # lanes may cross it
     answered_at: float = 0  # when the latest echo that it answered was sent
     asked_at: float = 0
+    packet_in_at: float = 0  # or when it connected
     round_trips: deque[float] = field(default_factory=lambda: deque(maxlen=8))
     round_trip_s: float = 0  # the least of those
     # What tests and counters have shown since it connected.

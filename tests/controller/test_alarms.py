@@ -244,3 +244,15 @@ def test_counters_that_are_refreshed_every_ten_seconds_show_no_loss(net):
     for _ in range(45):
         net.run(1)
         assert not net.alarms("loss")
+
+
+def test_a_switch_that_hands_nothing_to_the_controller(net):
+    start(net)
+    tell = net.tell
+    net.tell = lambda switch, event, *rest: (
+        (switch.dpid, event) == (3, "on_packet") or tell(switch, event, *rest)
+    )
+    net.until(lambda: net.alarms("switch-setting"))
+    assert [message[:26] for message in net.alarms("switch-setting")] == ["switch s3 hands no packet "]
+    net.tell = tell
+    net.until(lambda: not net.alarms("switch-setting"))
