@@ -1,6 +1,7 @@
 """The pytest plugin of `make test-kernel`: only Mininet tests, one shard of them, and no other datapath."""
 
 import platform
+import time
 
 import pytest
 
@@ -14,6 +15,8 @@ def pytest_addoption(parser):
 
 
 def pytest_sessionstart(session):
+    # Started in a machine's first ten seconds, Open vSwitch 3.1.0 counts no processor and handles no packet.
+    time.sleep(max(0, 10.1 - time.monotonic()))
     if not session.config.option.collectonly and run_isolated(lambda: int(not has_kernel_datapath())):
         pytest.exit(f"Linux {platform.release()} has no Open vSwitch datapath", pytest.ExitCode.USAGE_ERROR)
 
