@@ -63,9 +63,9 @@ def test_the_examples_run_as_their_headings_say(can_emulate):
         with started([*VNFCTL, *words], cwd=ROOT) as process:
             script = "\n".join([*lines, "sh grep -A 30 Traceback /run/ryu-vnf-app/lab/controller.log", ""])
             output = process.communicate(script, timeout=120)[0]
-        worked = (
-            re.search(r"\b[3-9] received", output) and re.search(wanted, output) and "Traceback" not in output
-        )
+        # Requests that were held while instances started are answered all at once, so there may be many.
+        answered = any(int(count) >= 3 for count in re.findall(r"(\d+) received", output))
+        worked = answered and re.search(wanted, output) and "Traceback" not in output
         return "" if worked and process.returncode == 0 else f"{name}:\n{output}\n"
 
     with ThreadPoolExecutor(3) as pool:

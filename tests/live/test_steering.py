@@ -61,6 +61,7 @@ def test_tcp_udp_and_icmp_cross_their_chains_over_ipv4_and_ipv6(lab, manager):
 def test_many_connections_are_one_flow_whose_rate_is_measured_and_which_expires(lab):
     lab.build("linear,3")
     client, server = lab.hosts[1], lab.hosts[3]
+    lab.hosts[2].run("ip", "link", "set", "h2-eth0", "down")  # once it spoke, it would get rules for ARP
     lab.appliance("fw-a", "fw", 2)
     lab.policy("all", ["fw"], symmetric=True, dst=server.ip)
     lab.config["timers"] = {"stats_s": 0.5, "flow_idle_s": 2}
