@@ -66,7 +66,7 @@ class Switch(asyncio.Protocol):
             self.send(of.ECHO_REQUEST, struct.pack("!d", time.monotonic()))
 
     def packet_in(self, port: int, data: bytes) -> None:
-        head = struct.pack("!IHBBQ", codec.NO_BUFFER, len(data), 1, 0, cookie(Kind.GUARD))
+        head = struct.pack("!IHBBQ", codec.NO_BUFFER, len(data), 1, 0, cookie(Kind.PUNT))
         self.send(of.PACKET_IN, head + codec.encode_match(exact(in_port=port)) + b"\0\0" + data)
 
     def data_received(self, data: bytes) -> None:

@@ -1,1 +1,1 @@
-"""The loop that brings the network to the wanted state."""
+"""The loop that brings the network to the desired state."""

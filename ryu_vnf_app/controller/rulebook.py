@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from ipaddress import IPv4Address
 from typing import Literal
 
-from ryu_vnf_app.controller.flows import Flow
+from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.model.config import Config, Policy
 from ryu_vnf_app.model.config.programs import Firewall, Nat
 from ryu_vnf_app.model.config.translation import address_slots
@@ -53,7 +53,7 @@ class Rulebook:
         return not shares_a_rank(policy, self.config)
 
     def terms_by_direction(self, flow: Flow) -> dict[tuple[bool, bool], list[Term]]:
-        """The terms that a policy's flow has gates for, by whether they are opposite and whether replies."""
+        """The terms that a policy's flow has rules for, by whether they are opposite and whether replies."""
         assert flow.key.policy is not None
         routed, found = flow.key.routed, defaultdict[tuple[bool, bool], list[Term]](list)
         for term in self.classifier.terms_of(flow.key.policy, flow.key.eth_type):

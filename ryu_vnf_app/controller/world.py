@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 from typing import Literal, Optional, Union
 
-from ryu_vnf_app.controller.flows import Flows
 from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.pace import Pace
 from ryu_vnf_app.controller.rulebook import Rulebook
+from ryu_vnf_app.controller.traffic.flows import Flows
 from ryu_vnf_app.model.config import Appliance, Config, Policy
 from ryu_vnf_app.model.wiring import LOCAL_PORT, VLAN_PRESENT, Endpoint, switch_id
 from ryu_vnf_app.network.frames import CONTROLLER_MAC
 from ryu_vnf_app.network.hosts import Host, Hosts
-from ryu_vnf_app.network.probes import Watch
+from ryu_vnf_app.network.probes import Liveness
 from ryu_vnf_app.network.switches import Port
 from ryu_vnf_app.network.topology import Topology
 
@@ -36,8 +36,8 @@ class LiveInstance:
     draining_since: Optional[float] = None
     revision: str = ""
     addresses: tuple[IPv4Address, ...] = ()
-    watch: Watch = field(default_factory=Watch)
-    lanes: int = 0
+    liveness: Liveness = field(default_factory=Liveness)
+    flow_count: int = 0
     idle_since: float = 0
 
     @property

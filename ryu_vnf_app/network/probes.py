@@ -65,7 +65,7 @@ class Prober:
         return probe if probe is not None and now - probe.sent_at <= _FRESH_S else None
 
 
-class Watch:
+class Liveness:
     """One way through a link or an instance. It cannot fail before a probe has come through once."""
 
     def __init__(self) -> None:

@@ -33,10 +33,10 @@ class Rate:
 
 def planned_rate(planned: float, measured: float, headroom: float) -> float:
     """The rate to plan with. It changes only when the measured one leaves a band, so noise moves nothing."""
-    wanted = measured * (1 + headroom)
-    if measured <= planned + NEGLIGIBLE_MBPS and wanted >= _FALL * planned - NEGLIGIBLE_MBPS:
+    desired = measured * (1 + headroom)
+    if measured <= planned + NEGLIGIBLE_MBPS and desired >= _FALL * planned - NEGLIGIBLE_MBPS:
         return planned
-    return round(wanted, 3)
+    return round(desired, 3)
 
 
 class Budget:

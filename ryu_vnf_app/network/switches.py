@@ -10,6 +10,7 @@ from ryu_vnf_app.model.config import SwitchSettings
 from ryu_vnf_app.model.wiring import LOCAL_PORT, Abilities, switch_id
 from ryu_vnf_app.network.counters import Freshness
 
+# A trunk port is an end of an inter-switch link.
 Role = Literal["new", "edge", "trunk", "instance", "unmanaged"]
 _NO_OVERRIDES = SwitchSettings(switch=0)
 
@@ -25,7 +26,7 @@ class PortDescription(NamedTuple):
 @dataclass
 class Port:
     description: PortDescription
-    # What probes have shown. A port is `new` until it has had the time to turn out a trunk.
+    # What probes have shown. A port is `new` until it has had the time to turn out a trunk port.
     learned: Literal["new", "edge", "trunk"] = "new"
     first_probed_at: Optional[float] = None
     was_trunk: bool = False
@@ -70,7 +71,7 @@ class Switch:
     # What it has refused to do although it claimed it could.
     refused: dict[str, Union[bool, int]] = field(default_factory=dict)
     connected: bool = False  # and its table has been read
-    usable: bool = False  # lanes may cross it
+    usable: bool = False  # rendered paths may cross it
     answered_at: float = 0  # when the latest echo that it answered was sent
     asked_at: float = 0
     packet_in_at: float = 0  # or when it connected

@@ -11,18 +11,18 @@ import networkx as nx
 
 from ryu_vnf_app.model.config import Ingress
 from ryu_vnf_app.model.wiring import Endpoint
-from ryu_vnf_app.network.probes import Watch
+from ryu_vnf_app.network.probes import Liveness
 from ryu_vnf_app.network.switches import Port, Switch
 
 _FLAPS, _FLAP_WINDOW_S = 3, 30
 DAMPED_COST = 1000.0
-Trunk = tuple[Endpoint, Endpoint]
+DirectedLink = tuple[Endpoint, Endpoint]
 
 
 @dataclass
 class Link:
-    ends: Trunk
-    watches: dict[Endpoint, Watch]  # by the end that sends
+    ends: DirectedLink
+    liveness: dict[Endpoint, Liveness]  # by the end that sends
     up: bool = False
     # A link that keeps failing is used only where nothing else leads, until it has been quiet.
     damped: bool = False
@@ -55,7 +55,7 @@ class Topology:
         self.links: dict[Endpoint, Link] = {}  # under each end
         # Views of the links that are up, as of the last `refresh`.
         self.peers: dict[Endpoint, Endpoint] = {}
-        self.best: dict[tuple[int, int], Trunk] = {}
+        self.best: dict[tuple[int, int], DirectedLink] = {}
         self.graph: nx.Graph[int] = nx.Graph()
         self.part_of: dict[int, int] = {}
         self.can_mask_ports = self.can_select = False  # on every switch that is in use
@@ -86,7 +86,7 @@ class Topology:
         if link is None or link.far_end(one) != other:
             self.unjoin(one)
             self.unjoin(other)
-            link = Link((min(one, other), max(one, other)), {one: Watch(), other: Watch()})
+            link = Link((min(one, other), max(one, other)), {one: Liveness(), other: Liveness()})
             self.links[one] = self.links[other] = link
         return link
 
@@ -95,16 +95,16 @@ class Topology:
         for each in link.ends if link is not None else ():
             del self.links[each]
 
-    def bandwidth_mbps(self, trunk: Trunk) -> float | None:
-        speeds = [port.mbps for port in map(self.port, trunk) if port is not None and port.mbps is not None]
+    def bandwidth_mbps(self, link: DirectedLink) -> float | None:
+        speeds = [port.mbps for port in map(self.port, link) if port is not None and port.mbps is not None]
         return min(speeds, default=None)
 
     def works(self, link: Link, now: float, probe_s: float) -> bool:
-        for end, watch in link.watches.items():
+        for end, liveness in link.liveness.items():
             port = self.port(end)
             if port is None or not port.up or port.role != "trunk" or not self.switches[end.dpid].usable:
                 return False
-            if watch.heard_at is None or watch.silent(now, probe_s):
+            if liveness.heard_at is None or liveness.silent(now, probe_s):
                 return False
         return True
 
@@ -150,8 +150,8 @@ class Topology:
             self._distances[dst] = dict(nx.single_source_dijkstra_path_length(self.graph, dst))
         return self._distances[dst]
 
-    def tree_from(self, root: int) -> list[Trunk]:
-        """The trunks of the one spanning tree that all multicast shares, leading away from a switch."""
+    def tree_from(self, root: int) -> list[DirectedLink]:
+        """The links of the one spanning tree that all multicast shares, leading away from a switch."""
         if self._tree is None:
             self._tree = nx.Graph()
             self._tree.add_nodes_from(self.graph)

@@ -13,7 +13,7 @@ from typing import Any, Callable, TypeVar, Union
 
 import eventlet.queue
 
-from ryu_vnf_app.controller.core import TICK_S, Controller
+from ryu_vnf_app.controller.loop import TICK_S, Controller
 from ryu_vnf_app.model.wiring import Abilities
 from ryu_vnf_app.network.switches import PortDescription
 from ryu_vnf_app.openflow.framework import hub

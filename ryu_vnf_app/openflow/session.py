@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from itertools import chain
 from typing import Callable
 
-from ryu_vnf_app.controller.core import Controller
+from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.outside import PortCount, Refusal, Unreadable
 from ryu_vnf_app.model.wiring import Abilities, Endpoint
 from ryu_vnf_app.network.switches import PortDescription

@@ -2,7 +2,7 @@
 
 Levels are priorities in the switches, and changing one replaces rules. So they are spaced out, and a
 policy keeps those that it had in the configuration before wherever the order allows. The level just above
-a term's is kept free, for the gates that take some of its packets another way.
+a term's is kept free, for the classifier rules that take some of its packets another way.
 """
 
 from __future__ import annotations

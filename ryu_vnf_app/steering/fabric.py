@@ -1,7 +1,7 @@
-"""The label rules and failover groups that carry legs across the trunks.
+"""The label rules and failover groups that carry segments across the links.
 
-A trunk is protected as a whole. When its port goes down, the switch wraps each packet in the label of
-a detour that ends at the trunk's far switch, where the packet goes on with its own label. Detours are
+A link is protected as a whole. When its port goes down, the switch wraps each packet in the label of
+a detour that ends at the link's far switch, where the packet goes on with its own label. Detours are
 not protected themselves and the inner label only moves forward, so no set of failures makes a loop.
 """
 
@@ -14,8 +14,9 @@ from typing import NamedTuple, Optional, Union
 import networkx as nx
 
 from ryu_vnf_app.model.wiring import ETH_MPLS, Abilities, Endpoint
+from ryu_vnf_app.steering.desired import Desired
 from ryu_vnf_app.steering.labels import Branching, Hop, Label, LabelBook, OutOfLabels
-from ryu_vnf_app.steering.lanes import Leg, Step
+from ryu_vnf_app.steering.rendered_paths import Segment, Step
 from ryu_vnf_app.steering.rules import (
     FAILOVER_IDS,
     IN_PORT,
@@ -28,7 +29,6 @@ from ryu_vnf_app.steering.rules import (
     Rule,
     cookie,
 )
-from ryu_vnf_app.steering.wanted import Wanted
 
 _PORT_BITS = 12  # a failover group's id holds two port numbers
 
@@ -41,9 +41,9 @@ class Arrival(NamedTuple):
 
 
 class Crossing(NamedTuple):
-    """A label sent over a trunk: it needs a rule at the trunk's far end, and at the end of its detour."""
+    """A label sent over a link: it needs a rule at the link's far end, and at the end of its detour."""
 
-    trunk: Endpoint
+    link: Endpoint
     label: Label
     in_port: int
     protected: bool
@@ -52,7 +52,7 @@ class Crossing(NamedTuple):
 class Failover(NamedTuple):
     """A group. It depends on the way in, because a packet that turns back must leave by IN_PORT."""
 
-    trunk: Endpoint
+    link: Endpoint
     in_port: int
     name: str = "failover"
 
@@ -72,28 +72,28 @@ def _output(port: int, in_port: int | None) -> Actions:
 
 
 class Fabric:
-    def __init__(self, wanted: Wanted, labels: LabelBook, abilities: Mapping[int, Abilities]) -> None:
-        self._wanted, self._labels, self._abilities = wanted, labels, abilities
+    def __init__(self, desired: Desired, labels: LabelBook, abilities: Mapping[int, Abilities]) -> None:
+        self._desired, self._labels, self._abilities = desired, labels, abilities
         self._built: dict[Part, _Built] = {}
-        self._on_trunk: dict[Endpoint, set[Part]] = defaultdict(set)
+        self._on_link: dict[Endpoint, set[Part]] = defaultdict(set)
         self._peers: Mapping[Endpoint, Endpoint] = {}
         self._graph: nx.MultiDiGraph[int] = nx.MultiDiGraph()
-        self._detours: dict[Endpoint, Optional[Leg]] = {}
+        self._detours: dict[Endpoint, Optional[Segment]] = {}
 
     def leave(
         self, hop: Hop, in_port: int | None, labelled: bool, may_fail_over: bool = True
     ) -> tuple[Actions, list[Part]]:
         """The actions that send a packet on from the switch of `hop`, and the parts that those rely on."""
-        step, cargo, onward = hop.step, hop.cargo, hop.onward
+        step, encap, onward = hop.step, hop.encap, hop.onward
         actions: Actions = ()
         if labelled and (step.taps or onward is None):
-            actions, labelled = cargo.take_off(), False
+            actions, labelled = encap.take_off(), False
         for tap in step.taps:
             actions += _output(tap, in_port)
         if onward is None:
             return actions + _output(step.out_port, in_port), []
-        actions += cargo.swap(onward.value) if labelled else cargo.put_on(onward.value)
-        trunk = Endpoint(step.dpid, step.out_port)
+        actions += encap.swap(onward.value) if labelled else encap.put_on(onward.value)
+        link = Endpoint(step.dpid, step.out_port)
         came_by = in_port if in_port is not None and (step.dpid, in_port) in self._peers else 0
         protected = (
             hop.protected
@@ -102,25 +102,25 @@ class Fabric:
             and max(came_by, step.out_port) >> _PORT_BITS == 0
             and self._abilities.get(step.dpid, Abilities()).failover
         )
-        crossing = Crossing(trunk, onward, step.next_in_port, protected)
+        crossing = Crossing(link, onward, step.next_in_port, protected)
         if not protected:
             return actions + _output(step.out_port, in_port), [crossing]
-        failover = Failover(trunk, came_by)
+        failover = Failover(link, came_by)
         return (*actions, ("group", _group_id(failover))), [crossing, failover]
 
     def branch(self, hop: Branching, labelled: bool) -> tuple[Actions, list[Part]]:
         """Likewise for a multicast tree. It has no detours: they could bring a copy back to a switch."""
-        cargo = hop.cargo
+        encap = hop.encap
         to_hosts: Actions = tuple(("output", port) for port in hop.ports)
-        to_trunks: Actions = ()
+        to_links: Actions = ()
         parts: list[Part] = []
         for port, arrival, label in hop.onward:
-            to_trunks += cargo.swap(label.value) if labelled or to_trunks else cargo.put_on(label.value)
-            to_trunks += (("output", port),)
+            to_links += encap.swap(label.value) if labelled or to_links else encap.put_on(label.value)
+            to_links += (("output", port),)
             parts.append(Crossing(Endpoint(hop.dpid, port), label, arrival.port, False))
         if labelled:
-            return to_trunks + (cargo.take_off() + to_hosts if to_hosts else ()), parts
-        return to_hosts + to_trunks, parts
+            return to_links + (encap.take_off() + to_hosts if to_hosts else ()), parts
+        return to_hosts + to_links, parts
 
     def hold(self, parts: Iterable[Part]) -> None:
         pending = list(parts)
@@ -132,11 +132,11 @@ class Fabric:
                 continue
             built = self._built[part] = self._build(part)
             if built.entry is not None:
-                self._wanted.hold(built.dpid, built.entry)
+                self._desired.hold(built.dpid, built.entry)
             if isinstance(part, Arrival):
                 self._labels.use(part.label, 1)
             else:
-                self._on_trunk[part.trunk].add(part)
+                self._on_link[part.link].add(part)
             pending += built.needs
 
     def release(self, parts: Iterable[Part]) -> None:
@@ -149,11 +149,11 @@ class Fabric:
                 continue
             del self._built[part]
             if built.entry is not None:
-                self._wanted.release(built.dpid, built.entry)
+                self._desired.release(built.dpid, built.entry)
             if isinstance(part, Arrival):
                 self._labels.use(part.label, -1)
             else:
-                self._on_trunk[part.trunk].discard(part)
+                self._on_link[part.link].discard(part)
             pending += built.needs
 
     def _rebuild(self, parts: Iterable[Part]) -> None:
@@ -163,8 +163,8 @@ class Fabric:
                 new = self._built[part] = self._build(part)
                 new.users = old.users
                 if new.entry is not None and old.entry is not None:
-                    self._wanted.hold(new.dpid, new.entry)
-                    self._wanted.release(old.dpid, old.entry)
+                    self._desired.hold(new.dpid, new.entry)
+                    self._desired.release(old.dpid, old.entry)
                 self.hold(new.needs)
                 self.release(old.needs)
 
@@ -175,51 +175,51 @@ class Fabric:
                 actions, needs = self.branch(hop, labelled=True)
             else:
                 actions, needs = self.leave(hop, part.in_port, labelled=True)
-            match = hop.cargo.match(label.value, part.in_port)
+            match = hop.encap.match(label.value, part.in_port)
             rule = Rule(Priority.LABEL, match, actions, cookie(Kind.LABEL, label.digest))
             return _Built(hop.dpid, rule, tuple(needs))
-        trunk = part.trunk
+        link = part.link
         if isinstance(part, Crossing):
-            detour = self._detour(trunk) if part.protected else None
+            detour = self._detour(link) if part.protected else None
             ports = [part.in_port, *([detour[-1].next_in_port] if detour else [])]
-            return _Built(trunk.dpid, None, tuple(Arrival(part.label, port) for port in ports))
-        buckets = [Bucket(_output(trunk.port, None), watch_port=trunk.port)]
+            return _Built(link.dpid, None, tuple(Arrival(part.label, port) for port in ports))
+        buckets = [Bucket(_output(link.port, None), watch_port=link.port)]
         needs = []
-        first = self._first_hop_around(trunk)
+        first = self._first_hop_around(link)
         if first is not None:
             actions, needs = self.leave(first, part.in_port, labelled=False)
             buckets.append(Bucket(actions, watch_port=first.step.out_port))
-        return _Built(trunk.dpid, Group(_group_id(part), "ff", tuple(buckets)), tuple(needs))
+        return _Built(link.dpid, Group(_group_id(part), "ff", tuple(buckets)), tuple(needs))
 
-    def _first_hop_around(self, trunk: Endpoint) -> Hop | None:
-        detour = self._detour(trunk)
+    def _first_hop_around(self, link: Endpoint) -> Hop | None:
+        detour = self._detour(link)
         try:
-            return self._labels.first_hop(detour, self._labels.cargo(0, ETH_MPLS), False) if detour else None
+            return self._labels.first_hop(detour, self._labels.encap(0, ETH_MPLS), False) if detour else None
         except OutOfLabels:
             return None
 
-    def _detour(self, trunk: Endpoint) -> Leg | None:
-        if trunk not in self._detours:
-            self._detours[trunk] = self._find_detour(trunk)
-        return self._detours[trunk]
+    def _detour(self, link: Endpoint) -> Segment | None:
+        if link not in self._detours:
+            self._detours[link] = self._find_detour(link)
+        return self._detours[link]
 
-    def _find_detour(self, trunk: Endpoint) -> Leg | None:
-        peer, graph = self._peers.get(trunk), self._graph
-        if peer is None or not graph.has_edge(trunk.dpid, peer.dpid, trunk.port):
+    def _find_detour(self, link: Endpoint) -> Segment | None:
+        peer, graph = self._peers.get(link), self._graph
+        if peer is None or not graph.has_edge(link.dpid, peer.dpid, link.port):
             return None
-        view = nx.restricted_view(graph, [], [(trunk.dpid, peer.dpid, trunk.port)])
+        view = nx.restricted_view(graph, [], [(link.dpid, peer.dpid, link.port)])
         try:
-            nodes = nx.bidirectional_shortest_path(view, trunk.dpid, peer.dpid)
+            nodes = nx.bidirectional_shortest_path(view, link.dpid, peer.dpid)
         except nx.NetworkXNoPath:
             return None
         outs = [Endpoint(a, min(map(int, view[a][b]))) for a, b in zip(nodes, nodes[1:])]
         return tuple(Step(*out, next_in_port=self._peers[out].port) for out in outs)
 
-    def is_protected(self, trunk: Endpoint) -> bool:
-        return self._abilities.get(trunk.dpid, Abilities()).failover and self._detour(trunk) is not None
+    def is_protected(self, link: Endpoint) -> bool:
+        return self._abilities.get(link.dpid, Abilities()).failover and self._detour(link) is not None
 
-    def set_trunks(self, peers: Mapping[Endpoint, Endpoint]) -> None:
-        """Takes the working trunks, each in both directions. A detour stays for as long as it works."""
+    def set_links(self, peers: Mapping[Endpoint, Endpoint]) -> None:
+        """Takes the working links, each in both directions. A detour stays for as long as it works."""
         roomy = {dpid for dpid, ability in self._abilities.items() if not ability.has_small_table}
         before, self._peers, self._graph = self._peers, peers, nx.MultiDiGraph()
         self._labels.peers = peers
@@ -227,22 +227,22 @@ class Fabric:
             if out.dpid in roomy and peer.dpid in roomy:
                 self._graph.add_edge(out.dpid, peer.dpid, out.port)
         grown = any(before.get(out) != peer for out, peer in peers.items())
-        for trunk, detour in list(self._detours.items()):
-            if self._serves(trunk, detour) if detour else not grown:
+        for link, detour in list(self._detours.items()):
+            if self._serves(link, detour) if detour else not grown:
                 continue
-            if trunk in peers or not detour:
-                del self._detours[trunk]
+            if link in peers or not detour:
+                del self._detours[link]
             else:
-                self._detours[trunk] = None
-            self._rebuild(self._on_trunk[trunk])
+                self._detours[link] = None
+            self._rebuild(self._on_link[link])
 
-    def _serves(self, trunk: Endpoint, detour: Leg) -> bool:
+    def _serves(self, link: Endpoint, detour: Segment) -> bool:
         ends = [self._peers.get(Endpoint(step.dpid, step.out_port)) for step in detour]
         arrivals = [step.next_in_port for step in detour]
         if any(end is None or end.port != port for end, port in zip(ends, arrivals)):
             return False
         switches = [end.dpid for end in ends if end is not None]
-        far = self._peers.get(trunk)
+        far = self._peers.get(link)
         return switches[:-1] == [step.dpid for step in detour[1:]] and (
             far is None or far.dpid == switches[-1]
         )
@@ -250,9 +250,9 @@ class Fabric:
     def rebuild_all(self) -> None:
         """For when the switches' abilities or the kind of label have changed."""
         self._detours.clear()
-        self.set_trunks(self._peers)
+        self.set_links(self._peers)
         self._rebuild(self._built)
 
 
 def _group_id(part: Failover) -> int:
-    return FAILOVER_IDS | part.in_port << _PORT_BITS | part.trunk.port
+    return FAILOVER_IDS | part.in_port << _PORT_BITS | part.link.port

@@ -1,6 +1,6 @@
-"""Labels. Each belongs to one switch, and stands for the rest of a leg from there.
+"""Labels. Each belongs to one switch, and stands for the rest of a segment from there.
 
-Legs that end alike share their labels from the point where they meet. A label never changes its
+Segments that end alike share their labels from the point where they meet. A label never changes its
 meaning while any rule may still use it.
 """
 
@@ -12,7 +12,7 @@ from typing import NamedTuple, Optional, Union
 
 from ryu_vnf_app.model.config import Labels
 from ryu_vnf_app.model.wiring import ETH_MPLS, ETH_VLAN, VLAN_PRESENT, Endpoint, switch_id
-from ryu_vnf_app.steering.lanes import Leg, Step, Tree
+from ryu_vnf_app.steering.rendered_paths import Segment, Step, Tree
 from ryu_vnf_app.steering.rules import (
     MEANING,
     Actions,
@@ -33,7 +33,7 @@ class OutOfLabels(Exception):
         self.dpid = dpid
 
 
-class Cargo(NamedTuple):
+class Encapsulation(NamedTuple):
     """How a label goes onto a packet, and what must be restored when it comes off."""
 
     mpls: bool
@@ -65,7 +65,7 @@ class Cargo(NamedTuple):
 
 class Hop(NamedTuple):
     step: Step
-    cargo: Cargo
+    encap: Encapsulation
     protected: bool  # False on a detour: detours of detours could loop
     onward: Optional[Label]
 
@@ -74,20 +74,20 @@ class Hop(NamedTuple):
         return self.step.dpid
 
     def meaning(self) -> int:
-        return digest(*self.step, *self.cargo, self.protected, self.onward and self.onward.digest)
+        return digest(*self.step, *self.encap, self.protected, self.onward and self.onward.digest)
 
 
 class Branching(NamedTuple):
     """A hop of a multicast tree."""
 
     dpid: int
-    cargo: Cargo
+    encap: Encapsulation
     ports: tuple[int, ...]  # at the edge
-    onward: tuple[tuple[int, Endpoint, Label], ...]  # a port, where its trunk ends, and the label there
+    onward: tuple[tuple[int, Endpoint, Label], ...]  # a port, where its link ends, and the label there
 
     def meaning(self) -> int:
         branches = [(port, arrival.port, label.digest) for port, arrival, label in self.onward]
-        return digest(self.dpid, *self.cargo, self.ports, branches)
+        return digest(self.dpid, *self.encap, self.ports, branches)
 
 
 AnyHop = Union[Hop, Branching]
@@ -101,7 +101,7 @@ class Label:
 
 
 def _labels_sent(entries: list[Entry]) -> Iterator[tuple[int, int]]:
-    """Each label that these entries of one switch put on, and the port of the trunk that it is meant for."""
+    """Each label that these entries of one switch put on, and the port of the link that it is meant for."""
     groups = {entry.id: entry for entry in entries if isinstance(entry, Group)}
     lists = [entry.actions for entry in entries if isinstance(entry, Rule)]
     for actions in lists + [bucket.actions for group in groups.values() for bucket in group.buckets]:
@@ -126,7 +126,7 @@ class LabelBook:
         self._cursor: dict[int, int] = {}
         self._idle: dict[Label, float] = {}
         self._found: dict[tuple[int, int], tuple[int, float]] = {}  # by switch and digest: value, and when
-        # Values that rules found in the switches send: over which trunks, and when that was seen.
+        # Values that rules found in the switches send: over which links, and when that was seen.
         self._sent: dict[int, tuple[set[Endpoint], float]] = {}
         self._clean: deque[tuple[float, float]] = deque()
         self.peers: Mapping[Endpoint, Endpoint] = {}
@@ -134,23 +134,23 @@ class LabelBook:
     def __len__(self) -> int:
         return sum(map(len, self._taken.values()))
 
-    def cargo(self, vlan_vid: int, eth_type: int) -> Cargo:
+    def encap(self, vlan_vid: int, eth_type: int) -> Encapsulation:
         mpls = self.settings.kind == "mpls"
-        return Cargo(mpls, vlan_vid << 16 | eth_type if mpls else vlan_vid)
+        return Encapsulation(mpls, vlan_vid << 16 | eth_type if mpls else vlan_vid)
 
-    def first_hop(self, leg: Leg, cargo: Cargo, protected: bool = True) -> Hop:
-        """Labels the leg from its end backwards."""
-        hop = Hop(leg[-1], cargo, protected, None)
-        for step in leg[-2::-1]:
-            hop = Hop(step, cargo, protected, self._label(hop))
+    def first_hop(self, segment: Segment, encap: Encapsulation, protected: bool = True) -> Hop:
+        """Labels the segment from its end backwards."""
+        hop = Hop(segment[-1], encap, protected, None)
+        for step in segment[-2::-1]:
+            hop = Hop(step, encap, protected, self._label(hop))
         return hop
 
-    def first_branching(self, tree: Tree, cargo: Cargo) -> Branching:
+    def first_branching(self, tree: Tree, encap: Encapsulation) -> Branching:
         """Labels the tree from its leaves up."""
         hops: dict[int, Branching] = {}
-        for dpid, ports, trunks in reversed(tree):
-            onward = tuple((out.port, arrival, self._label(hops[arrival.dpid])) for out, arrival in trunks)
-            hops[dpid] = Branching(dpid, cargo, ports, onward)
+        for dpid, ports, links in reversed(tree):
+            onward = tuple((out.port, arrival, self._label(hops[arrival.dpid])) for out, arrival in links)
+            hops[dpid] = Branching(dpid, encap, ports, onward)
         return hops[tree[0].dpid]
 
     def _label(self, hop: AnyHop) -> Label:
@@ -183,8 +183,8 @@ class LabelBook:
 
     def _may_arrive(self, dpid: int, value: int) -> bool:
         """Whether an old rule may send this label to a switch that has lost what it meant."""
-        trunks, _ = self._sent.get(value, ((), 0))
-        return any(trunk not in self.peers or self.peers[trunk].dpid == dpid for trunk in trunks)
+        links, _ = self._sent.get(value, ((), 0))
+        return any(link not in self.peers or self.peers[link].dpid == dpid for link in links)
 
     def use(self, label: Label, change: int) -> None:
         label.users += change
@@ -196,9 +196,9 @@ class LabelBook:
         """Takes note of the labels that a switch already holds or sends, so that none gets a new meaning."""
         entries = list(entries)
         for value, port in _labels_sent(entries):
-            trunks, _ = self._sent.get(value, (set(), 0))
-            trunks.add(Endpoint(dpid, port))
-            self._sent[value] = trunks, self.now
+            links, _ = self._sent.get(value, (set(), 0))
+            links.add(Endpoint(dpid, port))
+            self._sent[value] = links, self.now
         for rule in entries:
             if isinstance(rule, Rule) and rule.kind == Kind.LABEL:
                 fields = values(rule.match)
@@ -209,7 +209,7 @@ class LabelBook:
                     self._found[dpid, -value if twin else rule.cookie & MEANING] = value, self.now
 
     def reconfigure(self, settings: Labels) -> None:
-        """Labels outside a new range are no longer handed out, and fall idle as lanes are set again."""
+        """Labels outside a new range are no longer handed out, and fall idle as paths are set again."""
         self.settings = settings
         self._labels = {hop: label for hop, label in self._labels.items() if self.owns(label.value)}
 

@@ -26,8 +26,8 @@ class Priority:
     """All lie below Open vSwitch's default of 32768, so rules for unmanaged ports can go above them."""
 
     MISS = 2  # Ryu's example applications take every rule of priority 1 for their own
-    LEVELS = 100  # four for each level of the classifier: catch, throttle, reply, request
-    # Added to a gate's priority, these lead into the level above, which the classifier keeps free.
+    LEVELS = 100  # four for each level of the classifier: punt rule, throttle, reply, request
+    # Added to a flow's priority, these lead into the level above, which the classifier keeps free.
     SPLIT_STEP, ROUTED_STEP = 2, 4
     TRANSLATED = 20000
     DISCOVERY = 26000
@@ -40,10 +40,10 @@ class Priority:
 class Kind:
     """What a rule is for. That decides when in an update it may come and go."""
 
-    GUARD = 1  # hands packets to the controller, or drops them
+    PUNT = 1  # hands packets to the controller, or drops them
     LABEL = 2  # carries a labelled packet one hop
-    INGRESS = 3  # lets a flow in at the edge
-    EXIT = 4  # picks a flow up where it leaves an instance
+    CLASSIFIER = 3  # lets a flow in at the edge
+    RECLASSIFIER = 4  # picks a flow up where it leaves an instance
     RESOLVE = 5  # takes ARP and neighbour discovery to a known host
 
 
@@ -51,7 +51,7 @@ class Kind:
 OWNER, OWNER_MASK = 0x7E6F << 48, 0xFFFF << 48
 COUNTED, REPLY = 1 << 45, 1 << 44
 OPPOSITE = 1 << 46  # for the connections of a two-way flow in which its two hosts swap roles
-SPLIT = 1 << 47  # takes one class of connections out of the gate just below it
+SPLIT = 1 << 47  # takes one class of connections out of the classifier rule just below it
 MEANING = (1 << 40) - 1
 # Group and meter ids have no cookie; ours are those with these top bytes, and this range.
 FAILOVER_IDS, SELECT_IDS = 0x7E << 24, 0x7F << 24

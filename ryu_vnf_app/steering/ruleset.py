@@ -1,4 +1,4 @@
-"""Lanes and guards in, wanted entries out."""
+"""Rendered paths and punt rules in, desired entries out."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 from ryu_vnf_app.model.config import Labels
 from ryu_vnf_app.model.wiring import Abilities, switch_id
+from ryu_vnf_app.steering.desired import Desired
 from ryu_vnf_app.steering.fabric import Fabric, Part
-from ryu_vnf_app.steering.guards import is_catch
 from ryu_vnf_app.steering.labels import LabelBook
-from ryu_vnf_app.steering.lanes import Gate, Lane
+from ryu_vnf_app.steering.punt_rules import is_policy_punt
+from ryu_vnf_app.steering.rendered_paths import ClassifierRule, RenderedPath
 from ryu_vnf_app.steering.rules import (
     COUNTED,
     PUNT,
@@ -27,15 +28,14 @@ from ryu_vnf_app.steering.rules import (
 )
 from ryu_vnf_app.steering.terms import without_port_masks
 from ryu_vnf_app.steering.updates import Updates
-from ryu_vnf_app.steering.wanted import Wanted
 
 
 class MustWait(Exception):
-    """Packets of another chain may still be where the lane's gates would take them."""
+    """Packets of another chain may still be where the new reclassifier rules would take them."""
 
-    def __init__(self, for_own_lane: bool) -> None:
+    def __init__(self, for_own_rules: bool) -> None:
         super().__init__("packets of another chain are still under way")
-        self.for_own_lane = for_own_lane  # then the wait ends only if the old lane is removed
+        self.for_own_rules = for_own_rules  # then the wait ends only if the old rendered path is removed
 
 
 class TableFull(Exception):
@@ -47,13 +47,13 @@ class TableFull(Exception):
         self.dpid = dpid
 
 
-class Held(NamedTuple):
-    lane: Lane
+class Compiled(NamedTuple):
+    rendered: RenderedPath
     entries: list[tuple[int, Entry]]
     parts: list[Part]
 
 
-_NOTHING = Held((), [], [])
+_NOTHING = Compiled((), [], [])
 
 
 def _style(abilities: Abilities) -> Abilities:
@@ -63,54 +63,54 @@ def _style(abilities: Abilities) -> Abilities:
 
 class Ruleset:
     def __init__(self, labels: Labels) -> None:
-        self.wanted = Wanted()
+        self.desired = Desired()
         self.labels = LabelBook(labels)
-        self.updates = Updates(self.wanted)
+        self.updates = Updates(self.desired)
         self.abilities: dict[int, Abilities] = {}
-        self.fabric = Fabric(self.wanted, self.labels, self.abilities)
-        self.lanes: dict[Hashable, Held] = {}
-        # While gates or packets of an earlier classifier may be about, every installed gate can be a rival.
-        self.catches_changing = True
-        self._guards: dict[int, set[Entry]] = {}
-        self._old_guards: list[tuple[int, Entry]] = []
+        self.fabric = Fabric(self.desired, self.labels, self.abilities)
+        self.rendered_paths: dict[Hashable, Compiled] = {}
+        # While rules or packets of earlier policies may be about, any reclassifier rule can be a rival.
+        self.policies_changing = True
+        self._punt_rules: dict[int, set[Entry]] = {}
+        self._old_punt_rules: list[tuple[int, Entry]] = []
 
     def set_abilities(self, abilities: Mapping[int, Abilities]) -> bool:
-        """Returns whether lanes that are already set would now come out differently."""
+        """Returns whether rendered paths that are already set would now come out differently."""
         changed = any(_style(abilities.get(dpid, old)) != _style(old) for dpid, old in self.abilities.items())
         self.abilities.update(abilities)
         if changed:
             self.fabric.rebuild_all()
         return changed
 
-    def set_guards(self, dpid: int, entries: Iterable[Entry]) -> None:
-        """The former guards stay until `release_old_guards`: lanes that are not yet replaced rely on them."""
-        old, new = self._guards.pop(dpid, set()), set(entries)
+    def set_punt_rules(self, dpid: int, entries: Iterable[Entry]) -> None:
+        """The former ones stay until `release_old_punt_rules`: paths not yet replaced rely on them."""
+        old, new = self._punt_rules.pop(dpid, set()), set(entries)
         for entry in new - old:
-            self.wanted.hold(dpid, entry)
+            self.desired.hold(dpid, entry)
         for entry in old - new:
             if entry.key in self.updates.installed.get(dpid, ()) or (
-                isinstance(entry, Rule) and is_catch(entry)
+                isinstance(entry, Rule) and is_policy_punt(entry)
             ):
-                self._old_guards.append((dpid, entry))
+                self._old_punt_rules.append((dpid, entry))
             else:  # the switch may have refused it, and would go on doing so
-                self.wanted.release(dpid, entry)
+                self.desired.release(dpid, entry)
         if new:
-            self._guards[dpid] = new
+            self._punt_rules[dpid] = new
 
-    def release_old_guards(self) -> None:
-        for dpid, entry in self._old_guards:
-            self.wanted.release(dpid, entry)
-        self._old_guards.clear()
+    def release_old_punt_rules(self) -> None:
+        for dpid, entry in self._old_punt_rules:
+            self.desired.release(dpid, entry)
+        self._old_punt_rules.clear()
 
-    def guard_count(self, dpid: int) -> int:
-        return len(self._guards.get(dpid, ()))
+    def punt_rule_count(self, dpid: int) -> int:
+        return len(self._punt_rules.get(dpid, ()))
 
-    def set_lane(self, name: Hashable, lane: Lane) -> None:
-        """Replaces a lane; an empty one removes it. OutOfLabels, TableFull or MustWait change nothing."""
-        old, new = self.lanes.get(name, _NOTHING), self._compile(lane)
+    def set_path(self, name: Hashable, rendered: RenderedPath) -> None:
+        """Replaces a path; an empty one removes it. OutOfLabels, TableFull or MustWait change nothing."""
+        old, new = self.rendered_paths.get(name, _NOTHING), self._compile(rendered)
         self._refuse_rivals(new, old)
-        counts = self.wanted.rule_counts
-        limits = {dpid: self.abilities[dpid].max_rules for dpid in switches_of(lane)}
+        counts = self.desired.rule_counts
+        limits = {dpid: self.abilities[dpid].max_rules for dpid in switches_of(rendered)}
         before = {dpid: counts[dpid] for dpid in limits}
         self._swap(old, new)
         for dpid, limit in limits.items():
@@ -119,88 +119,92 @@ class Ruleset:
                 raise TableFull(dpid)
         self.restore(name, new, swap=False)
 
-    def restore(self, name: Hashable, held: Held | None, swap: bool = True) -> None:
-        """Puts back a lane that was replaced in the update that has just been given up."""
+    def restore(self, name: Hashable, compiled: Compiled | None, swap: bool = True) -> None:
+        """Puts back a rendered path that was replaced in the update that has just been given up."""
         if swap:
-            self._swap(self.lanes.get(name, _NOTHING), held or _NOTHING)
-        if held is not None and held.lane:
-            self.lanes[name] = held
+            self._swap(self.rendered_paths.get(name, _NOTHING), compiled or _NOTHING)
+        if compiled is not None and compiled.rendered:
+            self.rendered_paths[name] = compiled
         else:
-            self.lanes.pop(name, None)
+            self.rendered_paths.pop(name, None)
 
-    def _swap(self, old: Held, new: Held) -> None:
+    def _swap(self, old: Compiled, new: Compiled) -> None:
         self.fabric.hold(new.parts)
         for dpid, entry in new.entries:
-            self.wanted.hold(dpid, entry)
+            self.desired.hold(dpid, entry)
         for dpid, entry in old.entries:
-            self.wanted.release(dpid, entry)
+            self.desired.release(dpid, entry)
         self.fabric.release(old.parts)
 
-    def _refuse_rivals(self, new: Held, old: Held) -> None:
+    def _refuse_rivals(self, new: Compiled, old: Compiled) -> None:
         waits = [
             (dpid, rival) in old.entries
             for dpid, rule in new.entries
-            if isinstance(rule, Rule) and rule.kind == Kind.EXIT
-            for rival in self.updates.exits.rivals(dpid, rule)
-            # Among the gates of one classifier, priorities tell the packets apart just as at the edge.
-            if self.catches_changing or rival.priority == rule.priority
+            if isinstance(rule, Rule) and rule.kind == Kind.RECLASSIFIER
+            for rival in self.updates.reclassifiers.rivals(dpid, rule)
+            # Under one set of policies, priorities tell the packets apart just as at the edge.
+            if self.policies_changing or rival.priority == rule.priority
         ]
         if waits:
-            raise MustWait(for_own_lane=any(waits))
-        # Another flow feeds a gate at a NAT. It may be of a former chain, with no rival left to show it.
-        if self.catches_changing and any(
-            rule.kind == Kind.EXIT and rule.cookie & COUNTED and not self.updates.exits.holds(dpid, rule)
+            raise MustWait(for_own_rules=any(waits))
+        # Another flow feeds the rule at a NAT. It may be of a former chain, with no rival left to show it.
+        if self.policies_changing and any(
+            rule.kind == Kind.RECLASSIFIER
+            and rule.cookie & COUNTED
+            and not self.updates.reclassifiers.holds(dpid, rule)
             for dpid, rule in new.entries
             if isinstance(rule, Rule)
         ):
-            raise MustWait(for_own_lane=False)
+            raise MustWait(for_own_rules=False)
 
-    def _compile(self, lane: Lane) -> Held:
-        held = Held(lane, [], [])
-        for gate in lane:
-            actions = self._actions(gate, held)
-            masks = self.abilities[gate.dpid].port_masks
-            for priority, match in gate.matches:
+    def _compile(self, rendered: RenderedPath) -> Compiled:
+        compiled = Compiled(rendered, [], [])
+        for rule in rendered:
+            actions = self._actions(rule, compiled)
+            masks = self.abilities[rule.dpid].port_masks
+            for priority, match in rule.matches:
                 for each in [match] if masks else without_port_masks(match):
-                    held.entries.append((gate.dpid, Rule(priority, each, actions, gate.cookie)))
-        return held
+                    compiled.entries.append((rule.dpid, Rule(priority, each, actions, rule.cookie)))
+        return compiled
 
-    def _actions(self, gate: Gate, held: Held) -> Actions:
-        cargo = self.labels.cargo(gate.vlan_vid, gate.eth_type)
-        if gate.tree:
-            actions, parts = self.fabric.branch(self.labels.first_branching(gate.tree, cargo), labelled=False)
-            held.parts.extend(parts)
+    def _actions(self, rule: ClassifierRule, compiled: Compiled) -> Actions:
+        encap = self.labels.encap(rule.vlan_vid, rule.eth_type)
+        if rule.tree:
+            actions, parts = self.fabric.branch(self.labels.first_branching(rule.tree, encap), labelled=False)
+            compiled.parts.extend(parts)
             return actions
-        if not gate.choices:
-            return PUNT if kind_of(gate.cookie) == Kind.GUARD else ()
-        alone = len(gate.choices) == 1
+        if not rule.choices:
+            return PUNT if kind_of(rule.cookie) == Kind.PUNT else ()
+        alone = len(rule.choices) == 1
         buckets = []
-        for choice in gate.choices:
-            hop = self.labels.first_hop(choice.leg, cargo)
-            # Few switches let one group hold another, so the first trunk of a split leg has no failover.
-            actions, parts = self.fabric.leave(hop, gate.in_port, labelled=False, may_fail_over=alone)
-            held.parts.extend(parts)
+        for choice in rule.choices:
+            hop = self.labels.first_hop(choice.segment, encap)
+            # Few switches let one group hold another, so the first link of a split segment has no failover.
+            actions, parts = self.fabric.leave(hop, rule.in_port, labelled=False, may_fail_over=alone)
+            compiled.parts.extend(parts)
             buckets.append(Bucket(choice.first + actions, choice.weight))
         if alone:
             return buckets[0].actions
         group = Group(SELECT_IDS | digest(buckets) & 0xFFFFFF, "select", tuple(buckets))
-        tables = (self.wanted.tables[gate.dpid], self.updates.installed.get(gate.dpid, {}))
+        tables = (self.desired.tables[rule.dpid], self.updates.installed.get(rule.dpid, {}))
         while any(table.get(group.key, group) != group for table in tables):
             group = group._replace(id=SELECT_IDS | (group.id + 1) & 0xFFFFFF)
-        held.entries.append((gate.dpid, group))
+        compiled.entries.append((rule.dpid, group))
         return (("group", group.id),)
 
 
-def rules_needed(lane: Lane) -> Counter[int]:
-    """The most rules that a lane takes in each switch, detours aside."""
+def rules_needed(rendered: RenderedPath) -> Counter[int]:
+    """The most rules that a rendered path takes in each switch, detours aside."""
     needed: Counter[int] = Counter()
-    for gate in lane:
-        needed[gate.dpid] += len(gate.matches)
-        needed.update(step.dpid for choice in gate.choices for step in choice.leg[1:])
-        needed.update(fork.dpid for fork in gate.tree[1:])
+    for rule in rendered:
+        needed[rule.dpid] += len(rule.matches)
+        needed.update(step.dpid for choice in rule.choices for step in choice.segment[1:])
+        needed.update(fork.dpid for fork in rule.tree[1:])
     return needed
 
 
-def switches_of(lane: Lane) -> set[int]:
-    crossed = {step.dpid for gate in lane for choice in gate.choices for step in choice.leg}
-    return crossed.union((gate.dpid for gate in lane), (fork.dpid for gate in lane for fork in gate.tree))
+def switches_of(rendered: RenderedPath) -> set[int]:
+    crossed = {step.dpid for rule in rendered for choice in rule.choices for step in choice.segment}
+    return crossed.union(
+        (rule.dpid for rule in rendered), (fork.dpid for rule in rendered for fork in rule.tree)
+    )

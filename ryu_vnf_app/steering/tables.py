@@ -120,12 +120,12 @@ class Passage(NamedTuple):
 
 
 class Wiring(NamedTuple):
-    trunks: Mapping[Endpoint, Endpoint]
+    links: Mapping[Endpoint, Endpoint]
     passages: Mapping[Endpoint, Passage]
     down: Mapping[int, Container[int]]
 
 
-class Leap(NamedTuple):
+class Lookup(NamedTuple):
     at: Endpoint
     rule: Rule
     passages: list[Passage]
@@ -133,7 +133,7 @@ class Leap(NamedTuple):
 
 @dataclass
 class Journey:
-    leaps: list[Leap] = field(default_factory=list)
+    lookups: list[Lookup] = field(default_factory=list)
     outcome: Literal["delivered", "controller", "dropped", "loop"] = "dropped"
     # Each copy that left the network: where, as what, and the instances that it had crossed.
     deliveries: list[tuple[Endpoint, Headers, tuple[Passage, ...]]] = field(default_factory=list)
@@ -141,7 +141,7 @@ class Journey:
 
     @property
     def passages(self) -> list[Passage]:
-        return [passage for leap in self.leaps for passage in leap.passages]
+        return [passage for lookup in self.lookups for passage in lookup.passages]
 
 
 def follow(
@@ -163,10 +163,10 @@ def follow(
         if rule is None:
             journey.unmatched += 1
             continue
-        if len(journey.leaps) == _LONGEST_JOURNEY:
+        if len(journey.lookups) == _LONGEST_JOURNEY:
             journey.outcome = "loop"
             break
-        journey.leaps.append(Leap(at, rule, []))
+        journey.lookups.append(Lookup(at, rule, []))
         for port, sent in table.apply(rule.actions, headers, down, bucket):
             out = Endpoint(at.dpid, port)
             passage = wiring.passages.get(out)
@@ -175,14 +175,14 @@ def follow(
             elif port in down:
                 continue
             elif passage is not None:
-                journey.leaps[-1].passages.append(passage)
+                journey.lookups[-1].passages.append(passage)
                 if passage.out_port is None:  # a tap has seen the copies that leave after its own
                     crossed += (passage,)
                 else:
                     sent = passage.rewrite(sent) if passage.rewrite else sent
                     moving.append((Endpoint(at.dpid, passage.out_port), sent, (*crossed, passage)))
-            elif out in wiring.trunks:
-                moving.append((wiring.trunks[out], sent, crossed))
+            elif out in wiring.links:
+                moving.append((wiring.links[out], sent, crossed))
             else:
                 journey.deliveries.append((out, sent, crossed))
     if journey.deliveries:

@@ -27,12 +27,12 @@ class Term(NamedTuple):
     both_ways: bool = False  # requests that would be requests with their ends swapped as well
 
     @property
-    def catch_priority(self) -> int:
+    def punt_priority(self) -> int:
         return Priority.LEVELS + 4 * self.level
 
     @property
     def flow_priority(self) -> int:
-        return self.catch_priority + (2 if self.reply else 3)
+        return self.punt_priority + (2 if self.reply else 3)
 
 
 def _port_blocks(name: str, ranges: tuple[tuple[int, int], ...] | None) -> list[Match]:

@@ -3,15 +3,15 @@
 An update is a list of phases. The switches confirm one phase before the next is sent; within a phase
 the changes may take effect in any order, or only in part.
 
-1. Guards are added, and gates at the edge that are no longer wanted are closed.
-2. Groups, label rules and the gates behind instances are added. No packet reaches them yet.
+1. Punt rules are added, and classifier rules that are no longer desired are closed.
+2. Groups, label rules and the reclassifier rules are added. No packet reaches them yet.
 3. Label rules and groups are replaced. One that an earlier controller left may lead anywhere until then.
-4. Gates are replaced, and those at the edge are opened.
+4. Classifier rules are replaced, and those at the edge are opened.
 
-The gates of a split count as being at the edge wherever they stand: they take packets from the gate below
+The rules of a split count as being at the edge wherever they stand: they take packets from the rule below
 them for as long as they are there.
 
-What is no longer wanted goes in a later update, once the packets in flight have left it.
+What is no longer desired goes in a later update, once the packets in flight have left it.
 """
 
 from __future__ import annotations
@@ -21,23 +21,23 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from ryu_vnf_app.steering.exits import Exits
+from ryu_vnf_app.steering.desired import Desired, Place
+from ryu_vnf_app.steering.reclassifiers import Reclassifiers
 from ryu_vnf_app.steering.rules import COUNTED, SPLIT, Entry, Key, Kind, Meter, Rule
-from ryu_vnf_app.steering.wanted import Place, Wanted
 
 _MOST_REMOVALS = 2000  # in one update, which keeps each short
 
 
 def _is_at_the_edge(entry: Entry) -> bool:
-    """Whether packets reach it without any other rule of its lane sending them there."""
+    """Whether packets reach it without any other rule of its rendered path sending them there."""
     return isinstance(entry, Rule) and (
-        entry.kind in (Kind.INGRESS, Kind.RESOLVE) or bool(entry.cookie & SPLIT)
+        entry.kind in (Kind.CLASSIFIER, Kind.RESOLVE) or bool(entry.cookie & SPLIT)
     )
 
 
 def _is_always_fed(entry: Entry) -> bool:
-    """A gate at a NAT is fed by another lane. The rest of its own only empties once it is closed."""
-    at_a_nat = isinstance(entry, Rule) and entry.kind == Kind.EXIT and bool(entry.cookie & COUNTED)
+    """The rule at a NAT is fed by another path. The rest of its own only empties once it is removed."""
+    at_a_nat = isinstance(entry, Rule) and entry.kind == Kind.RECLASSIFIER and bool(entry.cookie & COUNTED)
     return at_a_nat or _is_at_the_edge(entry)
 
 
@@ -54,19 +54,21 @@ Phase = dict[int, Write]
 
 
 class Updates:
-    def __init__(self, wanted: Wanted) -> None:
-        self._wanted = wanted
+    def __init__(self, desired: Desired) -> None:
+        self._desired = desired
         self.installed: dict[int, dict[Key, Entry]] = {}
-        self.removing = False  # off while the lanes of an earlier controller are being adopted
+        self.removing = False  # off while the rendered paths of an earlier controller are being adopted
         self._barred: set[int] = set()
         self._pending: set[Place] = set()
-        self._leaving: set[Place] = set()  # unwanted, but packets may be sent to it until this update is done
+        self._leaving: set[Place] = (
+            set()
+        )  # undesired, but packets may be sent to it until this update is done
         # For each: a time before it was released, and the time since when no packet has been sent to it.
         self._stale: dict[Place, tuple[float, float]] = {}
         self._committed_at = self._swept_at = float("-inf")
-        self.exits = Exits()
-        # Gates that a switch has lost. Packets are still sent to them, so they stay rivals until they are
-        # put back or have been unwanted for long enough. With each: since when.
+        self.reclassifiers = Reclassifiers()
+        # Rules that a switch has lost. Packets are still sent to them, so they stay rivals until they are
+        # put back or have been undesired for long enough. With each: since when.
         self._vanished: dict[Place, tuple[Rule, float | None]] = {}
         self._condemned: set[Place] = set()
         self._written_since: dict[int, set[Key]] = {}  # for each switch that is being observed
@@ -101,19 +103,19 @@ class Updates:
             )
             if dpid not in self.installed:
                 self.installed[dpid] = {}
-                self._wanted.touched.update((dpid, key) for key in self._wanted.tables[dpid])
+                self._desired.touched.update((dpid, key) for key in self._desired.tables[dpid])
             self._lose(dpid, missing)
             self.record(dpid, Write(add=strange))
             differences.extend(missing + strange)
-            self._wanted.touched.update((dpid, entry.key) for entry in missing + strange)
+            self._desired.touched.update((dpid, entry.key) for entry in missing + strange)
 
         return steps()
 
     def _lose(self, dpid: int, entries: list[Entry]) -> None:
         self.record(dpid, Write(remove=entries))
         for rule in entries:
-            if isinstance(rule, Rule) and rule.kind == Kind.EXIT:
-                self.exits.add(dpid, rule)
+            if isinstance(rule, Rule) and rule.kind == Kind.RECLASSIFIER:
+                self.reclassifiers.add(dpid, rule)
                 self._vanished[dpid, rule.key] = rule, None
 
     def forget(self, dpid: int) -> None:
@@ -122,9 +124,9 @@ class Updates:
             del self.installed[dpid]
 
     def condemn(self, place: Place) -> None:
-        """This gate is closed in the next update, also while nothing else may be removed."""
+        """This classifier rule is closed in the next update, also while nothing else may be removed."""
         self._condemned.add(place)
-        self._wanted.touched.add(place)
+        self._desired.touched.add(place)
 
     @property
     def has_condemned(self) -> bool:
@@ -134,7 +136,7 @@ class Updates:
     def bar(self, switches: set[int]) -> None:
         """Nothing is added to these switches, so that they cannot hold up the others by refusing it."""
         for dpid in self._barred - switches:
-            self._wanted.touched.update((dpid, key) for key in self._wanted.tables[dpid])
+            self._desired.touched.update((dpid, key) for key in self._desired.tables[dpid])
         self._barred = switches
 
     def record(self, dpid: int, write: Write) -> None:
@@ -148,14 +150,14 @@ class Updates:
             old = table.pop(entry.key, None)
             if old is not None and dpid in self._rewritten:
                 self._rewritten[dpid].add(entry.key)
-            if isinstance(old, Rule) and old.kind == Kind.EXIT:
-                self.exits.discard(dpid, old)
+            if isinstance(old, Rule) and old.kind == Kind.RECLASSIFIER:
+                self.reclassifiers.discard(dpid, old)
         for entry in write.remove:
             self._stale.pop((dpid, entry.key), None)
         for entry in (*write.add, *write.replace):
             table[entry.key] = entry
-            if isinstance(entry, Rule) and entry.kind == Kind.EXIT:
-                self.exits.add(dpid, entry)
+            if isinstance(entry, Rule) and entry.kind == Kind.RECLASSIFIER:
+                self.reclassifiers.add(dpid, entry)
                 self._vanished.pop((dpid, entry.key), None)
 
     def _let_vanished_go(self, now: float, in_flight_s: float) -> None:
@@ -163,18 +165,18 @@ class Updates:
             return
         self._swept_at = now
         for (dpid, key), (rule, since) in list(self._vanished.items()):
-            if key in self._wanted.tables[dpid] or not self.removing:
+            if key in self._desired.tables[dpid] or not self.removing:
                 self._vanished[dpid, key] = rule, None
             elif since is None:
                 self._vanished[dpid, key] = rule, now
             elif since < min(now - 2 * in_flight_s, self.clean_before(now)):
                 del self._vanished[dpid, key]
-                self.exits.discard(dpid, rule)
+                self.reclassifiers.discard(dpid, rule)
 
     def next_update(self, now: float, in_flight_s: float, switch_missing: bool) -> list[Phase] | None:
         """The phases that are due, or None. Call `commit` once all are confirmed; else call this again."""
-        self._pending |= self._wanted.touched
-        self._wanted.touched.clear()
+        self._pending |= self._desired.touched
+        self._desired.touched.clear()
         if self.removing and self._leaving:
             self._pending |= self._leaving
         phases: list[Phase] = [defaultdict(Write) for _ in range(4)]
@@ -193,7 +195,7 @@ class Updates:
         table = self.installed.get(dpid)
         if table is None:
             return
-        want, have = self._wanted.tables[dpid].get(key), table.get(key)
+        want, have = self._desired.tables[dpid].get(key), table.get(key)
         self._stale.pop(place, None)
         if want == have:
             return
@@ -207,7 +209,7 @@ class Updates:
         if dpid in self._barred:
             return
         kind = want.kind if isinstance(want, Rule) else None
-        if kind == Kind.GUARD or isinstance(want, Meter):
+        if kind == Kind.PUNT or isinstance(want, Meter):
             number = 0
         elif have is None:
             number = 3 if _is_at_the_edge(want) else 1
@@ -225,19 +227,19 @@ class Updates:
             self._committed_at = now
 
     def _removals(self, now: float, label_s: float, rest_s: float) -> list[Phase]:
-        """Rules that carry packets first. Then what those relied on: guards, groups and meters."""
+        """Rules that carry packets first. Then what those relied on: punt rules, groups and meters."""
         phases: list[Phase] = [defaultdict(Write) for _ in range(3)]
         waiting, count = False, itertools.count()
         for (dpid, key), (_, since) in self._stale.items():
             entry = self.installed[dpid][key]
             kind = entry.kind if isinstance(entry, Rule) else None
-            if kind == Kind.GUARD and not waiting:  # it only has to outlast what became stale before it
+            if kind == Kind.PUNT and not waiting:  # it only has to outlast what became stale before it
                 phases[1][dpid].remove.append(entry)
             elif now - since < label_s:
                 break
-            elif kind == Kind.GUARD or (kind != Kind.LABEL and now - since < rest_s):
+            elif kind == Kind.PUNT or (kind != Kind.LABEL and now - since < rest_s):
                 waiting = True
-            elif kind not in (Kind.LABEL, Kind.EXIT):
+            elif kind not in (Kind.LABEL, Kind.RECLASSIFIER):
                 phases[2 if isinstance(entry, Meter) else 1][dpid].remove.append(entry)
             else:
                 phases[0][dpid].remove.append(entry)
@@ -245,16 +247,16 @@ class Updates:
                     return phases[:1]
         return phases
 
-    def holds_lanes(self, dpid: int) -> bool:
+    def holds_paths(self, dpid: int) -> bool:
         entries = self.installed.get(dpid, {}).values()
-        return any(isinstance(entry, Rule) and entry.kind != Kind.GUARD for entry in entries)
+        return any(isinstance(entry, Rule) and entry.kind != Kind.PUNT for entry in entries)
 
     def clean_before(self, now: float) -> float:
         """A time such that whatever was released before it has left the switches."""
-        if self._pending or self._leaving or self._wanted.touched or not self.removing:
+        if self._pending or self._leaving or self._desired.touched or not self.removing:
             return float("-inf")
         return next(iter(self._stale.values()), (now, now))[0]
 
     @property
     def settled(self) -> bool:
-        return not (self._pending or self._leaving or self._stale or self._wanted.touched)
+        return not (self._pending or self._leaving or self._stale or self._desired.touched)

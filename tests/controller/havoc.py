@@ -2,9 +2,9 @@
 
 import networkx as nx
 
-from ryu_vnf_app.controller.flows import Call, Course
-from ryu_vnf_app.controller.ground import dpid_of
-from ryu_vnf_app.controller.jobs import Answer
+from ryu_vnf_app.controller.planning.jobs import Answer
+from ryu_vnf_app.controller.planning.snapshot import dpid_of
+from ryu_vnf_app.controller.traffic.flows import LiveRoute, LiveStop
 from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.steering.rules import Group
@@ -99,29 +99,29 @@ class Havoc:
 
     def random_plan(self, job):
         """Moves flows for no reason, to instances that exist and to new ones, and splits some."""
-        rng, ground, moves = self.rng, job.ground, []
+        rng, snapshot, moves = self.rng, job.snapshot, []
         if rng.random() < 0.05:
             raise TimeoutError("the planner hangs")
-        graph = nx.Graph((dpid_of(link.a), dpid_of(link.b)) for link in ground.problem.links)
-        for need, _ in rng.sample(job.flows, len(job.flows) // 2):
-            parts = rng.choice([2, 2, 4] if need.splittable else [1] * 9 + [2])
+        graph = nx.Graph((dpid_of(link.a), dpid_of(link.b)) for link in snapshot.problem.links)
+        for demand, _ in rng.sample(job.flows, len(job.flows) // 2):
+            parts = rng.choice([2, 2, 4] if demand.splittable else [1] * 9 + [2])
             try:
-                courses = tuple(self._random_course(ground, graph, need, 1 / parts) for _ in range(parts))
+                routes = tuple(self._random_route(snapshot, graph, demand, 1 / parts) for _ in range(parts))
             except (IndexError, nx.NetworkXException):
                 continue
-            moves.append((need.id, courses))
+            moves.append((demand.id, routes))
         return Answer("random", 0, None, 0, moves)
 
-    def _random_course(self, ground, graph, need, share):
-        rng, walk, calls = self.rng, [need.src], []
-        for name in need.chain:
-            node, function = rng.choice(ground.problem.functions[name].sites), ground.real_function[name]
-            wired = [each for each, place in ground.fixed.items() if place == (name, node)]
+    def _random_route(self, snapshot, graph, demand, share):
+        rng, walk, stops = self.rng, [demand.src], []
+        for name in demand.chain:
+            node, function = rng.choice(snapshot.problem.functions[name].sites), snapshot.real_function[name]
+            wired = [each for each, place in snapshot.fixed.items() if place == (name, node)]
             walk += nx.shortest_path(graph, walk[-1], dpid_of(node))[1:]
             instance = rng.choice(wired or [f"{function}-{dpid_of(node):x}-{n}" for n in (1, 2)])
-            calls.append(Call(instance, function, len(walk) - 1))
-        walk += nx.shortest_path(graph, walk[-1], need.dst)[1:]
-        return Course(share, tuple(walk), tuple(calls))
+            stops.append(LiveStop(instance, function, len(walk) - 1))
+        walk += nx.shortest_path(graph, walk[-1], demand.dst)[1:]
+        return LiveRoute(share, tuple(walk), tuple(stops))
 
     def send_one(self):
         net, rng = self.net, self.rng

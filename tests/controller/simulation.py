@@ -9,12 +9,12 @@ from collections import deque
 from ipaddress import IPv4Address
 from itertools import count
 
-from ryu_vnf_app.controller.core import TICK_S, Controller
-from ryu_vnf_app.controller.jobs import run_job
-from ryu_vnf_app.controller.operations import LiveOperations, with_policies
+from ryu_vnf_app.controller.admin.operations import LiveOperations, with_policies
+from ryu_vnf_app.controller.admin.store import Store
+from ryu_vnf_app.controller.loop import TICK_S, Controller
 from ryu_vnf_app.controller.outside import Refusal
 from ryu_vnf_app.controller.pace import Pace
-from ryu_vnf_app.controller.store import Store
+from ryu_vnf_app.controller.planning.jobs import run_job
 from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.wiring import ETH_PROBE, Endpoint
 from ryu_vnf_app.network.hosts import HostKey
@@ -108,7 +108,7 @@ class Network:
             Pace(count(0, self.rng.choice([0.0001, 0.002])).__next__),
         )
         self.operations = LiveOperations(self.controller, config, self.read_config, self.run, "simulation")
-        self.operations.rehearsal_planner = run_job
+        self.operations.what_if_planner = run_job
         self.note_config()
 
     def note_config(self):

@@ -172,7 +172,7 @@ def test_a_refused_rule_keeps_the_old_plan_and_is_reported(net):
     net.appliance("a", "fw", 2)
     net.appliance("b", "fw", 4, at={"4": {"cost": 2}})
     steering(net, 1)
-    net.switches[4].refuses = lambda entry: False if getattr(entry, "kind", 0) == Kind.EXIT else None
+    net.switches[4].refuses = lambda entry: False if getattr(entry, "kind", 0) == Kind.RECLASSIFIER else None
     net.operations.drain("a")
     for _ in range(100):
         net.tick()
@@ -237,8 +237,8 @@ def test_trace_verify_and_what_if_change_nothing(net):
     assert (trace.policy, trace.instances, trace.outcome) == ("web", ["a"], "delivered")
     verification = net.operations.verify()
     assert verification.packets >= 2 and not verification.violations
-    rehearsal = net.operations.what_if(WhatIfQuery(fail_sites=["s2"]))
-    assert (rehearsal.started, rehearsal.stopped, len(rehearsal.moved)) == (["b"], ["a"], 1)
+    what_if = net.operations.what_if(WhatIfQuery(fail_sites=["s2"]))
+    assert (what_if.started, what_if.stopped, len(what_if.moved)) == (["b"], ["a"], 1)
     assert net.rules() == rules
 
 
@@ -258,9 +258,9 @@ def test_what_is_replaced_is_freed_without_the_cycle_collector(net):
     steering(net, 1, 1)
     world, planning = net.controller.world, net.controller.planning
     replaced = [
-        planning.draft,
-        planning.draft.fitter,
-        planning.ground,
+        planning.running,
+        planning.running.fitter,
+        planning.snapshot,
         world.topology.graph,
         *world.flows.by_id.values(),
     ]
@@ -332,8 +332,8 @@ def test_a_switch_that_lost_its_rules_gives_old_packets_no_new_meaning(net, cras
 
 
 @pytest.mark.parametrize("crash", [False, True])
-def test_a_removed_policy_keeps_its_catch_in_an_edge_switch_that_reboots(net, crash):
-    """Or its packets would enter under the other policy, and leave by its old gate behind `fw`."""
+def test_a_removed_policy_keeps_its_punt_rule_in_an_edge_switch_that_reboots(net, crash):
+    """Or its packets would enter under the other policy, and leave by its old classifier rule behind `fw`."""
     net.appliance("fw", "fw", 2)
     net.appliance("ids", "ids", 2)
     net.policy("narrow", ["ids", "fw"], {"proto": "udp", "dst_port": 80})
@@ -353,14 +353,14 @@ def test_a_removed_policy_keeps_its_catch_in_an_edge_switch_that_reboots(net, cr
     net.until(lambda: crossed(net) == [["fw", "ids"]] * 2)
 
 
-def test_a_restart_closes_gates_that_lead_into_an_unknown_trunk(net):
+def test_a_restart_closes_rules_that_lead_into_an_unknown_trunk(net):
     net.appliance("fw", "fw", 2)
     steering(net, 1)
     net.kill()
     net.switches[2].reachable = False
     net.start()
     net.until(lambda: net.controller.world.ready)
-    assert not [rule for rule in net.switches[1].table.rules if rule.kind == Kind.INGRESS and rule.actions]
+    assert not [rule for rule in net.switches[1].table.rules if rule.kind == Kind.CLASSIFIER and rule.actions]
     assert {host.port for host in net.operations.hosts()} <= {host.at.port for host in net.hosts.values()}
 
 

@@ -5,8 +5,8 @@ import os
 
 import pytest
 
-from ryu_vnf_app.controller.flows import Flow
-from ryu_vnf_app.controller.jobs import Answer
+from ryu_vnf_app.controller.planning.jobs import Answer
+from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.steering.labels import Label
 from ryu_vnf_app.steering.rules import Kind, Rule
 from tests.controller.havoc import FUNCTIONS, SOURCE_PORTS, Havoc
@@ -113,10 +113,10 @@ def check_nothing_leaks(net):
         net.set_port(host.at, False)
     net.until(lambda: len(net.controller.rules.labels) == 0 and net.controller.settled)
     for switch in net.switches.values():
-        assert switch.entries == net.controller.rules.wanted.tables[switch.dpid]
-        assert all(isinstance(entry, Rule) and entry.kind == Kind.GUARD for entry in switch.entries.values())
-    assert [each.lanes for each in world.instances.values()] == [0] * 2 * len(FUNCTIONS)
-    assert not (net.controller.steerer.counted or net.controller.planning.draft.fitter.routes)
+        assert switch.entries == net.controller.rules.desired.tables[switch.dpid]
+        assert all(isinstance(entry, Rule) and entry.kind == Kind.PUNT for entry in switch.entries.values())
+    assert [each.flow_count for each in world.instances.values()] == [0] * 2 * len(FUNCTIONS)
+    assert not (net.controller.paths.counted or net.controller.planning.running.fitter.routes)
 
 
 def run_seed(havoc):

@@ -2,8 +2,8 @@
 
 import pytest
 
-from ryu_vnf_app.controller.flows import Call, Course
-from ryu_vnf_app.controller.jobs import Answer
+from ryu_vnf_app.controller.planning.jobs import Answer
+from ryu_vnf_app.controller.traffic.flows import LiveRoute, LiveStop
 from ryu_vnf_app.model.wiring import ETH_PROBE, Abilities
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.steering.rules import Kind
@@ -39,7 +39,7 @@ def send_at_every_change(net, *pairs):
 
 
 @pytest.mark.parametrize("labels", ["vlan", "mpls"])
-def test_a_new_gate_waits_until_an_inherited_label_rule_is_corrected(tmp_path, labels):
+def test_a_new_rule_waits_until_an_inherited_label_rule_is_corrected(tmp_path, labels):
     """s2 keeps its rule for host 2, which sends a label that s3 has come to use for host 3."""
     net = network(tmp_path, [*LINE, (4, 3)], [1, 3, 3, 4], labels)
     net.start()
@@ -65,7 +65,7 @@ def test_a_new_gate_waits_until_an_inherited_label_rule_is_corrected(tmp_path, l
 
 @pytest.mark.parametrize("labels", ["vlan", "mpls"])
 def test_a_label_that_an_old_rule_still_sends_gets_no_new_meaning(tmp_path, labels):
-    """s1 is out of reach, so its gate stays open. It leads through s2 to s3, which has lost its rules."""
+    """s1 is out of reach, so its classifier rule stays. It leads to s3, which has lost its rules."""
     net = network(tmp_path, LINE, [1, 3, 3, 2], labels)
     net.start()
     connect(net, (1, 2))
@@ -78,7 +78,7 @@ def test_a_label_that_an_old_rule_still_sends_gets_no_new_meaning(tmp_path, labe
 
 
 def test_a_detour_into_a_switch_that_lost_its_rules_gets_no_new_meaning(tmp_path):
-    """The gates work, so they are adopted. Only their failover groups send labels to s4."""
+    """The classifier rules work, so they are adopted. Only their failover groups send labels to s4."""
     net = network(tmp_path, [(1, 2), (1, 3), (1, 4), (4, 2), (4, 3)], [1, 2, 3])
     net.config["labels"]["range"] = [11, 20]
     net.start()
@@ -172,8 +172,8 @@ def test_a_small_request_through_a_nat_gets_its_fragmented_answer(tmp_path):
         net.until(lambda answer=answer: net.deliveries(answer) == {1: ["nat-1-1"]}, 3)
 
 
-def test_an_old_gate_into_a_nat_does_not_meet_the_new_chain_behind_it(tmp_path):
-    """The gate behind the NAT is closed as a dead end, so it cannot hold up its successor."""
+def test_an_old_rule_into_a_nat_does_not_meet_the_new_chain_behind_it(tmp_path):
+    """The classifier rule behind the NAT is closed as a dead end, so it cannot hold up its successor."""
     net = with_a_nat(tmp_path)
     net.config["functions"]["fw"] = {"run": {"kind": "counter"}}
     net.policy("out", ["nat", "fw"], {"src": "10.0.0.1"}, symmetric=True)
@@ -183,7 +183,7 @@ def test_an_old_gate_into_a_nat_does_not_meet_the_new_chain_behind_it(tmp_path):
     wipe(net, 2)
     net.config["policies"][0]["chain"].reverse()
     net.streams *= 10
-    net.lingering = 1  # so that packets of the old gate are inside the NAT
+    net.lingering = 1  # so that packets of the old classifier rule are inside the NAT
     net.start()
     net.settle()
 
@@ -225,7 +225,7 @@ def test_arp_that_returns_over_an_unknown_cable_does_not_move_its_sender(tmp_pat
 
 
 def test_multicast_is_no_reply_to_the_hosts_at_an_ingress(tmp_path):
-    """The catches name those hosts, so the controller and the switches would disagree."""
+    """The punt rules name those hosts, so the controller and the switches would disagree."""
     net = network(tmp_path, [(1, 2)], [1, 2, 2])
     net.appliance("fw", "fw", 1)
     net.policy("guests", ["fw"], {"ingress": {"switch": 1}}, symmetric=True)
@@ -238,7 +238,7 @@ def test_multicast_is_no_reply_to_the_hosts_at_an_ingress(tmp_path):
 
 
 def test_an_icmp_error_does_not_change_chains_at_the_nat(tmp_path):
-    """Behind the NAT it retraces `web`. Before it, the gate of `rest` takes all ICMP."""
+    """Behind the NAT it retraces `web`. Before it, the classifier rule of `rest` takes all ICMP."""
     net = with_a_nat(tmp_path)
     net.appliance("fw", "fw", 2)
     net.appliance("ids", "ids", 2)
@@ -252,8 +252,8 @@ def test_an_icmp_error_does_not_change_chains_at_the_nat(tmp_path):
     net.run(0.2)
 
 
-def test_a_lane_behind_a_nat_is_empty_before_its_instances_change_places(tmp_path):
-    """The client's own lane stands, and goes on feeding the gate at the NAT for as long as that is there."""
+def test_a_path_behind_a_nat_is_empty_before_its_instances_change_places(tmp_path):
+    """The path up to the NAT stands, and goes on feeding the rule behind it for as long as that is there."""
     net = with_a_nat(tmp_path)
     for name in "ab":
         net.appliance(name, "dpi", 2)
@@ -263,9 +263,9 @@ def test_a_lane_behind_a_nat_is_empty_before_its_instances_change_places(tmp_pat
     net.start()
     connect(net, (1, 3))
     order = net.reach(net.hosts[1], net.hosts[3], 7)[1:][::-1]
-    course = Course(1, (1, 2), tuple(Call(name, "dpi", 1) for name in order))
+    route = LiveRoute(1, (1, 2), tuple(LiveStop(name, "dpi", 1) for name in order))
     net.planner = lambda job: Answer(
-        "swap", 0, None, 0, [(need.id, (course,)) for need, _ in job.flows if "dpi" in need.chain]
+        "swap", 0, None, 0, [(demand.id, (route,)) for demand, _ in job.flows if "dpi" in demand.chain]
     )
     net.streams *= 20
     net.lingering = 0.5
@@ -273,8 +273,8 @@ def test_a_lane_behind_a_nat_is_empty_before_its_instances_change_places(tmp_pat
     assert net.reach(net.hosts[1], net.hosts[3], 7)[1:] == order
 
 
-def test_a_late_reply_of_a_policy_with_an_ingress_takes_no_other_gate_at_the_nat(tmp_path):
-    """Its catch names the client's MAC address, which the NAT has not restored."""
+def test_a_late_reply_of_a_policy_with_an_ingress_takes_no_other_rule_at_the_nat(tmp_path):
+    """Its punt rule names the client's MAC address, which the NAT has not restored."""
     net = with_a_nat(tmp_path)
     net.appliance("fw", "fw", 2)
     net.config["timers"] = {"flow_idle_s": 2}

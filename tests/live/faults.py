@@ -126,7 +126,7 @@ def planners(lab):
     for folder in Path("/proc").glob("[0-9]*"):  # the lab's own processes only
         try:
             is_child = f"PPid:\t{lab.controller.process.pid}\n" in (folder / "status").read_text()
-            if is_child and b"controller.worker" in (folder / "cmdline").read_bytes():
+            if is_child and b"planning.worker" in (folder / "cmdline").read_bytes():
                 found.append(int(folder.name))
         except OSError:  # it has just ended
             continue

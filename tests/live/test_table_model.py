@@ -422,7 +422,7 @@ def compare_plan(daemon, seed, seen):
         for dpid, bridge in daemon.bridges.items():
             ports = [port for port in plan.switches[dpid].ports if Endpoint(dpid, port) not in plan.peers]
             for rule in sorted(bridge.rules):
-                if rule.kind == Kind.LABEL or (failures and rule.kind == Kind.GUARD):
+                if rule.kind == Kind.LABEL or (failures and rule.kind == Kind.PUNT):
                     continue
                 seen["nat"] += plan.boxes["nat-a"].ends[1] == (dpid, values(rule.match).get("in_port"))
                 for port, frame in packets_for(rule, ports or list(plan.switches[dpid].ports), rng):

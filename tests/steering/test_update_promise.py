@@ -13,8 +13,8 @@ from ryu_vnf_app.model.config import Config, Labels
 from ryu_vnf_app.model.wiring import ETH_IPV4, Abilities, Endpoint
 from ryu_vnf_app.steering.classes import CLASSES, Split
 from ryu_vnf_app.steering.classifier import Classifier
-from ryu_vnf_app.steering.guards import catches, guard_entries
-from ryu_vnf_app.steering.lanes import Direction, Path, Visit, make_lane
+from ryu_vnf_app.steering.punt_rules import policy_punts, punt_entries
+from ryu_vnf_app.steering.rendered_paths import Direction, Path, Visit, render
 from ryu_vnf_app.steering.rules import CONTROLLER, Kind, Rule
 from ryu_vnf_app.steering.ruleset import MustWait, Ruleset
 from ryu_vnf_app.steering.tables import Table
@@ -45,8 +45,8 @@ class Bench:
         self.vlan_vid = rng.choice([0, 0x1000 | 7])
         self.rules = Ruleset(Labels(kind=rng.choice(["vlan", "mpls"])))
         self.rules.set_abilities({n: Abilities(failover=rng.random() < 0.7, select=True) for n in self.graph})
-        self.rules.fabric.set_trunks(self.peers)
-        self.rules.updates.removing, self.rules.catches_changing = True, False
+        self.rules.fabric.set_links(self.peers)
+        self.rules.updates.removing, self.rules.policies_changing = True, False
         self.entries = {switch: {} for switch in self.graph}
         self.tables = {switch: Table([]) for switch in self.graph}
         for switch in self.graph:
@@ -61,9 +61,9 @@ class Bench:
         appliance = {"id": "a", "function": "a", "switch": 1, "ports": [1]}
         config = Config(functions={"a": {}}, appliances=[appliance], policies=policies)
         self.classifier = Classifier(config)
-        caught = catches(self.classifier.terms, list)
+        policy_matches = policy_punts(self.classifier.terms, list)
         for switch in self.graph:
-            self.rules.set_guards(switch, guard_entries(Abilities(), caught, [], {}, 1))
+            self.rules.set_punt_rules(switch, punt_entries(Abilities(), policy_matches, [], {}, 1))
 
     def port(self, switch):
         self.last_port[switch] += 1
@@ -96,7 +96,7 @@ class Bench:
         go(dst.dpid)
         return Path(share, src, dst, tuple(self.trunks[pair] for pair in zip(walk, walk[1:])), tuple(visits))
 
-    def random_lane(self, flow):
+    def random_rendered_path(self, flow):
         terms = [term for term in self.classifier.terms_of(str(flow), ETH_IPV4) if not term.fragment]
         macs, chain = (flow[0] + 2, flow[1] + 2), self.chains[flow][-1]
         directions = [
@@ -108,7 +108,7 @@ class Bench:
         paths = [self.random_path(flow, share) for share in self.rng.choice(self.shares)]
         by_hash = len(paths) == 1 or ("tap" not in chain and self.rng.random() < 0.3)
         split = None if by_hash else Split(tuple(self.rng.choices((0, 1), k=CLASSES)), (17,))
-        return make_lane(directions, paths, self.vlan_vid, ETH_IPV4, split)
+        return render(directions, paths, self.vlan_vid, ETH_IPV4, split)
 
     def fresh_packets(self):
         for flow in FLOWS:
@@ -186,15 +186,15 @@ class Bench:
         self.rules.labels.collect(self.rules.updates.clean_before(self.now))
 
     def move_to_a_new_plan(self):
-        waiting = {flow: self.random_lane(flow) for flow in FLOWS}
+        waiting = {flow: self.random_rendered_path(flow) for flow in FLOWS}
         for _ in range(3):
-            for flow, lane in list(waiting.items()):
+            for flow, rendered in list(waiting.items()):
                 try:
-                    self.rules.set_lane(flow, lane)
+                    self.rules.set_path(flow, rendered)
                     del waiting[flow]
                 except MustWait:
                     assert not self.lossless
-                    self.rules.set_lane(flow, ())
+                    self.rules.set_path(flow, ())
             self.roll_out()
             self.let_packets_finish()
             if not waiting:
@@ -227,16 +227,16 @@ def test_a_change_of_chain_never_mixes_the_old_and_the_new(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_nothing_is_left_when_the_lanes_are_gone(seed):
+def test_nothing_is_left_when_the_paths_are_gone(seed):
     bench = Bench(seed)
     bench.move_to_a_new_plan()
     for flow in FLOWS:
-        bench.rules.set_lane(flow, ())
+        bench.rules.set_path(flow, ())
     bench.roll_out()
     bench.let_packets_finish()
     bench.let_packets_finish()
     left = [entry for entries in bench.entries.values() for entry in entries.values()]
-    assert {entry.kind for entry in left} == {Kind.GUARD}
+    assert {entry.kind for entry in left} == {Kind.PUNT}
     assert len(bench.rules.labels) == 0
 
 

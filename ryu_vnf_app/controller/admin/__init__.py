@@ -1,0 +1,1 @@
+"""What the API asks: views, trace, verify, what-if and the store."""

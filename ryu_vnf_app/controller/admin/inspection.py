@@ -1,0 +1,230 @@
+"""`trace` and `verify`. Both work on rules that were read back from the switches, ours and others'."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from ipaddress import ip_address
+
+from ryu_vnf_app.controller.inventory.alarms import IN_BAND
+from ryu_vnf_app.controller.inventory.wiring import wiring_of
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.errors import InputError
+from ryu_vnf_app.model.status import NotFound, Trace, TraceQuery, TraceStep, Violation
+from ryu_vnf_app.model.wiring import ETH_IPV4, ETH_IPV6, ICMPV6, TRANSPORTS, Endpoint, Headers, switch_id
+from ryu_vnf_app.network.frames import Address
+from ryu_vnf_app.network.hosts import Host, HostKey
+from ryu_vnf_app.steering.desired import Desired
+from ryu_vnf_app.steering.rendered_paths import ingress_meaning
+from ryu_vnf_app.steering.rules import (
+    CONTROLLER,
+    EXACT,
+    MEANING,
+    Kind,
+    Match,
+    Rule,
+    intersect,
+    values,
+    without,
+)
+from ryu_vnf_app.steering.tables import Journey, Lookup, Passage, Table, follow
+from ryu_vnf_app.steering.terms import PORT_FIELDS, Term
+
+_UNREMARKABLE_PORT = 49152
+
+
+class Inspection:
+    def __init__(self, world: World, tables: Mapping[int, Table], desired: Desired) -> None:
+        self._world, self._tables, self._desired = world, tables, desired
+        self._wiring = wiring_of(world)
+
+    def _host(self, address: Address) -> Host:
+        hosts = list(self._world.hosts.by_key.values())
+        found = [host for host in hosts if address in host.addresses] or [
+            h for h in hosts if h.sent_from == address
+        ]
+        routers = [
+            host
+            for host in hosts
+            if (port := self._world.topology.port(host.at)) and port.declared == "uplink"
+        ]
+        if not (found or routers):
+            raise NotFound(f"no host is known to have {address}, and no router is on an uplink")
+        return (found or routers)[0]
+
+    def _classify(self, headers: Headers, sender: Endpoint, receiver: Endpoint | None) -> Term | None:
+        return self._world.book.classifier.classify(headers, sender, receiver, self._world.topology.is_at)
+
+    def trace(self, query: TraceQuery) -> Trace:
+        try:
+            src, dst = ip_address(query.src), ip_address(query.dst)
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        if src.version != dst.version:
+            raise InputError(f"{src} and {dst} mix IPv4 and IPv6")
+        proto = (
+            query.proto
+            if query.proto is not None
+            else 6
+            if query.port is not None
+            else 1
+            if src.version == 4
+            else ICMPV6
+        )
+        if query.port is not None and proto not in TRANSPORTS:
+            raise InputError("a port needs the protocol to be tcp, udp or sctp")
+        sender, receiver = self._host(src), self._host(dst)
+        headers = {
+            "eth_src": sender.key.mac,
+            "eth_dst": receiver.key.mac,
+            "vlan_vid": sender.key.vlan_vid,
+            "eth_type": ETH_IPV4 if src.version == 4 else ETH_IPV6,
+            "ip_proto": proto,
+            f"ipv{src.version}_src": int(src),
+            f"ipv{src.version}_dst": int(dst),
+        }
+        if proto in TRANSPORTS:
+            headers.update(
+                {f"{TRANSPORTS[proto]}_src": query.src_port, f"{TRANSPORTS[proto]}_dst": query.port or 0}
+            )
+        term = self._classify(headers, sender.at, receiver.at)
+        policy = None if term is None else term.policy
+        journey = follow(self._tables, self._wiring, sender.at, headers)
+        steps = [
+            TraceStep(
+                switch=switch_id(at.dpid),
+                in_port=at.port,
+                rule=str(rule),
+                instances=[each.instance for each in passages],
+            )
+            for at, rule, passages in journey.lookups
+        ]
+        return Trace(
+            policy=policy.name if policy else None,
+            chain=[] if policy is None else policy.chain[:: -1 if term and term.reply else 1],
+            steps=steps,
+            instances=[passage.instance for passage in journey.passages],
+            outcome=journey.outcome,
+            detail=self._ending(journey),
+        )
+
+    def _ending(self, journey: Journey) -> str:
+        if journey.deliveries:
+            return f"delivered at {', '.join(self._world.port_name(at) for at, _, _ in journey.deliveries)}"
+        if journey.outcome == "controller" and len(journey.lookups) == 1:
+            return "no such flow is steered now: its first packet goes to the controller, which sets it up"
+        where = (
+            self._world.switch_name(journey.lookups[-1].at.dpid) if journey.lookups else "its first switch"
+        )
+        return {
+            "loop": "it goes round in a loop",
+            "controller": f"{where} sends it to the controller, which drops it",
+        }.get(journey.outcome, f"dropped at {where}")
+
+    def _is_strange(self, dpid: int, rule: Rule) -> bool:
+        return self._desired.tables[dpid].get(rule.key) != rule
+
+    def verify(self) -> Iterator[Violation | None]:
+        """Follows a packet for each way in which a policy's traffic can meet a rule that forwards it.
+
+        Yields once for each packet. Where a rule is not ours, packets that also match it are tried as well.
+        """
+        strange = {
+            without(rule.match, "in_port", "vlan_vid", "mpls_label")
+            for dpid, table in self._tables.items()
+            for rule in table.rules
+            if self._is_strange(dpid, rule)
+        }
+        for dpid, table in self._tables.items():
+            switch = self._world.topology.switches[dpid]
+            edges = switch.edge_ports()
+            if switch.in_band:
+                yield Violation(
+                    policy=None, switch=switch.id, rule="hidden", message=IN_BAND.format(name=switch.name)
+                )
+            for rule in table.rules:
+                if rule.kind == Kind.RESOLVE and not self._is_strange(dpid, rule):
+                    continue
+                if any(name in ("output", "group") and value != CONTROLLER for name, value in rule.actions):
+                    for port in (port for port in edges if values(rule.match).get("in_port", port) == port):
+                        for headers in self._witnesses(Endpoint(dpid, port), rule.match, strange):
+                            yield from self._judge(Endpoint(dpid, port), headers)
+
+    def _witnesses(self, at: Endpoint, match: Match, strange: set[Match]) -> Iterator[Headers]:
+        senders = [host.key.mac for host in self._world.hosts.at(at)[:1]]
+        shared = (intersect(match, term.match) for term in self._world.book.classifier.terms)
+        narrowed = (intersect(each, other) for each in shared if each is not None for other in ((), *strange))
+        for found in dict.fromkeys(each for each in narrowed if each is not None):
+            headers = {"eth_src": next(iter(senders), 2), **dict.fromkeys(PORT_FIELDS, _UNREMARKABLE_PORT)}
+            # The lowest value of a range is often another policy's, or the 0 of a fragment.
+            headers.update(
+                (name, value if mask == EXACT else value | (~mask & 1)) for name, value, mask in found
+            )
+            yield headers
+
+    def _judge(self, at: Endpoint, headers: Headers) -> Iterator[Violation | None]:
+        world = self._world
+        if headers.get("eth_dst") in world.book.translated:
+            return  # a reply, known for its policy only after the NAT has restored its address
+        receiver = world.hosts.by_key.get(HostKey(headers.get("vlan_vid", 0), headers.get("eth_dst", 0)))
+        term = self._classify(headers, at, receiver.at if receiver else None)
+        bucket, buckets = 0, 1
+        while term is not None and bucket < buckets:
+            journey = follow(self._tables, self._wiring, at, headers, bucket)
+            for lookup in journey.lookups:
+                groups = (
+                    self._tables[lookup.at.dpid].groups.get(value)
+                    for name, value in lookup.rule.actions
+                    if name == "group"
+                )
+                buckets = max(
+                    [buckets, *(len(group.buckets) for group in groups if group and group.type == "select")]
+                )
+            bucket += 1
+            yield self._violation(journey, term)
+
+    def _violation(self, journey: Journey, term: Term) -> Violation | None:
+        policy, fault = term.policy, None
+        for _, _, crossed in journey.deliveries:
+            if not (self._keeps_promise(term, crossed) or self._is_beyond_a_router(journey.lookups[0], term)):
+                names = ", ".join(passage.instance for passage in crossed) or "no instance"
+                fault = f"a packet is delivered after crossing {names}" + (
+                    f"; its chain is {', '.join(policy.chain)}" if policy else ""
+                )
+        if journey.outcome == "loop" or (not journey.deliveries and len(journey.lookups) > 1):
+            fault = f"a packet never arrives: {self._ending(journey)}"
+        if fault is None:
+            return None
+        strange = (lookup for lookup in journey.lookups if self._is_strange(lookup.at.dpid, lookup.rule))
+        lookup = next(strange, journey.lookups[0 if journey.deliveries else -1])
+        return Violation(
+            policy=policy.name if policy else None,
+            switch=switch_id(lookup.at.dpid),
+            rule=str(lookup.rule),
+            message=fault,
+        )
+
+    def _is_beyond_a_router(self, first: Lookup, term: Term) -> bool:
+        """Whether it came in by a routed flow, and so crosses its chain on the router's other side."""
+        routed = term.policy is not None and first.rule.cookie & MEANING == ingress_meaning(
+            term.policy.name, True
+        )
+        return routed and not self._is_strange(first.at.dpid, first.rule)
+
+    def _keeps_promise(self, term: Term, crossed: Sequence[Passage]) -> bool:
+        if term.policy is None:
+            return False
+        instances = [self._world.instances[passage.instance] for passage in crossed]
+        right_way = [
+            each.function
+            for each, passage in zip(instances, crossed)
+            if passage.backwards == term.reply or len(each.ports) == 1 or passage.out_port is None
+        ]
+        chain = term.policy.chain[:: -1 if term.reply else 1]
+        if term.policy.on_failure == "bypass":
+            alarms = {alarm.subject for alarm in self._world.journal.alarms if alarm.kind == "bypass"}
+            working = {each.function for each in self._world.instances.values() if each.works}
+            chain = [
+                name for name in chain if name in working and f"{term.policy.name}: {name}" not in alarms
+            ]
+        ahead = iter(right_way)
+        return all(name in ahead for name in chain)

@@ -1,0 +1,278 @@
+"""What operators can ask of the running controller. Calls run beside the loop, and pause to let it work."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Callable, TypeVar
+
+from ryu_vnf_app import __version__
+from ryu_vnf_app.controller.admin import views
+from ryu_vnf_app.controller.admin.inspection import Inspection
+from ryu_vnf_app.controller.admin.what_if import plan_what_if
+from ryu_vnf_app.controller.loop import Controller
+from ryu_vnf_app.controller.planning.stage import Planner
+from ryu_vnf_app.controller.planning.worker import PlannerProcess
+from ryu_vnf_app.controller.rulebook import Rulebook
+from ryu_vnf_app.controller.world import LiveInstance
+from ryu_vnf_app.formats.faults import build
+from ryu_vnf_app.model import InputError, Plan, Problem, status
+from ryu_vnf_app.model.config import Config, Policy
+from ryu_vnf_app.model.errors import RunError
+from ryu_vnf_app.steering.tables import Table
+from ryu_vnf_app.vnf.driver import DriverError
+
+T = TypeVar("T")
+_NEEDS_RESTART = ("state_dir", "api", "openflow.listen", "openflow.port", "openflow.tls")
+_MOST_VIOLATIONS = 100
+
+
+def with_policies(config: Config, added: Sequence[Policy]) -> Config:
+    """The API's policies come before the file's. Where a name is in both, the file's policy holds."""
+    named = {policy.name for policy in config.policies}
+    first = [policy for policy in added if policy.name not in named]
+    if not first:
+        return config
+    try:
+        return build(Config, {**dict(config), "policies": [*first, *config.policies]})
+    except InputError as error:
+        names = ", ".join(policy.name for policy in first)
+        raise InputError(f"with the policies of the API ({names}) first: {error}") from None
+
+
+def _setting(config: Config, path: str) -> object:
+    value: object = config
+    for key in path.split("."):
+        value = getattr(value, key)
+    return value
+
+
+class LiveOperations:
+    def __init__(
+        self,
+        controller: Controller,
+        config: Config,
+        read_config: Callable[[], Config],
+        pause: Callable[[float], None],
+        manager: str,
+    ) -> None:
+        self._controller, self._world, self._store = controller, controller.world, controller.store
+        self._first = self._file = config
+        self._read_config, self._pause, self._manager = read_config, pause, manager
+        self._started_at = time.monotonic()
+        self._planning_what_if = False
+        self.what_if_planner: Planner | None = None  # None: a process of its own for each question
+
+    def _paced(self, items: Iterable[T]) -> Iterator[T]:
+        for number, item in enumerate(items):
+            if number % 100 == 99:
+                self._pause(0)
+            yield item
+
+    def summary(self) -> status.Summary:
+        controller, world = self._controller, self._world
+        answer, cost = controller.planning.answer, controller.planning.cost
+        bound = None if answer is None or cost is None or answer.lower_bound is None else answer.lower_bound
+        return status.Summary(
+            version=__version__,
+            manager=self._manager,
+            uptime_s=round(time.monotonic() - self._started_at, 1),
+            ready=world.ready,
+            settled=controller.settled,
+            algorithm=world.config.optimizer.algorithm if answer is None else answer.algorithm,
+            cost=cost,
+            lower_bound=bound if bound is not None and bound <= (cost or 0) else None,
+            solve_seconds=answer and answer.seconds,
+            switches=sum(switch.connected for switch in world.topology.switches.values()),
+            links=len(world.topology.peers) // 2,
+            hosts=len(world.hosts.by_key),
+            flows=len(world.flows.by_id),
+            instances=len(world.instances),
+            rules=sum(controller.rules.desired.rule_counts.values()),
+            alarms=len(world.journal.alarms),
+            counters={"rules_sent": 0, "plans": 0, "flows_moved": 0, **world.journal.counters},
+        )
+
+    def topology(self) -> status.TopologyStatus:
+        return views.topology_status(self._controller)
+
+    def hosts(self) -> list[status.HostStatus]:
+        return [views.host_status(host) for host in self._paced(list(self._world.hosts.by_key.values()))]
+
+    def flows(self) -> list[status.FlowStatus]:
+        flows = self._paced(list(self._world.flows.by_id.values()))
+        return [views.flow_status(self._controller, flow) for flow in flows if flow in self._world.flows]
+
+    def instances(self) -> list[status.InstanceStatus]:
+        return [views.instance_status(self._controller, each) for each in self._world.instances.values()]
+
+    def _instance(self, name: str) -> LiveInstance:
+        if name not in self._world.instances:
+            raise status.NotFound(f"there is no instance {name!r}")
+        return self._world.instances[name]
+
+    def instance_counters(self, instance: str) -> dict[str, float]:
+        found = self._instance(instance)
+        if found.appliance is not None or found.dpid is None:
+            return {}
+        self._require_running(found)
+        try:
+            return self._controller.pool.drivers[found.dpid].driver.counters(instance)
+        except DriverError as error:
+            self._require_running(found)  # it may have been stopped during the call
+            raise RunError(str(error)) from error
+
+    def _require_running(self, instance: LiveInstance) -> None:
+        if self._world.instances.get(instance.id) is not instance:
+            raise status.NotFound(f"instance {instance.id!r} has stopped")
+        if instance.phase in ("starting", "stopping"):
+            raise status.Conflict(f"instance {instance.id!r} is {instance.phase}")
+
+    def policies(self) -> list[status.PolicyStatus]:
+        flows = Counter(flow.key.policy for flow in self._world.flows.by_id.values())
+        in_file = {policy.name for policy in self._file.policies}
+        return [
+            status.PolicyStatus(
+                policy=policy, source="file" if policy.name in in_file else "api", flows=flows[policy.name]
+            )
+            for policy in self._world.config.policies
+        ]
+
+    def alarms(self) -> list[status.Alarm]:
+        return self._world.journal.alarms
+
+    def events(self, after: int = 0) -> list[status.Event]:
+        return [event for event in self._world.journal.events if event.number > after]
+
+    def history(self) -> list[status.PlanSample]:
+        return list(self._controller.planning.history)
+
+    def problem(self) -> Problem:
+        return self._controller.planning.running.fitter.problem
+
+    def plan(self) -> Plan:
+        summary = self.summary()
+        plan = self._controller.planning.running.plan()
+        bound = summary.lower_bound if plan.cost == summary.cost else None
+        return plan.model_copy(
+            update={
+                "algorithm": summary.algorithm,
+                "lower_bound": bound,
+                "solve_seconds": summary.solve_seconds or 0,
+            }
+        )
+
+    def _refuse_if_in_file(self, name: str) -> None:
+        if any(policy.name == name for policy in self._file.policies):
+            raise status.Conflict(
+                f"policy {name!r} is in the configuration file: change it there, and reload"
+            )
+
+    def _book(self, config: Config, added: Sequence[Policy]) -> Rulebook:
+        return Rulebook(with_policies(config, added), self._world.book.classifier.levels)
+
+    def _set_policies(self, policies: list[Policy], what: str) -> None:
+        book = self._book(self._file, policies)
+        self._store.update(policies=policies)
+        self._controller.configure(book)
+        self._world.journal.note("policy", what)
+
+    def put_policy(self, policy: Policy) -> bool:
+        self._refuse_if_in_file(policy.name)
+        policies = {each.name: each for each in self._store.state.policies}
+        added = policy.name not in policies
+        policies[policy.name] = policy
+        self._set_policies(
+            list(policies.values()), f"policy {policy.name} was {'added' if added else 'changed'}"
+        )
+        return added
+
+    def remove_policy(self, name: str) -> None:
+        kept = [policy for policy in self._store.state.policies if policy.name != name]
+        if len(kept) == len(self._store.state.policies):
+            self._refuse_if_in_file(name)
+            raise status.NotFound(f"there is no policy {name!r}")
+        self._set_policies(kept, f"policy {name} was removed")
+
+    def drain(self, instance: str, draining: bool = True) -> None:
+        appliance, pool = self._instance(instance).appliance, self._controller.pool
+        if not draining and appliance is not None and appliance.drain:
+            raise status.Conflict(f"{instance} has `drain: true` in the configuration file")
+        drained = pool.drained | {instance} if draining else pool.drained - {instance}
+        self._store.update(drained=sorted(drained))
+        pool.drained, self._world.shaken = drained, True
+        self._world.journal.note(
+            "drain", f"instance {instance} {'is draining' if draining else 'takes flows again'}"
+        )
+
+    def reoptimize(self) -> None:
+        self._controller.planning.plan_soon()
+
+    def reload(self) -> None:
+        journal = self._world.journal
+        try:
+            config = self._read_config()
+            book = self._book(config, self._store.state.policies)
+        except InputError as error:
+            journal.set_alarms("reload", {})
+            journal.set_alarms(
+                "reload", {"file": f"the configuration was not reloaded, and the old one holds: {error}"}
+            )
+            raise
+        self._file = config
+        self._controller.configure(book)
+        fixed = [path for path in _NEEDS_RESTART if _setting(config, path) != _setting(self._first, path)]
+        journal.set_alarms(
+            "reload", {path: f"the change of `{path}` takes effect at the next start" for path in fixed}
+        )
+        journal.counters["reloads"] += 1
+        journal.note("reload", "the configuration was reloaded")
+
+    def _read_back(self) -> tuple[dict[int, Table], list[str]]:
+        """The tables as they are now, and the switches that did not answer."""
+        membership, switches = self._controller.membership, self._world.topology.switches
+        waiting = [dpid for dpid, switch in switches.items() if switch.connected]
+        tables: dict[int, Table] = {}
+        for batch in (waiting[at : at + 8] for at in range(0, len(waiting), 8)):
+            for dpid in batch:
+                membership.audit(dpid, lambda dpid, entries: tables.__setitem__(dpid, Table(entries)))
+            for _ in range(int(self._world.config.timers.answer_s / 0.01)):
+                if all(dpid in tables or not switches[dpid].connected for dpid in batch):
+                    break
+                self._pause(0.01)
+        return dict(tables), [
+            switch.id for dpid, switch in switches.items() if switch.managed and dpid not in tables
+        ]
+
+    def trace(self, query: status.TraceQuery) -> status.Trace:
+        return Inspection(self._world, self._read_back()[0], self._controller.rules.desired).trace(query)
+
+    def verify(self) -> status.Verification:
+        tables, unread = self._read_back()
+        packets = 0
+        violations: dict[object, status.Violation] = {}
+        for violation in self._paced(
+            Inspection(self._world, tables, self._controller.rules.desired).verify()
+        ):
+            packets += 1
+            if violation is not None and len(violations) < _MOST_VIOLATIONS:
+                violations.setdefault((violation.policy, violation.switch, violation.rule), violation)
+        rules = sum(len(table.rules) for table in tables.values())
+        return status.Verification(
+            switches=len(tables),
+            rules=rules,
+            packets=packets,
+            unread=unread,
+            violations=list(violations.values()),
+        )
+
+    def what_if(self, query: status.WhatIfQuery) -> status.WhatIf:
+        if self._planning_what_if:
+            raise status.Conflict("another what-if is being worked out")
+        self._planning_what_if, process = True, PlannerProcess()
+        try:
+            return plan_what_if(self._controller, query, self.what_if_planner or process, self._paced)
+        finally:
+            self._planning_what_if = False
+            process.stop()

@@ -1,0 +1,151 @@
+"""The controller's state, in the terms of the API."""
+
+from __future__ import annotations
+
+from ryu_vnf_app.controller.loop import Controller
+from ryu_vnf_app.controller.planning.snapshot import asked_chain, capacity_mbps
+from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.world import LiveInstance, World
+from ryu_vnf_app.model import Route, Stop
+from ryu_vnf_app.model.status import (
+    FlowStatus,
+    HostStatus,
+    InstanceStatus,
+    LinkStatus,
+    PortStatus,
+    SwitchStatus,
+    TopologyStatus,
+)
+from ryu_vnf_app.model.wiring import LOCAL_PORT, VLAN_PRESENT, Endpoint, mac_text, switch_id
+from ryu_vnf_app.network.hosts import Host
+from ryu_vnf_app.network.switches import Switch
+from ryu_vnf_app.network.topology import Link
+from ryu_vnf_app.steering.classes import CLASSES
+
+
+def _switch(controller: Controller, switch: Switch) -> SwitchStatus:
+    abilities = switch.abilities
+    ports = [
+        PortStatus(number=number, name=port.description.name, up=port.up, mbps=port.mbps, role=port.role)
+        for number, port in sorted(switch.ports.items())
+        if port.up or number != LOCAL_PORT
+    ]
+    return SwitchStatus(
+        id=switch.id,
+        name=switch.name,
+        connected=switch.connected,
+        table=abilities.table,
+        rules=controller.rules.desired.rule_counts[switch.dpid],
+        max_rules=abilities.max_rules,
+        groups=abilities.failover or abilities.select,
+        meters=abilities.meters,
+        site=switch.dpid in controller.pool.sites,
+        ports=ports,
+    )
+
+
+def _link(controller: Controller, link: Link) -> LinkStatus:
+    a, b = link.ends
+    return LinkStatus(
+        a=switch_id(a.dpid),
+        a_port=a.port,
+        b=switch_id(b.dpid),
+        b_port=b.port,
+        up=link.up,
+        delay_ms=link.delay_ms,
+        bandwidth_mbps=controller.world.topology.bandwidth_mbps(link.ends),
+        protected=link.up and all(map(controller.rules.fabric.is_protected, link.ends)),
+    )
+
+
+def topology_status(controller: Controller) -> TopologyStatus:
+    topology = controller.world.topology
+    return TopologyStatus(
+        switches=[_switch(controller, switch) for _, switch in sorted(topology.switches.items())],
+        links=[_link(controller, link) for link in sorted(topology.all_links(), key=lambda link: link.ends)],
+    )
+
+
+def host_status(host: Host) -> HostStatus:
+    return HostStatus(
+        mac=mac_text(host.key.mac),
+        vlan=host.key.vlan_vid & ~VLAN_PRESENT if host.key.vlan_vid else None,
+        addresses=[str(address) for address in host.addresses or filter(None, [host.sent_from])],
+        switch=switch_id(host.at.dpid),
+        port=host.at.port,
+    )
+
+
+def _ends(world: World, flow: Flow) -> list[str]:
+    if addresses := flow.key.addresses or flow.key.routed:
+        return [str(address) for address in addresses]
+    hosts = [(key, world.hosts.by_key.get(key)) for key in (flow.key.src, flow.key.dst)]
+    return [str((host and host.address_for(flow.key.eth_type)) or mac_text(key.mac)) for key, host in hosts]
+
+
+def _loss(controller: Controller, flow: Flow) -> str | None:
+    """What is said of the first place on a flow's route where packets are being lost."""
+    places, steered = controller.losses.places, flow.steered
+    for route, path in zip(steered.routes, steered.paths) if places else ():
+        ports = [Endpoint(route.walk[visit.hop], port) for visit in path.visits for port in visit.ports]
+        for end in (*(end for link in path.links for end in link), *ports, path.src, path.dst):
+            if end in places:
+                return f"on its route, {places[end][0]}"
+    return None
+
+
+def flow_status(controller: Controller, flow: Flow) -> FlowStatus:
+    world, split = controller.world, flow.steered.split
+    (src, dst), (rate, reply) = _ends(world, flow), flow.mbps
+    note = "it crosses its chain on the router's other side" if flow.key.routed else None
+    routes = [
+        Route(
+            demand=flow.id,
+            share=route.share if split is None else split.routes.count(number) / CLASSES,
+            walk=[switch_id(dpid) for dpid in route.walk[: len(path.links) + 1]],
+            stops=[Stop(instance=stop.instance, hop=stop.hop) for stop in route.stops],
+        )
+        for number, (route, path) in enumerate(zip(flow.steered.routes, flow.steered.paths))
+    ]
+    return FlowStatus(
+        id=flow.id,
+        policy=flow.key.policy,
+        src=src,
+        dst=dst,
+        chain=asked_chain(world, flow) if flow.policy else [],
+        rate_mbps=round(rate, 4),
+        reply_mbps=round(reply, 4),
+        state=flow.state if flow.confirmed else "pending",
+        reason=flow.obstacle or flow.remark or _loss(controller, flow) or note,
+        routes=routes,
+    )
+
+
+def instance_status(controller: Controller, instance: LiveInstance) -> InstanceStatus:
+    starting, draining = (
+        instance.phase in ("starting", "wiring"),
+        instance.draining_since is not None or instance.retired,
+    )
+    state = (
+        "starting"
+        if starting
+        else "stopping"
+        if instance.phase == "stopping"
+        else "down"
+        if instance.fault
+        else "draining"
+        if draining
+        else "up"
+    )
+    return InstanceStatus(
+        id=instance.id,
+        function=instance.function,
+        switch=None if instance.dpid is None else switch_id(instance.dpid),
+        ports=list(instance.ports),
+        managed=instance.appliance is None,
+        state=state,
+        reason=None if starting else instance.fault or instance.retired,
+        flows=instance.flow_count,
+        load_mbps=round(controller.monitoring.loads.instances.get(instance.id, 0), 4),
+        capacity_mbps=capacity_mbps(controller.world, instance),
+    )

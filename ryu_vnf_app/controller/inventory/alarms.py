@@ -1,0 +1,119 @@
+"""The alarms that follow from the state of switches, links and instances."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ryu_vnf_app.controller.inventory.discovery import TRIES, Discovery
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.wiring import VLAN_PRESENT
+
+_FULL_FRAME_TRIES = 3
+_MUTE_S = 12  # more than two rounds of self-tests
+_KINDS = (
+    "instance-down",
+    "link-down",
+    "link-flapping",
+    "mtu",
+    "switch-down",
+    "in-band",
+    "cabling",
+    "switch-setting",
+)
+_Found = Iterator[tuple[str, str, str]]  # kind, subject and message
+
+IN_BAND = (
+    "hidden rules, as of Open vSwitch's in-band control, take packets before any policy does. Run "
+    "`ovs-vsctl set Bridge {name} other_config:disable-in-band=true`"
+)
+
+
+def _switches(world: World) -> _Found:
+    for switch in (each for each in world.topology.switches.values() if each.managed):
+        name = switch.name
+        if not switch.connected:
+            yield "switch-down", name, f"switch {name} is not connected"
+        elif switch.usable and world.now > switch.packet_in_at + _MUTE_S:
+            yield (
+                "switch-setting",
+                f"packet-ins of {name}",
+                (
+                    f"switch {name} hands no packet to the controller, not even its test frames, so new "
+                    "flows there are dropped. Check its packet-in settings and its log, or restart it"
+                ),
+            )
+        if switch.in_band:
+            yield "in-band", name, f"on switch {name}, {IN_BAND.format(name=name)}"
+        if switch.packet_in_tag:
+            yield (
+                "switch-setting",
+                f"tags of {name}",
+                (
+                    f"switch {name} puts VLAN id {switch.packet_in_tag & ~VLAN_PRESENT} on the packets that "
+                    "it hands over, so hosts cannot use that VLAN. On Aruba, set `packet-in vlan-tagging "
+                    "input-form`"
+                ),
+            )
+        if not switch.counts_bytes:
+            yield (
+                "switch-setting",
+                f"counters of {name}",
+                (
+                    f"switch {name} counts no bytes for its rules, so its flows' rates are estimated from "
+                    "packets, if it counts those. Turn byte counters on, or set the policies' "
+                    "`initial_mbps`"
+                ),
+            )
+
+
+def _links(world: World) -> _Found:
+    for link in world.topology.all_links():
+        name = "-".join(map(world.port_name, link.ends))
+        if not link.up and link.failed_at:
+            yield "link-down", name, f"link {name} is down"
+        if link.damped:
+            yield "link-flapping", name, f"link {name} keeps failing and is avoided"
+        if link.full_frames_tried >= _FULL_FRAME_TRIES and not link.carries_labelled_frames:
+            labels = "MPLS label" if world.config.labels.kind == "mpls" else "VLAN tag"
+            yield "mtu", name, f"link {name} drops full packets that carry a {labels}: raise its MTU to 1508"
+        if link.up and link.circular_probes_tried >= TRIES and not link.is_cable:
+            yield (
+                "cabling",
+                name,
+                (
+                    f"link {name} leads through an ordinary learning switch. That drops packets which cross "
+                    "it there and back, and its own hosts cannot be reached. Cable the two OpenFlow "
+                    "switches directly"
+                ),
+            )
+
+
+def _loops(world: World, discovery: Discovery) -> _Found:
+    for end, (other, since) in discovery.loops.items():
+        if (
+            end < other and world.now > since + world.config.timers.answer_s
+        ):  # or it is an instance that starts
+            ports = f"{world.port_name(end)} and {world.port_name(other)}"
+            yield (
+                "cabling",
+                ports,
+                (
+                    f"ports {ports} are wired together, and all frames at both are dropped. Unplug one, or "
+                    "name what is between them under `appliances`"
+                ),
+            )
+
+
+def _instances(world: World) -> _Found:
+    for each in world.instances.values():
+        if each.fault and each.phase == "running" and not each.retired:
+            yield "instance-down", each.id, f"instance {each.id} is down: {each.fault}"
+
+
+def check_equipment(world: World, discovery: Discovery) -> None:
+    alarms: dict[str, dict[str, str]] = {kind: {} for kind in _KINDS}
+    for found in (_switches(world), _links(world), _loops(world, discovery), _instances(world)):
+        for kind, subject, message in found:
+            alarms[kind][subject] = message
+    for kind, messages in alarms.items():
+        world.journal.set_alarms(kind, messages)

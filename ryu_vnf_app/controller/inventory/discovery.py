@@ -1,0 +1,270 @@
+"""Sends probes, and learns from those that come back: links, their delay, and whether instances forward."""
+
+from __future__ import annotations
+
+from ryu_vnf_app.controller.inventory.pool import Pool
+from ryu_vnf_app.controller.inventory.selftests import SelfTests
+from ryu_vnf_app.controller.outside import Wire
+from ryu_vnf_app.controller.world import LiveInstance, World
+from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
+from ryu_vnf_app.network.probes import Form, Prober
+from ryu_vnf_app.network.switches import Port, PortDescription, Switch
+
+_PROBATION_S = 0.2  # without a probe coming through, before a port counts as an edge
+_FORMER_TRUNK_PROBATION_S, _REPLUGGED_S = 3, 1
+_EDGE_PROBE_S = 3
+TRIES = 6  # of a circular probe, before a link counts as leading through an ordinary switch
+_SILENT_PERIODS = 3
+_LATE_S = 0.5  # a frame from a port that has been down for longer was not sent before it went down
+
+
+class Discovery:
+    def __init__(self, world: World, wire: Wire, pool: Pool) -> None:
+        self._world, self._wire, self._pool, self._prober = world, wire, pool, Prober()
+        self._topology = world.topology
+        self._round_at: dict[int, float] = {}  # only for switches that hand probes to the controller
+        self._edges_at: dict[int, float] = {}
+        self._instances_at: dict[int, list[LiveInstance]] = {}
+        self.instance_behind: dict[Endpoint, LiveInstance] = {}
+        self.loops: dict[Endpoint, tuple[Endpoint, float]] = {}  # the other end, and since when
+        self.self_tests = SelfTests(world, wire)
+
+    def listen_to(self, dpid: int) -> None:
+        self._round_at.setdefault(dpid, 0)
+        self.self_tests.begin(dpid)
+
+    def stop_listening(self, dpid: int) -> None:
+        self._round_at.pop(dpid, None)
+        self._edges_at.pop(dpid, None)
+        self.self_tests.end(dpid)
+
+    def declare_ports(self) -> None:
+        """Gives ports the roles that the configuration and the instances imply."""
+        world = self._world
+        self._instances_at, self.instance_behind = {}, {}
+        for instance in world.instances.values():
+            if instance.dpid is not None and instance.phase != "stopping":
+                self._instances_at.setdefault(instance.dpid, []).append(instance)
+                self.instance_behind.update(
+                    (Endpoint(instance.dpid, port), instance) for port in instance.ports
+                )
+        for dpid, switch in self._topology.switches.items():
+            given = (
+                {switch.port_called(each.port): each for each in switch.settings.ports}
+                if switch.settings
+                else {}
+            )
+            for number, port in switch.ports.items():
+                end, settings = Endpoint(dpid, number), given.get(number)
+                port.declared_mbps = None if settings is None else settings.mbps
+                role = "instance" if end in self.instance_behind else settings.role if settings else "auto"
+                if role != port.declared:
+                    port.declared = role
+                    port.relearn()
+                    self._topology.unjoin(end)
+                    self._probe_soon(dpid)
+                    if port.role != "edge":
+                        self._evict(end, "is on a port that is no edge")
+
+    def _probe_soon(self, dpid: int) -> None:
+        if dpid in self._round_at:
+            self._round_at[dpid] = 0
+
+    def _evict(self, end: Endpoint, why: str) -> None:
+        for host in self._world.hosts.at(end):
+            self._world.remove_host(host, why)
+
+    def on_port(self, switch: Switch, description: PortDescription, present: bool) -> None:
+        end, port = Endpoint(switch.dpid, description.number), switch.ports.get(description.number)
+        if port is not None and present and port.description == description:
+            return
+        self._world.shaken = True
+        if not present:
+            switch.ports.pop(end.port, None)
+            self._topology.unjoin(end)
+        elif port is None:
+            switch.ports[end.port] = Port(description, described_at=self._world.now)
+        else:
+            was_up, port.carries = port.up, port.carries and not port.description.up and not description.up
+            port.description, port.described_at = description, self._world.now
+            if was_up == port.up:
+                return
+            port.relearn()
+            link = self._topology.links.get(end)
+            if link is not None:
+                link.is_cable, link.circular_probes_tried = False, 0
+                for liveness in link.liveness.values():
+                    liveness.heard_at = None
+        self._probe_soon(switch.dpid)
+        if not (present and description.up):
+            self._evict(end, "has left")
+
+    def on_frame_while_down(self, at: Endpoint, port: Port) -> None:
+        """A frame is better evidence than the port's state, unless it may be older than that."""
+        if port.is_out_of_sight and self._world.now > port.described_at + _LATE_S:
+            port.carries, self._world.shaken = True, True
+            port.relearn()
+            self._probe_soon(at.dpid)
+
+    def reconsider(self, at: Endpoint, port: Port) -> bool:
+        """After a host's frame on a trunk port: has the port tried again if probes no longer cross it.
+
+        Returns whether it is. While the far switch is away, the frame may be one that it let through.
+        """
+        world, link = self._world, self._topology.links.get(at)
+        far = None if link is None else link.far_end(at)
+        explained = far is not None and not self._topology.switches[far.dpid].connected
+        if explained or (link is not None and link.up) or not self._is_silent(port):
+            return False
+        port.relearn()
+        port.was_trunk, world.shaken = False, True
+        self._probe_soon(at.dpid)
+        return True
+
+    def _is_silent(self, port: Port) -> bool:
+        return self._world.now > port.probe_at + _SILENT_PERIODS * self._world.config.timers.probe_s
+
+    def tick(self) -> None:
+        now = self._world.now
+        self.self_tests.tick()
+        for end in list(self.loops):
+            port = self._topology.port(end)
+            if (
+                port is None
+                or port.role != "trunk"
+                or end in self._topology.links
+                or (end.dpid in self._round_at and self.reconsider(end, port))
+            ):
+                del self.loops[end]
+        due = sorted((at, dpid) for dpid, at in self._round_at.items() if at <= now)
+        for _, dpid in self._world.pace.some(due):
+            period = self._world.config.timers.probe_s
+            self._round_at[dpid] = now + (
+                period / 8 if self._round(self._topology.switches[dpid]) else period
+            )
+
+    def _send(self, end: Endpoint, form: Form = "plain") -> None:
+        probe = self._prober.make(end, self._world.now, form, self._world.config.labels.kind == "mpls")
+        self._wire.emit(end.dpid, probe, [end.port])
+
+    def _round(self, switch: Switch) -> bool:
+        """Probes one switch's ports. Returns whether something is in doubt, and worth asking again soon."""
+        world, now, doubt = self._world, self._world.now, False
+        period = world.config.timers.probe_s
+        with_edges = now >= self._edges_at.get(switch.dpid, 0)
+        if with_edges:
+            self._edges_at[switch.dpid] = now + _EDGE_PROBE_S
+        for number, port in switch.ports.items():
+            end = Endpoint(switch.dpid, number)
+            if not port.up or port.declared != "auto" or (port.learned == "edge" and not with_edges):
+                continue
+            self._send(end)
+            link = self._topology.links.get(end)
+            if port.learned == "new":
+                doubt = True
+                self._serve_probation(switch, port, end)
+            elif port.learned == "trunk" and link is not None:
+                liveness, far = link.liveness[end], self._topology.switches[link.far_end(end).dpid]
+                if far.connected:
+                    liveness.sent(now, max(switch.answered_at, far.answered_at))
+                doubt |= liveness.suspect
+                world.shaken |= (link.up and liveness.silent(now, period)) or (
+                    link.damped and not self._topology.flaps(link, now)
+                )
+                if with_edges and link.up and not link.carries_labelled_frames:
+                    link.full_frames_tried += 1
+                    self._send(end, "full")
+                if link.up and not link.is_cable and (with_edges or link.circular_probes_tried < TRIES):
+                    link.circular_probes_tried += 1
+                    self._send(end, "circular")
+        for instance in self._instances_at.get(switch.dpid, ()):
+            if instance.ports and instance.phase == "running" and self._pool.is_probed(instance):
+                self._send(Endpoint(switch.dpid, instance.ports[0]))
+                instance.liveness.sent(now, switch.answered_at)
+                doubt |= instance.liveness.suspect
+                world.shaken |= instance.fault is None and instance.liveness.silent(now, period)
+        if doubt or with_edges:
+            self._wire.echo(switch.dpid, now)
+        return doubt
+
+    def _serve_probation(self, switch: Switch, port: Port, end: Endpoint) -> None:
+        if port.first_probed_at is None:
+            port.first_probed_at = self._world.now
+        # A cable that still led to its former far end would have brought that port up too.
+        link = self._topology.links.get(end)
+        far = None if link is None else link.far_end(end)
+        other = None if far is None else self._topology.port(far)
+        replugged = (
+            far is not None and self._topology.switches[far.dpid].connected and not (other and other.up)
+        )
+        wait = (
+            _PROBATION_S if not port.was_trunk else _REPLUGGED_S if replugged else _FORMER_TRUNK_PROBATION_S
+        )
+        if switch.answered_at > port.first_probed_at and self._world.now >= port.first_probed_at + wait:
+            port.learned, port.was_trunk, self._world.shaken = "edge", False, True
+            self._topology.unjoin(end)
+
+    def on_probe(self, at: Endpoint, port: Port, token: bytes, tag: int) -> None:
+        world, now = self._world, self._world.now
+        probe = self._prober.redeem(token, now)
+        if probe is None:
+            world.journal.counters["probes_refused"] += 1
+            return
+        switch = self._topology.switches[probe.sender.dpid]
+        switch.answered_at = max(switch.answered_at, probe.sent_at)
+        if port.role in ("trunk", "instance"):  # no throttle takes those from the probes' own rule
+            self._topology.switches[at.dpid].freshness.on_probe(now)
+        if tag and probe.form == "plain":
+            message = (
+                f"frames that are sent untagged come in at {world.port_name(at)} with VLAN id "
+                f"{tag & ~VLAN_PRESENT}. Let the switch hand them over as they came (Aruba: `packet-in "
+                "vlan-tagging input-form`), and let nothing on the cable tag them"
+            )
+            world.journal.alarm("tagged", world.port_name(at), message, now + 30)
+        instance = self.instance_behind.get(probe.sender)
+        if instance is not None:
+            if at == (instance.dpid, instance.ports[-1]):
+                world.shaken |= instance.fault is not None
+                instance.liveness.heard(now)
+            return
+        sender = self._topology.port(probe.sender)
+        if (
+            sender is None
+            or at == probe.sender
+            or not (sender.up and port.up and sender.declared == port.declared == "auto")
+        ):
+            return
+        port.probe_at = sender.probe_at = now
+        known = self._topology.links.get(at)
+        if known is None or known.far_end(at) != probe.sender:
+            # A working link is not given up for a probe that something has carried to another port.
+            if any(link is not None and link.up for link in (known, self._topology.links.get(probe.sender))):
+                return
+            if at.dpid == probe.sender.dpid:
+                self._block_loop(at, port, probe.sender, sender)
+                return
+        link = self._topology.join(at, probe.sender)
+        liveness = link.liveness[probe.sender]
+        if liveness.heard_at is None or liveness.silent(now, world.config.timers.probe_s):
+            world.shaken = True
+            if link.liveness[at].heard_at is None and at.dpid in self._round_at:
+                self._send(at)
+        liveness.heard(now)
+        for end, each in ((at, port), (probe.sender, sender)):
+            if each.learned != "trunk":
+                each.learned, each.was_trunk, world.shaken = "trunk", True, True
+                self._evict(end, "was seen through a trunk")
+        link.carries_labelled_frames |= probe.form == "full"
+        link.is_cable |= probe.form == "circular"
+        here = self._topology.switches[at.dpid]
+        if switch.round_trips and here.round_trips:
+            link.measure(1000 * (now - probe.sent_at - (switch.round_trip_s + here.round_trip_s) / 2))
+
+    def _block_loop(self, at: Endpoint, port: Port, other_end: Endpoint, other: Port) -> None:
+        """Two ports of one switch that are wired together: a stray cable, or an instance nobody has named."""
+        for end, each, far in ((at, port, other_end), (other_end, other, at)):
+            self._topology.unjoin(end)
+            self.loops.setdefault(end, (far, self._world.now))
+            if each.learned != "trunk":
+                each.learned, self._world.shaken = "trunk", True
+                self._evict(end, "was seen through a loop")

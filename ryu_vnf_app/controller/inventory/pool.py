@@ -1,0 +1,301 @@
+"""Keeps the list of instances: appliances as configured, and those of the sites started and stopped."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Callable, Optional
+
+from ryu_vnf_app.controller.outside import Background
+from ryu_vnf_app.controller.world import LiveInstance, Phase, World
+from ryu_vnf_app.model.config import Site
+from ryu_vnf_app.network.probes import Liveness
+from ryu_vnf_app.steering.rules import digest
+from ryu_vnf_app.vnf.driver import Driver, InstanceSpec, Running
+
+MakeDriver = Callable[[Site, int], Driver]
+_LIST_PERIOD_S = 5
+_INFANCY_S = 10  # an instance that dies younger counts as a failed start
+_FIRST_BAN_S, _LONGEST_BAN_S = 5, 120
+
+
+@dataclass
+class _SiteDriver:
+    """A site and its driver."""
+
+    site: Site
+    driver: Driver
+    listed: bool = False
+    list_at: Optional[float] = 0  # None: a listing is under way
+
+
+class Pool:
+    def __init__(self, world: World, background: Background, make_driver: MakeDriver) -> None:
+        self._world, self._background, self._make_driver = world, background, make_driver
+        self._instances = world.instances
+        self.sites: dict[int, Site] = {}  # the configured ones whose switch is known
+        self.drivers: dict[int, _SiteDriver] = {}  # also former sites, while they have instances
+        self.banned: dict[tuple[str, int], float] = {}  # functions that failed to start at a site, until when
+        self._failures: dict[tuple[str, int], int] = {}
+        self._stopped_at: dict[str, float] = {}
+        self.drained: set[str] = set()
+        self.probed_before: set[str] = set()
+
+    def open_sites(self, sites: Mapping[int, Site]) -> None:
+        for dpid, site in sites.items():
+            entry = self.drivers.get(dpid)
+            changed = entry is not None and (entry.site.driver, entry.site.command) != (
+                site.driver,
+                site.command,
+            )
+            if entry is None or (changed and not self._managed_at(dpid)):
+                self.drivers[dpid] = _SiteDriver(site, self._make_driver(site, dpid))
+            elif not changed:
+                entry.site = site
+
+    def _managed_at(self, dpid: int) -> list[LiveInstance]:
+        return [each for each in self._instances.values() if each.appliance is None and each.dpid == dpid]
+
+    def is_open(self, dpid: int) -> bool:
+        entry = self.drivers.get(dpid)
+        return entry is not None and entry.listed and entry.site == self.sites.get(dpid)
+
+    def refresh(self) -> None:
+        """Brings the list in line with the configuration, and judges each instance by ports and probes."""
+        world, config = self._world, self._world.config
+        found = ((world.topology.find(site.switch), site) for site in config.sites)
+        self.sites = {switch.dpid: site for switch, site in found if switch is not None}
+        self.open_sites(self.sites)
+        appliances = {appliance.id: appliance for appliance in config.appliances}
+        for name, appliance in appliances.items():
+            known = self._instances.get(name)
+            former = None if known is None else known.appliance
+            wiring = appliance.function, appliance.switch, appliance.ports
+            if known is None or former is None or (former.function, former.switch, former.ports) != wiring:
+                known = LiveInstance(name, appliance.function, None, port_names=tuple(appliance.ports))
+                self._instances[name] = known
+            switch = world.topology.find(appliance.switch)
+            known.appliance, known.dpid, known.retired = appliance, switch.dpid if switch else None, None
+        for instance in self._instances.values():
+            if instance.appliance is not None and instance.id not in appliances:
+                instance.retired = "it is no longer configured"
+            elif instance.appliance is None and not self._is_current(instance):
+                instance.retired = instance.retired or "its function or site has changed"
+            draining = instance.id in self.drained or (instance.appliance and instance.appliance.drain)
+            instance.draining_since = (instance.draining_since or world.now) if draining else None
+        self._judge_all()
+
+    def _revision(self, function: str, with_meanings: bool = True) -> str:
+        """For a NAT, it includes what its addresses mean: behind it, they decide a connection's chain."""
+        settings = self._world.config.functions[function]
+        program = settings.run and settings.run.model_dump_json(exclude_defaults=True)
+        meanings = self._world.book.address_meanings(function) if with_meanings else []
+        return f"{digest(program, settings.tap, *meanings):x}"
+
+    def _is_current(self, instance: LiveInstance) -> bool:
+        function = self._world.config.functions.get(instance.function)
+        if function is None or instance.revision != self._revision(instance.function):
+            return False
+        if instance.addresses not in (self._world.book.address_groups(instance.function) or [()]):
+            return False
+        if instance.dpid not in self._world.topology.switches:
+            return True
+        site = self.sites.get(instance.dpid)
+        return site is not None and site.can_run(instance.function, function) and self.is_open(instance.dpid)
+
+    def _judge_all(self) -> None:
+        world = self._world
+        owners: dict[tuple[int | None, int], LiveInstance] = {}
+        for instance in sorted(self._instances.values(), key=lambda each: each.retired is not None):
+            switch = world.topology.switches.get(instance.dpid) if instance.dpid is not None else None
+            numbers = [switch.port_called(name) if switch else None for name in instance.port_names]
+            if None not in numbers:
+                instance.ports = tuple(number for number in numbers if number is not None)
+            fault = self._fault(instance, numbers)
+            for number in instance.ports:
+                owner = owners.setdefault((instance.dpid, number), instance)
+                if owner is not instance or len(set(numbers)) < len(numbers):
+                    fault = fault or f"port {number} is also used by {owner.id}"
+            if instance.phase == "wiring" and fault is None:
+                self._enter(instance, "running")
+                world.journal.note(
+                    "instance", f"instance {instance.id} runs on {world.switch_name(instance.dpid or 0)}"
+                )
+            if instance.phase == "running" and fault != instance.fault and world.ready:
+                self._report(instance, fault)
+            instance.fault = fault
+
+    def _fault(self, instance: LiveInstance, numbers: list[int | None]) -> str | None:
+        world = self._world
+        switch = world.topology.switches.get(instance.dpid) if instance.dpid is not None else None
+        if switch is None or not switch.usable:
+            return "its switch is not connected"
+        for name, number in zip(instance.port_names, numbers):
+            port = switch.ports.get(number or 0)
+            if port is None or not port.up:
+                return f"port {name} of {switch.name} is {'missing' if port is None else 'down'}"
+        if not self.is_probed(instance):
+            instance.liveness = Liveness()
+        elif instance.id in self.probed_before and instance.liveness.heard_at is None:
+            self.probed_before.discard(instance.id)
+            instance.liveness.heard(world.now)
+        if instance.liveness.silent(world.now, world.config.timers.probe_s):
+            return "probes no longer come through it"
+        return instance.fault if instance.appliance is None and instance.retired == "it died" else None
+
+    def is_probed(self, instance: LiveInstance) -> bool:
+        function = self._world.config.functions.get(instance.function)
+        if function is None or function.tap:
+            return False
+        own = None if instance.appliance is None else instance.appliance.probe
+        return function.probe if own is None else own
+
+    def _report(self, instance: LiveInstance, fault: str | None) -> None:
+        journal = self._world.journal
+        if fault is None:
+            journal.note("instance", f"instance {instance.id} is up")
+        elif instance.appliance is None and instance.retired is None:
+            instance.retired = "it died"
+            journal.note("instance", f"instance {instance.id} will be replaced: {fault}", "warning")
+            if self._world.now - instance.since < _INFANCY_S and instance.liveness.heard_at is None:
+                self._ban(instance, fault)
+
+    def _enter(self, instance: LiveInstance, phase: Phase) -> None:
+        instance.phase, instance.since = phase, self._world.now
+        instance.idle_since = self._world.now
+        self._world.shaken = True
+
+    def _ban(self, instance: LiveInstance, cause: str) -> None:
+        world, key = self._world, (instance.function, instance.dpid or 0)
+        failures = self._failures[key] = self._failures.get(key, 0) + 1
+        seconds = min(_LONGEST_BAN_S, _FIRST_BAN_S * 2 ** min(failures - 1, 10))
+        self.banned[key], world.shaken = world.now + seconds, True
+        message = f"{instance.function} failed to start on {world.switch_name(key[1])}: {cause}"
+        world.journal.alarm(
+            "start-failed", f"{key[0]} on {world.switch_name(key[1])}", message, world.now + seconds + 30
+        )
+
+    def require(self, name: str, function: str, dpid: int) -> LiveInstance | None:
+        """The instance of that name, which is started if it does not exist and can be."""
+        instance = self._instances.get(name)
+        if instance is not None:
+            instance.idle_since = instance.idle_since if instance.retired else self._world.now
+            return instance if (instance.function, instance.dpid) == (function, dpid) else None
+        settings = self._world.config.functions.get(function)
+        if settings is None or not self.is_open(dpid) or (function, dpid) in self.banned:
+            return None
+        if not self.sites[dpid].can_run(function, settings):
+            return None
+        taken = {address for each in self._instances.values() for address in each.addresses}
+        free = [
+            group for group in self._world.book.address_groups(function) or [()] if taken.isdisjoint(group)
+        ]
+        if not free:
+            return None
+        spec = InstanceSpec(name, function, settings, dpid, self._revision(function), free[0])
+        instance = LiveInstance(name, function, dpid, revision=spec.revision, addresses=spec.addresses)
+        self._instances[name] = instance
+        self._enter(instance, "starting")
+        self._background(partial(self.drivers[dpid].driver.start, spec), partial(self._started, instance))
+        return instance
+
+    def _started(self, instance: LiveInstance, result: Running | Exception) -> None:
+        if isinstance(result, Exception):
+            self._fail_start(instance, str(result) or repr(result))
+        else:
+            instance.port_names = result.ports
+            self._world.journal.counters["instances_started"] += 1
+            self._enter(instance, "wiring")
+
+    def _fail_start(self, instance: LiveInstance, cause: str) -> None:
+        instance.retired = "it failed to start"
+        self._ban(instance, cause)
+        self._stop(instance)
+
+    def _stop(self, instance: LiveInstance) -> None:
+        assert instance.dpid is not None
+        self._enter(instance, "stopping")
+        self._background(
+            partial(self.drivers[instance.dpid].driver.stop, instance.id), partial(self._stopped, instance)
+        )
+
+    def _stopped(self, instance: LiveInstance, result: Exception | None) -> None:
+        world = self._world
+        if result is not None:  # the next listing finds it again, and it is stopped again
+            message = f"instance {instance.id} could not be stopped: {result}"
+            world.journal.alarm("stop-failed", instance.id, message, world.now + 60)
+        else:
+            world.journal.note("instance", f"instance {instance.id} has stopped")
+            world.journal.counters["instances_stopped"] += 1
+        if self._instances.get(instance.id) is instance:
+            del self._instances[instance.id]
+        self._stopped_at[instance.id] = world.now
+        self.drained.discard(instance.id)
+        world.shaken = True
+
+    def _listed(
+        self, dpid: int, entry: _SiteDriver, asked_at: float, result: list[Running] | Exception
+    ) -> None:
+        world = self._world
+        world.shaken |= not entry.listed
+        entry.listed, entry.list_at = True, world.now + _LIST_PERIOD_S
+        if isinstance(result, Exception):
+            message = f"the instances on {world.switch_name(dpid)} cannot be listed: {result}"
+            world.journal.alarm("driver", world.switch_name(dpid), message, world.now + 3 * _LIST_PERIOD_S)
+            return
+        for each in result:
+            if each.id not in self._instances and self._stopped_at.get(each.id, -1) < asked_at:
+                found = LiveInstance(each.id, each.function, dpid, None, each.ports, revision=each.revision)
+                found.addresses, found.idle_since, found.since = (
+                    each.addresses,
+                    world.now,
+                    asked_at - _INFANCY_S,
+                )
+                known = each.function in world.config.functions
+                if known and each.revision == self._revision(each.function, with_meanings=False):
+                    found.revision = self._revision(each.function)  # a release that kept none started it
+                self._instances[each.id], world.shaken = found, True
+        alive = {each.id for each in result if each.alive}
+        for instance in self._managed_at(dpid):
+            if instance.works and instance.since < asked_at and instance.id not in alive:
+                instance.fault, world.shaken = "its driver reports it dead", True
+                self._report(instance, instance.fault)
+
+    def count_flows(self, names: Iterable[str], change: int) -> None:
+        for instance in filter(None, map(self._instances.get, names)):
+            instance.flow_count, instance.idle_since = max(0, instance.flow_count + change), self._world.now
+
+    def tick(self, clean_before: float) -> None:
+        world, now = self._world, self._world.now
+        for key in [key for key, until in self.banned.items() if until <= now]:
+            del self.banned[key]
+            world.shaken = True
+        self._stopped_at = {name: at for name, at in self._stopped_at.items() if now - at < 600}
+        for dpid, entry in list(self.drivers.items()):
+            if entry.list_at is not None and entry.list_at <= now:
+                if entry.listed and dpid not in self.sites and not self._managed_at(dpid):
+                    del self.drivers[dpid]
+                    continue
+                entry.list_at = None
+                self._background(entry.driver.running, partial(self._listed, dpid, entry, now))
+        for instance in list(self._instances.values()):
+            self._age(instance, clean_before)
+
+    def _age(self, instance: LiveInstance, clean_before: float) -> None:
+        world, now = self._world, self._world.now
+        if instance.phase == "wiring" and now - instance.since > world.config.timers.answer_s:
+            self._fail_start(instance, instance.fault or "its ports did not come up")
+        if instance.phase != "running":
+            return
+        if instance.works and now - instance.since > _INFANCY_S:
+            self._failures.pop((instance.function, instance.dpid or 0), None)
+        if instance.flow_count or instance.idle_since >= clean_before:
+            return
+        if instance.appliance is None:
+            unwanted = instance.retired or instance.draining_since is not None
+            if unwanted or now - instance.idle_since > world.config.timers.instance_idle_s:
+                self._stop(instance)
+        elif instance.retired:
+            del self._instances[instance.id]
+            world.shaken = True

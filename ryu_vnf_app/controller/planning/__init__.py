@@ -1,0 +1,1 @@
+"""The snapshot, the running plan and the planner's process. It owns each flow's routes."""

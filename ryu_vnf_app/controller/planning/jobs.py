@@ -1,0 +1,101 @@
+"""One run of the planner on a snapshot of the live state. It runs in the worker process."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Optional
+
+from ryu_vnf_app import placement
+from ryu_vnf_app.controller.planning.snapshot import LiveDemand, Snapshot, stateful_instances
+from ryu_vnf_app.controller.planning.translation import Translator
+from ryu_vnf_app.controller.traffic.flows import LiveRoutes, instances_of
+from ryu_vnf_app.model import InputError, Plan, Problem, Route
+from ryu_vnf_app.model.config import Optimizer
+from ryu_vnf_app.placement.adaptation import with_paths
+from ryu_vnf_app.placement.fitting import repair
+
+
+@dataclass
+class Job:
+    snapshot: Snapshot
+    optimizer: Optimizer
+    flows: list[tuple[LiveDemand, LiveRoutes]] = field(default_factory=list)
+    # The running plan is this algorithm's answer for these flows, so only a gain is a reason to change it.
+    answered: bool = False
+    what_if: bool = False  # the answer holds the plan, and a refusal is an error
+
+
+@dataclass
+class Answer:
+    algorithm: str
+    cost: float
+    lower_bound: Optional[float]
+    seconds: float
+    flows: list[tuple[str, LiveRoutes]]  # those that move; no routes: rejected
+    fallback: Optional[str] = None
+    plan: Optional[Plan] = None
+
+
+def _solve(job: Job, problem: Problem, previous: Plan) -> tuple[Plan, str | None]:
+    settings = job.optimizer
+    keep = [demand.id for demand, routes in job.flows if stateful_instances(job.snapshot, routes)]
+
+    def attempt(algorithm: str, parameters: dict[str, object]) -> Plan:
+        if algorithm == "auto":
+            parameters = {"threads": 1, **parameters}  # the other core forwards packets
+        result = placement.solve(
+            problem if algorithm == "auto" and not problem.objective.detour else with_paths(problem),
+            algorithm,
+            time_limit=settings.time_limit_s,
+            seed=settings.seed,
+            previous=previous,
+            move_cost=settings.move_cost,
+            start_cost=settings.start_cost,
+            keep=keep,
+            parameters=parameters,
+        )
+        return placement.pick(problem, result, settings.front_weights)  # type: ignore[arg-type]
+
+    try:
+        return attempt(settings.algorithm, settings.parameters), None
+    except Exception as error:  # an algorithm from another package may raise anything
+        if job.what_if or settings.algorithm == "auto":
+            raise
+        cause = str(error) if isinstance(error, InputError) else f"{settings.algorithm} failed: {error!r}"
+        return attempt("auto", {}), cause
+
+
+def run_job(job: Job) -> Answer:
+    snapshot, translator = job.snapshot, Translator(job.snapshot)
+    problem = snapshot.problem.model_copy(
+        update={"demands": [demand.in_problem() for demand, _ in job.flows]}
+    )
+    if problem.objective.detour:
+        problem = with_paths(problem)
+        problem = problem.model_copy(update={"demands": [each for each in problem.demands if each.path]})
+    former = [route for demand, routes in job.flows for route in translator.plan_routes(demand, routes)]
+    previous = Plan(instances=list(translator.instances.values()), routes=former)
+    plan, fallback = _solve(job, problem, previous)
+
+    matched, instances = translator.match_up(plan, former), {each.id: each for each in plan.instances}
+    planned: dict[str, list[Route]] = defaultdict(list)
+    for route in plan.routes:
+        planned[route.demand].append(route)
+    moves = []
+    for demand, routes in job.flows:
+        proposed = matched.live_routes(planned[demand.id], instances)
+        if sorted(proposed) != sorted(routes):
+            moves.append((demand.id, proposed))
+    answer = Answer(plan.algorithm, plan.cost, plan.lower_bound, plan.solve_seconds, moves, fallback)
+    if job.what_if:
+        answer.plan = matched.with_real_names(plan)
+    elif job.answered and moves and plan.algorithm != "auto":
+        # Only `auto` weighs a move against its gain. The others would move flows on every change of a rate.
+        running = set().union(*(instances_of(routes) for _, routes in job.flows))
+        started = set().union(*(instances_of(routes) for _, routes in moves)) - running
+        price = job.optimizer.move_cost * len(moves) + job.optimizer.start_cost * len(started)
+        present = repair(problem, previous).cost
+        if present - plan.cost <= price:
+            answer.flows, answer.cost = [], present
+    return answer

@@ -1,0 +1,110 @@
+"""The running plan, into which flows are fitted one at a time.
+
+A plan keeps every limit of its problem, but a live flow is dropped only when its chain cannot be
+completed. So a flow that there is no room for enters the problem with less than its rate, or without its
+delay bound, and carries a remark that becomes an alarm.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple, Optional
+
+from ryu_vnf_app.controller.planning.snapshot import LiveDemand, Snapshot, stateful_instances
+from ryu_vnf_app.controller.planning.translation import Translator
+from ryu_vnf_app.controller.traffic.flows import LiveRoutes, instances_of
+from ryu_vnf_app.model import Plan, Rejection, Route, Totals
+from ryu_vnf_app.model.validation import measure_in_steps
+from ryu_vnf_app.model.wiring import switch_id
+from ryu_vnf_app.placement.fitting import Fitter
+
+_SCALES = (1, 0.85, 0.7, 0.5, 0.3, 0.1, 0)
+
+
+class Admission(NamedTuple):
+    routes: LiveRoutes
+    scale: float = 1
+    remark: Optional[str] = None
+
+
+class RunningPlan:
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot = snapshot
+        self.translator = Translator(snapshot)
+        self.fitter = Fitter(snapshot.problem)
+        self._opened: set[str] = set()
+
+    def knows(self, demand: LiveDemand) -> bool:
+        problem = self.snapshot.problem
+        ends = all(switch_id(dpid) in problem.node_by_id for dpid in (demand.src, demand.dst))
+        return ends and all(name in problem.functions for name in demand.chain)
+
+    def _plan_routes(self, demand: LiveDemand, routes: LiveRoutes) -> list[Route]:
+        planned = self.translator.plan_routes(demand, routes)
+        for name in (stop.instance for route in planned for stop in route.stops):
+            if name not in self._opened:
+                self._opened.add(name)
+                self.fitter.open(self.translator.instances[name])
+        return planned
+
+    def _live_routes(self, demand: LiveDemand) -> LiveRoutes:
+        return self.translator.live_routes(self.fitter.routes[demand.id], self.fitter.instances)
+
+    def keep(self, demand: LiveDemand, routes: LiveRoutes) -> Admission | None:
+        """Books a flow on the routes that it has, if they still fit."""
+        if not routes or not self.fitter.adopt(demand.in_problem(), self._plan_routes(demand, routes)):
+            return None
+        asked = [self.snapshot.real_function[name] for name in demand.chain]
+        same = all([stop.function for stop in route.stops] == asked for route in routes)
+        return Admission(routes if same else self._live_routes(demand))
+
+    def _try(
+        self, demand: LiveDemand, former: LiveRoutes, scale: float, bounded: bool, stay: set[str]
+    ) -> LiveRoutes | str:
+        """The routes at this part of the rate, or why there are none."""
+        scaled = demand.scaled(scale).in_problem(bounded)
+        self.fitter.remove(demand.id)
+        if not (former and self.fitter.adopt(scaled, self._plan_routes(demand, former))):
+            result = self.fitter.fit(scaled)
+            if isinstance(result, Rejection):
+                return result.reason
+        routes = self._live_routes(demand)
+        return routes if stay <= instances_of(routes) else "it must stay on a stateful instance that is full"
+
+    def admit(self, demand: LiveDemand, former: LiveRoutes = ()) -> Admission:
+        """Fits a flow, over its former instances where it can."""
+        asked = {self.snapshot.real_function[name] for name in demand.chain}
+        held = {stop.instance for route in former for stop in route.stops if stop.function in asked}
+        stateful = stateful_instances(self.snapshot, former) & held
+        cause = self._try(demand, former, 1, True, stateful)
+        if not isinstance(cause, str):
+            return Admission(cause)
+        for stay in [stateful, set()] if stateful else [stateful]:
+            for bounded in (True, False) if demand.max_delay_ms is not None else (True,):
+                if isinstance(self._try(demand, former, 0, bounded, stay), str):
+                    continue
+                for scale in _SCALES:
+                    routes = self._try(demand, former, scale, bounded, stay)
+                    if not isinstance(routes, str):
+                        return Admission(routes, scale, None if scale == 1 and bounded else cause)
+        last = self._try(demand, (), 0, False, set())
+        return Admission((), 0, last) if isinstance(last, str) else Admission(last, 0, cause)
+
+    def remove(self, name: str) -> None:
+        self.fitter.remove(name)
+
+    def check(self, totals: Totals) -> Iterator[None]:
+        """Validates the plan in steps. Raises InvalidPlan."""
+        fitter, routes, used = self.fitter, [], set[str]()
+        for name in fitter.routes:
+            routes += fitter.routes[name]
+            used.update(stop.instance for route in fitter.routes[name] for stop in route.stops)
+            yield
+        instances = [instance for name, instance in fitter.instances.items() if name in used]
+        plan = Plan.model_construct(
+            instances=instances, routes=routes, rejected=list(fitter.rejected.values())
+        )
+        yield from measure_in_steps(fitter.problem, plan, totals)
+
+    def plan(self) -> Plan:
+        return self.translator.with_real_names(self.fitter.plan())

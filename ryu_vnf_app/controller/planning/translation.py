@@ -1,0 +1,135 @@
+"""Translates between live routes, over real switches and instances, and the routes of a plan."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Container, Iterable, Mapping, Sequence
+from itertools import count
+
+from ryu_vnf_app.controller.planning.snapshot import LiveDemand, Snapshot, dpid_of
+from ryu_vnf_app.controller.traffic.flows import LiveRoute, LiveRoutes, LiveStop
+from ryu_vnf_app.model import Instance, Plan, Route, Stop
+from ryu_vnf_app.model.wiring import switch_id
+
+_NOWHERE = "-"  # the node of an instance that is gone: no fitter can open it, but it tells the function
+
+
+class Translator:
+    """Keeps which real instance each instance of a plan stands for."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot = snapshot
+        self.instances: dict[str, Instance] = {}  # those that live routes name, by their id in the plan
+        self.real: dict[str, str] = {}
+        self._in_plan: dict[str, str] = {}
+        self._fixed_at: dict[tuple[str, str], list[str]] = defaultdict(list)
+        for name, place in snapshot.fixed.items():
+            self._fixed_at[place].append(name)
+
+    def _bind(self, plan_id: str, name: str) -> None:
+        self.real.pop(self._in_plan.get(name, ""), None)
+        self.real[plan_id], self._in_plan[name] = name, plan_id
+
+    def _instance(self, stop: LiveStop | None, function: str, node: str) -> Instance:
+        snapshot = self.snapshot
+        if stop is not None and stop.instance not in snapshot.excluded:
+            place = snapshot.fixed.get(stop.instance, (stop.function, node))
+            if (
+                place[0] == function
+                and place[1][:16] == node
+                and (stop.instance in snapshot.fixed or place not in self._fixed_at)
+            ):
+                if stop.instance not in self._in_plan:
+                    self._bind(f"@{stop.instance}", stop.instance)
+                plan_id = self._in_plan[stop.instance]
+                if plan_id not in self.instances:
+                    self.instances[plan_id] = Instance(id=plan_id, function=function, node=place[1])
+                return self.instances[plan_id]
+        gone = Instance(id=f"gone:{function}", function=function, node=_NOWHERE)
+        return self.instances.setdefault(gone.id, gone)
+
+    def plan_routes(self, demand: LiveDemand, routes: LiveRoutes) -> list[Route]:
+        """Live routes as routes of the plan. They will not fit where its chain or instances have changed."""
+        planned = []
+        for route in routes:
+            walk: list[str] = []
+            stops: list[Stop] = []
+            asked = [self.snapshot.real_function[name] for name in demand.chain]
+            ahead = [stop for stop in route.stops if stop.function in asked]
+            done = 0  # switches of the route that are in the walk
+            for function, real in zip(demand.chain, asked):
+                stop = next((stop for stop in ahead if stop.function == real), None)
+                hop = max(done - 1, 0 if stop is None else stop.hop)
+                if stop is not None:
+                    ahead.remove(stop)
+                walk += map(switch_id, route.walk[done : hop + 1])
+                done = hop + 1
+                instance = self._instance(
+                    stop, function, switch_id(route.walk[hop if stop is None else stop.hop])
+                )
+                beside = instance.node.endswith("/wired")
+                stops.append(Stop(instance=instance.id, hop=len(walk) - (not beside)))
+                if beside:
+                    walk += [instance.node, walk[-1]]
+            walk += map(switch_id, route.walk[done:])
+            planned.append(Route(demand=demand.id, share=route.share, walk=walk, stops=stops))
+        return planned
+
+    def name(self, instance: Instance, present: Container[str]) -> str:
+        """The real instance for one of the plan: one that no other `present` instance stands for."""
+        if instance.id not in self.real:
+            fixed = self._fixed_at.get((instance.function, instance.node))
+            stem = f"{instance.function[:100]}-{dpid_of(instance.node):x}"
+            for name in fixed or (f"{stem}-{number}" for number in count(1)):
+                taken = name in self.snapshot.excluded or (not fixed and name in self.snapshot.fixed)
+                if not taken and self._in_plan.get(name) not in present:
+                    self._bind(instance.id, name)
+                    break
+        return self.real[instance.id]
+
+    def live_routes(self, planned: Iterable[Route], instances: Mapping[str, Instance]) -> LiveRoutes:
+        routes = []
+        for route in planned:
+            walk: list[int] = []
+            hops = []
+            for dpid in map(dpid_of, route.walk):
+                if walk[-1:] != [dpid]:
+                    walk.append(dpid)
+                hops.append(len(walk) - 1)
+            stops = []
+            for stop in route.stops:
+                instance = instances[stop.instance]
+                function = self.snapshot.real_function[instance.function]
+                stops.append(LiveStop(self.name(instance, instances), function, hops[stop.hop]))
+            routes.append(LiveRoute(route.share, tuple(walk), tuple(stops)))
+        return tuple(routes)
+
+    def match_up(self, plan: Plan, former: Sequence[Route]) -> Translator:
+        """A translator for a new plan that leaves as many flows as it can on the instances that they have."""
+        crossed: dict[str, set[str]] = defaultdict(set)
+        for route in former:
+            crossed[route.demand].update(stop.instance for stop in route.stops)
+        instances = {instance.id: instance for instance in plan.instances}
+        shared: Counter[tuple[str, str]] = Counter()
+        for route in plan.routes:
+            for new in (instances[stop.instance] for stop in route.stops):
+                for old in map(self.instances.__getitem__, sorted(crossed[route.demand])):
+                    if (old.function, old.node) == (new.function, new.node):
+                        shared[new.id, old.id] += 1
+        matched = Translator(self.snapshot)
+        for (new_id, old_id), _ in shared.most_common():
+            if new_id not in matched.real and self.real[old_id] not in matched._in_plan:
+                matched._bind(new_id, self.real[old_id])
+        return matched
+
+    def with_real_names(self, plan: Plan) -> Plan:
+        instances = {instance.id: instance for instance in plan.instances}
+        names = {each.id: self.name(each, instances) for each in plan.instances}
+        renamed = [each.model_copy(update={"id": names[each.id]}) for each in plan.instances]
+        routes = [
+            route.model_copy(
+                update={"stops": [Stop(instance=names[s.instance], hop=s.hop) for s in route.stops]}
+            )
+            for route in plan.routes
+        ]
+        return plan.model_copy(update={"instances": renamed, "routes": routes})

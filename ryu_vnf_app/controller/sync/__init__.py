@@ -1,0 +1,1 @@
+"""Brings the switches in line with what is desired: updates, punt rules and restart."""

@@ -1,0 +1,1 @@
+"""Packet-ins, held packets, flows and counters."""

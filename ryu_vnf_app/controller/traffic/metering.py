@@ -1,0 +1,115 @@
+"""Turns the switches' counters into the rates of flows, and into the loads of ports."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+
+from ryu_vnf_app.controller.outside import PortCount, RuleCount
+from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.wiring import Endpoint
+from ryu_vnf_app.network.counters import UNCOUNTED, SlowCounter, lacks_bytes
+from ryu_vnf_app.network.rates import NEGLIGIBLE_MBPS, Rate
+from ryu_vnf_app.steering.classes import CLASSES
+from ryu_vnf_app.steering.desired import Place
+from ryu_vnf_app.steering.rules import Key
+
+# What a counted rule stands for: a flow, whether it runs from its second host to its first, and a class.
+Counted = tuple[Flow, bool, int]
+_USUAL_PACKET_BYTES = 1000.0
+_SIZE_MEMORY = 0.7  # the weight that earlier readings keep in the mean size of a switch's packets
+
+
+class _PortMeter:
+    __slots__ = ("bytes", "packets", "rate", "slow")
+
+    def __init__(self, packets: int, size: int, now: float) -> None:
+        self.packets, self.bytes, self.rate, self.slow = packets, size, Rate(), SlowCounter(now)
+        self.rate.add(0, now)
+
+
+class Metering:
+    def __init__(self, world: World, counted: Mapping[Place, Counted]) -> None:
+        self._world, self._counted = world, counted
+        self._totals: dict[int, dict[Key, int]] = defaultdict(dict)  # bytes, or packets where there are none
+        self._fresh: dict[int, dict[Key, int]] = defaultdict(dict)
+        self._slow: dict[int, dict[Key, SlowCounter]] = defaultdict(dict)
+        self._ports: dict[int, dict[int, _PortMeter]] = defaultdict(dict)
+        self._sizes: dict[int, tuple[float, float]] = {}  # packets and bytes that a switch has sent of late
+
+    def on_counters(self, dpid: int, readings: Iterable[RuleCount], last: bool) -> None:
+        world, switch, fresh = self._world, self._world.topology.switches[dpid], self._fresh[dpid]
+        refresh_s, slow = switch.counter_refresh_s, self._slow[dpid]
+        for key, packets, size in readings:
+            owner = self._counted.get((dpid, key))
+            if owner is None:
+                continue
+            if switch.counts_bytes and lacks_bytes(packets, size):
+                switch.counts_bytes = False
+                self._totals[dpid].clear()
+                fresh.clear()
+            total = fresh[key] = size if switch.counts_bytes else packets
+            if total == UNCOUNTED:  # nothing says that it is idle
+                owner[0].active_at = world.now
+                continue
+            known = self._totals[dpid].get(key)
+            # A counter restarts when its rule is replaced. A first reading only sets the starting point.
+            gained: float = total if known is None or total < known else total - known
+            if gained:
+                self._note_activity(*owner[:2])
+            gained *= 0 if known is None else 1 if switch.counts_bytes else self._packet_bytes(dpid)
+            if not refresh_s:
+                self._book(owner, gained)
+                continue
+            counter = slow.setdefault(key, SlowCounter(world.now, new=known is None))
+            if (spread := counter.spread(gained, world.now, refresh_s)) is not None:
+                self._book(owner, spread)
+        if last:
+            self._totals[dpid] = self._fresh.pop(dpid)
+            self._slow[dpid] = {key: each for key, each in slow.items() if key in fresh}
+
+    def _note_activity(self, flow: Flow, backwards: bool) -> None:
+        flow.active_at = self._world.now
+        host = self._world.hosts.by_key.get(flow.key.dst if backwards else flow.key.src)
+        if host is not None:
+            host.seen_at, host.questions = self._world.now, 0
+
+    def _book(self, owner: Counted, gained: float) -> None:
+        flow, backwards, number = owner
+        flow.rates[backwards].add(gained, self._world.now)
+        if flow.steered.split is None:
+            flow.class_rates = ()
+        else:
+            flow.class_rates = flow.class_rates or tuple(Rate() for _ in range(CLASSES))
+            flow.class_rates[number].add(gained, self._world.now)
+
+    def _packet_bytes(self, dpid: int) -> float:
+        packets, size = self._sizes.get(dpid, (0, 0))
+        return size / packets if packets >= 1 else _USUAL_PACKET_BYTES
+
+    def on_port_counters(self, dpid: int, readings: Iterable[PortCount]) -> None:
+        now, before, meters = self._world.now, self._ports[dpid], {}
+        refresh_s = self._world.topology.switches[dpid].counter_refresh_s
+        all_packets, all_bytes = (_SIZE_MEMORY * each for each in self._sizes.get(dpid, (0, 0)))
+        for port, packets, size in readings:
+            if lacks_bytes(packets, size):
+                continue
+            meter = before.get(port)
+            if meter is None or size < meter.bytes:
+                meters[port] = _PortMeter(packets, size, now)
+                continue
+            gained = size - meter.bytes
+            all_packets, all_bytes = all_packets + max(0, packets - meter.packets), all_bytes + gained
+            meters[port], meter.packets, meter.bytes = meter, packets, size
+            spread = meter.slow.spread(gained, now, refresh_s) if refresh_s else gained
+            if spread is not None:
+                meter.rate.add(spread, now)
+        self._ports[dpid], self._sizes[dpid] = meters, (all_packets, all_bytes)
+
+    def sent_mbps(self, end: Endpoint) -> float | None:
+        """None if the port's counters do not tell."""
+        meter = self._ports[end.dpid].get(end.port)
+        if meter is None or not meter.rate.known or not meter.bytes:
+            return None
+        return meter.rate.mbps if meter.rate.mbps > NEGLIGIBLE_MBPS else 0.0  # probes alone

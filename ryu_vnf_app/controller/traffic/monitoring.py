@@ -1,0 +1,204 @@
+"""Has the counters read, lets idle flows and hosts go, and raises the alarms about flows and loads."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from statistics import fmean
+
+from ryu_vnf_app.controller.outside import Wire
+from ryu_vnf_app.controller.paths.splitting import review_split
+from ryu_vnf_app.controller.paths.stage import PathStage
+from ryu_vnf_app.controller.planning.snapshot import asked_chain, capacity_mbps
+from ryu_vnf_app.controller.traffic.flows import Flow, instances_of
+from ryu_vnf_app.controller.traffic.metering import Metering
+from ryu_vnf_app.controller.traffic.resolution import Resolution
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.wiring import Endpoint
+from ryu_vnf_app.network.hosts import Host
+from ryu_vnf_app.network.rates import planned_rate
+
+_COUNTERS_PER_S = 4000
+_QUESTIONS = 3
+_FLOW_ALARMS = ("dropped", "bypass", "over-limit", "two-way")
+
+
+@dataclass
+class Loads:
+    """As the ports have counted them. Where a switch's do not, as the flows' rates and routes imply."""
+
+    instances: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    links: dict[tuple[int, int], float] = field(default_factory=lambda: defaultdict(float))
+    plain_links: dict[tuple[int, int], float] = field(default_factory=lambda: defaultdict(float))  # unplanned
+
+    def add(self, flow: Flow, rate: float, reply: float) -> None:
+        steered = flow.steered
+        shares = [route.share for route in steered.routes]
+        if steered.split is not None and (total := sum(each.mbps for each in flow.class_rates)):
+            shares = [0.0] * len(shares)
+            for number, measured in zip(steered.split.routes, flow.class_rates):
+                shares[number] += measured.mbps / total
+        for share, route, path in zip(shares, steered.routes, steered.paths):
+            for stop in route.stops:
+                self.instances[stop.instance] += share * (rate + reply)
+            for loads in [self.links] if flow.is_planned else [self.links, self.plain_links]:
+                for out, arrival in path.links:
+                    loads[out.dpid, arrival.dpid] += share * rate
+                    loads[arrival.dpid, out.dpid] += share * reply
+        for share, path, opposite in zip(shares, steered.paths, steered.opposite):
+            for (out, arrival), times in (Counter(opposite.links) - Counter(path.backwards().links)).items():
+                self.plain_links[out.dpid, arrival.dpid] += times * share * reply
+
+    def measure(self, world: World, metering: Metering) -> None:
+        for instance in world.instances.values():
+            sent = [metering.sent_mbps(Endpoint(instance.dpid or 0, port)) for port in instance.ports]
+            if sent and sent[0] is not None:
+                self.instances[instance.id] = sum(filter(None, sent))
+        for pair, (out, _) in world.topology.best.items():
+            if (mbps := metering.sent_mbps(out)) is not None:
+                self.links[pair] = mbps
+
+
+class Monitoring:
+    def __init__(
+        self, world: World, wire: Wire, paths: PathStage, metering: Metering, resolution: Resolution
+    ) -> None:
+        self._world, self._wire, self._paths = world, wire, paths
+        self._metering, self._resolution = metering, resolution
+        self.loads = Loads()
+        self.overloaded: set[str] = set()
+        self.newly_overloaded = False
+
+    def round(self) -> Iterator[float]:
+        """One pass over all switches and flows. Yields the time to wait before going on."""
+        world = self._world
+        switches = [
+            dpid for dpid, switch in world.topology.switches.items() if switch.connected and switch.usable
+        ]
+        busy = {host.at.dpid for host in world.hosts.by_key.values()}
+        busy.update(
+            each.dpid
+            for each in world.instances.values()
+            if each.function in world.book.slots and each.dpid is not None
+        )
+        period = max(world.config.timers.stats_s, len(self._paths.counted) / _COUNTERS_PER_S)
+        turns = max(1, min(len(switches), int(period * 10)))
+        for turn in range(turns):
+            for dpid in switches[turn::turns]:
+                self._wire.read_port_counters(dpid)
+                if dpid in busy:
+                    self._wire.read_counters(dpid)
+            yield period / turns
+        refresh_s = max((world.topology.switches[dpid].counter_refresh_s for dpid in switches), default=0)
+        yield from self._review_flows(idle_s=max(world.config.timers.flow_idle_s, 2.5 * (period + refresh_s)))
+        for host in list(world.hosts.by_key.values()):
+            self._check_host(host)
+        self._check_loads()
+
+    def _review_flows(self, idle_s: float) -> Iterator[float]:
+        world, loads, headroom = self._world, Loads(), self._world.config.optimizer.headroom
+        alarms: dict[str, dict[str, str]] = {kind: {} for kind in _FLOW_ALARMS}
+        rates: dict[str, list[float]] = defaultdict(list)
+        for number, flow in enumerate(list(world.flows.by_id.values())):
+            if number % 300 == 299:
+                yield 0
+            sender = world.topology.switches[flow.src.dpid]
+            if not sender.connected:  # no counters, so no news
+                flow.active_at = world.now
+            if flow.nat is None and world.now - flow.active_at > idle_s:
+                world.flows.remove(flow)
+                continue
+            rate, reply = flow.mbps
+            if any(each.rates[0].known for each in flow.clients or [flow]):
+                planned, flow.measured = flow.planned_mbps, True
+                flow.planned_mbps = (
+                    planned_rate(planned[0], rate, headroom),
+                    planned_rate(planned[1], reply, headroom),
+                )
+                if flow.key.policy is not None and flow.nat is None and flow.is_planned:
+                    rates[flow.key.policy].append(sum(flow.planned_mbps))
+            if flow.steered.split is not None or flow.class_mbps:
+                uneven = flow.class_mbps
+                review_split(world, flow, not self.overloaded.isdisjoint(instances_of(flow.steered.routes)))
+                self.newly_overloaded |= bool(flow.class_mbps and not uneven)
+            if rate or reply:
+                loads.add(flow, rate, reply)
+            self._flow_alarms(flow, alarms)
+        loads.measure(world, self._metering)
+        self.loads, world.typical_mbps = (
+            loads,
+            {name: round(fmean(each), 3) for name, each in rates.items()},
+        )
+        for kind, messages in alarms.items():
+            world.journal.set_alarms(kind, messages)
+
+    def _flow_alarms(self, flow: Flow, alarms: dict[str, dict[str, str]]) -> None:
+        if flow.two_way and flow.policy is not None:
+            for function in self._world.book.port_whitelists.intersection(flow.policy.chain):
+                alarms["two-way"][f"{flow.policy.name}: {function}"] = (
+                    f"policy {flow.policy.name} matches both ends of some connections, so the firewall "
+                    f"{function} judges their answers as requests, and may drop them. Make it a "
+                    "`stateful-firewall`, accept its ports as `src_port` too, or give the policy prefixes "
+                    "that tell clients from servers"
+                )
+        if flow.state == "dropped" and not flow.is_planned:
+            ends = " to ".join(self._world.switch_name(end.dpid) for end in (flow.src, flow.dst))
+            alarms["dropped"][ends] = (
+                f"traffic from {ends} is dropped: no working link joins them. Cable them, or route"
+            )
+        if (
+            flow.policy is None
+            or not flow.is_planned
+            or (flow.remark is None and flow.policy.on_failure == "drop")
+        ):
+            return
+        name = flow.policy.name
+        if flow.state == "dropped":
+            remedy = "Give its functions an instance or a site with room that its hosts' switches can reach"
+            alarms["dropped"].setdefault(
+                name, f"traffic of policy {name} is dropped: {flow.remark}. {remedy}"
+            )
+        elif flow.remark is not None:
+            alarms["over-limit"].setdefault(
+                name, f"traffic of policy {name} is steered beyond a limit: {flow.remark}"
+            )
+        for route in flow.steered.routes[:1]:
+            for function in set(asked_chain(self._world, flow)) - {stop.function for stop in route.stops}:
+                alarms["bypass"][f"{name}: {function}"] = (
+                    f"traffic of policy {name} skips {function}, which cannot be reached"
+                )
+
+    def _check_host(self, host: Host) -> None:
+        world = self._world
+        if not world.topology.switches[host.at.dpid].connected:
+            host.seen_at = world.now
+        if world.now - host.seen_at < world.config.timers.host_idle_s:
+            return
+        if host.questions >= _QUESTIONS:
+            world.remove_host(host, "does not answer")
+            return
+        host.questions += 1
+        self._resolution.ask(host, host.at)
+
+    def _check_loads(self) -> None:
+        world, topology, journal = self._world, self._world.topology, self._world.journal
+        overloads = {}
+        for name, mbps in self.loads.instances.items():
+            capacity = capacity_mbps(world, world.instances[name]) if name in world.instances else None
+            if capacity is not None and mbps > capacity:
+                overloads[name] = (
+                    f"instance {name} carries {mbps:.3g} Mbit/s, over its capacity of {capacity:g}"
+                )
+        for pair, mbps in self.loads.links.items():
+            bandwidth = topology.bandwidth_mbps(topology.best[pair]) if pair in topology.best else None
+            if bandwidth is not None and mbps > bandwidth:
+                name = " to ".join(map(world.switch_name, pair))
+                overloads[name] = f"the link from {name} carries {mbps:.3g} Mbit/s, over its {bandwidth:g}"
+        self.newly_overloaded |= bool(overloads.keys() - self.overloaded)
+        self.overloaded = set(overloads)
+        journal.set_alarms("overload", overloads)
+        for instance in world.instances.values():
+            function = world.config.functions.get(instance.function)
+            if instance.flow_count and instance.draining_since is not None and function is not None:
+                world.shaken |= world.now >= instance.draining_since + function.drain_timeout_s

@@ -1,0 +1,244 @@
+"""Deals with the frames that hosts' ports hand over: finds each one's flow, and opens it if it is new.
+
+A packet of a policy is never sent to a port from here. It is held until its flow's rules are installed.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from ipaddress import IPv4Address
+
+from ryu_vnf_app.controller.traffic import drops
+from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
+from ryu_vnf_app.controller.traffic.holding import Holding, Waiting
+from ryu_vnf_app.controller.traffic.icmp_errors import IcmpErrors
+from ryu_vnf_app.controller.traffic.learning import Learning
+from ryu_vnf_app.controller.traffic.resolution import Resolution
+from ryu_vnf_app.controller.traffic.routers import Routers, conversation_of
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.wiring import ROUTER_PROBE, TAG_TYPES, VLAN_PRESENT, Endpoint, is_multicast, mac_text
+from ryu_vnf_app.network.frames import CONTROLLER_MAC, Frame
+from ryu_vnf_app.network.hosts import Host, HostKey
+from ryu_vnf_app.network.switches import Port
+from ryu_vnf_app.steering.terms import Term
+
+_HOLD_S = 3
+_MOST_PARKED_OF_A_PORT = 16
+_MOST_WAITING_FOR_A_PROBE = 300
+_STREAM_S, _MOST_STREAMS = 10, 10_000  # a second multicast packet in this time gets rules
+_LACP = 0x8809
+
+
+class PacketIn:
+    def __init__(
+        self,
+        world: World,
+        dropped: drops.Drops,
+        learning: Learning,
+        resolution: Resolution,
+        holding: Holding,
+        routers: Routers,
+        errors: IcmpErrors,
+    ) -> None:
+        self._world, self._dropped, self._learning, self._resolution = world, dropped, learning, resolution
+        self._holding, self._routers, self._errors = holding, routers, errors
+        # Until its port, its receiver or its router is known.
+        self._parked: dict[Endpoint, list[Waiting]] = defaultdict(list)
+        self._parked_for: object = None
+        self._streams: dict[FlowKey, float] = {}
+
+    def on_frame(
+        self, at: Endpoint, port: Port, frame: Frame, relayed: bool, deadline: float | None = None
+    ) -> bool:
+        """Returns whether a host sent it. `relayed`: the switch has passed it on, and this is a copy."""
+        world, headers = self._world, frame.headers
+        packet = Waiting(at, frame, deadline or world.now + _HOLD_S)
+        src = headers["eth_src"]
+        is_label = world.is_label(headers["vlan_vid"])
+        if world.is_ours(src, port):
+            return False
+        if port.role == "new" or not world.ready or not world.topology.switches[at.dpid].usable:
+            if not relayed and not is_label:
+                self._park(packet)
+        elif is_label:
+            (low, high), vlan = world.config.labels.bounds, headers["vlan_vid"] & ~VLAN_PRESENT
+            self._drop(drops.LABEL_RANGE, at, vlan=vlan, low=low, high=high)
+        elif headers["eth_type"] in TAG_TYPES:
+            self._drop(drops.STACKED_TAGS, at, eth_type=headers["eth_type"])
+        elif not src or is_multicast(src) or src in world.book.translated:
+            self._drop(drops.MALFORMED, at, what=f"no host can have the source address {mac_text(src)}")
+        elif (sender := self._learning.sender(at, port, frame)) is not None:
+            if frame.resolves:
+                self._resolution.relay(sender, frame, relayed)
+            elif headers.get("ip_proto") != ROUTER_PROBE or not world.config.policies:
+                self._forward(sender, port, packet)
+            elif not self._routers.on_probe(sender, frame):
+                self._drop(drops.ROUTER_PROBE, at)
+            return True
+        return False
+
+    def _drop(self, cause: drops.Cause, at: Endpoint, **details: object) -> None:
+        self._dropped.report(cause, self._world.port_name(at), **details)
+
+    def _forward(self, sender: Host, port: Port, packet: Waiting) -> None:
+        world, frame = self._world, packet.frame
+        dst = frame.headers["eth_dst"]
+        receiver = world.hosts.by_key.get(HostKey(sender.key.vlan_vid, dst))
+        term = world.book.classifier.classify(
+            frame.headers, sender.at, receiver.at if receiver else None, world.topology.is_at
+        )
+        if dst in world.book.translated:
+            self._answer_to_nat(sender, packet)
+        elif term is not None and term.policy is None:
+            self._dropped.report(drops.FRAGMENTS, str(sender))
+        elif receiver is not None:
+            if receiver is not sender and (receiver.at != sender.at or port.declared == "uplink" or term):
+                self._unicast(sender, receiver, port, packet, term)
+        elif is_multicast(dst):
+            self._multicast(sender, port, packet, term)
+        elif dst != CONTROLLER_MAC:
+            if (address := frame.address("dst")) is not None:
+                self._resolution.seek(address, sender)
+            if term is not None:
+                self._park(packet)
+            else:
+                self._resolution.flood(frame.data, sender.at)
+
+    def _multicast(self, sender: Host, port: Port, packet: Waiting, term: Term | None) -> None:
+        """The controller floods it until the switches have a tree for it."""
+        world, frame, policy = self._world, packet.frame, term and term.policy
+        dst, eth_type = frame.headers["eth_dst"], frame.headers["eth_type"]
+        if policy and policy.chain:
+            self._dropped.report(
+                drops.MULTICAST, policy.name, port=world.port_name(sender.at), group=frame.address("dst")
+            )
+            return
+        if dst >> 4 == 0x0180C200000:  # those never leave their link
+            if eth_type == _LACP:
+                self._drop(drops.LACP, sender.at)
+            return
+        self._resolution.flood(frame.data, sender.at)
+        key = FlowKey(policy.name if policy else None, eth_type, sender.key, sender.key._replace(mac=dst))
+        flow = world.flows.by_key.get(key)
+        if flow is None and not frame.is_housekeeping:
+            if len(self._streams) > _MOST_STREAMS:
+                self._streams.clear()
+            if self._streams.pop(key, 0) < world.now:
+                self._streams[key] = world.now + _STREAM_S
+            elif self._has_room(sender, port):
+                flow = self._open(key, term, sender, sender, sender)
+                flow.source = frame.address("src")
+        if flow is not None:
+            self._widen(flow, term)
+
+    def _answer_to_nat(self, sender: Host, packet: Waiting) -> None:
+        frame = packet.frame
+        if self._errors.from_host(sender, frame):
+            return
+        addresses = frame.address("dst"), frame.address("src")
+        for flow in self._world.flows.by_host.get(HostKey(0, frame.headers["eth_dst"]), ()):
+            if flow.key.dst == sender.key and flow.key.addresses == addresses and flow.state == "pending":
+                self._holding.hold(flow, packet)
+                return
+        self._drop(drops.UNSOLICITED, sender.at, address=addresses[0])
+
+    def _unicast(self, sender: Host, receiver: Host, port: Port, packet: Waiting, term: Term | None) -> None:
+        sender.neighbour, receiver.neighbour = receiver.key, sender.key
+        self._routers.observe(sender, receiver, packet.frame)
+        talk = term and conversation_of(term, packet.frame)
+        found = self._routers.flow_for(talk, sender, receiver, packet.frame) if talk else False
+        if found is True:
+            self._park(packet, _MOST_WAITING_FOR_A_PROBE)
+            return
+        flow = found or self._flow_of(sender, receiver, port, packet.frame, term)
+        if flow is not None:
+            self._widen(flow, term)
+            self._holding.hold(flow, packet)
+
+    def _flow_of(
+        self, sender: Host, receiver: Host, port: Port, frame: Frame, term: Term | None
+    ) -> Flow | None:
+        world, flows, policy = self._world, self._world.flows.by_key, term and term.policy
+        client, server = (receiver, sender) if term and term.reply else (sender, receiver)
+        key = FlowKey(policy.name if policy else None, frame.headers["eth_type"], client.key, server.key)
+        if policy and world.book.nat_position(policy) is not None:
+            src, dst = frame.address("src"), frame.address("dst")
+            if client is not sender:
+                what = "they are replies, but their requests did not come through the NAT"
+            elif sender.key.vlan_vid:
+                what = f"they have VLAN id {sender.key.vlan_vid & ~VLAN_PRESENT}, and the NAT takes no tags"
+            elif not (isinstance(src, IPv4Address) and isinstance(dst, IPv4Address)):
+                what = "they are IPv6, and the NAT translates only IPv4"
+            else:
+                key, what = key._replace(addresses=(src, dst)), ""
+            if what:
+                self._drop(drops.UNTRANSLATABLE, sender.at, policy=policy.name, what=what)
+                return None
+        flow, twin = flows.get(key), flows.get(key.turned())
+        if term is not None and term.both_ways:  # one flow of the two hosts has all such packets
+            flow = twin if twin is not None and (twin.two_way or flow is None) else flow
+        elif flow is None and key.policy in world.book.joined:
+            flow = twin
+        if flow is None and self._has_room(sender, port):
+            flow = self._open(key, term, client, server, sender)
+        if flow is not None and not flow.two_way and (flow.key != key or (term and term.both_ways)):
+            flow.two_way, flow.confirmed = True, False
+            world.flows.changed[flow] = None
+        return flow
+
+    def _has_room(self, sender: Host, port: Port) -> bool:
+        flows, limits = self._world.flows, self._world.config.limits
+        crowded = (
+            len(flows.opened_by.get(sender.at, ())) >= limits.flows_per_port and port.declared != "uplink"
+        )
+        if crowded or len(flows.by_id) >= limits.flows:
+            name, key = self._world.port_name(sender.at), "flows_per_port" if crowded else "flows"
+            self._dropped.report(drops.OVER_LIMIT, f"flows at {name}", what="flows", port=name, key=key)
+            return False
+        return True
+
+    def _open(self, key: FlowKey, term: Term | None, client: Host, server: Host, sender: Host) -> Flow:
+        world, policy = self._world, None if term is None else term.policy
+        flow = world.flows.add(key, policy, client.at, server.at, world.now, sender.at)
+        flow.planned_mbps, flow.two_way = (world.first_guess_mbps(policy), 0), bool(term and term.both_ways)
+        world.journal.counters["flows_opened"] += 1
+        return flow
+
+    def _widen(self, flow: Flow, term: Term | None) -> None:
+        flow.active_at = self._world.now
+        if term is not None and term.fragment and not flow.fragments:
+            for each in filter(None, (flow, flow.onward)):
+                each.fragments = True
+                self._world.flows.changed[each] = None
+            flow.confirmed = False
+
+    def _park(self, packet: Waiting, most: int = _MOST_PARKED_OF_A_PORT) -> None:
+        if len(self._parked[packet.at]) < most:
+            self._parked[packet.at].append(packet)
+        else:
+            self._give_up(packet, "queue_full")
+
+    def _give_up(self, packet: Waiting, counter: str | None = None) -> None:
+        world, port = self._world, self._world.topology.port(packet.at)
+        in_use = (
+            port and port.role == "edge" and world.ready and world.topology.switches[packet.at.dpid].usable
+        )
+        cause = drops.NO_RECEIVER if in_use else drops.NOT_READY
+        if counter is not None:  # the receiver may yet answer
+            cause = cause._replace(counter=counter, patience_s=max(cause.patience_s, _HOLD_S))
+        receiver = packet.frame.address("dst") or mac_text(packet.frame.headers["eth_dst"])
+        self._drop(cause, packet.at, receiver=receiver)
+
+    def retry_parked(self, always: bool) -> None:
+        world = self._world
+        news = world.hosts.version, len(world.flows.routed)
+        if self._parked and (always or self._parked_for != news):
+            parked, self._parked, self._parked_for = self._parked, defaultdict(list), news
+            for packet in (each for waiting in parked.values() for each in waiting):
+                port = world.topology.port(packet.at)
+                if port is None or port.role not in ("new", "edge"):
+                    continue  # no host sent it
+                if world.now < packet.deadline:
+                    self.on_frame(packet.at, port, packet.frame, False, packet.deadline)
+                else:
+                    self._give_up(packet)

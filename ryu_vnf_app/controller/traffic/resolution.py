@@ -1,0 +1,86 @@
+"""Relays ARP, neighbour discovery and broadcasts, and asks for hosts.
+
+Nothing goes further than the cables do: switches that no link joins are separate networks.
+"""
+
+from __future__ import annotations
+
+from ipaddress import IPv4Address
+
+from ryu_vnf_app.controller.outside import Wire
+from ryu_vnf_app.controller.rulebook import mac_of
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.wiring import Endpoint, is_multicast
+from ryu_vnf_app.network import frames
+from ryu_vnf_app.network.frames import ARP_REPLY, CONTROLLER_MAC, Address, Frame
+from ryu_vnf_app.network.hosts import Host, HostKey
+from ryu_vnf_app.network.recent import RecentFrames
+
+
+class Resolution:
+    def __init__(self, world: World, wire: Wire, recent: RecentFrames) -> None:
+        self._world, self._wire, self._recent = world, wire, recent
+
+    def relay(self, sender: Host, frame: Frame, relayed: bool) -> None:
+        """`relayed`: the switch has already passed it on, and this is a copy."""
+        world, headers, vlan_vid = self._world, frame.headers, sender.key.vlan_vid
+        asked = frame.asked_address
+        if isinstance(asked, IPv4Address) and not vlan_vid and mac_of(asked) in world.book.translated:
+            answer = frames.arp(ARP_REPLY, mac_of(asked), int(asked), sender.key.mac, headers["arp_spa"])
+            self._wire.emit(sender.at.dpid, answer, [sender.at.port])
+            return
+        if headers["eth_dst"] == CONTROLLER_MAC:
+            return
+        repeated = self._recent.note(frame.data, sender.at)
+        if not is_multicast(headers["eth_dst"]):
+            receiver = world.hosts.by_key.get(HostKey(vlan_vid, headers["eth_dst"]))
+        elif asked is None or repeated:  # asked again, it had no answer where its address was last seen
+            receiver = None
+        else:
+            receiver = world.hosts.by_address.get((vlan_vid, asked))
+        if (
+            receiver is None
+            or receiver is sender
+            or not world.topology.connects(sender.at.dpid, receiver.at.dpid)
+        ):
+            self.flood(frame.data, sender.at)
+        elif receiver.at != sender.at:
+            sender.neighbour, receiver.neighbour = receiver.key, sender.key
+            if not relayed:
+                self._wire.emit(receiver.at.dpid, frame.data, [receiver.at.port])
+
+    def flood(self, data: bytes, came_from: Endpoint, also_back: bool = False) -> None:
+        """Straight to the edge ports and over no link, so loops cannot matter."""
+        topology = self._world.topology
+        self._world.journal.counters["floods"] += 1
+        self._recent.renew(data, came_from)
+        for dpid, switch in topology.switches.items():
+            if topology.connects(came_from.dpid, dpid):
+                ports = [port for port in switch.flood_ports() if also_back or (dpid, port) != came_from]
+                if ports:
+                    self._wire.emit(dpid, data, ports)
+
+    def seek(self, address: Address, sender: Host) -> None:
+        """Asks everyone for a host that `sender` has a packet for."""
+        question = self._question(address, sender.key.vlan_vid, sender)
+        if not self._recent.note(question, sender.at):
+            self.flood(question, sender.at, also_back=True)
+
+    def ask(self, host: Host, at: Endpoint, address: Address | None = None) -> None:
+        """Asks at one port whether a known host is there: by one address, or by all that it has."""
+        neighbour = host.neighbour and self._world.hosts.by_key.get(host.neighbour)
+        asker = neighbour if neighbour and neighbour.at != at else None  # or the answer would not come here
+        for each in [address] if address else host.addresses or filter(None, [host.sent_from]):
+            self._wire.emit(at.dpid, self._question(each, host.key.vlan_vid, asker), [at.port])
+
+    def _question(self, address: Address, vlan_vid: int, asker: Host | None) -> bytes:
+        """A host that filters by reverse path answers only an address that it has a route to."""
+        if asker is None or address.version == 6:
+            return frames.question(address, vlan_vid)
+        unclaimed = (
+            asker.sent_from is not None and (vlan_vid, asker.sent_from) not in self._world.hosts.by_address
+        )
+        known = asker.addresses or (list(filter(None, [asker.sent_from])) if unclaimed else [])
+        own = [each for each in known if isinstance(each, IPv4Address) and each != address]
+        nearest = min(own, key=lambda each: int(each) ^ int(address), default=None)
+        return frames.question(address, vlan_vid, None if nearest is None else (asker.key.mac, nearest))
