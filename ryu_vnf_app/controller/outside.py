@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Callable, NamedTuple, Protocol, TypeVar, Union
 
+from ryu_vnf_app.steering.installed import Write
 from ryu_vnf_app.steering.rules import CONTROLLER, Actions, Entry, Key
-from ryu_vnf_app.steering.updates import Write
 
 T = TypeVar("T")
 RuleCount = tuple[Key, int, int]  # a rule, and the packets and bytes that it has taken
@@ -56,3 +56,13 @@ class Wire(Protocol):
 class Background(Protocol):
     def __call__(self, work: Callable[[], T], done: Callable[[Union[T, Exception]], None]) -> None:
         """Runs blocking work elsewhere, and later hands `done` its result or its exception."""
+
+
+class Blocking(Protocol):
+    def __call__(self, work: Callable[[], T]) -> T:
+        """Runs work that would stop the loop, one piece after another. Only the caller waits for it."""
+
+
+def in_place(work: Callable[[], T]) -> T:
+    """The `Blocking` of a program that has no loop to keep going."""
+    return work()

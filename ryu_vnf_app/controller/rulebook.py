@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Mapping
 from ipaddress import IPv4Address
 from typing import Literal
 
-from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.model.config import Config, Policy
 from ryu_vnf_app.model.config.programs import Firewall, Nat
 from ryu_vnf_app.model.config.translation import address_slots
 from ryu_vnf_app.network.topology import Topology
 from ryu_vnf_app.steering.classifier import Classifier, shares_a_rank
-from ryu_vnf_app.steering.terms import Term
 from ryu_vnf_app.vnf.driver import translated_mac
 
 
@@ -51,25 +48,6 @@ class Rulebook:
         if policy.match.src_port or policy.match.dst_port:
             return not self.stateful.isdisjoint(policy.chain)
         return not shares_a_rank(policy, self.config)
-
-    def terms_by_direction(self, flow: Flow) -> dict[tuple[bool, bool], list[Term]]:
-        """The terms that a policy's flow has rules for, by whether they are opposite and whether replies."""
-        assert flow.key.policy is not None
-        routed, found = flow.key.routed, defaultdict[tuple[bool, bool], list[Term]](list)
-        for term in self.classifier.terms_of(flow.key.policy, flow.key.eth_type):
-            if term.fragment and not flow.fragments:
-                continue
-            if not term.both_ways:
-                found[False, term.reply].append(term)
-                if flow.two_way and flow.key.policy in self.joined:
-                    found[True, term.reply].append(term)
-            elif flow.two_way:
-                found[False, False].append(term)
-                found[True, False].append(term)
-            elif routed is not None and int(routed[0]) < int(routed[1]):  # the lower address is the client
-                found[False, False].append(term)
-                found[False, True].append(term)
-        return found
 
     def split_method(self, policy: Policy, topology: Topology) -> Literal["ports", "hash"] | None:
         """How the switches can spread a flow. A hash may differ between two directions, or two packets."""

@@ -1,4 +1,7 @@
-"""What the parts of the controller share: the configuration, and all that has been learned."""
+"""What every stage may read: the time, the configuration, and all that has been learned.
+
+Each field has one stage that writes it; tests/test_layers.py holds the table.
+"""
 
 from __future__ import annotations
 
@@ -10,26 +13,33 @@ from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.pace import Pace
 from ryu_vnf_app.controller.rulebook import Rulebook
 from ryu_vnf_app.controller.traffic.flows import Flows
-from ryu_vnf_app.model.config import Appliance, Config, Policy
+from ryu_vnf_app.model import SiteTerms
+from ryu_vnf_app.model.config import Appliance, Config, FunctionConfig, Policy
+from ryu_vnf_app.model.config.values import parse_switch
 from ryu_vnf_app.model.wiring import LOCAL_PORT, VLAN_PRESENT, Endpoint, switch_id
 from ryu_vnf_app.network.frames import CONTROLLER_MAC
 from ryu_vnf_app.network.hosts import Host, Hosts
 from ryu_vnf_app.network.probes import Liveness
-from ryu_vnf_app.network.switches import Port
+from ryu_vnf_app.network.switches import Port, Switch
 from ryu_vnf_app.network.topology import Topology
 
-Phase = Literal["starting", "wiring", "running", "stopping"]  # wiring: started, but its ports are not up yet
+# Waiting for an earlier controller's switches; following its rules; removing its dead ends; at work.
+Phase = Literal["listening", "adopting", "closing", "running"]
+# Wiring: it has started, but its ports are not up yet.
+InstancePhase = Literal["starting", "wiring", "running", "stopping"]
 
 
 @dataclass(eq=False)
 class LiveInstance:
+    """An appliance, or an instance that a site's driver runs."""
+
     id: str
     function: str
     dpid: Optional[int]
     appliance: Optional[Appliance] = None
     port_names: tuple[Union[int, str], ...] = ()
     ports: tuple[int, ...] = ()  # empty until all of them are known
-    phase: Phase = "running"
+    phase: InstancePhase = "running"
     since: float = 0  # in this phase
     fault: Optional[str] = None
     retired: Optional[str] = None  # why it will never get a flow again
@@ -45,6 +55,11 @@ class LiveInstance:
         return self.phase == "running" and self.fault is None
 
 
+def terms_at(function: FunctionConfig, switch: Switch) -> SiteTerms:
+    found = (terms for name, terms in function.at.items() if switch.is_called(parse_switch(name)))
+    return next(found, SiteTerms())
+
+
 class World:
     def __init__(self, book: Rulebook, now: float, pace: Pace) -> None:
         self.pace = pace
@@ -57,9 +72,12 @@ class World:
         self.journal = Journal()
         self.typical_mbps: dict[str, float] = {}  # of the flows of each policy
         self.switch_macs: set[int] = set()
-        self.shaken = True  # something about switches, links or instances has changed
-        self.adoption_begun = False
-        self.ready = False  # what an earlier controller left has been adopted
+        self.unjudged = True  # the inventory has had an event since it was refreshed
+        self.phase: Phase = "listening"
+
+    @property
+    def ready(self) -> bool:
+        return self.phase == "running"
 
     @property
     def config(self) -> Config:
@@ -92,6 +110,12 @@ class World:
 
     def port_name(self, end: Endpoint) -> str:
         return f"{self.switch_name(end.dpid)}:{'LOCAL' if end.port == LOCAL_PORT else end.port}"
+
+    def capacity_mbps(self, instance: LiveInstance) -> float | None:
+        function = self.config.functions.get(instance.function)
+        switch = None if instance.dpid is None else self.topology.switches.get(instance.dpid)
+        own = None if function is None or switch is None else terms_at(function, switch).capacity_mbps
+        return function.capacity_mbps if own is None and function is not None else own
 
     def translated_address(self, instance: LiveInstance, policy: Policy) -> IPv4Address | None:
         """What a NAT makes the source address of a policy's requests."""

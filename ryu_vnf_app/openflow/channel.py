@@ -19,8 +19,8 @@ from ryu_vnf_app.network.switches import PortDescription
 from ryu_vnf_app.openflow.framework import hub
 from ryu_vnf_app.openflow.neighbours import show_to_topology
 from ryu_vnf_app.openflow.session import BARRIER_REPLY, HEADER, Session
+from ryu_vnf_app.steering.installed import Write
 from ryu_vnf_app.steering.rules import CONTROLLER, Actions
-from ryu_vnf_app.steering.updates import Write
 
 log = logging.getLogger("ryu_vnf_app")
 T = TypeVar("T")
@@ -137,7 +137,7 @@ class Channel:
             except (struct.error, ValueError, IndexError):
                 log.exception("a switch is disconnected over a message of type %d", kind)
                 tap.hang_up()
-            if kind == BARRIER_REPLY and not self.controller.rollout.busy:
+            if kind == BARRIER_REPLY:
                 self.wake()
         if tap.session is not None and tap.session.outbox:
             self._unsent.add(tap)

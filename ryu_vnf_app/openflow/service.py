@@ -12,10 +12,10 @@ from typing import NoReturn
 
 from ryu_vnf_app.api.server import ApiServer
 from ryu_vnf_app.controller.admin.operations import LiveOperations, with_policies
-from ryu_vnf_app.controller.admin.store import Store
 from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.pace import Pace
 from ryu_vnf_app.controller.planning.worker import PlannerProcess
+from ryu_vnf_app.controller.store import Store
 from ryu_vnf_app.formats import load_config
 from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.errors import InputError, RunError

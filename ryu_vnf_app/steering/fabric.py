@@ -8,13 +8,13 @@ not protected themselves and the inner label only moves forward, so no set of fa
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, Optional, Union
 
 import networkx as nx
 
 from ryu_vnf_app.model.wiring import ETH_MPLS, Abilities, Endpoint
-from ryu_vnf_app.steering.desired import Desired
+from ryu_vnf_app.steering.desired import Desired, Place
 from ryu_vnf_app.steering.labels import Branching, Hop, Label, LabelBook, OutOfLabels
 from ryu_vnf_app.steering.rendered_paths import Segment, Step
 from ryu_vnf_app.steering.rules import (
@@ -61,10 +61,11 @@ Part = Union[Arrival, Crossing, Failover]
 
 
 class _Built:
-    __slots__ = ("dpid", "entry", "needs", "users")
+    __slots__ = ("confirmed_in", "dpid", "entry", "needs", "users")
 
     def __init__(self, dpid: int, entry: Entry | None, needs: tuple[Part, ...]) -> None:
         self.dpid, self.entry, self.needs, self.users = dpid, entry, needs, 1
+        self.confirmed_in = -1  # the era in which it was found installed, with all that it needs
 
 
 def _output(port: int, in_port: int | None) -> Actions:
@@ -79,6 +80,7 @@ class Fabric:
         self._peers: Mapping[Endpoint, Endpoint] = {}
         self._graph: nx.MultiDiGraph[int] = nx.MultiDiGraph()
         self._detours: dict[Endpoint, Optional[Segment]] = {}
+        self._era = 0
 
     def leave(
         self, hop: Hop, in_port: int | None, labelled: bool, may_fail_over: bool = True
@@ -132,7 +134,7 @@ class Fabric:
                 continue
             built = self._built[part] = self._build(part)
             if built.entry is not None:
-                self._desired.hold(built.dpid, built.entry)
+                self._desired.hold(built.dpid, built.entry, part)
             if isinstance(part, Arrival):
                 self._labels.use(part.label, 1)
             else:
@@ -149,22 +151,43 @@ class Fabric:
                 continue
             del self._built[part]
             if built.entry is not None:
-                self._desired.release(built.dpid, built.entry)
+                self._desired.release(built.dpid, built.entry, part)
             if isinstance(part, Arrival):
                 self._labels.use(part.label, -1)
             else:
                 self._on_link[part.link].discard(part)
             pending += built.needs
 
+    def needs_of(self, part: Part) -> tuple[Part, ...]:
+        return self._built[part].needs
+
+    def unconfirmed(self, parts: Iterable[Part], is_installed: Callable[[int, Entry], bool]) -> list[Place]:
+        """The entries of these parts, and of all that they lead to, that the switches do not hold yet."""
+        pending, seen, missing = list(parts), set(), []
+        while pending:
+            built = self._built[pending.pop()]
+            if built.confirmed_in != self._era and built not in seen:
+                seen.add(built)
+                pending += built.needs
+                if built.entry is not None and not is_installed(built.dpid, built.entry):
+                    missing.append((built.dpid, built.entry.key))
+        for built in () if missing else seen:
+            built.confirmed_in = self._era
+        return missing
+
+    def forget_confirmations(self) -> None:
+        self._era += 1
+
     def _rebuild(self, parts: Iterable[Part]) -> None:
+        self.forget_confirmations()
         for part in list(parts):
             old = self._built.get(part)
             if old is not None:
                 new = self._built[part] = self._build(part)
                 new.users = old.users
                 if new.entry is not None and old.entry is not None:
-                    self._desired.hold(new.dpid, new.entry)
-                    self._desired.release(old.dpid, old.entry)
+                    self._desired.hold(new.dpid, new.entry, part)
+                    self._desired.release(old.dpid, old.entry, part)
                 self.hold(new.needs)
                 self.release(old.needs)
 

@@ -73,6 +73,7 @@ class ClassifierRule(NamedTuple):
     vlan_vid: int
     eth_type: int
     tree: Tree = ()  # instead of choices
+    segment: int = 0  # how many come before the one that it begins
 
 
 RenderedPath = tuple[ClassifierRule, ...]
@@ -149,9 +150,10 @@ def ingress_meaning(policy: str | None, routed: bool = False) -> int:
 
 def _ways(
     direction: Direction, paths: Sequence[Path]
-) -> Iterator[tuple[Endpoint, int | None, dict[int, _Way]]]:
-    """Each port where a segment starts, the position of the instance before it, and how each path goes on."""
+) -> Iterator[tuple[Endpoint, int | None, int, dict[int, _Way]]]:
+    """Each segment's first port, the position of the instance before it, its number, and the ways on."""
     positions: dict[Endpoint, int | None] = {}
+    indices: dict[Endpoint, int] = {}
     ways: dict[Endpoint, dict[int, _Way]] = {}
     for number, path in enumerate(paths):
         segments = list(_segments(path))
@@ -163,8 +165,8 @@ def _ways(
                 first += (("eth_dst", direction.to_nat),)
             if positions.setdefault(start, position) != position:
                 raise Ambiguous("one instance serves two positions of the chain")
-            ways.setdefault(start, {})[number] = first, segment
-    return ((start, positions[start], by_path) for start, by_path in ways.items())
+            ways.setdefault(start, {})[number], indices[start] = (first, segment), index
+    return ((start, positions[start], indices[start], by_path) for start, by_path in ways.items())
 
 
 def _classifier_rule(
@@ -227,8 +229,8 @@ def render(
     for direction in directions:
         own = opposite if direction.opposite else paths
         own = [path.backwards() for path in own] if direction.reply else own
-        for start, position, by_path in _ways(direction, own):
-            rule = _classifier_rule(direction, start, position, vlan_vid, eth_type)
+        for start, position, index, by_path in _ways(direction, own):
+            rule = _classifier_rule(direction, start, position, vlan_vid, eth_type)._replace(segment=index)
             rules += _split_by_class(rule, by_path, split) if split else [_split_by_hash(rule, by_path, own)]
     return tuple(rules)
 

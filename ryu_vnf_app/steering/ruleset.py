@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
-from typing import NamedTuple
 
 from ryu_vnf_app.model.config import Labels
-from ryu_vnf_app.model.wiring import Abilities, switch_id
+from ryu_vnf_app.model.wiring import Abilities, Endpoint, switch_id
 from ryu_vnf_app.steering.desired import Desired
-from ryu_vnf_app.steering.fabric import Fabric, Part
+from ryu_vnf_app.steering.fabric import Fabric
 from ryu_vnf_app.steering.labels import LabelBook
 from ryu_vnf_app.steering.punt_rules import is_policy_punt
 from ryu_vnf_app.steering.rendered_paths import ClassifierRule, RenderedPath
@@ -27,7 +26,7 @@ from ryu_vnf_app.steering.rules import (
     kind_of,
 )
 from ryu_vnf_app.steering.terms import without_port_masks
-from ryu_vnf_app.steering.updates import Updates
+from ryu_vnf_app.steering.updates import Compiled, Updates
 
 
 class MustWait(Exception):
@@ -47,12 +46,6 @@ class TableFull(Exception):
         self.dpid = dpid
 
 
-class Compiled(NamedTuple):
-    rendered: RenderedPath
-    entries: list[tuple[int, Entry]]
-    parts: list[Part]
-
-
 _NOTHING = Compiled((), [], [])
 
 
@@ -65,19 +58,25 @@ class Ruleset:
     def __init__(self, labels: Labels) -> None:
         self.desired = Desired()
         self.labels = LabelBook(labels)
-        self.updates = Updates(self.desired)
         self.abilities: dict[int, Abilities] = {}
         self.fabric = Fabric(self.desired, self.labels, self.abilities)
         self.rendered_paths: dict[Hashable, Compiled] = {}
+        self.updates = Updates(self.desired, self.fabric, self.rendered_paths)
         # While rules or packets of earlier policies may be about, any reclassifier rule can be a rival.
         self.policies_changing = True
         self._punt_rules: dict[int, set[Entry]] = {}
         self._old_punt_rules: list[tuple[int, Entry]] = []
 
-    def set_abilities(self, abilities: Mapping[int, Abilities]) -> bool:
-        """Returns whether rendered paths that are already set would now come out differently."""
+    def restyle(
+        self, labels: Labels, abilities: Mapping[int, Abilities], peers: Mapping[Endpoint, Endpoint]
+    ) -> bool:
+        """Takes the network as it is now. Returns whether paths that are set would come out differently."""
         changed = any(_style(abilities.get(dpid, old)) != _style(old) for dpid, old in self.abilities.items())
         self.abilities.update(abilities)
+        if labels != self.labels.settings:
+            self.labels.reconfigure(labels)
+            changed = True
+        self.fabric.set_links(peers)
         if changed:
             self.fabric.rebuild_all()
         return changed
@@ -112,36 +111,31 @@ class Ruleset:
         counts = self.desired.rule_counts
         limits = {dpid: self.abilities[dpid].max_rules for dpid in switches_of(rendered)}
         before = {dpid: counts[dpid] for dpid in limits}
-        self._swap(old, new)
+        self._swap(name, old, new)
         for dpid, limit in limits.items():
             if limit is not None and counts[dpid] > max(limit, before[dpid]):
-                self._swap(new, old)
+                self._swap(name, new, old)
                 raise TableFull(dpid)
-        self.restore(name, new, swap=False)
-
-    def restore(self, name: Hashable, compiled: Compiled | None, swap: bool = True) -> None:
-        """Puts back a rendered path that was replaced in the update that has just been given up."""
-        if swap:
-            self._swap(self.rendered_paths.get(name, _NOTHING), compiled or _NOTHING)
-        if compiled is not None and compiled.rendered:
-            self.rendered_paths[name] = compiled
+        if rendered:
+            self.rendered_paths[name] = new
         else:
             self.rendered_paths.pop(name, None)
+        self.updates.track(name)
 
-    def _swap(self, old: Compiled, new: Compiled) -> None:
+    def _swap(self, name: Hashable, old: Compiled, new: Compiled) -> None:
         self.fabric.hold(new.parts)
-        for dpid, entry in new.entries:
-            self.desired.hold(dpid, entry)
-        for dpid, entry in old.entries:
-            self.desired.release(dpid, entry)
+        for dpid, entry, _ in new.entries:
+            self.desired.hold(dpid, entry, name)
+        for dpid, entry, _ in old.entries:
+            self.desired.release(dpid, entry, name)
         self.fabric.release(old.parts)
 
     def _refuse_rivals(self, new: Compiled, old: Compiled) -> None:
         waits = [
-            (dpid, rival) in old.entries
-            for dpid, rule in new.entries
+            any(each[:2] == (dpid, rival) for each in old.entries)
+            for dpid, rule, _ in new.entries
             if isinstance(rule, Rule) and rule.kind == Kind.RECLASSIFIER
-            for rival in self.updates.reclassifiers.rivals(dpid, rule)
+            for rival in self.updates.installed.reclassifiers.rivals(dpid, rule)
             # Under one set of policies, priorities tell the packets apart just as at the edge.
             if self.policies_changing or rival.priority == rule.priority
         ]
@@ -151,8 +145,8 @@ class Ruleset:
         if self.policies_changing and any(
             rule.kind == Kind.RECLASSIFIER
             and rule.cookie & COUNTED
-            and not self.updates.reclassifiers.holds(dpid, rule)
-            for dpid, rule in new.entries
+            and not self.updates.installed.reclassifiers.holds(dpid, rule)
+            for dpid, rule, _ in new.entries
             if isinstance(rule, Rule)
         ):
             raise MustWait(for_own_rules=False)
@@ -164,7 +158,9 @@ class Ruleset:
             masks = self.abilities[rule.dpid].port_masks
             for priority, match in rule.matches:
                 for each in [match] if masks else without_port_masks(match):
-                    compiled.entries.append((rule.dpid, Rule(priority, each, actions, rule.cookie)))
+                    compiled.entries.append(
+                        (rule.dpid, Rule(priority, each, actions, rule.cookie), rule.segment)
+                    )
         return compiled
 
     def _actions(self, rule: ClassifierRule, compiled: Compiled) -> Actions:
@@ -189,7 +185,7 @@ class Ruleset:
         tables = (self.desired.tables[rule.dpid], self.updates.installed.get(rule.dpid, {}))
         while any(table.get(group.key, group) != group for table in tables):
             group = group._replace(id=SELECT_IDS | (group.id + 1) & 0xFFFFFF)
-        compiled.entries.append((rule.dpid, group))
+        compiled.entries.append((rule.dpid, group, rule.segment))
         return (("group", group.id),)
 
 

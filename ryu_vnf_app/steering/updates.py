@@ -1,35 +1,44 @@
-"""From the entries that the switches hold and those that they should hold, to a safe order of changes.
+"""From the entries that the switches hold and those that they should hold, to a safe order of writes.
 
-An update is a list of phases. The switches confirm one phase before the next is sent; within a phase
-the changes may take effect in any order, or only in part.
+An entry that takes live packets is written only when the switches have confirmed all that it sends them to.
+Nothing else orders two writes, so a switch that hangs delays only the paths that need it.
 
-1. Punt rules are added, and classifier rules that are no longer desired are closed.
-2. Groups, label rules and the reclassifier rules are added. No packet reaches them yet.
-3. Label rules and groups are replaced. One that an earlier controller left may lead anywhere until then.
-4. Classifier rules are replaced, and those at the edge are opened.
+1. At once: punt rules, and the removal of rules that let in packets which no path takes any more. A switch
+   gets nothing else until it has confirmed its punt rules.
+2. At once: new groups, label rules and reclassifier rules. No packet reaches them yet.
+3. A label rule or group that is there is replaced when all that it will lead to is confirmed. One that an
+   earlier controller left may lead anywhere until then.
+4. When all of that is confirmed for a path, its other rules are written, from its last segment to its first.
 
 The rules of a split count as being at the edge wherever they stand: they take packets from the rule below
-them for as long as they are there.
-
-What is no longer desired goes in a later update, once the packets in flight have left it.
+them for as long as they are there. `removals` says when the rest of an old path goes.
 """
 
 from __future__ import annotations
 
-import itertools
+import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import NamedTuple
 
 from ryu_vnf_app.steering.desired import Desired, Place
-from ryu_vnf_app.steering.reclassifiers import Reclassifiers
-from ryu_vnf_app.steering.rules import COUNTED, SPLIT, Entry, Key, Kind, Meter, Rule
+from ryu_vnf_app.steering.fabric import Arrival, Fabric, Failover, Part
+from ryu_vnf_app.steering.installed import Installed, Write
+from ryu_vnf_app.steering.removals import Batch, Removals
+from ryu_vnf_app.steering.rendered_paths import RenderedPath
+from ryu_vnf_app.steering.rules import COUNTED, MEANING, SPLIT, Entry, Key, Kind, Meter, Rule
 
-_MOST_REMOVALS = 2000  # in one update, which keeps each short
+
+class Compiled(NamedTuple):
+    """A rendered path as entries. Its label rules and failover groups are parts of the shared fabric."""
+
+    rendered: RenderedPath
+    entries: list[tuple[int, Entry, int]]  # each after its switch, and before the number of its segment
+    parts: list[Part]
 
 
 def _is_at_the_edge(entry: Entry) -> bool:
-    """Whether packets reach it without any other rule of its rendered path sending them there."""
+    """Whether packets reach it without any other rule of its path sending them there."""
     return isinstance(entry, Rule) and (
         entry.kind in (Kind.CLASSIFIER, Kind.RESOLVE) or bool(entry.cookie & SPLIT)
     )
@@ -41,90 +50,71 @@ def _is_always_fed(entry: Entry) -> bool:
     return at_a_nat or _is_at_the_edge(entry)
 
 
-@dataclass
-class Write:
-    """The changes of one phase to one switch."""
-
-    remove: list[Entry] = field(default_factory=list)
-    add: list[Entry] = field(default_factory=list)
-    replace: list[Entry] = field(default_factory=list)
+def _punts(entry: Entry) -> bool:
+    return entry.kind == Kind.PUNT if isinstance(entry, Rule) else isinstance(entry, Meter)
 
 
-Phase = dict[int, Write]
+def _goes_at_once(want: Entry, have: Entry | None) -> bool:
+    """Of an entry of a path. A select group is named after its buckets, so it never leads anywhere new."""
+    return not isinstance(want, Rule) or want.kind == Kind.PUNT or not (have or _is_at_the_edge(want))
 
 
 class Updates:
-    def __init__(self, desired: Desired) -> None:
-        self._desired = desired
-        self.installed: dict[int, dict[Key, Entry]] = {}
-        self.removing = False  # off while the rendered paths of an earlier controller are being adopted
+    """Call `advance`, send what `take_writes` gives, and hand each answer to `on_answer`."""
+
+    def __init__(self, desired: Desired, fabric: Fabric, paths: Mapping[Hashable, Compiled]) -> None:
+        self._desired, self._fabric, self._paths = desired, fabric, paths
+        self.installed = Installed(desired)
+        self._removals = Removals(self.installed)
+        self.removing = False  # off while the paths of an earlier controller are being adopted
+        self._differing: dict[Place, Batch] = {}  # each with the batch since which it has
+        self._punts_due: dict[int, set[Key]] = defaultdict(set)
+        self._cleared: dict[int, dict[Key, Entry | None]] = defaultdict(dict)  # may be sent; None: remove it
+        self._unanswered: dict[int, set[Key]] = {}
+        self._paths_due: dict[Hashable, None] = {}
+        self._paths_waiting: dict[Place, set[Hashable]] = defaultdict(set)
+        self._replacements_waiting: dict[Place, set[Place]] = defaultdict(set)
         self._barred: set[int] = set()
-        self._pending: set[Place] = set()
-        self._leaving: set[Place] = (
-            set()
-        )  # undesired, but packets may be sent to it until this update is done
-        # For each: a time before it was released, and the time since when no packet has been sent to it.
-        self._stale: dict[Place, tuple[float, float]] = {}
-        self._committed_at = self._swept_at = float("-inf")
-        self.reclassifiers = Reclassifiers()
-        # Rules that a switch has lost. Packets are still sent to them, so they stay rivals until they are
-        # put back or have been undesired for long enough. With each: since when.
-        self._vanished: dict[Place, tuple[Rule, float | None]] = {}
         self._condemned: set[Place] = set()
-        self._written_since: dict[int, set[Key]] = {}  # for each switch that is being observed
-        self._rewritten: dict[int, set[Key]] = {}
+        self._surprises = 0
+        self._swept_at = -math.inf
 
-    def take_rewritten(self, dpid: int) -> set[Key]:
-        """The entries that were replaced or removed since the last call: their counters mix two meanings."""
-        keys, self._rewritten[dpid] = self._rewritten.get(dpid, set()), set()
-        return keys
+    @property
+    def confirmed(self) -> bool:
+        """Whether the switches hold all that is desired."""
+        return not (self._differing or self._paths_due or self._desired.touched)
 
-    def observe(self, dpid: int, entries: Iterable[Entry], differences: list[Entry]) -> Iterator[None]:
-        """Takes what a switch holds at this moment, and adds to `differences` where that is news.
+    @property
+    def settled(self) -> bool:
+        """Whether they also hold nothing else."""
+        return self.confirmed and self._removals.settled
 
-        It works in steps, since a table can be large. Changes that are confirmed meanwhile are newer.
-        """
-        newer = self._written_since[dpid] = set[Key]()
+    @property
+    def has_news(self) -> bool:
+        """Whether `advance` has something to look at."""
+        return bool(self._paths_due or self._desired.touched)
 
-        def steps() -> Iterator[None]:
-            known, seen, strange, missing = self.installed.get(dpid, {}), set(), [], []
-            for entry in entries:
-                seen.add(entry.key)
-                if known.get(entry.key) != entry:
-                    strange.append(entry)
-                yield
-            for entry in list(known.values()):
-                if entry.key not in seen:
-                    missing.append(entry)
-                yield
-            del self._written_since[dpid]
-            missing, strange = (
-                [each for each in part if each.key not in newer] for part in (missing, strange)
-            )
-            if dpid not in self.installed:
-                self.installed[dpid] = {}
-                self._desired.touched.update((dpid, key) for key in self._desired.tables[dpid])
-            self._lose(dpid, missing)
-            self.record(dpid, Write(add=strange))
-            differences.extend(missing + strange)
-            self._desired.touched.update((dpid, entry.key) for entry in missing + strange)
+    @property
+    def clean_before(self) -> float:
+        """A time such that whatever was released before it has left the switches."""
+        return self._removals.clean_before
 
-        return steps()
+    def has_punt_rules(self, dpid: int) -> bool:
+        return not self._punts_due[dpid]
 
-    def _lose(self, dpid: int, entries: list[Entry]) -> None:
-        self.record(dpid, Write(remove=entries))
-        for rule in entries:
-            if isinstance(rule, Rule) and rule.kind == Kind.RECLASSIFIER:
-                self.reclassifiers.add(dpid, rule)
-                self._vanished[dpid, rule.key] = rule, None
+    def is_writing(self, dpid: int) -> bool:
+        return dpid in self._unanswered
 
-    def forget(self, dpid: int) -> None:
-        if dpid in self.installed:
-            self._lose(dpid, list(self.installed[dpid].values()))
-            del self.installed[dpid]
+    def track(self, name: Hashable) -> None:
+        """Has `advance` report this path once it is installed."""
+        self._paths_due[name] = None
+
+    def start_removing(self) -> None:
+        self.removing = True
+        self._desired.touched |= self._removals.batch.released
 
     def condemn(self, place: Place) -> None:
-        """This classifier rule is closed in the next update, also while nothing else may be removed."""
+        """This rule is removed at once, also while nothing else may be."""
         self._condemned.add(place)
         self._desired.touched.add(place)
 
@@ -134,129 +124,185 @@ class Updates:
         return bool(self._condemned)
 
     def bar(self, switches: set[int]) -> None:
-        """Nothing is added to these switches, so that they cannot hold up the others by refusing it."""
-        for dpid in self._barred - switches:
-            self._desired.touched.update((dpid, key) for key in self._desired.tables[dpid])
+        """Nothing is added to these switches, which would only refuse it."""
+        for dpid in self._barred ^ switches:
+            self._desired.touch_all(dpid)
         self._barred = switches
 
-    def record(self, dpid: int, write: Write) -> None:
-        """Takes note of changes that a switch has confirmed."""
-        table = self.installed.get(dpid)
-        if table is None:
-            return
-        for entry in (*write.remove, *write.add, *write.replace):
-            if dpid in self._written_since:
-                self._written_since[dpid].add(entry.key)
-            old = table.pop(entry.key, None)
-            if old is not None and dpid in self._rewritten:
-                self._rewritten[dpid].add(entry.key)
-            if isinstance(old, Rule) and old.kind == Kind.RECLASSIFIER:
-                self.reclassifiers.discard(dpid, old)
-        for entry in write.remove:
-            self._stale.pop((dpid, entry.key), None)
-        for entry in (*write.add, *write.replace):
-            table[entry.key] = entry
-            if isinstance(entry, Rule) and entry.kind == Kind.RECLASSIFIER:
-                self.reclassifiers.add(dpid, entry)
-                self._vanished.pop((dpid, entry.key), None)
+    def doubt_unwritten(self) -> None:
+        """When the policies change, the rules yet to be written for the old ones become rivals too."""
+        for dpid, key in (*self._differing, *self._desired.touched):
+            if (want := self._desired.tables[dpid].get(key)) is not None:
+                self.installed.doubt(dpid, want)
 
-    def _let_vanished_go(self, now: float, in_flight_s: float) -> None:
-        if now < self._swept_at + in_flight_s / 4:
-            return
-        self._swept_at = now
-        for (dpid, key), (rule, since) in list(self._vanished.items()):
-            if key in self._desired.tables[dpid] or not self.removing:
-                self._vanished[dpid, key] = rule, None
-            elif since is None:
-                self._vanished[dpid, key] = rule, now
-            elif since < min(now - 2 * in_flight_s, self.clean_before(now)):
-                del self._vanished[dpid, key]
-                self.reclassifiers.discard(dpid, rule)
-
-    def next_update(self, now: float, in_flight_s: float, switch_missing: bool) -> list[Phase] | None:
-        """The phases that are due, or None. Call `commit` once all are confirmed; else call this again."""
-        self._pending |= self._desired.touched
-        self._desired.touched.clear()
-        if self.removing and self._leaving:
-            self._pending |= self._leaving
-        phases: list[Phase] = [defaultdict(Write) for _ in range(4)]
-        for place in self._pending:
-            self._compare(place, phases)
-        if not any(phases):
-            self.commit(now)
-            self._let_vanished_go(now, in_flight_s)
-            # A switch that is out of reach may go on sending labels until the rules that take them are gone.
-            phases = self._removals(now, in_flight_s, in_flight_s * (2 if switch_missing else 1))
-        return [dict(phase) for phase in phases if phase] or None
-
-    def _compare(self, place: Place, phases: list[Phase]) -> None:
-        dpid, key = place
-        self._leaving.discard(place)
-        table = self.installed.get(dpid)
-        if table is None:
-            return
-        want, have = self._desired.tables[dpid].get(key), table.get(key)
-        self._stale.pop(place, None)
-        if want == have:
-            return
-        if want is None:
-            assert have is not None
-            if (self.removing and _is_always_fed(have)) or place in self._condemned:
-                phases[0][dpid].remove.append(have)
-            else:
-                self._leaving.add(place)
-            return
-        if dpid in self._barred:
-            return
-        kind = want.kind if isinstance(want, Rule) else None
-        if kind == Kind.PUNT or isinstance(want, Meter):
-            number = 0
-        elif have is None:
-            number = 3 if _is_at_the_edge(want) else 1
-        else:
-            number = 2 if kind in (Kind.LABEL, None) else 3
-        write = phases[number][dpid]
-        (write.add if have is None else write.replace).append(want)
-
-    def commit(self, now: float) -> None:
-        self._pending.clear()
+    def advance(self, now: float, in_flight_s: float, switch_missing: bool = False) -> list[Hashable]:
+        """Clears for sending whatever has become safe. Returns the paths that are now installed."""
+        if self._surprises != self.installed.surprises:
+            self._surprises = self.installed.surprises
+            self._fabric.forget_confirmations()
+        self._compare_touched()
+        due, self._paths_due = self._paths_due, {}
+        installed = [name for name in due if self._advance_path(name)]
         if self.removing:
-            times = self._committed_at, now
-            self._stale.update((p, times) for p in self._leaving if p[1] in self.installed.get(p[0], ()))
-            self._leaving.clear()
-            self._committed_at = now
+            self._removals.end_batch(now)
+            # A switch that is out of reach may go on sending labels until the rules that take them are gone.
+            for dpid, key in self._removals.due(now, in_flight_s, in_flight_s * (1 + switch_missing)):
+                self._cleared[dpid][key] = None
+            if now >= self._swept_at + in_flight_s / 4:
+                self._swept_at = now
+                self.installed.end_doubts(now, min(now - 2 * in_flight_s, self.clean_before))
+        return installed
 
-    def _removals(self, now: float, label_s: float, rest_s: float) -> list[Phase]:
-        """Rules that carry packets first. Then what those relied on: punt rules, groups and meters."""
-        phases: list[Phase] = [defaultdict(Write) for _ in range(3)]
-        waiting, count = False, itertools.count()
-        for (dpid, key), (_, since) in self._stale.items():
-            entry = self.installed[dpid][key]
-            kind = entry.kind if isinstance(entry, Rule) else None
-            if kind == Kind.PUNT and not waiting:  # it only has to outlast what became stale before it
-                phases[1][dpid].remove.append(entry)
-            elif now - since < label_s:
-                break
-            elif kind == Kind.PUNT or (kind != Kind.LABEL and now - since < rest_s):
-                waiting = True
-            elif kind not in (Kind.LABEL, Kind.RECLASSIFIER):
-                phases[2 if isinstance(entry, Meter) else 1][dpid].remove.append(entry)
+    def _compare_touched(self) -> None:
+        touched, replacements = self._desired.touched, list[tuple[Place, Entry, Part]]()
+        while touched:
+            while touched:
+                self._compare(touched.pop(), replacements)
+            while replacements:  # only now is it known what differs downstream of them
+                place, want, part = replacements.pop()
+                if missing := self._fabric.unconfirmed(self._fabric.needs_of(part), self._is_installed):
+                    self._replacements_waiting[missing[-1]].add(place)
+                else:
+                    self._cleared[place[0]][place[1]] = want
+
+    def _compare(self, place: Place, replacements: list[tuple[Place, Entry, Part]]) -> None:
+        dpid, key = place
+        self._cleared[dpid].pop(key, None)
+        self._punts_due[dpid].discard(key)
+        self._removals.cancel(place)
+        table, want = self.installed.get(dpid), self._desired.tables[dpid].get(key)
+        have = None if table is None else table.get(key)
+        if key in self._unanswered.get(dpid, ()):  # it is compared again after the answer
+            self._differ(place, want)
+        elif table is None or want == have or (want is not None and dpid in self._barred):
+            self._settle(place)
+        elif want is not None:
+            self._differ(place, want)
+            owner = self._desired.owners[dpid][key]
+            if isinstance(owner, (Arrival, Failover)) and have is not None:
+                replacements.append((place, want, owner))
+            elif _goes_at_once(want, have):
+                self._cleared[dpid][key] = want
             else:
-                phases[0][dpid].remove.append(entry)
-                if next(count) == _MOST_REMOVALS:
-                    return phases[:1]
-        return phases
+                self._paths_due[owner] = None
+        elif have is not None and ((self.removing and _is_always_fed(have)) or place in self._condemned):
+            self._differ(place, None)
+            self._cleared[dpid][key] = None
+        else:
+            if (
+                place in self._differing
+            ):  # it was never replaced, so it still leads to what that batch released
+                self._differing[place].lasts_until = self._removals.batch.number
+            self._removals.release(place)
+            self._settle(place)
 
-    def holds_paths(self, dpid: int) -> bool:
-        entries = self.installed.get(dpid, {}).values()
-        return any(isinstance(entry, Rule) and entry.kind != Kind.PUNT for entry in entries)
+    def _differ(self, place: Place, want: Entry | None) -> None:
+        if place not in self._differing:
+            batch = self._differing[place] = self._removals.batch
+            batch.unconfirmed += 1
+        if want is not None and _punts(want):
+            self._punts_due[place[0]].add(place[1])
 
-    def clean_before(self, now: float) -> float:
-        """A time such that whatever was released before it has left the switches."""
-        if self._pending or self._leaving or self._desired.touched or not self.removing:
-            return float("-inf")
-        return next(iter(self._stale.values()), (now, now))[0]
+    def _settle(self, place: Place) -> None:
+        batch = self._differing.pop(place, None)
+        if batch is not None:
+            batch.unconfirmed -= 1
+        if place in self._paths_waiting:
+            self._paths_due.update(dict.fromkeys(self._paths_waiting.pop(place)))
+        if place in self._replacements_waiting:
+            self._desired.touched |= self._replacements_waiting.pop(place)
 
-    @property
-    def settled(self) -> bool:
-        return not (self._pending or self._leaving or self._stale or self._desired.touched)
+    def _is_installed(self, dpid: int, entry: Entry) -> bool:
+        key = entry.key
+        return (dpid, key) not in self._differing and self.installed.get(dpid, {}).get(key) == entry
+
+    def _serves(self, dpid: int, entry: Entry, segment: int) -> bool:
+        """Another path may hold the same key. Its rule will do if it is for the same point of a chain."""
+        want = self._desired.tables[dpid][entry.key]
+        if (
+            segment
+            and isinstance(entry, Rule)
+            and isinstance(want, Rule)
+            and (want.cookie ^ entry.cookie) & MEANING
+        ):
+            return False
+        return self._is_installed(dpid, want)
+
+    def _advance_path(self, name: Hashable) -> bool:
+        """Returns whether it is installed. Else it is looked at again when a place that it lacks settles."""
+        path = self._paths.get(name)
+        if path is None:
+            return True
+        awaited = next(self._lacks_first(path), None)
+        if awaited is None:
+            unwritten = [each for each in path.entries if not self._serves(*each)]
+            if not unwritten:
+                return True
+            last = max(segment for _, _, segment in unwritten)
+            for dpid, entry, _ in (each for each in unwritten if each[2] == last):
+                awaited = dpid, key = dpid, entry.key
+                may_go = awaited in self._differing and key not in self._unanswered.get(dpid, ())
+                if may_go and self._desired.tables[dpid][key] == entry:
+                    self._cleared[dpid][key] = entry
+        assert awaited is not None
+        self._paths_waiting[awaited].add(name)
+        return False
+
+    def _lacks_first(self, path: Compiled) -> Iterator[Place]:
+        """The places that must be confirmed before any rule sends live packets along a path."""
+        for dpid, entry, segment in path.entries:
+            yield from ((dpid, key) for key in self._punts_due[dpid])
+            have = self.installed.get(dpid, {}).get(entry.key)
+            if have is not entry and _goes_at_once(entry, have) and not self._serves(dpid, entry, segment):
+                yield dpid, entry.key
+        yield from self._fabric.unconfirmed(path.parts, self._is_installed)
+
+    def lacks_any(self, name: Hashable, places: set[Place]) -> bool:
+        """Whether a path cannot be installed without one of these."""
+        path = self._paths.get(name)
+        own = () if path is None else ((dpid, entry.key) for dpid, entry, _ in path.entries)
+        return path is not None and not (
+            places.isdisjoint(own) and places.isdisjoint(self._lacks_first(path))
+        )
+
+    def take_writes(self, is_connected: Callable[[int], bool]) -> dict[int, Write]:
+        """At most one for each switch, and none for a switch that has yet to answer its last."""
+        writes = {}
+        for dpid, cleared in self._cleared.items():
+            if cleared and dpid not in self._unanswered and is_connected(dpid):
+                write = self._write_for(dpid, cleared)
+                if entries := write.entries:
+                    writes[dpid], self._unanswered[dpid] = write, {entry.key for entry in entries}
+        return writes
+
+    def _write_for(self, dpid: int, cleared: dict[Key, Entry | None]) -> Write:
+        write, table, punts = Write(), self.installed[dpid], self._punts_due[dpid]
+        for key, want in list(cleared.items()):
+            if want is None:
+                write.remove.append(table[key])
+            elif punts and key not in punts:
+                continue
+            elif key in table:
+                write.replace.append(want)
+            else:
+                write.add.append(want)
+                self.installed.doubt(dpid, want)
+            del cleared[key]
+        return write
+
+    def on_answer(self, dpid: int, done: Write) -> None:
+        """`done` is the part of the switch's write that took effect. The rest is compared again."""
+        self.installed.record(dpid, done)
+        table, desired, touched = self.installed.get(dpid), self._desired.tables[dpid], self._desired.touched
+        for key in self._unanswered.pop(dpid, ()):
+            want = desired.get(key)
+            if want is not None and table is not None and table.get(key) is want:
+                self._punts_due[dpid].discard(key)
+                self._settle((dpid, key))
+            else:
+                touched.add((dpid, key))
+
+    def forget(self, dpid: int) -> None:
+        """For a switch that is given up."""
+        self.installed.forget(dpid)
+        self.on_answer(dpid, Write())

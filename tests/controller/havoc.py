@@ -4,7 +4,7 @@ import networkx as nx
 
 from ryu_vnf_app.controller.planning.jobs import Answer
 from ryu_vnf_app.controller.planning.snapshot import dpid_of
-from ryu_vnf_app.controller.traffic.flows import LiveRoute, LiveStop
+from ryu_vnf_app.controller.routes import LiveRoute, LiveStop
 from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.steering.rules import Group

@@ -10,11 +10,11 @@ from ipaddress import IPv4Address
 from itertools import count
 
 from ryu_vnf_app.controller.admin.operations import LiveOperations, with_policies
-from ryu_vnf_app.controller.admin.store import Store
 from ryu_vnf_app.controller.loop import TICK_S, Controller
 from ryu_vnf_app.controller.outside import Refusal
 from ryu_vnf_app.controller.pace import Pace
 from ryu_vnf_app.controller.planning.jobs import run_job
+from ryu_vnf_app.controller.store import Store
 from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.wiring import ETH_PROBE, Endpoint
 from ryu_vnf_app.network.hosts import HostKey

@@ -116,7 +116,7 @@ def check_nothing_leaks(net):
         assert switch.entries == net.controller.rules.desired.tables[switch.dpid]
         assert all(isinstance(entry, Rule) and entry.kind == Kind.PUNT for entry in switch.entries.values())
     assert [each.flow_count for each in world.instances.values()] == [0] * 2 * len(FUNCTIONS)
-    assert not (net.controller.paths.counted or net.controller.planning.running.fitter.routes)
+    assert not (net.controller.paths.desired.counted or net.controller.planning.running.fitter.routes)
 
 
 def run_seed(havoc):

@@ -3,7 +3,7 @@
 import pytest
 
 from ryu_vnf_app.controller.planning.jobs import Answer
-from ryu_vnf_app.controller.traffic.flows import LiveRoute, LiveStop
+from ryu_vnf_app.controller.routes import LiveRoute, LiveStop
 from ryu_vnf_app.model.wiring import ETH_PROBE, Abilities
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.steering.rules import Kind

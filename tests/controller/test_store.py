@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from ryu_vnf_app.controller.admin.store import Store
+from ryu_vnf_app.controller.store import Store
 from ryu_vnf_app.model.errors import RunError
 
 

@@ -16,9 +16,8 @@ from ryu_vnf_app.steering.classifier import Classifier
 from ryu_vnf_app.steering.punt_rules import policy_punts, punt_entries
 from ryu_vnf_app.steering.rendered_paths import Direction, Path, Visit, render
 from ryu_vnf_app.steering.rules import CONTROLLER, Kind, Rule
-from ryu_vnf_app.steering.ruleset import MustWait, Ruleset
+from ryu_vnf_app.steering.ruleset import MustWait, Ruleset, switches_of
 from ryu_vnf_app.steering.tables import Table
-from ryu_vnf_app.steering.updates import Write
 
 FUNCTIONS = ["a", "b", "c", "tap"]
 FLOWS = [(0, 1, 80), (0, 1, 81), (0, 1, None), (1, 2, 80), (2, 0, None)]  # client, server, port or any other
@@ -44,13 +43,14 @@ class Bench:
             self.behind.update({ends[-1]: (name, ends[0]), ends[0]: (name, ends[-1])})
         self.vlan_vid = rng.choice([0, 0x1000 | 7])
         self.rules = Ruleset(Labels(kind=rng.choice(["vlan", "mpls"])))
-        self.rules.set_abilities({n: Abilities(failover=rng.random() < 0.7, select=True) for n in self.graph})
-        self.rules.fabric.set_links(self.peers)
-        self.rules.updates.removing, self.rules.policies_changing = True, False
+        self.equip({n: Abilities(failover=rng.random() < 0.7, select=True) for n in self.graph})
+        self.rules.updates.start_removing()
+        self.rules.policies_changing = False
+        self.unanswered, self.hung, self.installed = {}, set(), set()
         self.entries = {switch: {} for switch in self.graph}
         self.tables = {switch: Table([]) for switch in self.graph}
         for switch in self.graph:
-            list(self.rules.updates.observe(switch, [], []))
+            list(self.rules.updates.installed.observe(switch, [], []))
         self.now, self.resting, self.lossless, self.deliveries = 0, set(), False, 0
         self.shares = [[1], [1], [0.3, 0.7]]
         self.chains = {flow: [self.random_chain()] for flow in FLOWS}  # each chain that a packet may have
@@ -64,6 +64,9 @@ class Bench:
         policy_matches = policy_punts(self.classifier.terms, list)
         for switch in self.graph:
             self.rules.set_punt_rules(switch, punt_entries(Abilities(), policy_matches, [], {}, 1))
+
+    def equip(self, abilities):
+        self.rules.restyle(self.rules.labels.settings, abilities, self.peers)
 
     def port(self, switch):
         self.last_port[switch] += 1
@@ -161,29 +164,36 @@ class Bench:
             self.resting |= found
             moving += found
 
-    def roll_out(self):
+    def roll_out(self, changes=10**9):
+        """Switches take their writes one change at a time, in any order, and at any pace."""
         updates = self.rules.updates
-        while phases := updates.next_update(self.now, IN_FLIGHT_S, False):
-            for phase in phases:
-                changes = [(switch, entry, True) for switch, write in phase.items() for entry in write.remove]
-                changes += [
-                    (s, entry, False) for s, write in phase.items() for entry in write.add + write.replace
-                ]
-                self.rng.shuffle(changes)
-                for switch, entry, remove in sorted(changes, key=lambda change: isinstance(change[1], Rule)):
-                    self.entries[switch].pop(entry.key, None)
-                    self.entries[switch].update({} if remove else {entry.key: entry})
-                    (self.tables[switch].remove if remove else self.tables[switch].put)(entry)
-                    updates.record(switch, Write(remove=[entry]) if remove else Write(add=[entry]))
-                    self.check(switch)
-            updates.commit(self.now)
+        for _ in range(changes):
+            self.installed.update(updates.advance(self.now, IN_FLIGHT_S))
+            for switch, write in updates.take_writes(lambda _: True).items():
+                queue = [(entry, entry in write.remove) for entry in write.entries]
+                self.rng.shuffle(queue)
+                queue.sort(key=lambda change: isinstance(change[0], Rule) and not change[1])
+                self.unanswered[switch] = write, queue
+            working = sorted(self.unanswered.keys() - self.hung)
+            if not working:
+                return
+            switch = self.rng.choice([working[0], *working])
+            write, queue = self.unanswered[switch]
+            entry, remove = queue.pop(0)
+            self.entries[switch].pop(entry.key, None)
+            self.entries[switch].update({} if remove else {entry.key: entry})
+            (self.tables[switch].remove if remove else self.tables[switch].put)(entry)
+            self.check(switch)
+            if not queue:
+                del self.unanswered[switch]
+                updates.on_answer(switch, write)
 
     def let_packets_finish(self):
         self.now += IN_FLIGHT_S
         self.rules.labels.now, self.resting = self.now, set()
         self.check()
         self.roll_out()
-        self.rules.labels.collect(self.rules.updates.clean_before(self.now))
+        self.rules.labels.collect(self.rules.updates.clean_before)
 
     def move_to_a_new_plan(self):
         waiting = {flow: self.random_rendered_path(flow) for flow in FLOWS}
@@ -210,6 +220,38 @@ def test_a_move_keeps_the_chain_and_loses_nothing(seed):
     for _ in range(3):
         bench.move_to_a_new_plan()
     assert bench.deliveries > 100
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_moves_that_overtake_each_other_past_a_hung_switch_lose_nothing(seed):
+    bench = Bench(seed)
+    bench.shares = [[1]]
+    bench.move_to_a_new_plan()
+    bench.lossless = True
+    for _ in range(6):
+        bench.hung = {bench.rng.choice(list(bench.graph))}
+        for flow in bench.rng.sample(FLOWS, 3):
+            bench.rules.set_path(flow, bench.random_rendered_path(flow))
+            bench.roll_out(bench.rng.choice([3, 30, 300]))
+        bench.let_packets_finish()
+        bench.let_packets_finish()
+    bench.hung = set()
+    for _ in range(3):
+        bench.let_packets_finish()
+    assert bench.rules.updates.settled and bench.entries == bench.rules.desired.tables
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_hung_switch_delays_only_the_paths_that_cross_it(seed):
+    bench = Bench(seed)
+    bench.equip(dict.fromkeys(bench.graph, Abilities(select=True)))  # a detour would be needed too
+    bench.roll_out()
+    paths = {flow: bench.random_rendered_path(flow) for flow in FLOWS}
+    bench.hung = {min(bench.graph, key=lambda n: sum(n in switches_of(each) for each in paths.values()) or 9)}
+    for flow, rendered in paths.items():
+        bench.rules.set_path(flow, rendered)
+    bench.roll_out()
+    assert bench.installed == {flow for flow in FLOWS if not bench.hung & switches_of(paths[flow])}
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -243,7 +285,7 @@ def test_nothing_is_left_when_the_paths_are_gone(seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_failover_survives_one_cut_and_never_loops(seed):
     bench = Bench(seed)
-    bench.rules.set_abilities(dict.fromkeys(bench.graph, Abilities(failover=True, select=True)))
+    bench.equip(dict.fromkeys(bench.graph, Abilities(failover=True, select=True)))
     bench.shares = [[1]]
     bench.move_to_a_new_plan()
     bridges = {frozenset(edge) for edge in nx.bridges(bench.graph)}

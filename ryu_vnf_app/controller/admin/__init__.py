@@ -1,1 +1,1 @@
-"""What the API asks: views, trace, verify, what-if and the store."""
+"""What the API asks: views, trace, verify and what-if."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Callable, TypeVar
 
 from ryu_vnf_app import __version__
@@ -12,7 +13,8 @@ from ryu_vnf_app.controller.admin import views
 from ryu_vnf_app.controller.admin.inspection import Inspection
 from ryu_vnf_app.controller.admin.what_if import plan_what_if
 from ryu_vnf_app.controller.loop import Controller
-from ryu_vnf_app.controller.planning.stage import Planner
+from ryu_vnf_app.controller.outside import Blocking, in_place
+from ryu_vnf_app.controller.planning.optimising import Planner
 from ryu_vnf_app.controller.planning.worker import PlannerProcess
 from ryu_vnf_app.controller.rulebook import Rulebook
 from ryu_vnf_app.controller.world import LiveInstance
@@ -56,7 +58,9 @@ class LiveOperations:
         read_config: Callable[[], Config],
         pause: Callable[[float], None],
         manager: str,
+        blocking: Blocking = in_place,
     ) -> None:
+        self._blocking, self._changing = blocking, False
         self._controller, self._world, self._store = controller, controller.world, controller.store
         self._first = self._file = config
         self._read_config, self._pause, self._manager = read_config, pause, manager
@@ -70,9 +74,20 @@ class LiveOperations:
                 self._pause(0)
             yield item
 
+    @contextmanager
+    def _one_change_at_a_time(self) -> Iterator[None]:
+        """A change waits for the classifier and the disk. Another must not start from what it replaces."""
+        while self._changing:
+            self._pause(0.01)
+        self._changing = True
+        try:
+            yield
+        finally:
+            self._changing = False
+
     def summary(self) -> status.Summary:
         controller, world = self._controller, self._world
-        answer, cost = controller.planning.answer, controller.planning.cost
+        answer, cost = controller.optimising.answer, controller.planning.cost
         bound = None if answer is None or cost is None or answer.lower_bound is None else answer.lower_bound
         return status.Summary(
             version=__version__,
@@ -146,7 +161,7 @@ class LiveOperations:
         return [event for event in self._world.journal.events if event.number > after]
 
     def history(self) -> list[status.PlanSample]:
-        return list(self._controller.planning.history)
+        return list(self._controller.optimising.history)
 
     def problem(self) -> Problem:
         return self._controller.planning.running.fitter.problem
@@ -170,68 +185,75 @@ class LiveOperations:
             )
 
     def _book(self, config: Config, added: Sequence[Policy]) -> Rulebook:
-        return Rulebook(with_policies(config, added), self._world.book.classifier.levels)
+        levels = self._world.book.classifier.levels
+        return self._blocking(lambda: Rulebook(with_policies(config, added), levels))
 
     def _set_policies(self, policies: list[Policy], what: str) -> None:
         book = self._book(self._file, policies)
-        self._store.update(policies=policies)
+        self._store.update(policies=policies, levels=book.classifier.levels)
         self._controller.configure(book)
         self._world.journal.note("policy", what)
 
     def put_policy(self, policy: Policy) -> bool:
-        self._refuse_if_in_file(policy.name)
-        policies = {each.name: each for each in self._store.state.policies}
-        added = policy.name not in policies
-        policies[policy.name] = policy
-        self._set_policies(
-            list(policies.values()), f"policy {policy.name} was {'added' if added else 'changed'}"
-        )
-        return added
+        with self._one_change_at_a_time():
+            self._refuse_if_in_file(policy.name)
+            policies = {each.name: each for each in self._store.state.policies}
+            added = policy.name not in policies
+            policies[policy.name] = policy
+            self._set_policies(
+                list(policies.values()), f"policy {policy.name} was {'added' if added else 'changed'}"
+            )
+            return added
 
     def remove_policy(self, name: str) -> None:
-        kept = [policy for policy in self._store.state.policies if policy.name != name]
-        if len(kept) == len(self._store.state.policies):
-            self._refuse_if_in_file(name)
-            raise status.NotFound(f"there is no policy {name!r}")
-        self._set_policies(kept, f"policy {name} was removed")
+        with self._one_change_at_a_time():
+            kept = [policy for policy in self._store.state.policies if policy.name != name]
+            if len(kept) == len(self._store.state.policies):
+                self._refuse_if_in_file(name)
+                raise status.NotFound(f"there is no policy {name!r}")
+            self._set_policies(kept, f"policy {name} was removed")
 
     def drain(self, instance: str, draining: bool = True) -> None:
-        appliance, pool = self._instance(instance).appliance, self._controller.pool
-        if not draining and appliance is not None and appliance.drain:
-            raise status.Conflict(f"{instance} has `drain: true` in the configuration file")
-        drained = pool.drained | {instance} if draining else pool.drained - {instance}
-        self._store.update(drained=sorted(drained))
-        pool.drained, self._world.shaken = drained, True
-        self._world.journal.note(
-            "drain", f"instance {instance} {'is draining' if draining else 'takes flows again'}"
-        )
+        with self._one_change_at_a_time():
+            appliance, pool = self._instance(instance).appliance, self._controller.pool
+            if not draining and appliance is not None and appliance.drain:
+                raise status.Conflict(f"{instance} has `drain: true` in the configuration file")
+            drained = pool.drained | {instance} if draining else pool.drained - {instance}
+            self._store.update(drained=sorted(drained))
+            pool.set_drained(drained)
+            self._world.journal.note(
+                "drain", f"instance {instance} {'is draining' if draining else 'takes flows again'}"
+            )
 
     def reoptimize(self) -> None:
-        self._controller.planning.plan_soon()
+        self._controller.optimising.plan_soon()
 
     def reload(self) -> None:
-        journal = self._world.journal
-        try:
-            config = self._read_config()
-            book = self._book(config, self._store.state.policies)
-        except InputError as error:
-            journal.set_alarms("reload", {})
+        with self._one_change_at_a_time():
+            journal = self._world.journal
+            try:
+                config = self._blocking(self._read_config)
+                book = self._book(config, self._store.state.policies)
+            except InputError as error:
+                journal.set_alarms("reload", {})
+                journal.set_alarms(
+                    "reload", {"file": f"the configuration was not reloaded, and the old one holds: {error}"}
+                )
+                raise
+            with suppress(RunError):  # the loop tries again, and raises the alarm
+                self._store.update(levels=book.classifier.levels)
+            self._file = config
+            self._controller.configure(book)
+            fixed = [path for path in _NEEDS_RESTART if _setting(config, path) != _setting(self._first, path)]
             journal.set_alarms(
-                "reload", {"file": f"the configuration was not reloaded, and the old one holds: {error}"}
+                "reload", {path: f"the change of `{path}` takes effect at the next start" for path in fixed}
             )
-            raise
-        self._file = config
-        self._controller.configure(book)
-        fixed = [path for path in _NEEDS_RESTART if _setting(config, path) != _setting(self._first, path)]
-        journal.set_alarms(
-            "reload", {path: f"the change of `{path}` takes effect at the next start" for path in fixed}
-        )
-        journal.counters["reloads"] += 1
-        journal.note("reload", "the configuration was reloaded")
+            journal.counters["reloads"] += 1
+            journal.note("reload", "the configuration was reloaded")
 
     def _read_back(self) -> tuple[dict[int, Table], list[str]]:
         """The tables as they are now, and the switches that did not answer."""
-        membership, switches = self._controller.membership, self._world.topology.switches
+        membership, switches = self._controller.inventory.membership, self._world.topology.switches
         waiting = [dpid for dpid, switch in switches.items() if switch.connected]
         tables: dict[int, Table] = {}
         for batch in (waiting[at : at + 8] for at in range(0, len(waiting), 8)):

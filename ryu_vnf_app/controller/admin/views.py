@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from ryu_vnf_app.controller.loop import Controller
-from ryu_vnf_app.controller.planning.snapshot import asked_chain, capacity_mbps
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model import Route, Stop
@@ -85,8 +84,8 @@ def _ends(world: World, flow: Flow) -> list[str]:
 
 def _loss(controller: Controller, flow: Flow) -> str | None:
     """What is said of the first place on a flow's route where packets are being lost."""
-    places, steered = controller.losses.places, flow.steered
-    for route, path in zip(steered.routes, steered.paths) if places else ():
+    places, rendering = controller.traffic.losses.places, flow.path.rendering
+    for route, path in zip(rendering.routes, rendering.paths) if places else ():
         ports = [Endpoint(route.walk[visit.hop], port) for visit in path.visits for port in visit.ports]
         for end in (*(end for link in path.links for end in link), *ports, path.src, path.dst):
             if end in places:
@@ -95,9 +94,11 @@ def _loss(controller: Controller, flow: Flow) -> str | None:
 
 
 def flow_status(controller: Controller, flow: Flow) -> FlowStatus:
-    world, split = controller.world, flow.steered.split
+    world, split = controller.world, flow.path.rendering.split
     (src, dst), (rate, reply) = _ends(world, flow), flow.mbps
     note = "it crosses its chain on the router's other side" if flow.key.routed else None
+    if flow.path.state == "dropped" and not flow.is_planned:
+        note = "no path joins its hosts"
     routes = [
         Route(
             demand=flow.id,
@@ -105,18 +106,18 @@ def flow_status(controller: Controller, flow: Flow) -> FlowStatus:
             walk=[switch_id(dpid) for dpid in route.walk[: len(path.links) + 1]],
             stops=[Stop(instance=stop.instance, hop=stop.hop) for stop in route.stops],
         )
-        for number, (route, path) in enumerate(zip(flow.steered.routes, flow.steered.paths))
+        for number, (route, path) in enumerate(zip(flow.path.rendering.routes, flow.path.rendering.paths))
     ]
     return FlowStatus(
         id=flow.id,
         policy=flow.key.policy,
         src=src,
         dst=dst,
-        chain=asked_chain(world, flow) if flow.policy else [],
+        chain=flow.chain(world.book),
         rate_mbps=round(rate, 4),
         reply_mbps=round(reply, 4),
-        state=flow.state if flow.confirmed else "pending",
-        reason=flow.obstacle or flow.remark or _loss(controller, flow) or note,
+        state=flow.path.state if flow.confirmed else "pending",
+        reason=flow.path.obstacle or flow.plan.remark or _loss(controller, flow) or note,
         routes=routes,
     )
 
@@ -146,6 +147,6 @@ def instance_status(controller: Controller, instance: LiveInstance) -> InstanceS
         state=state,
         reason=None if starting else instance.fault or instance.retired,
         flows=instance.flow_count,
-        load_mbps=round(controller.monitoring.loads.instances.get(instance.id, 0), 4),
-        capacity_mbps=capacity_mbps(controller.world, instance),
+        load_mbps=round(controller.traffic.monitoring.loads.instances.get(instance.id, 0), 4),
+        capacity_mbps=controller.world.capacity_mbps(instance),
     )

@@ -9,9 +9,9 @@ from typing import Callable
 
 from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.planning.jobs import Job
+from ryu_vnf_app.controller.planning.optimising import Planner, add_flows
 from ryu_vnf_app.controller.planning.snapshot import Snapshot
-from ryu_vnf_app.controller.planning.stage import Planner
-from ryu_vnf_app.controller.traffic.flows import instances_of
+from ryu_vnf_app.controller.routes import instances_of
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model import InputError
 from ryu_vnf_app.model.config.values import parse_switch
@@ -63,7 +63,7 @@ def plan_what_if(
             update={"algorithm": find(query.algorithm or "").name, "parameters": {}}
         )
     job = Job(_after_failures(world, planning.snapshot, query), optimizer, what_if=True)
-    deque(paced(planning.fill(job)), maxlen=0)
+    deque(paced(add_flows(world, job)), maxlen=0)
     job.flows = [(demand.scaled(query.scale), routes) for demand, routes in job.flows]
     cost_now, answer = planning.cost or 0, planner(job)
     assert answer.plan is not None

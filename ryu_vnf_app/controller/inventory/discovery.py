@@ -9,6 +9,7 @@ from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
 from ryu_vnf_app.network.probes import Form, Prober
 from ryu_vnf_app.network.switches import Port, PortDescription, Switch
+from ryu_vnf_app.steering.rules import CONTROLLER
 
 _PROBATION_S = 0.2  # without a probe coming through, before a port counts as an edge
 _FORMER_TRUNK_PROBATION_S, _REPLUGGED_S = 3, 1
@@ -78,7 +79,7 @@ class Discovery:
         end, port = Endpoint(switch.dpid, description.number), switch.ports.get(description.number)
         if port is not None and present and port.description == description:
             return
-        self._world.shaken = True
+        self._world.unjudged = True
         if not present:
             switch.ports.pop(end.port, None)
             self._topology.unjoin(end)
@@ -99,12 +100,23 @@ class Discovery:
         if not (present and description.up):
             self._evict(end, "has left")
 
-    def on_frame_while_down(self, at: Endpoint, port: Port) -> None:
-        """A frame is better evidence than the port's state, unless it may be older than that."""
-        if port.is_out_of_sight and self._world.now > port.described_at + _LATE_S:
-            port.carries, self._world.shaken = True, True
+    def on_packet(self, switch: Switch, at: Endpoint, data: bytes) -> Port | None:
+        """Takes note of any packet-in. Returns its port, if that is in use."""
+        port, switch.packet_in_at = switch.ports.get(at.port), self._world.now
+        if at.port == CONTROLLER:
+            self.self_tests.on_frame(switch, data)
+        if port is None or not switch.managed:
+            return None
+        # A frame is better evidence than the port's state, unless it may be older than that.
+        if not port.up and port.is_out_of_sight and self._world.now > port.described_at + _LATE_S:
+            port.carries, self._world.unjudged = True, True
             port.relearn()
             self._probe_soon(at.dpid)
+        return port if port.up else None
+
+    def take_for_edge(self, port: Port) -> None:
+        """Spares a port its probation, since an earlier controller had a host there."""
+        port.learned, self._world.unjudged = "edge", True
 
     def reconsider(self, at: Endpoint, port: Port) -> bool:
         """After a host's frame on a trunk port: has the port tried again if probes no longer cross it.
@@ -117,7 +129,7 @@ class Discovery:
         if explained or (link is not None and link.up) or not self._is_silent(port):
             return False
         port.relearn()
-        port.was_trunk, world.shaken = False, True
+        port.was_trunk, world.unjudged = False, True
         self._probe_soon(at.dpid)
         return True
 
@@ -168,7 +180,7 @@ class Discovery:
                 if far.connected:
                     liveness.sent(now, max(switch.answered_at, far.answered_at))
                 doubt |= liveness.suspect
-                world.shaken |= (link.up and liveness.silent(now, period)) or (
+                world.unjudged |= (link.up and liveness.silent(now, period)) or (
                     link.damped and not self._topology.flaps(link, now)
                 )
                 if with_edges and link.up and not link.carries_labelled_frames:
@@ -182,7 +194,7 @@ class Discovery:
                 self._send(Endpoint(switch.dpid, instance.ports[0]))
                 instance.liveness.sent(now, switch.answered_at)
                 doubt |= instance.liveness.suspect
-                world.shaken |= instance.fault is None and instance.liveness.silent(now, period)
+                world.unjudged |= instance.fault is None and instance.liveness.silent(now, period)
         if doubt or with_edges:
             self._wire.echo(switch.dpid, now)
         return doubt
@@ -201,7 +213,7 @@ class Discovery:
             _PROBATION_S if not port.was_trunk else _REPLUGGED_S if replugged else _FORMER_TRUNK_PROBATION_S
         )
         if switch.answered_at > port.first_probed_at and self._world.now >= port.first_probed_at + wait:
-            port.learned, port.was_trunk, self._world.shaken = "edge", False, True
+            port.learned, port.was_trunk, self._world.unjudged = "edge", False, True
             self._topology.unjoin(end)
 
     def on_probe(self, at: Endpoint, port: Port, token: bytes, tag: int) -> None:
@@ -224,7 +236,7 @@ class Discovery:
         instance = self.instance_behind.get(probe.sender)
         if instance is not None:
             if at == (instance.dpid, instance.ports[-1]):
-                world.shaken |= instance.fault is not None
+                world.unjudged |= instance.fault is not None
                 instance.liveness.heard(now)
             return
         sender = self._topology.port(probe.sender)
@@ -246,13 +258,13 @@ class Discovery:
         link = self._topology.join(at, probe.sender)
         liveness = link.liveness[probe.sender]
         if liveness.heard_at is None or liveness.silent(now, world.config.timers.probe_s):
-            world.shaken = True
+            world.unjudged = True
             if link.liveness[at].heard_at is None and at.dpid in self._round_at:
                 self._send(at)
         liveness.heard(now)
         for end, each in ((at, port), (probe.sender, sender)):
             if each.learned != "trunk":
-                each.learned, each.was_trunk, world.shaken = "trunk", True, True
+                each.learned, each.was_trunk, world.unjudged = "trunk", True, True
                 self._evict(end, "was seen through a trunk")
         link.carries_labelled_frames |= probe.form == "full"
         link.is_cable |= probe.form == "circular"
@@ -266,5 +278,5 @@ class Discovery:
             self._topology.unjoin(end)
             self.loops.setdefault(end, (far, self._world.now))
             if each.learned != "trunk":
-                each.learned, self._world.shaken = "trunk", True
+                each.learned, self._world.unjudged = "trunk", True
                 self._evict(end, "was seen through a loop")

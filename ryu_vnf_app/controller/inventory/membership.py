@@ -14,6 +14,7 @@ from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Abilities, Endpoint, switch_id
 from ryu_vnf_app.network.switches import PortDescription, Switch
+from ryu_vnf_app.steering.installed import Write
 from ryu_vnf_app.steering.punt_rules import PROBE_RULE
 from ryu_vnf_app.steering.rules import LOCAL, Entry, Group, Meter, Rule, is_ours, values
 from ryu_vnf_app.steering.ruleset import Ruleset
@@ -41,7 +42,7 @@ class Membership:
         self._online: dict[int, int] = {}  # the table in use, for each open connection
         self._given_up_at: dict[int, float] = {}
         self._purging: dict[int, float] = {}  # with when each may last have sent an old label
-        self._without_punt_rules: set[int] = set()
+        self._unprobed: set[int] = set()
         self._audit_at: dict[int, float] = {}
         self._strikes: Counter[int] = Counter()
         self._limit_learned_at: dict[int, float] = {}
@@ -92,7 +93,7 @@ class Membership:
         switch.settings = next(
             (each for each in self._world.config.switches if switch.is_called(each.switch)), None
         )
-        self._world.shaken, table = True, switch.abilities.table
+        self._world.unjudged, table = True, switch.abilities.table
         if self._online.get(switch.dpid) == -1 and (
             switch.managed or switch.dpid in self._rules.updates.installed
         ):
@@ -123,7 +124,9 @@ class Membership:
             self._on_read(dpid, known, differences)
 
         updates = self._rules.updates
-        self.reading[dpid] = take_in(updates.observe(dpid, ours(), differences), dpid in updates.installed)
+        self.reading[dpid] = take_in(
+            updates.installed.observe(dpid, ours(), differences), dpid in updates.installed
+        )
 
     def advance(self) -> None:
         """Switches that wait for it to take part come before those that are only being audited."""
@@ -149,12 +152,14 @@ class Membership:
             message = f"switch {switch.name} differs in {what}; mending"
             world.journal.note("rules", message, "warning")
         if not switch.connected:
-            switch.connected, switch.answered_at, world.shaken = True, world.now, True
+            switch.connected, switch.answered_at, world.unjudged = True, world.now, True
             switch.packet_in_at = world.now
             self._given_up_at.pop(dpid, None)
-            self._without_punt_rules.add(dpid)
+            self._rules.updates.on_answer(dpid, Write())  # its table has told what became of its last write
+            self._unprobed.add(dpid)
+            self._begin_probing(dpid)
             world.journal.note("switch", f"switch {switch.name} is connected")
-            if not known and world.adoption_begun:
+            if not known and world.phase != "listening":
                 # Its old rules send labels that its neighbours may since have given another meaning.
                 self._purging[dpid] = world.now
 
@@ -204,7 +209,9 @@ class Membership:
                 del self._given_up_at[dpid]
                 updates.forget(dpid)
                 world.journal.note("switch", f"switch {world.switch_name(dpid)} is lost", "warning")
-        self._purging.update((dpid, world.now) for dpid in self._purging if updates.holds_paths(dpid))
+        self._purging.update(
+            (dpid, world.now) for dpid in self._purging if updates.installed.holds_paths(dpid)
+        )
         gone_by = world.now - world.config.timers.in_flight_s
         self._purging = {dpid: at for dpid, at in self._purging.items() if at > gone_by}
         self.barred = {dpid: until for dpid, until in self.barred.items() if until > world.now}
@@ -216,7 +223,7 @@ class Membership:
                 and dpid not in self.barred
             )
             if usable != switch.usable:
-                switch.usable, world.shaken = usable, True
+                switch.usable, world.unjudged = usable, True
                 for host in [
                     host for host in world.hosts.by_key.values() if host.at.dpid == dpid and not usable
                 ]:
@@ -242,22 +249,29 @@ class Membership:
         for dpid in [dpid for dpid, at in self._limit_learned_at.items() if now - at > _LEARNED_LIMIT_S]:
             del self._limit_learned_at[dpid]
             self._switches[dpid].refused.pop("max_rules", None)
-            world.shaken = True
+            world.unjudged = True
         at, dpid = min(((at, dpid) for dpid, at in self._audit_at.items()), default=(math.inf, 0))
         if at <= now:
             self.audit(dpid)
 
-    def on_confirmed(self) -> None:
-        for dpid in list(self._without_punt_rules):
-            if (
-                PROBE_RULE.key in self._rules.updates.installed.get(dpid, ())
-                and self._switches[dpid].connected
-            ):
-                self._without_punt_rules.discard(dpid)
-                self._discovery.listen_to(dpid)
-        for dpid in self._strikes.keys() - self.barred.keys():
-            if self._switches[dpid].usable and self._world.now - self._struck_at[dpid] > _LONGEST_BAR_S:
-                del self._strikes[dpid]
+    def on_echo(self, dpid: int, sent_at: float) -> None:
+        switch = self._switches[dpid]
+        switch.answered_at = max(switch.answered_at, sent_at)
+        switch.round_trips.append(self._world.now - sent_at)
+        switch.round_trip_s = min(switch.round_trips)
+
+    def on_confirmed(self, dpid: int) -> None:
+        """For a switch that has taken a whole write."""
+        struck_at = self._struck_at.get(dpid, math.inf)
+        if self._switches[dpid].usable and self._world.now - struck_at > _LONGEST_BAR_S:
+            del self._strikes[dpid], self._struck_at[dpid]
+        self._begin_probing(dpid)
+
+    def _begin_probing(self, dpid: int) -> None:
+        installed = self._rules.updates.installed.get(dpid, ())
+        if dpid in self._unprobed and PROBE_RULE.key in installed and self._switches[dpid].connected:
+            self._unprobed.discard(dpid)
+            self._discovery.listen_to(dpid)
 
     def on_refused(self, dpid: int, refusals: Sequence[Refusal]) -> None:
         """Learns what the switch cannot do. Call it after the rendered paths have been rolled back."""
@@ -283,14 +297,14 @@ class Membership:
                 switch.refused["meters"] = False
             elif isinstance(entry, Group):
                 switch.refused["select" if entry.type == "select" else "failover"] = False
-        world.shaken = True
+        world.unjudged = True
         if before == switch.refused and any(
             each.entry.key in self._rules.desired.tables[dpid] for each in refusals
         ):
             self._strike(switch)
 
     def _strike(self, switch: Switch) -> None:
-        """A switch that keeps refusing a rule that nothing can do without would hold up every update."""
+        """A switch that keeps refusing a rule that it needs would hold up every path across it."""
         world, dpid = self._world, switch.dpid
         self._strikes[dpid] += 1
         self._struck_at[dpid] = world.now

@@ -8,7 +8,8 @@ from functools import partial
 from typing import Callable, Optional
 
 from ryu_vnf_app.controller.outside import Background
-from ryu_vnf_app.controller.world import LiveInstance, Phase, World
+from ryu_vnf_app.controller.store import State
+from ryu_vnf_app.controller.world import InstancePhase, LiveInstance, World
 from ryu_vnf_app.model.config import Site
 from ryu_vnf_app.network.probes import Liveness
 from ryu_vnf_app.steering.rules import digest
@@ -31,7 +32,7 @@ class _SiteDriver:
 
 
 class Pool:
-    def __init__(self, world: World, background: Background, make_driver: MakeDriver) -> None:
+    def __init__(self, world: World, background: Background, make_driver: MakeDriver, stored: State) -> None:
         self._world, self._background, self._make_driver = world, background, make_driver
         self._instances = world.instances
         self.sites: dict[int, Site] = {}  # the configured ones whose switch is known
@@ -39,10 +40,20 @@ class Pool:
         self.banned: dict[tuple[str, int], float] = {}  # functions that failed to start at a site, until when
         self._failures: dict[tuple[str, int], int] = {}
         self._stopped_at: dict[str, float] = {}
-        self.drained: set[str] = set()
-        self.probed_before: set[str] = set()
+        self._ticked_at = 0.0
+        self.drained, self._probed_before = set(stored.drained), set(stored.probed)
+        self._open_sites(stored.sites)
 
-    def open_sites(self, sites: Mapping[int, Site]) -> None:
+    def facts(self) -> dict[str, object]:
+        """What the store keeps for a later controller."""
+        probed = [each.id for each in self._instances.values() if each.liveness.heard_at is not None]
+        sites = {dpid: entry.site for dpid, entry in self.drivers.items()}
+        return {"drained": sorted(self.drained), "probed": sorted(probed), "sites": sites}
+
+    def set_drained(self, names: set[str]) -> None:
+        self.drained, self._world.unjudged = names, True
+
+    def _open_sites(self, sites: Mapping[int, Site]) -> None:
         for dpid, site in sites.items():
             entry = self.drivers.get(dpid)
             changed = entry is not None and (entry.site.driver, entry.site.command) != (
@@ -66,7 +77,7 @@ class Pool:
         world, config = self._world, self._world.config
         found = ((world.topology.find(site.switch), site) for site in config.sites)
         self.sites = {switch.dpid: site for switch, site in found if switch is not None}
-        self.open_sites(self.sites)
+        self._open_sites(self.sites)
         appliances = {appliance.id: appliance for appliance in config.appliances}
         for name, appliance in appliances.items():
             known = self._instances.get(name)
@@ -137,8 +148,8 @@ class Pool:
                 return f"port {name} of {switch.name} is {'missing' if port is None else 'down'}"
         if not self.is_probed(instance):
             instance.liveness = Liveness()
-        elif instance.id in self.probed_before and instance.liveness.heard_at is None:
-            self.probed_before.discard(instance.id)
+        elif instance.id in self._probed_before and instance.liveness.heard_at is None:
+            self._probed_before.discard(instance.id)
             instance.liveness.heard(world.now)
         if instance.liveness.silent(world.now, world.config.timers.probe_s):
             return "probes no longer come through it"
@@ -161,44 +172,43 @@ class Pool:
             if self._world.now - instance.since < _INFANCY_S and instance.liveness.heard_at is None:
                 self._ban(instance, fault)
 
-    def _enter(self, instance: LiveInstance, phase: Phase) -> None:
+    def _enter(self, instance: LiveInstance, phase: InstancePhase) -> None:
         instance.phase, instance.since = phase, self._world.now
         instance.idle_since = self._world.now
-        self._world.shaken = True
+        self._world.unjudged = True
 
     def _ban(self, instance: LiveInstance, cause: str) -> None:
         world, key = self._world, (instance.function, instance.dpid or 0)
         failures = self._failures[key] = self._failures.get(key, 0) + 1
         seconds = min(_LONGEST_BAN_S, _FIRST_BAN_S * 2 ** min(failures - 1, 10))
-        self.banned[key], world.shaken = world.now + seconds, True
+        self.banned[key], world.unjudged = world.now + seconds, True
         message = f"{instance.function} failed to start on {world.switch_name(key[1])}: {cause}"
         world.journal.alarm(
             "start-failed", f"{key[0]} on {world.switch_name(key[1])}", message, world.now + seconds + 30
         )
 
-    def require(self, name: str, function: str, dpid: int) -> LiveInstance | None:
-        """The instance of that name, which is started if it does not exist and can be."""
+    def require(self, name: str, function: str, dpid: int) -> None:
+        """Keeps the instance of that name from being stopped as idle, or starts it if that can be done."""
         instance = self._instances.get(name)
         if instance is not None:
             instance.idle_since = instance.idle_since if instance.retired else self._world.now
-            return instance if (instance.function, instance.dpid) == (function, dpid) else None
+            return
         settings = self._world.config.functions.get(function)
         if settings is None or not self.is_open(dpid) or (function, dpid) in self.banned:
-            return None
+            return
         if not self.sites[dpid].can_run(function, settings):
-            return None
+            return
         taken = {address for each in self._instances.values() for address in each.addresses}
         free = [
             group for group in self._world.book.address_groups(function) or [()] if taken.isdisjoint(group)
         ]
         if not free:
-            return None
+            return
         spec = InstanceSpec(name, function, settings, dpid, self._revision(function), free[0])
         instance = LiveInstance(name, function, dpid, revision=spec.revision, addresses=spec.addresses)
         self._instances[name] = instance
         self._enter(instance, "starting")
         self._background(partial(self.drivers[dpid].driver.start, spec), partial(self._started, instance))
-        return instance
 
     def _started(self, instance: LiveInstance, result: Running | Exception) -> None:
         if isinstance(result, Exception):
@@ -232,13 +242,13 @@ class Pool:
             del self._instances[instance.id]
         self._stopped_at[instance.id] = world.now
         self.drained.discard(instance.id)
-        world.shaken = True
+        world.unjudged = True
 
     def _listed(
         self, dpid: int, entry: _SiteDriver, asked_at: float, result: list[Running] | Exception
     ) -> None:
         world = self._world
-        world.shaken |= not entry.listed
+        world.unjudged |= not entry.listed
         entry.listed, entry.list_at = True, world.now + _LIST_PERIOD_S
         if isinstance(result, Exception):
             message = f"the instances on {world.switch_name(dpid)} cannot be listed: {result}"
@@ -255,11 +265,11 @@ class Pool:
                 known = each.function in world.config.functions
                 if known and each.revision == self._revision(each.function, with_meanings=False):
                     found.revision = self._revision(each.function)  # a release that kept none started it
-                self._instances[each.id], world.shaken = found, True
+                self._instances[each.id], world.unjudged = found, True
         alive = {each.id for each in result if each.alive}
         for instance in self._managed_at(dpid):
             if instance.works and instance.since < asked_at and instance.id not in alive:
-                instance.fault, world.shaken = "its driver reports it dead", True
+                instance.fault, world.unjudged = "its driver reports it dead", True
                 self._report(instance, instance.fault)
 
     def count_flows(self, names: Iterable[str], change: int) -> None:
@@ -270,7 +280,7 @@ class Pool:
         world, now = self._world, self._world.now
         for key in [key for key, until in self.banned.items() if until <= now]:
             del self.banned[key]
-            world.shaken = True
+            world.unjudged = True
         self._stopped_at = {name: at for name, at in self._stopped_at.items() if now - at < 600}
         for dpid, entry in list(self.drivers.items()):
             if entry.list_at is not None and entry.list_at <= now:
@@ -281,6 +291,7 @@ class Pool:
                 self._background(entry.driver.running, partial(self._listed, dpid, entry, now))
         for instance in list(self._instances.values()):
             self._age(instance, clean_before)
+        self._ticked_at = now
 
     def _age(self, instance: LiveInstance, clean_before: float) -> None:
         world, now = self._world, self._world.now
@@ -290,6 +301,9 @@ class Pool:
             return
         if instance.works and now - instance.since > _INFANCY_S:
             self._failures.pop((instance.function, instance.dpid or 0), None)
+        function = world.config.functions.get(instance.function)
+        if instance.draining_since is not None and function is not None:
+            world.unjudged |= self._ticked_at < instance.draining_since + function.drain_timeout_s <= now
         if instance.flow_count or instance.idle_since >= clean_before:
             return
         if instance.appliance is None:
@@ -298,4 +312,4 @@ class Pool:
                 self._stop(instance)
         elif instance.retired:
             del self._instances[instance.id]
-            world.shaken = True
+            world.unjudged = True

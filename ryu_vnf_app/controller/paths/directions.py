@@ -40,7 +40,7 @@ def _own_matches(world: World, flow: Flow) -> Iterator[tuple[bool, bool, _Matche
     if flow.policy is None:
         yield False, False, [(Term(None, False, ()).flow_priority, exact(eth_type=key.eth_type))]
         return
-    terms, addresses = world.book.terms_by_direction(flow), key.addresses or key.routed
+    terms, addresses = flow.terms_by_direction(world.book), key.addresses or key.routed
     step = 0 if key.routed is None else Priority.ROUTED_STEP
     for opposite, reply in product((False, True)[: 1 + flow.two_way], (False, True)):
         sender, receiver = (flow.dst, flow.src) if reply != opposite else (flow.src, flow.dst)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from ryu_vnf_app.controller.traffic.flows import Flow, LiveRoute, LiveRoutes
+from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes
+from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import SCTP, TCP, UDP
-from ryu_vnf_app.network.rates import planned_rate
 from ryu_vnf_app.steering.classes import CLASSES, Split
 
 _UNSEEN = 0.02  # of a flow's rate, what an idle class is taken to carry, so that those are spread too
@@ -50,7 +50,7 @@ def split_of(world: World, flow: Flow, routes: LiveRoutes, overloaded: bool = Fa
     assert flow.policy is not None
     stateful, weights = world.book.stateful, _weights(flow)
     keeps_state = not stateful.isdisjoint(flow.policy.chain)
-    former = [_same_route(each, routes, stateful) for each in flow.class_routes] or [None] * CLASSES
+    former = [_same_route(each, routes, stateful) for each in flow.path.class_routes] or [None] * CLASSES
     dealt = _filled(former, weights, routes)
     if not keeps_state:
         fresh = _filled([None] * CLASSES, weights, routes)
@@ -63,30 +63,13 @@ def split_of(world: World, flow: Flow, routes: LiveRoutes, overloaded: bool = Fa
     return Split(tuple(dealt), (SCTP,) if flow.policy.match.proto == SCTP else protocols)
 
 
-def review_split(world: World, flow: Flow, overloaded: bool) -> None:
-    """Moves classes if that evens the load out. If an overload remains, the flow is planned by class."""
-    steered, headroom = flow.steered, world.config.optimizer.headroom
-    if steered.split is None:
-        flow.class_mbps = ()
-    elif flow.confirmed and flow.obstacle is None and flow.class_rates and flow.class_rates[0].known:
-        split = split_of(world, flow, steered.routes, overloaded)
-        if split != steered.split:
-            flow.class_routes = tuple(steered.routes[number] for number in split.routes)
-            world.flows.changed[flow] = None
-        elif overloaded or flow.class_mbps:
-            before = flow.class_mbps or (0.0,) * CLASSES
-            flow.class_mbps = tuple(
-                planned_rate(planned, rate.mbps, headroom) for planned, rate in zip(before, flow.class_rates)
-            )
-
-
-def instances_needed(class_mbps: tuple[float, ...], capacity_mbps: float) -> int:
-    """How many whole instances the classes pack into. One that is too large for any has one to itself."""
-    loads: list[float] = []
-    for mbps in sorted(class_mbps, reverse=True):
-        room = next((n for n, load in enumerate(loads) if load + mbps <= capacity_mbps), None)
-        if room is None:
-            loads.append(mbps)
-        else:
-            loads[room] += mbps
-    return max(2, len(loads))
+def routes_in_use(world: World, flow: Flow, routes: LiveRoutes) -> tuple[LiveRoutes, Split | None]:
+    """The routes that get connections, and which. Without a split, a hash decides between several."""
+    if flow.policy is None or len(routes) == 1:
+        return routes, None
+    method = world.book.split_method(flow.policy, world.topology)
+    if method != "ports":
+        return routes if method == "hash" else (routes[0]._replace(share=1),), None
+    split = split_of(world, flow, routes)
+    used = sorted(set(split.routes))
+    return tuple(routes[n] for n in used), split._replace(routes=tuple(map(used.index, split.routes)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable
 
-from ryu_vnf_app.controller.traffic.flows import LiveRoute
+from ryu_vnf_app.controller.routes import LiveRoute
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import (
     Endpoint,

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from typing import Optional
 
 from ryu_vnf_app import placement
-from ryu_vnf_app.controller.planning.snapshot import LiveDemand, Snapshot, stateful_instances
+from ryu_vnf_app.controller.planning.demands import LiveDemand
+from ryu_vnf_app.controller.planning.snapshot import Snapshot, stateful_instances
 from ryu_vnf_app.controller.planning.translation import Translator
-from ryu_vnf_app.controller.traffic.flows import LiveRoutes, instances_of
+from ryu_vnf_app.controller.routes import LiveRoutes, instances_of
 from ryu_vnf_app.model import InputError, Plan, Problem, Route
 from ryu_vnf_app.model.config import Optimizer
 from ryu_vnf_app.placement.adaptation import with_paths

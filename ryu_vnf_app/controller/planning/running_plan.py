@@ -10,9 +10,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple, Optional
 
-from ryu_vnf_app.controller.planning.snapshot import LiveDemand, Snapshot, stateful_instances
+from ryu_vnf_app.controller.planning.demands import LiveDemand
+from ryu_vnf_app.controller.planning.snapshot import Snapshot, stateful_instances
 from ryu_vnf_app.controller.planning.translation import Translator
-from ryu_vnf_app.controller.traffic.flows import LiveRoutes, instances_of
+from ryu_vnf_app.controller.routes import LiveRoutes, instances_of
 from ryu_vnf_app.model import Plan, Rejection, Route, Totals
 from ryu_vnf_app.model.validation import measure_in_steps
 from ryu_vnf_app.model.wiring import switch_id
@@ -28,11 +29,22 @@ class Admission(NamedTuple):
 
 
 class RunningPlan:
+    """A fitter, spoken to in terms of real switches and instances."""
+
     def __init__(self, snapshot: Snapshot) -> None:
         self.snapshot = snapshot
         self.translator = Translator(snapshot)
         self.fitter = Fitter(snapshot.problem)
         self._opened: set[str] = set()
+
+    def rebase(self, snapshot: Snapshot) -> list[str]:
+        """Moves to a later snapshot of the same functions. Returns the flows that lost their place."""
+        former, self.snapshot, self.translator = self.translator, snapshot, Translator(snapshot)
+        displaced = self.fitter.rebase(
+            snapshot.problem, self.translator.inherit(former, self.fitter.instances)
+        )
+        self._opened = set(self.fitter.instances)
+        return displaced
 
     def knows(self, demand: LiveDemand) -> bool:
         problem = self.snapshot.problem

@@ -1,62 +1,26 @@
-"""The live network as a problem without demands, and each flow as a demand of it."""
+"""The live network as a problem without demands."""
 
 from __future__ import annotations
 
-import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, Optional
+from typing import Optional
 
 from ryu_vnf_app.controller.inventory.pool import Pool
-from ryu_vnf_app.controller.paths.splitting import instances_needed
-from ryu_vnf_app.controller.traffic.flows import Flow, LiveRoutes
-from ryu_vnf_app.controller.world import LiveInstance, World
-from ryu_vnf_app.model import Demand, Function, Link, Node, Problem, SiteTerms
-from ryu_vnf_app.model.config import FunctionConfig
+from ryu_vnf_app.controller.routes import LiveRoutes
+from ryu_vnf_app.controller.world import LiveInstance, World, terms_at
+from ryu_vnf_app.model import Function, Link, Node, Problem, SiteTerms
 from ryu_vnf_app.model.config.values import parse_switch
 from ryu_vnf_app.model.wiring import switch_id
-from ryu_vnf_app.network.switches import Switch
-from ryu_vnf_app.steering.classes import CLASSES
 
 _LEAST_BANDWIDTH = 0.1  # of a link, left to plan with however much plain traffic it carries
-_WHOLE = 0.999  # of an instance, with room for rounding
-_REJOIN = 0.8  # a split flow becomes one again when it fits this part of an instance
-
-
-class LiveDemand(NamedTuple):
-    """A demand in a form that is quick to make and to send to the planner's process."""
-
-    id: str
-    src: int
-    dst: int
-    chain: tuple[str, ...]
-    rate_mbps: float
-    reply_mbps: float
-    max_delay_ms: Optional[float]
-    splittable: bool
-    rules: int
-
-    def scaled(self, factor: float) -> LiveDemand:
-        return self._replace(rate_mbps=self.rate_mbps * factor, reply_mbps=self.reply_mbps * factor)
-
-    def in_problem(self, bounded: bool = True) -> Demand:
-        return Demand(
-            id=self.id,
-            src=switch_id(self.src),
-            dst=switch_id(self.dst),
-            chain=list(self.chain),
-            rate_mbps=self.rate_mbps,
-            reply_mbps=self.reply_mbps,
-            max_delay_ms=self.max_delay_ms if bounded else None,
-            splittable=self.splittable,
-            distinct=len(set(self.chain)) < len(self.chain),
-            rules=self.rules,
-        )
 
 
 @dataclass
 class Snapshot:
+    """The network as the planner sees it at one moment."""
+
     problem: Problem
     # Instances that exist whatever the plan says, with their function and node in the problem. A draining
     # stateful one has a function of its own, which only the flows that are on it ask for.
@@ -69,8 +33,16 @@ class Snapshot:
     largest_mbps: dict[str, Optional[float]] = field(default_factory=dict)
     split_policies: frozenset[str] = frozenset()  # those whose flows the switches can spread
 
+    def asks_the_same(self, other: Snapshot) -> bool:
+        """Whether flows make the same demands of both, apart from those that may bypass a function."""
+        if (self.real_function, self.split_policies) != (other.real_function, other.split_policies):
+            return False
+        # The flows of a function that has no site on one side have no routes there, and are fitted anyway.
+        hosted = (name for name in self.largest_mbps if self.reach[name] and other.reach[name])
+        return all(self.largest_mbps[name] == other.largest_mbps[name] for name in hosted)
+
     def outline(self) -> object:
-        """All but the figures that drift. When this changes, the plan is repaired and made again at once."""
+        """All but the figures that drift. When this changes, the planner runs again at once."""
         problem = self.problem
         nodes = [(node.id, node.resources) for node in problem.nodes]
         links = [(link.a, link.b, link.cost) for link in problem.links]
@@ -86,18 +58,6 @@ def stateful_instances(snapshot: Snapshot, routes: LiveRoutes) -> set[str]:
 
 def dpid_of(node: str) -> int:
     return int(node[:16], 16)
-
-
-def _terms_at(function: FunctionConfig, switch: Switch) -> SiteTerms:
-    found = (terms for name, terms in function.at.items() if switch.is_called(parse_switch(name)))
-    return next(found, SiteTerms())
-
-
-def capacity_mbps(world: World, instance: LiveInstance) -> float | None:
-    function = world.config.functions.get(instance.function)
-    switch = None if instance.dpid is None else world.topology.switches.get(instance.dpid)
-    own = None if function is None or switch is None else _terms_at(function, switch).capacity_mbps
-    return function.capacity_mbps if own is None and function is not None else own
 
 
 def _may_take_flows(world: World, instance: LiveInstance) -> bool:
@@ -133,7 +93,7 @@ class _Builder:
                 )
                 if listed and site.can_run(name, function):
                     if (name, dpid) not in pool.banned:
-                        self.hosts[name][switch.id] = _terms_at(function, switch)
+                        self.hosts[name][switch.id] = terms_at(function, switch)
                     elif (name, dpid) in running:
                         self._fix_running(name, dpid)
 
@@ -147,7 +107,7 @@ class _Builder:
     def fix(self, instance: LiveInstance) -> None:
         assert instance.dpid is not None
         name, switch = instance.function, self.switches[instance.dpid]
-        terms = _terms_at(self.world.config.functions[name], switch)
+        terms = terms_at(self.world.config.functions[name], switch)
         if instance.appliance is None:
             budget = self.resources.get(switch.id, {})
             taken = (
@@ -244,67 +204,3 @@ def take_snapshot(
             None if None in capacities else max(filter(None, capacities), default=None)
         )
     return snapshot
-
-
-def asked_chain(world: World, flow: Flow) -> list[str]:
-    """The part of its policy's chain that a flow stands for."""
-    assert flow.policy is not None
-    position, chain = world.book.nat_position(flow.policy), flow.policy.chain
-    if flow.key.routed is not None:
-        return []
-    if position is None:
-        return chain
-    return chain[: position + 1] if flow.nat is None else chain[position + 1 :]
-
-
-def _split_load(snapshot: Snapshot, flow: Flow, chain: list[str], largest: float) -> float | None:
-    """The load to plan a flow with that may be split, or None if it is to stay on one route."""
-    load, routes = sum(flow.planned_mbps), len(flow.routes or ())
-    if not snapshot.stateful.isdisjoint(chain) and stateful_instances(snapshot, flow.routes or ()):
-        return min(load, routes * largest) if routes > 1 else None  # its connections cannot move
-    if load <= (largest if routes < 2 else _REJOIN * largest) and (routes < 2 or flow.measured):
-        return None
-    if flow.class_mbps and routes > 1:  # its connections do not divide evenly, so it needs more room
-        return instances_needed(flow.class_mbps, largest) * largest * _WHOLE
-    return min(load, CLASSES * largest * _WHOLE)
-
-
-def demand_of(world: World, snapshot: Snapshot, flow: Flow) -> LiveDemand:
-    policy = flow.policy
-    assert policy is not None
-    position, part = world.book.nat_position(policy), snapshot.part_of.get(flow.src.dpid)
-    # A draining stateful instance keeps the flows that it has.
-    stops = flow.routes[0].stops if flow.routes and len(flow.routes) == 1 else ()
-    staying = {
-        stop.function: snapshot.fixed[stop.instance][0] for stop in stops if stop.instance in snapshot.fixed
-    }
-
-    def can_cross(name: str) -> bool:
-        return policy.on_failure == "drop" or part in snapshot.reach.get(staying.get(name, name), ())
-
-    asked = asked_chain(world, flow)
-    if position is not None and flow.nat is None and not can_cross(asked[-1]):
-        asked = policy.chain
-    chain = [name for name in asked if can_cross(name)]
-    chain = [staying.get(name, name) if chain.count(name) == 1 else name for name in chain]
-
-    rate, reply = flow.planned_mbps
-    largest = min(filter(None, (snapshot.largest_mbps.get(name) for name in chain)), default=math.inf)
-    divisible = policy.name in snapshot.split_policies and position is None and len(set(chain)) == len(chain)
-    load = _split_load(snapshot, flow, chain, largest) if divisible else None
-    splittable = load is not None
-    if load is None or load == math.inf:  # at best, it has an instance to itself
-        load = min(rate + reply, largest)
-    if load != rate + reply and rate + reply:
-        rate, reply = (mbps * load / (rate + reply) for mbps in (rate, reply))
-
-    delay = policy.max_delay_ms
-    if delay is not None and position is not None:
-        behind = sum(world.config.functions[name].delay_ms for name in policy.chain[len(asked) :])
-        delay = max(0.0, delay - (behind if flow.nat is None else flow.spent_ms))
-    elif delay is not None:
-        delay = max(0.0, delay - flow.spent_ms)
-    rules = sum(map(len, world.book.terms_by_direction(flow).values()))
-    return LiveDemand(
-        flow.id, flow.src.dpid, flow.dst.dpid, tuple(chain), rate, reply, delay, splittable, rules
-    )

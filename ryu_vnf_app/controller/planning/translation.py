@@ -6,8 +6,9 @@ from collections import Counter, defaultdict
 from collections.abc import Container, Iterable, Mapping, Sequence
 from itertools import count
 
-from ryu_vnf_app.controller.planning.snapshot import LiveDemand, Snapshot, dpid_of
-from ryu_vnf_app.controller.traffic.flows import LiveRoute, LiveRoutes, LiveStop
+from ryu_vnf_app.controller.planning.demands import LiveDemand
+from ryu_vnf_app.controller.planning.snapshot import Snapshot, dpid_of
+from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, LiveStop
 from ryu_vnf_app.model import Instance, Plan, Route, Stop
 from ryu_vnf_app.model.wiring import switch_id
 
@@ -29,6 +30,24 @@ class Translator:
     def _bind(self, plan_id: str, name: str) -> None:
         self.real.pop(self._in_plan.get(name, ""), None)
         self.real[plan_id], self._in_plan[name] = name, plan_id
+
+    def _may_stand_for(self, name: str, function: str, node: str) -> bool:
+        place = self.snapshot.fixed.get(name)
+        if place is None:
+            return name not in self.snapshot.excluded and (function, node) not in self._fixed_at
+        return place == (function, node)
+
+    def inherit(self, former: Translator, instances: Mapping[str, Instance]) -> list[str]:
+        """Keeps the meaning of a plan's instances. Returns those that can stand for nothing real any more."""
+        outdated = []
+        for plan_id, instance in instances.items():
+            name = former.real.get(plan_id)
+            same_kind = (name in former.snapshot.fixed) == (name in self.snapshot.fixed)
+            if name is not None and same_kind and self._may_stand_for(name, instance.function, instance.node):
+                self._bind(plan_id, name)
+            else:
+                outdated.append(plan_id)
+        return outdated
 
     def _instance(self, stop: LiveStop | None, function: str, node: str) -> Instance:
         snapshot = self.snapshot

@@ -71,6 +71,11 @@ class PuntRules:
     def _linger(self, former: Iterable[tuple[int, Match]]) -> None:
         self._lingering = sorted({*self._lingering, *former} - set(self._policy_punts))
         self._rules.policies_changing, self._changed_at, self.due = True, None, True
+        self._rules.updates.doubt_unwritten()
+
+    def review(self) -> None:
+        """For when ports or switches have changed."""
+        self.due = True
 
     def inherit(self) -> None:
         """Takes over the punt rules that an earlier controller left in any switch."""
@@ -131,6 +136,6 @@ class PuntRules:
         self._rules.release_old_punt_rules()
         if self._changed_at is None:
             self._changed_at = now
-        quiet_since = min(now - self._world.config.timers.in_flight_s, self._rules.updates.clean_before(now))
-        if self._rules.policies_changing and quiet_since >= self._changed_at:
+        quiet_since = min(now - self._world.config.timers.in_flight_s, self._rules.updates.clean_before)
+        if self._rules.policies_changing and quiet_since > self._changed_at:
             self._rules.policies_changing, self._lingering, self.due = False, [], True

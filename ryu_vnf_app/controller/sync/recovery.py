@@ -8,11 +8,12 @@ from ipaddress import IPv4Address, IPv6Address
 from itertools import count
 
 from ryu_vnf_app.controller.inventory.membership import RECONNECT_S
-from ryu_vnf_app.controller.inventory.pool import Pool
+from ryu_vnf_app.controller.inventory.stage import Inventory
 from ryu_vnf_app.controller.inventory.wiring import wiring_of
 from ryu_vnf_app.controller.pace import Work
-from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey, LiveRoute, LiveRoutes, LiveStop
-from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, LiveStop
+from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
+from ryu_vnf_app.controller.world import Phase, World
 from ryu_vnf_app.model.wiring import Endpoint, Headers, is_multicast
 from ryu_vnf_app.network.frames import address_in
 from ryu_vnf_app.network.hosts import Host, HostKey
@@ -38,8 +39,8 @@ _FRESH_WAIT_S = 2  # for the switches of the store, if those that have come hold
 
 
 class Recovery:
-    def __init__(self, world: World, pool: Pool, updates: Updates, expected: list[int]) -> None:
-        self._world, self._pool, self._updates, self._expected = world, pool, updates, set(expected)
+    def __init__(self, world: World, inventory: Inventory, updates: Updates, expected: list[int]) -> None:
+        self._world, self._inventory, self._updates, self._expected = world, inventory, updates, set(expected)
         self._installed = updates.installed
         self._closed_at = -math.inf
         self._began_at: float | None = None
@@ -49,14 +50,23 @@ class Recovery:
         self._inherited = False
         self._tables: dict[int, Table] = {}
         self._classes_seen: set[tuple[Flow, int]] = set()
+        self._adoption = self._adopt()
+
+    def advance(self, phase: Phase) -> Phase:
+        """Does a slice of a phase's work. Returns the phase that the controller is in then."""
+        if phase == "listening":
+            return "adopting" if self._may_begin() else phase
+        if phase == "adopting" and not self._world.pace.work_on(self._adoption):
+            return phase
+        return "running" if self._is_safe() else "closing"
 
     def _rules(self, dpid: int, *kinds: int) -> list[Rule]:
         entries = self._installed.get(dpid, {}).values()
         return [entry for entry in entries if isinstance(entry, Rule) and entry.kind in kinds]
 
-    def may_begin(self) -> bool:
+    def _may_begin(self) -> bool:
         """Whether every switch and link that the old rules rely on has been seen, or will not be."""
-        world, topology, now = self._world, self._world.topology, self._world.now
+        topology, now = self._world.topology, self._world.now
         if not self._installed:
             return False
         self._began_at = self._began_at or now
@@ -75,10 +85,12 @@ class Recovery:
         missing = self._expected - self._installed.keys() and (
             self._inherited or now - self._began_at < _FRESH_WAIT_S
         )
-        unlisted = not all(entry.listed for entry in self._pool.drivers.values())
-        return not (unseen or missing or unlisted or world.shaken) and now - self._quiet_since >= _QUIET_S
+        unlisted = not all(entry.listed for entry in self._inventory.pool.drivers.values())
+        return (
+            not (unseen or missing or unlisted or self._inventory.due) and now - self._quiet_since >= _QUIET_S
+        )
 
-    def adopt(self) -> Work:
+    def _adopt(self) -> Work:
         world = self._world
         self._wiring = wiring_of(world)
         for dpid, entries in list(self._installed.items()):
@@ -136,8 +148,8 @@ class Recovery:
             return not self._follow(dpid, rule, fields).unmatched
         return bool(self._routes(dpid, rule, fields)[0])
 
-    def is_safe(self) -> bool:
-        """After `adopt`: whether the dead ends are closed, and their last packets gone."""
+    def _is_safe(self) -> bool:
+        """Whether the dead ends are closed, and their last packets gone."""
         if self._updates.has_condemned:
             self._closed_at = math.inf
         else:  # the wait runs from when they are known to be closed, however long that took
@@ -156,7 +168,7 @@ class Recovery:
         ):
             return None
         if host is None:
-            port.learned, world.shaken = "edge", True
+            self._inventory.discovery.take_for_edge(port)
             host = world.hosts.add(key, at, world.now)
         return host if host.at == at else None
 
@@ -270,7 +282,7 @@ class Recovery:
             if not dst:
                 return
             flow = world.flows.add(key, policy, src.at, dst.at, world.now, src.at)
-            flow.routes = tuple(self._to_its_end(route, flow) for route in routes) or None
+            flow.plan.routes = tuple(self._to_its_end(route, flow) for route in routes) or None
             if key.addresses is not None and routes and routes[0].stops:
                 self._remember_onward(flow, routes[0].stops[-1].instance)
         if policy is not None:
@@ -285,14 +297,16 @@ class Recovery:
     def _adopt_class(self, flow: Flow, dpid: int, rule: Rule) -> None:
         """A class of a split has many classifier rules, and the first tells its route."""
         number = class_of(rule.match)
-        if not flow.routes or (flow, number) in self._classes_seen:
+        if not flow.plan.routes or (flow, number) in self._classes_seen:
             return
         self._classes_seen.add((flow, number))
         for route in self._routes(dpid, rule, values(rule.match))[0][:1]:
-            by_class = list(flow.class_routes or (flow.routes[0]._replace(share=1),) * CLASSES)
+            by_class = list(flow.path.class_routes or (flow.plan.routes[0]._replace(share=1),) * CLASSES)
             by_class[number] = self._to_its_end(route, flow)
-            flow.class_routes = tuple(by_class)
-            flow.routes = tuple(each._replace(share=n / CLASSES) for each, n in Counter(by_class).items())
+            flow.path.class_routes = tuple(by_class)
+            flow.plan.routes = tuple(
+                each._replace(share=n / CLASSES) for each, n in Counter(by_class).items()
+            )
 
     def _to_its_end(self, route: LiveRoute, flow: Flow) -> LiveRoute:
         rest = self._world.topology.shortest_walk(route.walk[-1], flow.dst.dpid) or ()
@@ -315,7 +329,7 @@ class Recovery:
         for rule in self._rules(nat.dpid, Kind.RECLASSIFIER):
             fields = values(rule.match)
             if rule.cookie & COUNTED and wanted.items() <= fields.items():
-                flow.inherited = self._routes(nat.dpid, rule, fields)[0]
+                flow.path.inherited = self._routes(nat.dpid, rule, fields)[0]
                 rest = flow.policy.chain[flow.policy.chain.index(nat.function) + 1 :]
-                if flow.inherited and [stop.function for stop in flow.inherited[0].stops] == rest:
+                if flow.path.inherited and [stop.function for stop in flow.path.inherited[0].stops] == rest:
                     return

@@ -5,37 +5,17 @@ from __future__ import annotations
 from collections import defaultdict
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address
-from typing import Literal, NamedTuple, Optional
+from typing import NamedTuple, Optional
 
+from ryu_vnf_app.controller.routes import FlowPath, FlowPlan
+from ryu_vnf_app.controller.rulebook import Rulebook
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.wiring import Endpoint, is_multicast
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.network.rates import Rate
-from ryu_vnf_app.steering.classes import Split
-from ryu_vnf_app.steering.rendered_paths import Direction, Path
 from ryu_vnf_app.steering.rules import digest
-
-
-class LiveStop(NamedTuple):
-    instance: str
-    function: str
-    hop: int
-
-
-class LiveRoute(NamedTuple):
-    """A route over real switches and instances."""
-
-    share: float
-    walk: tuple[int, ...]
-    stops: tuple[LiveStop, ...] = ()
-
-
-LiveRoutes = tuple[LiveRoute, ...]
-
-
-def instances_of(routes: LiveRoutes) -> set[str]:
-    return {stop.instance for route in routes for stop in route.stops}
+from ryu_vnf_app.steering.terms import Term
 
 
 class FlowKey(NamedTuple):
@@ -53,19 +33,12 @@ class FlowKey(NamedTuple):
         return self._replace(src=self.dst, dst=self.src, addresses=self.addresses and self.addresses[::-1])
 
 
-class Rendering(NamedTuple):
-    """What a flow's rendered path was made from."""
-
-    directions: tuple[Direction, ...] = ()
-    routes: LiveRoutes = ()
-    paths: tuple[Path, ...] = ()
-    split: Optional[Split] = None
-    opposite: tuple[Path, ...] = ()  # of the requests that its second host sends
-
-
 @dataclass(eq=False)
 class Flow:
-    """A chain with a NAT makes two flows: one up to the NAT for each client, and a shared one behind it."""
+    """Traffic writes its fields, but for `plan` and `path`.
+
+    A chain with a NAT makes two flows: one up to the NAT for each client, and a shared one behind it.
+    """
 
     id: str
     key: FlowKey
@@ -73,34 +46,27 @@ class Flow:
     src: Endpoint
     dst: Endpoint
     active_at: float
-    rates: tuple[Rate, Rate] = field(default_factory=lambda: (Rate(), Rate()))  # from `src`, and to it
-    planned_mbps: tuple[float, float] = (0, 0)
-    measured: bool = False  # or else those rates are a guess
+    planned_mbps: tuple[float, float] = (0, 0)  # from `src`, and to it
+    nat: Optional[str] = None  # behind a NAT: that instance
+    rates: tuple[Rate, Rate] = field(default_factory=lambda: (Rate(), Rate()))
+    measured: bool = False  # or else the planned rates are a guess
     fragments: bool = False  # rules for fragments are installed once one has been seen
     source: Optional[Address] = None  # of the packet that opened a multicast flow
     two_way: bool = False  # both hosts send requests, and those share their instances
-
-    # Where it is split, for each class of connections: its route, its rate, and the rate to plan with.
-    class_routes: LiveRoutes = ()
+    revision: int = 0  # goes up when it comes to take further packets
+    # Where it is split, for each class of connections: its rate, and the rate to plan with.
     class_rates: tuple[Rate, ...] = ()
     class_mbps: tuple[float, ...] = ()  # empty until the split has overloaded an instance
-
-    routes: Optional[LiveRoutes] = None  # as planned; None: not yet, and empty: there is no way
-    admitted: float = 1  # the part of its planned rate that there was room for
-    remark: Optional[str] = None  # why there is no way, or which limit the flow is over
-    steered: Rendering = field(default_factory=Rendering)
-    state: Literal["steered", "pending", "dropped"] = "pending"
-    confirmed: bool = False  # the switches hold that rendered path
-    obstacle: Optional[str] = None  # why its rendered path is not as planned
-    retry_at: float = 0
-    refusals: int = 0
-
-    nat: Optional[str] = None  # behind a NAT: that instance
-    clients: set[Flow] = field(default_factory=set)  # and the flows that lead to it
-    # And the most delay that one of those has used up. Two-way: how much longer the opposite requests take.
-    spent_ms: float = 0
+    clients: set[Flow] = field(default_factory=set)  # behind a NAT: the flows that lead to it
     onward: Optional[Flow] = None  # before a NAT: the flow behind it
-    inherited: LiveRoutes = ()  # the routes that an earlier controller had behind the NAT
+
+    plan: FlowPlan = field(default_factory=FlowPlan)
+    path: FlowPath = field(default_factory=FlowPath)
+
+    @property
+    def confirmed(self) -> bool:
+        """Whether the switches hold rules for all its packets."""
+        return self.path.confirmed_revision == self.revision
 
     @property
     def mbps(self) -> tuple[float, float]:
@@ -119,8 +85,38 @@ class Flow:
             return False
         return self.policy is not None and bool(self.policy.chain or self.policy.max_delay_ms is not None)
 
+    def chain(self, book: Rulebook) -> list[str]:
+        """The part of its policy's chain that it stands for."""
+        if self.policy is None or self.key.routed is not None:
+            return []
+        position, chain = book.nat_position(self.policy), self.policy.chain
+        if position is None:
+            return chain
+        return chain[: position + 1] if self.nat is None else chain[position + 1 :]
+
+    def terms_by_direction(self, book: Rulebook) -> dict[tuple[bool, bool], list[Term]]:
+        """The terms that it has rules for, by whether they are opposite and whether replies."""
+        assert self.key.policy is not None
+        routed, found = self.key.routed, defaultdict[tuple[bool, bool], list[Term]](list)
+        for term in book.classifier.terms_of(self.key.policy, self.key.eth_type):
+            if term.fragment and not self.fragments:
+                continue
+            if not term.both_ways:
+                found[False, term.reply].append(term)
+                if self.two_way and self.key.policy in book.joined:
+                    found[True, term.reply].append(term)
+            elif self.two_way:
+                found[False, False].append(term)
+                found[True, False].append(term)
+            elif routed is not None and int(routed[0]) < int(routed[1]):  # the lower address is the client
+                found[False, False].append(term)
+                found[False, True].append(term)
+        return found
+
 
 class Flows:
+    """The table of flows, with its indexes and the changes that later stages have yet to pick up."""
+
     def __init__(self) -> None:
         self.by_id: dict[str, Flow] = {}
         self.by_key: dict[FlowKey, Flow] = {}
@@ -129,21 +125,29 @@ class Flows:
         self.routed: dict[Flow, None] = {}
         self.multicast: dict[Flow, None] = {}
         self._opener: dict[Flow, Endpoint] = {}
-        # For the loop to pick up. Dictionaries keep the order of arrival.
+        # Dictionaries keep the order of arrival.
         self.added: dict[Flow, None] = {}
         self.removed: dict[Flow, None] = {}
-        self.changed: dict[Flow, None] = {}
+        self.changed: dict[Flow, None] = {}  # in the packets that they take, or in their flow behind a NAT
 
     def __contains__(self, flow: Flow) -> bool:
         return self.by_id.get(flow.id) is flow
 
     def add(
-        self, key: FlowKey, policy: Policy | None, src: Endpoint, dst: Endpoint, now: float, opener: Endpoint
+        self,
+        key: FlowKey,
+        policy: Policy | None,
+        src: Endpoint,
+        dst: Endpoint,
+        now: float,
+        opener: Endpoint,
+        planned_mbps: tuple[float, float] = (0, 0),
+        nat: str | None = None,
     ) -> Flow:
         name = f"{'plain' if policy is None else policy.name[:40]}-{digest(key):010x}"
         while name in self.by_id:
             name += "'"
-        flow = self.by_id[name] = self.by_key[key] = Flow(name, key, policy, src, dst, now)
+        flow = self.by_id[name] = self.by_key[key] = Flow(name, key, policy, src, dst, now, planned_mbps, nat)
         # A reply in fragments first shows what it is behind the NAT, where nothing asks for their rules.
         flow.fragments = key.addresses is not None
         for host in (key.src, key.dst):
@@ -185,7 +189,32 @@ class Flows:
             if not former.clients:
                 self.remove(former)
 
-    def set_routes(self, flow: Flow, routes: LiveRoutes) -> None:
-        if routes != flow.routes:
-            flow.routes = routes
+    def widen(self, flow: Flow, *, fragments: bool = False, two_way: bool = False) -> None:
+        """Has a flow take further packets. Those are held until it has rules for them."""
+        if fragments > flow.fragments or two_way > flow.two_way:
+            flow.fragments, flow.two_way = flow.fragments or fragments, flow.two_way or two_way
+            flow.revision += 1
             self.changed[flow] = None
+
+    def reconfigure(self, book: Rulebook, joined_before: frozenset[str]) -> None:
+        """Gives each flow its policy's new form, or ends it."""
+        for flow in list(self.by_id.values()):
+            if flow.key.policy is not None:
+                policy = book.policies.get(flow.key.policy)
+                translated = book.nat_position(policy) is not None
+                if flow.key.routed is not None:  # its router is tried again
+                    outdated = policy != flow.policy or not book.classifier.has_free_levels
+                else:
+                    outdated = policy is None or translated != (flow.key.addresses is not None)
+                if outdated:
+                    self.remove(flow)
+                else:
+                    flow.policy = policy
+        self.merge_twins(book.joined, book.joined - joined_before)
+
+    def merge_twins(self, joined: frozenset[str], newly_joined: frozenset[str] = frozenset()) -> None:
+        """Two hosts may have had a flow each way under a policy that now gives them one."""
+        for flow in [flow for flow in self.by_id.values() if flow.key.policy in joined]:
+            twin = self.by_key.get(flow.key.turned())
+            if twin is not None and flow in self and (flow.two_way or flow.key.policy in newly_joined):
+                self.remove(twin)

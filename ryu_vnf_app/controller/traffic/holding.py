@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import Callable, NamedTuple
+from typing import NamedTuple
 
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.traffic import drops
@@ -33,11 +33,10 @@ class Holding:
         dropped: drops.Drops,
         recent: RecentFrames,
         updates: Updates,
-        is_being_written: Callable[[int], bool],
     ) -> None:
         self._world, self._wire, self._dropped, self._recent = world, wire, dropped, recent
-        self._updates, self._is_being_written = updates, is_being_written
-        self.bounced_at: set[int] = set()  # switches that handed over a packet that their rules should take
+        self._updates = updates
+        self._bounced_at: set[int] = set()
         self._held: dict[Flow, list[Waiting]] = {}
         self._held_of: Counter[Endpoint] = Counter()
         self._held_count = 0
@@ -45,7 +44,7 @@ class Holding:
 
     def hold(self, flow: Flow, packet: Waiting) -> None:
         at = packet.at
-        if flow.confirmed and flow.state == "dropped":  # the flow has an alarm of its own
+        if flow.confirmed and flow.path.state == "dropped":  # the flow has an alarm of its own
             self._world.journal.counters["packets_dropped_no_chain"] += 1
             return
         # It may have left the switch just before its rule came.
@@ -56,7 +55,7 @@ class Holding:
             self._dropped.report(drops.QUEUE_FULL, self._world.port_name(at), why=self._obstacle(flow))
             return
         if flow.confirmed:
-            self.bounced_at.add(at.dpid)
+            self._bounced_at.add(at.dpid)
         self._keep(flow, packet)
 
     def _keep(self, flow: Flow, packet: Waiting) -> None:
@@ -66,7 +65,9 @@ class Holding:
 
     def _obstacle(self, flow: Flow) -> str:
         gone = flow not in self._world.flows
-        return flow.obstacle or ("its host has moved or left" if gone else "its rules are being installed")
+        return flow.path.obstacle or (
+            "its host has moved or left" if gone else "its rules are being installed"
+        )
 
     def _resubmit(self, packet: Waiting) -> bool:
         """Returns whether the switch could be given the packet now."""
@@ -75,7 +76,7 @@ class Holding:
             self._wire.emit(at.dpid, frame.data, [TABLE], at.port)
             return True
         # Its table is looked up here instead. A change that is under way could be removing the rule.
-        if self._is_being_written(at.dpid):
+        if self._updates.is_writing(at.dpid):
             return False
         headers, entries = {**frame.headers, "in_port": at.port}, self._updates.installed.get(at.dpid, {})
         taking = (
@@ -93,14 +94,19 @@ class Holding:
         for packet in self._held.pop(flow, ()):
             self._held_of[packet.at] -= 1
             self._held_count -= 1
-            if flow.confirmed and flow.state == "dropped":
+            if flow.confirmed and flow.path.state == "dropped":
                 world.journal.counters["packets_dropped_no_chain"] += 1
             elif world.now >= packet.deadline or flow not in world.flows:
                 self._dropped.report(drops.NO_RULES, world.port_name(packet.at), why=self._obstacle(flow))
-            elif send and flow.state == "steered" and self._resubmit(packet):
+            elif send and flow.path.state == "steered" and self._resubmit(packet):
                 self._recent.note(packet.frame.data, packet.at)
             else:
                 self._keep(flow, packet)
+
+    def take_bounces(self) -> set[int]:
+        """The switches that have handed over a packet which their rules should have taken."""
+        switches, self._bounced_at = self._bounced_at, set()
+        return switches
 
     def tick(self, may_resend: bool) -> None:
         """Packets that came back from a table are tried again now and then, until their rule is mended."""

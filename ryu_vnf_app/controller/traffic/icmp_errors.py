@@ -36,16 +36,16 @@ def _flow_of(quoted: Headers, flows: Iterable[Flow]) -> Flow | None:
     taking = [
         (priority, flow)
         for flow in flows
-        if flow.steered.paths
-        for priority, match in flow.steered.directions[0].matches
+        if flow.path.rendering.paths
+        for priority, match in flow.path.rendering.directions[0].matches
         if matches(match, quoted)
     ]
     return max(taking, key=lambda each: each[0])[1] if taking else None
 
 
 def _stops_backwards(flow: Flow) -> list[_Stop]:
-    walk = flow.steered.routes[0].walk
-    return [(walk[visit.hop], visit) for visit in reversed(flow.steered.paths[0].visits)]
+    walk = flow.path.rendering.routes[0].walk
+    return [(walk[visit.hop], visit) for visit in reversed(flow.path.rendering.paths[0].visits)]
 
 
 class IcmpErrors:

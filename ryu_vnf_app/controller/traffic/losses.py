@@ -119,7 +119,7 @@ class Losses:
 
     def on_counters(self, dpid: int, rules: Sequence[RuleCount], ports: Sequence[PortCount]) -> None:
         world, switch = self._world, self._world.topology.switches[dpid]
-        before, rewritten = self._rules.get(dpid), self._updates.take_rewritten(dpid)
+        before, rewritten = self._rules.get(dpid), self._updates.installed.take_rewritten(dpid)
         if switch.counts_bytes and any(lacks_bytes(packets, size) for _, packets, size in rules):
             switch.counts_bytes = False
             self._tallies.clear()

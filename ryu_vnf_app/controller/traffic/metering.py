@@ -31,7 +31,7 @@ class _PortMeter:
 
 class Metering:
     def __init__(self, world: World, counted: Mapping[Place, Counted]) -> None:
-        self._world, self._counted = world, counted
+        self._world, self.counted = world, counted
         self._totals: dict[int, dict[Key, int]] = defaultdict(dict)  # bytes, or packets where there are none
         self._fresh: dict[int, dict[Key, int]] = defaultdict(dict)
         self._slow: dict[int, dict[Key, SlowCounter]] = defaultdict(dict)
@@ -42,7 +42,7 @@ class Metering:
         world, switch, fresh = self._world, self._world.topology.switches[dpid], self._fresh[dpid]
         refresh_s, slow = switch.counter_refresh_s, self._slow[dpid]
         for key, packets, size in readings:
-            owner = self._counted.get((dpid, key))
+            owner = self.counted.get((dpid, key))
             if owner is None:
                 continue
             if switch.counts_bytes and lacks_bytes(packets, size):
@@ -78,7 +78,7 @@ class Metering:
     def _book(self, owner: Counted, gained: float) -> None:
         flow, backwards, number = owner
         flow.rates[backwards].add(gained, self._world.now)
-        if flow.steered.split is None:
+        if flow.path.rendering.split is None:
             flow.class_rates = ()
         else:
             flow.class_rates = flow.class_rates or tuple(Rate() for _ in range(CLASSES))

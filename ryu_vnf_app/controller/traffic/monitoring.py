@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from statistics import fmean
 
 from ryu_vnf_app.controller.outside import Wire
-from ryu_vnf_app.controller.paths.splitting import review_split
-from ryu_vnf_app.controller.paths.stage import PathStage
-from ryu_vnf_app.controller.planning.snapshot import asked_chain, capacity_mbps
-from ryu_vnf_app.controller.traffic.flows import Flow, instances_of
+from ryu_vnf_app.controller.routes import instances_of
+from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.traffic.metering import Metering
 from ryu_vnf_app.controller.traffic.resolution import Resolution
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.hosts import Host
 from ryu_vnf_app.network.rates import planned_rate
+from ryu_vnf_app.steering.classes import CLASSES
 
 _COUNTERS_PER_S = 4000
 _QUESTIONS = 3
+# Deals a split flow's classes again, given whether it overloads an instance. Says whether any moves.
+EvenOut = Callable[[Flow, bool], bool]
 _FLOW_ALARMS = ("dropped", "bypass", "over-limit", "two-way")
 
 
@@ -33,20 +34,20 @@ class Loads:
     plain_links: dict[tuple[int, int], float] = field(default_factory=lambda: defaultdict(float))  # unplanned
 
     def add(self, flow: Flow, rate: float, reply: float) -> None:
-        steered = flow.steered
-        shares = [route.share for route in steered.routes]
-        if steered.split is not None and (total := sum(each.mbps for each in flow.class_rates)):
+        rendering = flow.path.rendering
+        shares = [route.share for route in rendering.routes]
+        if rendering.split is not None and (total := sum(each.mbps for each in flow.class_rates)):
             shares = [0.0] * len(shares)
-            for number, measured in zip(steered.split.routes, flow.class_rates):
+            for number, measured in zip(rendering.split.routes, flow.class_rates):
                 shares[number] += measured.mbps / total
-        for share, route, path in zip(shares, steered.routes, steered.paths):
+        for share, route, path in zip(shares, rendering.routes, rendering.paths):
             for stop in route.stops:
                 self.instances[stop.instance] += share * (rate + reply)
             for loads in [self.links] if flow.is_planned else [self.links, self.plain_links]:
                 for out, arrival in path.links:
                     loads[out.dpid, arrival.dpid] += share * rate
                     loads[arrival.dpid, out.dpid] += share * reply
-        for share, path, opposite in zip(shares, steered.paths, steered.opposite):
+        for share, path, opposite in zip(shares, rendering.paths, rendering.opposite):
             for (out, arrival), times in (Counter(opposite.links) - Counter(path.backwards().links)).items():
                 self.plain_links[out.dpid, arrival.dpid] += times * share * reply
 
@@ -62,13 +63,18 @@ class Loads:
 
 class Monitoring:
     def __init__(
-        self, world: World, wire: Wire, paths: PathStage, metering: Metering, resolution: Resolution
+        self, world: World, wire: Wire, metering: Metering, resolution: Resolution, even_out: EvenOut
     ) -> None:
-        self._world, self._wire, self._paths = world, wire, paths
+        self._world, self._wire, self._even_out = world, wire, even_out
         self._metering, self._resolution = metering, resolution
         self.loads = Loads()
         self.overloaded: set[str] = set()
-        self.newly_overloaded = False
+        self._newly_overloaded = False
+
+    def take_new_overload(self) -> bool:
+        """Whether an instance or a link has become overloaded since the last call."""
+        news, self._newly_overloaded = self._newly_overloaded, False
+        return news
 
     def round(self) -> Iterator[float]:
         """One pass over all switches and flows. Yields the time to wait before going on."""
@@ -82,7 +88,7 @@ class Monitoring:
             for each in world.instances.values()
             if each.function in world.book.slots and each.dpid is not None
         )
-        period = max(world.config.timers.stats_s, len(self._paths.counted) / _COUNTERS_PER_S)
+        period = max(world.config.timers.stats_s, len(self._metering.counted) / _COUNTERS_PER_S)
         turns = max(1, min(len(switches), int(period * 10)))
         for turn in range(turns):
             for dpid in switches[turn::turns]:
@@ -118,10 +124,8 @@ class Monitoring:
                 )
                 if flow.key.policy is not None and flow.nat is None and flow.is_planned:
                     rates[flow.key.policy].append(sum(flow.planned_mbps))
-            if flow.steered.split is not None or flow.class_mbps:
-                uneven = flow.class_mbps
-                review_split(world, flow, not self.overloaded.isdisjoint(instances_of(flow.steered.routes)))
-                self.newly_overloaded |= bool(flow.class_mbps and not uneven)
+            if flow.path.rendering.split is not None or flow.class_mbps:
+                self._review_split(flow)
             if rate or reply:
                 loads.add(flow, rate, reply)
             self._flow_alarms(flow, alarms)
@@ -133,6 +137,19 @@ class Monitoring:
         for kind, messages in alarms.items():
             world.journal.set_alarms(kind, messages)
 
+    def _review_split(self, flow: Flow) -> None:
+        """Moves classes if that evens the load out. If an overload remains, the flow is planned by class."""
+        rendering, headroom = flow.path.rendering, self._world.config.optimizer.headroom
+        overloaded = not self.overloaded.isdisjoint(instances_of(rendering.routes))
+        if rendering.split is None:
+            flow.class_mbps = ()
+        elif flow.confirmed and flow.path.obstacle is None and flow.class_rates and flow.class_rates[0].known:
+            moved = self._even_out(flow, overloaded)
+            if not moved and (overloaded or flow.class_mbps):
+                self._newly_overloaded |= not flow.class_mbps
+                pairs = zip(flow.class_mbps or (0.0,) * CLASSES, flow.class_rates)
+                flow.class_mbps = tuple(planned_rate(planned, rate.mbps, headroom) for planned, rate in pairs)
+
     def _flow_alarms(self, flow: Flow, alarms: dict[str, dict[str, str]]) -> None:
         if flow.two_way and flow.policy is not None:
             for function in self._world.book.port_whitelists.intersection(flow.policy.chain):
@@ -142,7 +159,7 @@ class Monitoring:
                     "`stateful-firewall`, accept its ports as `src_port` too, or give the policy prefixes "
                     "that tell clients from servers"
                 )
-        if flow.state == "dropped" and not flow.is_planned:
+        if flow.path.state == "dropped" and not flow.is_planned:
             ends = " to ".join(self._world.switch_name(end.dpid) for end in (flow.src, flow.dst))
             alarms["dropped"][ends] = (
                 f"traffic from {ends} is dropped: no working link joins them. Cable them, or route"
@@ -150,21 +167,21 @@ class Monitoring:
         if (
             flow.policy is None
             or not flow.is_planned
-            or (flow.remark is None and flow.policy.on_failure == "drop")
+            or (flow.plan.remark is None and flow.policy.on_failure == "drop")
         ):
             return
         name = flow.policy.name
-        if flow.state == "dropped":
+        if flow.path.state == "dropped":
             remedy = "Give its functions an instance or a site with room that its hosts' switches can reach"
             alarms["dropped"].setdefault(
-                name, f"traffic of policy {name} is dropped: {flow.remark}. {remedy}"
+                name, f"traffic of policy {name} is dropped: {flow.plan.remark}. {remedy}"
             )
-        elif flow.remark is not None:
+        elif flow.plan.remark is not None:
             alarms["over-limit"].setdefault(
-                name, f"traffic of policy {name} is steered beyond a limit: {flow.remark}"
+                name, f"traffic of policy {name} is steered beyond a limit: {flow.plan.remark}"
             )
-        for route in flow.steered.routes[:1]:
-            for function in set(asked_chain(self._world, flow)) - {stop.function for stop in route.stops}:
+        for route in flow.path.rendering.routes[:1]:
+            for function in set(flow.chain(self._world.book)) - {stop.function for stop in route.stops}:
                 alarms["bypass"][f"{name}: {function}"] = (
                     f"traffic of policy {name} skips {function}, which cannot be reached"
                 )
@@ -185,7 +202,7 @@ class Monitoring:
         world, topology, journal = self._world, self._world.topology, self._world.journal
         overloads = {}
         for name, mbps in self.loads.instances.items():
-            capacity = capacity_mbps(world, world.instances[name]) if name in world.instances else None
+            capacity = world.capacity_mbps(world.instances[name]) if name in world.instances else None
             if capacity is not None and mbps > capacity:
                 overloads[name] = (
                     f"instance {name} carries {mbps:.3g} Mbit/s, over its capacity of {capacity:g}"
@@ -195,10 +212,6 @@ class Monitoring:
             if bandwidth is not None and mbps > bandwidth:
                 name = " to ".join(map(world.switch_name, pair))
                 overloads[name] = f"the link from {name} carries {mbps:.3g} Mbit/s, over its {bandwidth:g}"
-        self.newly_overloaded |= bool(overloads.keys() - self.overloaded)
+        self._newly_overloaded |= bool(overloads.keys() - self.overloaded)
         self.overloaded = set(overloads)
         journal.set_alarms("overload", overloads)
-        for instance in world.instances.values():
-            function = world.config.functions.get(instance.function)
-            if instance.flow_count and instance.draining_since is not None and function is not None:
-                world.shaken |= world.now >= instance.draining_since + function.drain_timeout_s

@@ -137,7 +137,11 @@ class PacketIn:
             return
         addresses = frame.address("dst"), frame.address("src")
         for flow in self._world.flows.by_host.get(HostKey(0, frame.headers["eth_dst"]), ()):
-            if flow.key.dst == sender.key and flow.key.addresses == addresses and flow.state == "pending":
+            if (
+                flow.key.dst == sender.key
+                and flow.key.addresses == addresses
+                and flow.path.state == "pending"
+            ):
                 self._holding.hold(flow, packet)
                 return
         self._drop(drops.UNSOLICITED, sender.at, address=addresses[0])
@@ -181,9 +185,8 @@ class PacketIn:
             flow = twin
         if flow is None and self._has_room(sender, port):
             flow = self._open(key, term, client, server, sender)
-        if flow is not None and not flow.two_way and (flow.key != key or (term and term.both_ways)):
-            flow.two_way, flow.confirmed = True, False
-            world.flows.changed[flow] = None
+        if flow is not None and (flow.key != key or (term and term.both_ways)):
+            world.flows.widen(flow, two_way=True)
         return flow
 
     def _has_room(self, sender: Host, port: Port) -> bool:
@@ -208,9 +211,7 @@ class PacketIn:
         flow.active_at = self._world.now
         if term is not None and term.fragment and not flow.fragments:
             for each in filter(None, (flow, flow.onward)):
-                each.fragments = True
-                self._world.flows.changed[each] = None
-            flow.confirmed = False
+                self._world.flows.widen(each, fragments=True)
 
     def _park(self, packet: Waiting, most: int = _MOST_PARKED_OF_A_PORT) -> None:
         if len(self._parked[packet.at]) < most:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from ryu_vnf_app.model import Demand, InputError, Instance, Plan, Problem, Rejection, Route, make_plan
+from ryu_vnf_app.placement.fitting import rebasing
 from ryu_vnf_app.placement.fitting.ledger import Booking, Ledger, Slot, Step
 from ryu_vnf_app.placement.fitting.reasons import out_of_reach, why_not
 from ryu_vnf_app.placement.fitting.routing import book_demand, book_steps, redraw
@@ -34,6 +35,7 @@ class Fitter:
         self._offered: dict[str, Instance] = {}  # given to `open`, whether or not there was room
         self._dead_links: set[int] = set()
         self._dead_sites: set[str] = set()
+        self._dead_nodes: set[str] = set()
         self.instances: Mapping[str, Instance] = self._ledger.instances
         self.routes: Mapping[str, list[Route]] = self._routes
         self.rejected: Mapping[str, Rejection] = self._rejected
@@ -204,7 +206,7 @@ class Fitter:
 
     def _check(self, demand: Demand) -> None:
         for node in (demand.src, demand.dst, *(demand.path or ())):
-            if node not in self._topology.index:
+            if node not in self._topology.index or node in self._dead_nodes:
                 raise InputError(f"demand {demand.id}: unknown node {node!r}")
         for function in demand.chain:
             if function not in self._base.functions:
@@ -278,6 +280,34 @@ class Fitter:
         self._move(stopping)
         return list(stopping)
 
+    def rebase(self, problem: Problem, closing: Collection[str] = ()) -> list[str]:
+        """Takes the nodes, links and sites of `problem`, which must have the same functions.
+
+        The instances in `closing` go. Every booking that still keeps all limits stays as it is. Returns the
+        demands that lost their routes, for `fit` or `complete`; those at a node that has gone are removed.
+        """
+        old, (base, dead_nodes, dead_links) = self._ledger, rebasing.align(problem, self._base)
+        topology = Topology(base)
+        for link in map(base.links.__getitem__, dead_links):
+            topology.cut(topology.index[link.a], topology.index[link.b])
+        ledger, bookings = Ledger(base, topology), self._routes.bookings
+        lost = rebasing.carry_instances(old, ledger, closing)
+        rebasing.carry_usage(old, ledger, self._demands, bookings)
+        dead_arcs = {2 * number + way for number in dead_links - self._dead_links for way in (0, 1)}
+        gone = dead_nodes - self._dead_nodes
+        self._base, self._problem, self._ledger = base, None, ledger
+        self._topology = self._routes.topology = topology
+        self._dead_nodes, self._dead_links, self._dead_sites = dead_nodes, dead_links, set()
+        displaced = (
+            [name for name, each in self._demands.items() if {each.src, each.dst} & gone] if gone else []
+        )
+        for name in displaced:
+            self.remove(name)
+        for name in rebasing.misfits(old, ledger, self._demands, bookings, dead_arcs, lost):
+            self._release(name)
+            displaced.append(name)
+        return displaced
+
     def explain(self, demand: Demand) -> str:
         """Which limit stops a demand that has no route."""
         self._check(demand)
@@ -299,6 +329,7 @@ class Fitter:
             nodes = [
                 node.model_copy(update={"resources": None}) if node.id in self._dead_sites else node
                 for node in base.nodes
+                if node.id not in self._dead_nodes
             ]
             links = [link for number, link in enumerate(base.links) if number not in self._dead_links]
             if self._dead_links:

@@ -105,12 +105,31 @@ class Ledger:
         if name is None:
             names = (f"{function}-{site}-{number}" for number in count(len(here) + 1))
             name = next(name for name in names if name not in self.slots and name not in self.retired_ids)
-        slot = self.slots[name] = Slot(name, function, node, self.topology.site_row[node], terms)
+        slot = Slot(name, function, node, self.topology.site_row[node], terms)
         self.instances[name] = Instance(id=name, function=function, node=site)
-        self.pools[function].append(slot)
-        here.append(slot)
-        self._charge_site(slot, 1)
+        self._enter(slot)
         return slot
+
+    def take_over(self, slot: Slot) -> bool:
+        """Opens another ledger's instance, with its load, if its site has room for one of the same size."""
+        terms, old = self.hosts.get(slot.function, {}).get(slot.node), slot.terms
+        if terms is None or not self.licensed(slot.function) or self.lacking(slot.function, slot.node):
+            return False
+        if (terms.capacity_mbps, terms.max_flows, terms.delay_ms) != (
+            old.capacity_mbps,
+            old.max_flows,
+            old.delay_ms,
+        ):
+            return False
+        slot.terms, slot.row = terms, self.topology.site_row[slot.node]
+        self._enter(slot)
+        return True
+
+    def _enter(self, slot: Slot) -> None:
+        self.slots[slot.id] = slot
+        self.pools[slot.function].append(slot)
+        self.slots_at[slot.node].setdefault(slot.function, []).append(slot)
+        self._charge_site(slot, 1)
 
     def close(self, slot: Slot) -> None:
         del self.slots[slot.id], self.instances[slot.id]
@@ -209,7 +228,7 @@ class Ledger:
             self.close(slot)
         return conflict is None
 
-    def _charge_network(self, demand: Demand, booking: Booking, sign: int) -> Conflict | None:
+    def charge_network(self, demand: Demand, booking: Booking, sign: int) -> Conflict | None:
         """Charges the whole route even if it does not fit, so that one call undoes it."""
         conflict = None
         if self.counts_bandwidth:
@@ -241,10 +260,10 @@ class Ledger:
         opened: list[Slot] = []
         conflict = self._seat_all(demand, share, calls, booking.slots, opened)
         if conflict is None:
-            conflict = self._charge_network(demand, booking, 1)
+            conflict = self.charge_network(demand, booking, 1)
             if conflict is None:
                 return booking
-            self._charge_network(demand, booking, -1)
+            self.charge_network(demand, booking, -1)
         self._unseat(demand, share, booking.slots)
         for slot in opened:
             self.close(slot)
@@ -252,15 +271,15 @@ class Ledger:
 
     def release(self, demand: Demand, booking: Booking) -> None:
         self._unseat(demand, booking.share, booking.slots)
-        self._charge_network(demand, booking, -1)
+        self.charge_network(demand, booking, -1)
 
     def exchange(self, demand: Demand, old: Booking, new: Booking) -> bool:
         """Swaps a booking for another walk over the same instances, or changes nothing."""
-        self._charge_network(demand, old, -1)
-        if self._charge_network(demand, new, 1) is None:
+        self.charge_network(demand, old, -1)
+        if self.charge_network(demand, new, 1) is None:
             return True
-        self._charge_network(demand, new, -1)
-        self._charge_network(demand, old, 1)
+        self.charge_network(demand, new, -1)
+        self.charge_network(demand, old, 1)
         return False
 
     def widen(self, demand: Demand, booking: Booking, most: float) -> Booking:

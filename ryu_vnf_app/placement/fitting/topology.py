@@ -27,7 +27,9 @@ class Paths:
     """Shortest paths under one weight, found when first asked for."""
 
     def __init__(self, topology: Topology, weights: Sequence[float]) -> None:
-        self._topology = topology
+        # Not the topology itself, which holds this: a cycle would outlive the controller's `gc.freeze`.
+        self._sites, self._site_row = topology.sites, topology.site_row
+        self._exits, self._delay = topology.exits, topology.delay
         arcs = [arc for exits in topology.exits for arc in exits.values()]
         starts = np.cumsum([0, *map(len, topology.exits)], dtype=np.int32)
         heads = np.array([topology.head[arc] for arc in arcs], dtype=np.int32)
@@ -44,20 +46,20 @@ class Paths:
             self._trees.update(zip(missing, zip(distances, parents)))
 
     def distances(self, root: int) -> Floats:
-        if root not in self._trees and root in self._topology.site_row:
-            self._grow(self._topology.sites)
+        if root not in self._trees and root in self._site_row:
+            self._grow(self._sites)
         if root not in self._trees:
             first = root - root % _BLOCK
-            self._grow(range(first, min(first + _BLOCK, len(self._topology.names))))
+            self._grow(range(first, min(first + _BLOCK, len(self._exits))))
         return self._trees[root][0]
 
     @cached_property
     def from_sites(self) -> Floats:
         """A row for each site and a column for each node."""
-        sites = self._topology.sites
+        sites = self._sites
         self._grow(sites)
         rows = [self._trees[site][0] for site in sites]
-        return np.array(rows).reshape(len(sites), len(self._topology.names))
+        return np.array(rows).reshape(len(sites), len(self._exits))
 
     @cached_property
     def to_sites(self) -> Floats:
@@ -69,13 +71,13 @@ class Paths:
         if leg is not None:
             return leg
         # Most legs have a site at one end, so the trees of the sites serve them all.
-        site_row = self._topology.site_row
+        site_row = self._site_row
         backwards = start in site_row and end not in site_row
         root, node = (start, end) if backwards else (end, start)
         if root not in self._parents:
             self.distances(root)
             self._parents[root] = self._trees[root][1].tolist()
-        parents, exits, delays = self._parents[root], self._topology.exits, self._topology.delay
+        parents, exits, delays = self._parents[root], self._exits, self._delay
         arcs, delay = [], 0.0
         while node != root:
             parent = parents[node]

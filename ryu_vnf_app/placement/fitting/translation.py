@@ -19,7 +19,7 @@ class RouteView(Mapping[str, list[Route]]):
     """The bookings as routes. Those are built when first read: that costs more than finding them."""
 
     def __init__(self, topology: Topology, demands: Mapping[str, Demand]) -> None:
-        self._topology, self._demands = topology, demands
+        self.topology, self._demands = topology, demands
         self.bookings: dict[str, list[Booking]] = {}
         self.built: dict[str, list[Route]] = {}
 
@@ -29,7 +29,7 @@ class RouteView(Mapping[str, list[Route]]):
         return self.built[name]
 
     def _build(self, name: str, booking: Booking) -> Route:
-        walk = self._topology.walk_along(self._demands[name].src, booking.arcs)
+        walk = self.topology.walk_along(self._demands[name].src, booking.arcs)
         stops = [Stop(instance=slot.id, hop=hop) for slot, hop in zip(booking.slots, booking.hops)]
         return Route(demand=name, share=booking.share, walk=walk, stops=stops)
 

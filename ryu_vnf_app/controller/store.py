@@ -6,11 +6,13 @@ import fcntl
 import json
 import os
 import time
+from functools import partial
 from pathlib import Path
 from typing import IO, Literal
 
 from pydantic import Field, PositiveInt, ValidationError
 
+from ryu_vnf_app.controller.outside import Blocking, in_place
 from ryu_vnf_app.model.base import Record
 from ryu_vnf_app.model.config import Policy, Site
 from ryu_vnf_app.model.errors import RunError
@@ -31,7 +33,8 @@ class State(Record):
 class Store:
     """Without a directory, it keeps the state in memory."""
 
-    def __init__(self, directory: Path | None) -> None:
+    def __init__(self, directory: Path | None, blocking: Blocking = in_place) -> None:
+        self._blocking, self._updates_begun = blocking, 0
         self.state = State()
         self.damage: str | None = None
         self._file = None if directory is None else directory / "state.json"
@@ -79,8 +82,20 @@ class Store:
                 "switches; policies and drains that were set through the API must be set again"
             )
 
+    @property
+    def busy(self) -> bool:
+        return bool(self._updates_begun)
+
     def update(self, **fields: object) -> None:
-        """Raises RunError, and changes nothing, if the new state cannot be written."""
+        """Waits for the disk, so the loop must not call it. Raises RunError, and then changes nothing."""
+        if self.busy or any(getattr(self.state, name) != value for name, value in fields.items()):
+            self._updates_begun += 1
+            try:
+                self._blocking(partial(self._update, fields))
+            finally:
+                self._updates_begun -= 1
+
+    def _update(self, fields: dict[str, object]) -> None:
         state = self.state.model_copy(update=fields)
         if state != self.state and self._file is not None:
             try:

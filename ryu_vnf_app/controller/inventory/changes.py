@@ -1,0 +1,18 @@
+"""What the inventory hands on to the later stages."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ryu_vnf_app.model.wiring import Endpoint
+
+
+@dataclass(frozen=True)
+class Changes:
+    """Since the inventory was last refreshed. Any of it may change the planner's snapshot too."""
+
+    links_lost: frozenset[Endpoint] = frozenset()  # both ends of those that routes are to leave
+    links_gained: frozenset[Endpoint] = frozenset()  # and of those that may now give a shorter way
+    instances: frozenset[str] = frozenset()  # that have come, gone, failed, recovered or been rewired
+    abilities: bool = False  # what switches can do, or how many rules they take
+    configuration: bool = False

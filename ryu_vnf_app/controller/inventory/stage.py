@@ -1,0 +1,94 @@
+"""The first stage. Events only note what was seen; `refresh` judges it, and says what has changed."""
+
+from __future__ import annotations
+
+from ryu_vnf_app.controller.inventory.alarms import check_equipment
+from ryu_vnf_app.controller.inventory.changes import Changes
+from ryu_vnf_app.controller.inventory.discovery import Discovery
+from ryu_vnf_app.controller.inventory.membership import Membership
+from ryu_vnf_app.controller.inventory.pool import Pool
+from ryu_vnf_app.controller.outside import Wire
+from ryu_vnf_app.controller.rulebook import Rulebook
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.wiring import Abilities, Endpoint
+from ryu_vnf_app.steering.ruleset import Ruleset
+
+
+class Inventory:
+    """Switches, links and instances."""
+
+    def __init__(self, world: World, wire: Wire, rules: Ruleset, pool: Pool) -> None:
+        self._world, self.pool = world, pool
+        self.discovery = Discovery(world, wire, pool)
+        self.membership = Membership(world, wire, rules, self.discovery)
+        self.abilities: dict[int, Abilities] = {}
+        self._link_costs: dict[Endpoint, tuple[Endpoint, float]] = {}  # of those in use, by either end
+        self._instance_states: dict[str, object] = {}
+        self._methods = False, False
+        self._reconfigured = False
+
+    @property
+    def due(self) -> bool:
+        return self._world.unjudged
+
+    @property
+    def busy(self) -> bool:
+        return self.due or bool(self.membership.reading)
+
+    def configure(self, book: Rulebook) -> None:
+        world = self._world
+        if book.config.labels != world.config.labels:
+            for link in world.topology.all_links():
+                link.carries_labelled_frames, link.full_frames_tried = False, 0
+        world.book = book
+        self.membership.reconfigure()
+        self.report_everything()
+
+    def report_everything(self) -> None:
+        """Makes the next refresh look like a new configuration."""
+        self._world.unjudged = self._reconfigured = True
+
+    def tick(self, clean_before: float) -> None:
+        """`clean_before`: no rule leads to an instance that lost its last flow before then."""
+        self.membership.tick()
+        self.discovery.tick()
+        self.pool.tick(clean_before)
+
+    def raise_alarms(self) -> None:
+        check_equipment(self._world, self.discovery)
+
+    def refresh(self) -> Changes:
+        world, topology = self._world, self._world.topology
+        self.membership.judge()
+        self.pool.refresh()
+        self.discovery.declare_ports()
+        for link in topology.refresh(world.now, world.config.timers.probe_s):
+            world.journal.counters["link_failures"] += not link.up
+        world.unjudged = False
+        world.switch_macs = {
+            port.description.mac for each in topology.switches.values() for port in each.ports.values()
+        }
+        reconfigured, self._reconfigured = self._reconfigured, False
+        return Changes(
+            *self._changed_links(), self._changed_instances(), self._changed_abilities(), reconfigured
+        )
+
+    def _changed_links(self) -> tuple[frozenset[Endpoint], frozenset[Endpoint]]:
+        topology, before = self._world.topology, self._link_costs
+        now = self._link_costs = {out: (far, topology.links[out].cost) for out, far in topology.best.values()}
+        lost, gained = before.items() - now.items(), now.items() - before.items()
+        return frozenset(end for end, _ in lost), frozenset(end for end, _ in gained)
+
+    def _changed_instances(self) -> frozenset[str]:
+        before = self._instance_states
+        now = self._instance_states = {
+            each.id: (each.function, each.dpid, each.ports, each.works, each.retired)
+            for each in self._world.instances.values()
+        }
+        return frozenset(name for name in before.keys() | now.keys() if before.get(name) != now.get(name))
+
+    def _changed_abilities(self) -> bool:
+        topology, before, methods = self._world.topology, self.abilities, self._methods
+        self.abilities = {dpid: switch.abilities for dpid, switch in topology.switches.items()}
+        self._methods = topology.can_mask_ports, topology.can_select
+        return methods != self._methods or any(self.abilities[dpid] != old for dpid, old in before.items())

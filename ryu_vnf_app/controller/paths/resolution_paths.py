@@ -1,0 +1,92 @@
+"""Keeps a path for ARP and neighbour discovery from each edge switch to each host, as far as limits allow."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Iterator
+from itertools import islice, product
+
+from ryu_vnf_app.controller.paths.arp import resolution_path
+from ryu_vnf_app.controller.paths.desired_paths import DesiredPaths, Users
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.network.hosts import HostKey
+from ryu_vnf_app.steering.desired import Place
+from ryu_vnf_app.steering.labels import OutOfLabels
+from ryu_vnf_app.steering.rendered_paths import RenderedPath
+from ryu_vnf_app.steering.ruleset import Ruleset, TableFull, switches_of
+
+_DELAY_S = 0.3  # lets the first flow of a new host go first
+_PERIOD_S = 5
+_Pair = tuple[int, HostKey]
+
+
+def _ports(rendered: RenderedPath) -> set[Hashable]:
+    return {step[:2] for rule in rendered for choice in rule.choices for step in choice.segment}
+
+
+class ResolutionPaths:
+    def __init__(self, world: World, rules: Ruleset, desired: DesiredPaths) -> None:
+        self._world, self._rules, self._desired = world, rules, desired
+        self._chosen: set[_Pair] = set()
+        self.due: dict[_Pair, None] = {}
+        self._users = Users[_Pair]()
+        self._hosts_seen = -1
+        self._choose_at = 0.0
+
+    def tick(self) -> None:
+        world = self._world
+        if world.hosts.version != self._hosts_seen:
+            self._choose_at = min(self._choose_at, world.now + _DELAY_S)
+        if world.now >= self._choose_at:
+            self.choose(renew=world.hosts.version != self._hosts_seen)
+
+    def review_users(self, ports: Iterable[Hashable]) -> None:
+        self.due.update(self._users.of(ports))
+
+    def _candidates(self) -> Iterator[_Pair]:
+        world = self._world
+        hosts = [key for key, host in world.hosts.by_key.items() if host.addresses]
+        edges = {host.at.dpid for host in world.hosts.by_key.values()}
+        if len(hosts) * len(edges) <= world.config.limits.resolution_lanes:
+            yield from product(sorted(edges), hosts)
+            return
+        for flow in world.flows.by_id.values():  # too many to join all: those that talk come first
+            yield from ((flow.src.dpid, flow.key.dst), (flow.dst.dpid, flow.key.src))
+
+    def choose(self, renew: bool) -> None:
+        """`renew`: also the paths that are there are rendered again."""
+        world, chosen = self._world, dict[_Pair, None]()
+        for pair in self._candidates():
+            if len(chosen) >= world.config.limits.resolution_lanes:
+                break
+            chosen[pair] = None
+        due = [pair for pair in chosen if renew or pair not in self._rules.rendered_paths]
+        self.due.update(dict.fromkeys([*(self._chosen - chosen.keys()), *due]))
+        self._chosen, self._hosts_seen = set(chosen), world.hosts.version
+        self._choose_at = world.now + _PERIOD_S
+
+    def advance(self, most: int | None) -> None:
+        for pair in islice(self._world.pace.drain(self.due), most):
+            host = self._world.hosts.by_key.get(pair[1])
+            rendered = resolution_path(self._world, pair[0], host) if host and pair in self._chosen else ()
+            if pair in self._rules.rendered_paths or self._has_room(rendered):
+                try:
+                    self._set(pair, rendered)
+                except (OutOfLabels, TableFull):
+                    self._set(pair, ())
+
+    def _has_room(self, rendered: RenderedPath) -> bool:
+        """A small table is kept mostly for flows."""
+        limits = ((dpid, self._rules.abilities[dpid].max_rules) for dpid in switches_of(rendered))
+        return all(
+            limit is None or 2 * self._rules.desired.rule_counts[dpid] < limit for dpid, limit in limits
+        )
+
+    def _set(self, pair: _Pair, rendered: RenderedPath) -> None:
+        old = self._desired.get(pair)
+        if self._desired.set(pair, rendered):
+            self._users.move(pair, _ports(old), _ports(rendered))
+
+    def give_up(self, refused: set[Place]) -> None:
+        """Removes the paths that need an entry which a switch has refused, until the next period."""
+        for pair in [pair for pair in self._chosen if self._rules.updates.lacks_any(pair, refused)]:
+            self._set(pair, ())

@@ -1,0 +1,112 @@
+"""Each flow as a demand of the planner's problem."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple, Optional
+
+from ryu_vnf_app.controller.planning.snapshot import Snapshot, stateful_instances
+from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model import Demand
+from ryu_vnf_app.model.wiring import switch_id
+from ryu_vnf_app.steering.classes import CLASSES
+
+_WHOLE = 0.999  # of an instance, with room for rounding
+_REJOIN = 0.8  # a split flow becomes one again when it fits this part of an instance
+
+
+class LiveDemand(NamedTuple):
+    """A demand in a form that is quick to make and to send to the planner's process."""
+
+    id: str
+    src: int
+    dst: int
+    chain: tuple[str, ...]
+    rate_mbps: float
+    reply_mbps: float
+    max_delay_ms: Optional[float]
+    splittable: bool
+    rules: int
+
+    def scaled(self, factor: float) -> LiveDemand:
+        return self._replace(rate_mbps=self.rate_mbps * factor, reply_mbps=self.reply_mbps * factor)
+
+    def in_problem(self, bounded: bool = True) -> Demand:
+        return Demand(
+            id=self.id,
+            src=switch_id(self.src),
+            dst=switch_id(self.dst),
+            chain=list(self.chain),
+            rate_mbps=self.rate_mbps,
+            reply_mbps=self.reply_mbps,
+            max_delay_ms=self.max_delay_ms if bounded else None,
+            splittable=self.splittable,
+            distinct=len(set(self.chain)) < len(self.chain),
+            rules=self.rules,
+        )
+
+
+def _instances_needed(class_mbps: tuple[float, ...], capacity_mbps: float) -> int:
+    """How many whole instances the classes pack into. One that is too large for any has one to itself."""
+    loads: list[float] = []
+    for mbps in sorted(class_mbps, reverse=True):
+        room = next((n for n, load in enumerate(loads) if load + mbps <= capacity_mbps), None)
+        if room is None:
+            loads.append(mbps)
+        else:
+            loads[room] += mbps
+    return max(2, len(loads))
+
+
+def _split_load(snapshot: Snapshot, flow: Flow, chain: list[str], largest: float) -> float | None:
+    """The load to plan a flow with that may be split, or None if it is to stay on one route."""
+    load, routes = sum(flow.planned_mbps), len(flow.plan.routes or ())
+    if not snapshot.stateful.isdisjoint(chain) and stateful_instances(snapshot, flow.plan.routes or ()):
+        return min(load, routes * largest) if routes > 1 else None  # its connections cannot move
+    if load <= (largest if routes < 2 else _REJOIN * largest) and (routes < 2 or flow.measured):
+        return None
+    if flow.class_mbps and routes > 1:  # its connections do not divide evenly, so it needs more room
+        return _instances_needed(flow.class_mbps, largest) * largest * _WHOLE
+    return min(load, CLASSES * largest * _WHOLE)
+
+
+def demand_of(world: World, snapshot: Snapshot, flow: Flow) -> LiveDemand:
+    policy = flow.policy
+    assert policy is not None
+    position, part = world.book.nat_position(policy), snapshot.part_of.get(flow.src.dpid)
+    # A draining stateful instance keeps the flows that it has.
+    stops = flow.plan.routes[0].stops if flow.plan.routes and len(flow.plan.routes) == 1 else ()
+    staying = {
+        stop.function: snapshot.fixed[stop.instance][0] for stop in stops if stop.instance in snapshot.fixed
+    }
+
+    def can_cross(name: str) -> bool:
+        return policy.on_failure == "drop" or part in snapshot.reach.get(staying.get(name, name), ())
+
+    asked = flow.chain(world.book)
+    if position is not None and flow.nat is None and not can_cross(asked[-1]):
+        asked = policy.chain
+    chain = [name for name in asked if can_cross(name)]
+    chain = [staying.get(name, name) if chain.count(name) == 1 else name for name in chain]
+
+    rate, reply = flow.planned_mbps
+    largest = min(filter(None, (snapshot.largest_mbps.get(name) for name in chain)), default=math.inf)
+    divisible = policy.name in snapshot.split_policies and position is None and len(set(chain)) == len(chain)
+    load = _split_load(snapshot, flow, chain, largest) if divisible else None
+    splittable = load is not None
+    if load is None or load == math.inf:  # at best, it has an instance to itself
+        load = min(rate + reply, largest)
+    if load != rate + reply and rate + reply:
+        rate, reply = (mbps * load / (rate + reply) for mbps in (rate, reply))
+
+    delay = policy.max_delay_ms
+    if delay is not None and position is not None:
+        behind = sum(world.config.functions[name].delay_ms for name in policy.chain[len(asked) :])
+        delay = max(0.0, delay - (behind if flow.nat is None else flow.path.spent_ms))
+    elif delay is not None:
+        delay = max(0.0, delay - flow.path.spent_ms)
+    rules = sum(map(len, flow.terms_by_direction(world.book).values()))
+    return LiveDemand(
+        flow.id, flow.src.dpid, flow.dst.dpid, tuple(chain), rate, reply, delay, splittable, rules
+    )

@@ -1,0 +1,107 @@
+"""The second stage: sorts the packet-ins, and has the counters read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+
+from ryu_vnf_app.controller.inventory.discovery import Discovery
+from ryu_vnf_app.controller.outside import Wire
+from ryu_vnf_app.controller.traffic.drops import MALFORMED, Drops
+from ryu_vnf_app.controller.traffic.holding import Holding
+from ryu_vnf_app.controller.traffic.icmp_errors import IcmpErrors
+from ryu_vnf_app.controller.traffic.learning import Learning
+from ryu_vnf_app.controller.traffic.losses import Losses
+from ryu_vnf_app.controller.traffic.metering import Counted, Metering
+from ryu_vnf_app.controller.traffic.monitoring import EvenOut, Monitoring
+from ryu_vnf_app.controller.traffic.packet_in import PacketIn
+from ryu_vnf_app.controller.traffic.resolution import Resolution
+from ryu_vnf_app.controller.traffic.routers import Routers
+from ryu_vnf_app.controller.traffic.strays import Strays
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.wiring import Endpoint
+from ryu_vnf_app.network import frames
+from ryu_vnf_app.network.probes import token_of
+from ryu_vnf_app.network.recent import RecentFrames
+from ryu_vnf_app.steering.desired import Place
+from ryu_vnf_app.steering.rules import Kind, kind_of
+from ryu_vnf_app.steering.ruleset import Ruleset
+
+_EARLY_S = 0.0125  # half a tick, or each pause of a round would be a tick too long
+
+
+class Traffic:
+    """`admits` says whether a port is within its budget. `counted` says which flow a rule's counter is of."""
+
+    def __init__(
+        self,
+        world: World,
+        wire: Wire,
+        rules: Ruleset,
+        discovery: Discovery,
+        admits: Callable[[Endpoint], bool],
+        counted: Mapping[Place, Counted],
+        even_out: EvenOut,
+    ) -> None:
+        self._world, self._rules, self._discovery, self._admits = world, rules, discovery, admits
+        self._dropped, self._recent = dropped, recent = Drops(world), RecentFrames()
+        resolution = Resolution(world, wire, recent)
+        self._learning = Learning(world, dropped, recent, resolution)
+        self.holding = Holding(world, wire, dropped, recent, rules.updates)
+        self._routers = Routers(world, wire, resolution)
+        self._errors = IcmpErrors(world, wire, dropped, rules)
+        self.packet_in = PacketIn(
+            world, dropped, self._learning, resolution, self.holding, self._routers, self._errors
+        )
+        self._strays = Strays(world, dropped, discovery, self._errors)
+        self.metering = Metering(world, counted)
+        self.losses = Losses(world, wire, rules.updates)
+        self.monitoring = Monitoring(world, wire, self.metering, resolution, even_out)
+        self._round: Iterator[float] = iter(())
+        self._round_at = 0.0
+
+    def on_packet(self, at: Endpoint, data: bytes, cookie: int) -> bool:
+        """Returns whether a host sent the frame."""
+        world, switch = self._world, self._world.topology.switches[at.dpid]
+        world.journal.counters["packets_in"] += 1
+        port = self._discovery.on_packet(switch, at, data)
+        if port is None or (port.role in ("edge", "new") and not self._admits(at)):
+            return False
+        if switch.packet_in_tag and frames.tag_of(data) == switch.packet_in_tag:
+            data = data[:12] + data[16:]
+        if (token := token_of(data)) is not None:
+            self._discovery.on_probe(at, port, token, frames.tag_of(data))
+            return False
+        frame = frames.parse(data)
+        if frame is None:
+            self._dropped.report(
+                MALFORMED, world.port_name(at), what="they are cut short or contradict themselves"
+            )
+            return False
+        if port.role == "trunk":
+            self._strays.from_trunk(at, port, frame)
+        elif port.role == "instance":
+            self._strays.from_instance(at, frame)
+        at_edge = port.role in ("edge", "new")
+        return at_edge and self.packet_in.on_frame(at, port, frame, relayed=kind_of(cookie) == Kind.RESOLVE)
+
+    def tick(self) -> set[int]:
+        """Returns the switches that have handed over a packet which their rules should have taken."""
+        self._recent.tick(self._world.now)
+        self._learning.tick()
+        self._errors.tick()
+        self.holding.tick(may_resend=not self._rules.policies_changing)
+        self.packet_in.retry_parked(always=True)
+        return self.holding.take_bounces()
+
+    def measure(self) -> bool:
+        """Call it at each tick. Returns whether a round over all switches and flows has just ended."""
+        self._routers.tick()
+        self.losses.tick()
+        if self._world.now < self._round_at:
+            return False
+        pause = next(self._round, None)
+        self._round_at = self._world.now + (pause or 0) - _EARLY_S
+        if pause is None:
+            self._round = self.monitoring.round()
+            self._routers.review()
+        return pause is None
