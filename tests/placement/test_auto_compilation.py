@@ -10,17 +10,17 @@ import pytest
 
 from ryu_vnf_app import placement
 from ryu_vnf_app.placement import auto
-from ryu_vnf_app.placement.auto import compilation
+from ryu_vnf_app.placement.auto import cache, compilation
 from tests.placement.problems import random_problem
 
 
 @pytest.fixture
 def cold(tmp_path, monkeypatch):
     """An empty cache. The compiler is replaced by a process that waits for the file `go`."""
-    monkeypatch.setenv(compilation.CACHE_VARIABLE, str(tmp_path))
+    monkeypatch.setenv(cache.CACHE_VARIABLE, str(tmp_path))
     monkeypatch.setattr(compilation, "_loaded", threading.Event())
     monkeypatch.setattr(compilation, "_tried", threading.Lock())
-    compilation.cache_directory.cache_clear()
+    cache.cache_directory.cache_clear()
     children, start = [], subprocess.Popen
     wait = f"import os, time\nwhile not os.path.exists({str(tmp_path / 'go')!r}): time.sleep(0.01)"
 
@@ -36,7 +36,7 @@ def cold(tmp_path, monkeypatch):
     (tmp_path / "go").touch()
     for child in children:
         child.wait()
-    compilation.cache_directory.cache_clear()
+    cache.cache_directory.cache_clear()
 
 
 def test_a_cold_cache_gives_a_plan_with_a_bound_and_one_compiler(cold, monkeypatch, tmp_path):
@@ -49,7 +49,7 @@ def test_a_cold_cache_gives_a_plan_with_a_bound_and_one_compiler(cold, monkeypat
     assert (len(cold), auto.is_compiled()) == (1, False)
     (tmp_path / "go").touch()
     cold[0].wait()
-    with open(compilation.cache_directory() / "lock") as lock:
+    with open(cache.cache_directory() / "lock") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)  # raises if it outlived the compiler
 
 
@@ -62,7 +62,7 @@ def test_a_compiler_that_failed_is_not_started_again_and_again(cold, tmp_path):
 
 
 def test_a_cache_that_lost_a_file_is_not_ready(cold):
-    directory = compilation.cache_directory()
+    directory = cache.cache_directory()
     (directory / compilation.READY).write_text("kernel.nbc")
     assert not auto.is_compiled()
     (directory / "kernel.nbc").touch()
@@ -71,19 +71,19 @@ def test_a_cache_that_lost_a_file_is_not_ready(cold):
 
 def test_a_directory_that_cannot_be_written_gives_way_to_the_users_cache(cold, monkeypatch, tmp_path):
     (tmp_path / "file").touch()
-    monkeypatch.setenv(compilation.CACHE_VARIABLE, str(tmp_path / "file"))
+    monkeypatch.setenv(cache.CACHE_VARIABLE, str(tmp_path / "file"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
-    assert compilation.cache_directory().parent == tmp_path / "home" / "ryu-vnf-app"
+    assert cache.cache_directory().parent == tmp_path / "home" / "ryu-vnf-app"
 
 
 def test_an_edit_to_any_kernel_file_changes_the_cache(monkeypatch, tmp_path):
     (tmp_path / "core").mkdir()
     (tmp_path / "core" / "entries.py").touch()
-    monkeypatch.setattr(compilation, "HERE", tmp_path)
+    monkeypatch.setattr(cache, "HERE", tmp_path)
     prints = set()
     for source in ("A = 1", "A = 2", "A = 1"):
         (tmp_path / "core" / "callee.py").write_text(source)
-        prints.add(compilation._fingerprint())
+        prints.add(cache._fingerprint())
     assert len(prints) == 2
 
 

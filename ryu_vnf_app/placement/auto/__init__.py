@@ -8,13 +8,8 @@ from __future__ import annotations
 import os
 
 from ryu_vnf_app.model import Front, InputError, Plan, Problem
-from ryu_vnf_app.placement.auto.compilation import (
-    CACHE_VARIABLE,
-    cache_directory,
-    compile_core,
-    compile_in_background,
-    is_compiled,
-)
+from ryu_vnf_app.placement.auto.cache import CACHE_VARIABLE, cache_directory
+from ryu_vnf_app.placement.auto.compilation import compile_core, compile_in_background, is_compiled
 from ryu_vnf_app.placement.options import Options
 
 __all__ = ["compile_core", "is_compiled", "solve", "solve_front"]

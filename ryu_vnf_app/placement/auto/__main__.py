@@ -5,7 +5,7 @@ import os
 import sys
 import time
 
-from ryu_vnf_app.placement.auto import compilation
+from ryu_vnf_app.placement.auto import cache, compilation
 
 
 def main() -> None:
@@ -15,9 +15,9 @@ def main() -> None:
         os.nice(10)
         compilation.fill_cache()
         return
-    directory, started = compilation.cache_directory(), time.monotonic()
+    directory, started = cache.cache_directory(), time.monotonic()
     if directory is None:
-        sys.exit(f"no directory for the cache can be written; name one in {compilation.CACHE_VARIABLE}")
+        sys.exit(f"no directory for the cache can be written; name one in {cache.CACHE_VARIABLE}")
     if not compilation.is_compiled():
         print("Compiling the search core, once. This takes about a minute.", flush=True)
     compilation.compile_core()

@@ -1,71 +1,26 @@
-"""Where the compiled core is cached, and how it gets there without keeping anybody waiting."""
+"""Compiles the core into its cache or loads it from there, without keeping anybody waiting."""
 
 from __future__ import annotations
 
 import contextlib
 import fcntl
 import gc
-import hashlib
 import logging
 import os
 import shutil
 import subprocess
 import sys
-import tempfile
 import threading
 from collections.abc import Iterator
-from functools import cache
-from importlib import metadata
 from pathlib import Path
 
-HERE = Path(__file__).resolve().parent
-CACHE_VARIABLE = "RYU_VNF_CACHE"
+from ryu_vnf_app.placement.auto.cache import CACHE_VARIABLE, HERE, cache_directory
+
 READY = "ready"  # lists the files of a complete cache
 
 log = logging.getLogger(__name__)
 _loaded = threading.Event()
 _tried = threading.Lock()  # taken, and kept, by the one attempt of this process to compile in the background
-
-
-def _fingerprint() -> str:
-    """Changes whenever Numba would compile again, and also when a kernel's callee in another file does."""
-    import llvmlite.binding as llvm  # type: ignore[import-untyped]
-
-    facts = [
-        sys.version,
-        metadata.version("numba"),
-        metadata.version("numpy"),
-        str(HERE),
-        llvm.get_host_cpu_name(),
-    ]
-    facts += [llvm.get_host_cpu_features().flatten(), str((HERE / "core" / "entries.py").stat().st_mtime)]
-    facts += [source.read_text(encoding="utf-8") for source in sorted((HERE / "core").glob("*.py"))]
-    return hashlib.sha256("\0".join(facts).encode()).hexdigest()[:16]
-
-
-def _homes() -> Iterator[Path]:
-    chosen = os.environ.get(CACHE_VARIABLE)
-    yield Path(chosen).absolute() if chosen else HERE / "core" / "__pycache__"
-    yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "ryu-vnf-app"
-    shared = Path(tempfile.gettempdir()) / f"ryu-vnf-app-{os.getuid()}"
-    with contextlib.suppress(OSError):
-        shared.mkdir(mode=0o700, exist_ok=True)
-        status = shared.lstat()
-        # The cache is code. Anyone may have made this directory first.
-        if status.st_uid == os.getuid() and not status.st_mode & 0o022:
-            yield shared
-
-
-@cache
-def cache_directory() -> Path | None:
-    """The first that can be written, which Numba needs even to read. None if there is none."""
-    name = f"core-{_fingerprint()}"
-    for home in _homes():
-        with contextlib.suppress(OSError):
-            (home / name).mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=home / name).close()
-            return home / name
-    return None
 
 
 def is_compiled() -> bool:

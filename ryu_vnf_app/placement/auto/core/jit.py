@@ -10,7 +10,7 @@ from typing import Any, Callable, TypeVar, cast
 
 import numba
 
-from ryu_vnf_app.placement.auto.compilation import cache_directory
+from ryu_vnf_app.placement.auto.cache import cache_directory
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
