@@ -28,22 +28,22 @@ def decode(encoding: Encoding, search: Search) -> tuple[list[Instance], list[Rou
     def stop_at(slot: int, hop: int) -> Stop:
         return Stop(instance=instances[slot].id, hop=hop)
 
-    parts = search.routes.parts[BEST][["stops", "leg", "share"]].tolist()
-    stops = search.routes.stops[BEST][["slot", "place", "leg"]].tolist()
+    parts = search.routes.parts[BEST][["stops", "segment", "share"]].tolist()
+    stops = search.routes.stops[BEST][["slot", "place", "segment"]].tolist()
     layouts = encoding.demands[["first_part", "first_stop", "first_place"]].tolist()
     counts = search.routes.placed[BEST]["parts"].tolist()
     routes = []
     for demand, (first_part, first_stop, first_place), used in zip(encoding.problem.demands, layouts, counts):
         shares: dict[tuple[tuple[str, ...], tuple[tuple[int, int], ...]], float] = {}
-        for part, (length, leg, share) in enumerate(parts[first_part : first_part + used]):
-            walk = nodes_along(leg)[:: -1 if length and not demand.pinned else 1]
+        for part, (length, segment, share) in enumerate(parts[first_part : first_part + used]):
+            walk = nodes_along(segment)[:: -1 if length and not demand.pinned else 1]
             first, calls = first_stop + part * len(demand.chain), []
-            for slot, place, leg in stops[first : first + length]:
+            for slot, place, segment in stops[first : first + length]:
                 calls.append(
                     (slot, encoding.place_hops[first_place + place] if demand.pinned else len(walk) - 1)
                 )
                 if not demand.pinned:
-                    walk += nodes_along(leg)[1:]
+                    walk += nodes_along(segment)[1:]
             way = (tuple(walk), tuple(calls))
             shares[way] = shares.get(way, 0) + share
         for (nodes, visits), share in shares.items():

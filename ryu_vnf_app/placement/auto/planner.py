@@ -13,7 +13,7 @@ from ryu_vnf_app.placement.auto.budget import Budget
 from ryu_vnf_app.placement.auto.core.arrays import BEST
 from ryu_vnf_app.placement.auto.decoding import decode
 from ryu_vnf_app.placement.auto.encoding import Encoding
-from ryu_vnf_app.placement.auto.homes import with_homes
+from ryu_vnf_app.placement.auto.incumbents import with_incumbents
 from ryu_vnf_app.placement.auto.pricing import Weights, price
 from ryu_vnf_app.placement.auto.schedule import Schedule
 from ryu_vnf_app.placement.auto.searcher import Searcher
@@ -30,7 +30,7 @@ def find_plan(problem: Problem, options: Options, threads: int) -> Plan:
     started, deadline = time.monotonic(), options.started + options.time_limit
     encoding = Encoding(problem, options.previous)
     start_cost = 0 if options.previous is None else options.start_cost
-    priced, routes = with_homes(price(encoding, Weights(**dict(problem.objective)), start_cost), options)
+    priced, routes = with_incumbents(price(encoding, Weights(**dict(problem.objective)), start_cost), options)
     budget = Budget(deadline, repeatable=options.iterations is not None)
     schedule = Schedule(priced, routes, options, budget, threads)
     reserve = _seconds_to_finish(schedule.best, options, schedule.first_plan_at - started)

@@ -14,7 +14,7 @@ from ryu_vnf_app.placement.auto.core.arrays import (
     BEST,
     CURRENT,
     HEAP_ITEM,
-    HOME,
+    INCUMBENT,
     INF,
     NONE,
     PART,
@@ -34,7 +34,7 @@ from ryu_vnf_app.placement.auto.core.arrays import (
     Routes,
     Search,
 )
-from ryu_vnf_app.placement.auto.core.offers import SALTS
+from ryu_vnf_app.placement.auto.core.insertion_costs import SALTS
 from ryu_vnf_app.placement.auto.graph import with_room
 from ryu_vnf_app.placement.auto.pricing import Priced, new_layers
 
@@ -46,7 +46,7 @@ NOBODY = np.zeros(0, np.int64)
 
 def new_routes(model: Model) -> Routes:
     """Every demand is rejected, in every version."""
-    demands, versions = model.demands, HOME + 1
+    demands, versions = model.demands, INCUMBENT + 1
     placed = np.zeros((versions, len(demands)), PLACED)
     placed["cost"], placed["partial"] = demands["penalty"] + demands["move_cost"], True
     parts = np.zeros((versions, demands["most_parts"].sum()), PART)
@@ -122,7 +122,7 @@ class Searcher:
     @property
     def price_of_change(self) -> float:
         """What any other plan would pay for switching. Nothing unless all routes are the running ones."""
-        unchanged = self.search.routes.placed[BEST]["at_home"].all()
+        unchanged = self.search.routes.placed[BEST]["on_incumbent"].all()
         return float(self.model.demands["move_cost"].min(initial=INF)) if unchanged and self.cost else 0.0
 
     def fork(self, random: np.random.Generator) -> Searcher:
@@ -137,7 +137,7 @@ class Searcher:
     def adopt(self, kept_only: bool = False) -> None:
         """Books the routes of the running plan. Where they no longer all fit, the largest give way."""
         demands = self.model.demands
-        numbers = np.flatnonzero(self.search.routes.placed[HOME]["parts"])
+        numbers = np.flatnonzero(self.search.routes.placed[INCUMBENT]["parts"])
         numbers = numbers[np.argsort(demands["load"][numbers], kind="stable")]
         self._advance(ADOPT, numbers[demands["keep"][numbers]])
         if not kept_only:

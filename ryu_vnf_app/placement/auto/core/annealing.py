@@ -6,7 +6,7 @@ import math
 
 from ryu_vnf_app.placement.auto.core.arrays import BEST, CURRENT, INF, NONE, Array, Model, Row, Search
 from ryu_vnf_app.placement.auto.core.chance import log_uniform, uniform
-from ryu_vnf_app.placement.auto.core.insertion import go_home, go_home_anew, insert
+from ryu_vnf_app.placement.auto.core.insertion import insert, repair_incumbent, restore_incumbent
 from ryu_vnf_app.placement.auto.core.jit import inline, kernel, merged
 from ryu_vnf_app.placement.auto.core.journal import begin_move, keep, lift, next_waiting, rules_for, undo
 from ryu_vnf_app.placement.auto.core.ledger import first_stop, is_overloaded, recall, vacate
@@ -133,7 +133,7 @@ def reroute(model: Model, search: Search, numbers: Array, polish: bool) -> None:
     for number in numbers:
         placed = search.routes.placed[CURRENT, number]
         before, parts = status.cost, placed.parts
-        if parts > 0 and (placed.at_home or not polish):
+        if parts > 0 and (placed.on_incumbent or not polish):
             continue
         if polish:
             begin_move(status)
@@ -153,13 +153,17 @@ def reroute(model: Model, search: Search, numbers: Array, polish: bool) -> None:
 def adopt(model: Model, search: Search, numbers: Array) -> None:
     """Books demands as the running plan has them or else on the same instances, as far as limits allow."""
     status = search.status[0]
-    for anew in (False, True):
+    for repair in (False, True):
         for number in numbers:
             if search.routes.placed[CURRENT, number].parts == 0:
                 begin_move(status)
                 lift(model, search, number)
                 next_waiting(model, search)
-                if go_home_anew(model, search, number) if anew else go_home(model, search, number):
+                if (
+                    repair_incumbent(model, search, number)
+                    if repair
+                    else restore_incumbent(model, search, number)
+                ):
                     search.tracks[number].frozen = model.demands[number].keep
                     keep(model, search, INF)
                 else:

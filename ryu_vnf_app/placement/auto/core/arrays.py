@@ -1,9 +1,15 @@
-"""A problem and a search as flat arrays of records.
+"""A problem and a search as flat arrays of records, and the terms that the whole planner uses.
 
-Sites are the first nodes. A *facility* is one function at one site, numbered `function * sites + site`, and
-a *slot* is room for one instance of it. A *request* is one step of one demand's chain. A *place* is where a
-demand may stop: any site, or a site on its pinned path. A *part* is one share of a demand with its route,
-and a *leg* is the path between two stops. Link `i` has the arcs `2 * i` and `2 * i + 1`.
+Sites are the first nodes. A *facility* is one function at one site, numbered `function * sites + site`, and a
+*slot* is room for one instance of it. A *request* is one step of one demand's chain. A *place* is where a
+demand may stop: any site, or a site on its pinned path. Link `i` has the arcs `2 * i` and `2 * i + 1`.
+
+A *part* is one share of a demand with its route, and a *segment* is the path between two stops, or a stop and
+an end. For example, a demand from A to D that stops at B and C has the segments A-B, B-C and C-D. To *book* a
+part is to add its load to its instances, links and switches.
+
+A demand's *incumbent route* is the one that it has in the running plan. The best solution that the search has
+found is called *best*, never incumbent.
 """
 
 from __future__ import annotations
@@ -34,8 +40,8 @@ SKIP, NONE, ZERO, ONE = _constants(4, first=-2)
 # LOOSE: any order, where the order cannot change the cost, so each step is chosen alone.
 IN_ORDER, ANY_ORDER, LOOSE = _constants(3)
 
-# The versions of the routes: as they are, before this move, the best seen, and those of the running plan.
-CURRENT, SAVED, BEST, HOME = _constants(4)
+# The versions of the routes: as they are, before this move, the best seen, and the incumbent ones.
+CURRENT, SAVED, BEST, INCUMBENT = _constants(4)
 
 # What `entries.advance` can be asked to do.
 PLACE, ADOPT, RECALL, ANNEAL, POLISH = _constants(5)
@@ -49,7 +55,7 @@ HEAP_ITEM = _record("item", "key")
 DEMAND = _record(
     "src dst length order relaxed_order rules path width most_parts"
     " first_request first_place first_part first_stop first_multiplier",
-    # `slack`: the delay left for free legs and optional functions. `direct`: its cost with no stop.
+    # `slack`: the delay left for free segments and optional functions. `direct`: its cost with no stop.
     # `floor`: its cost if every instance were free. `penalty`: the cost of rejecting it.
     "rate reply load slack direct floor penalty move_cost",
     "pinned splittable best_effort distinct must_route keep",
@@ -109,9 +115,10 @@ class Layers(NamedTuple):
 FRAME = _record("state place step target", "spent slack value")
 VISIT = _record("facility place depth", "", "bumped")
 
-PLACED = _record("parts", "cost", "at_home partial")
-PART = _record("stops leg", "share cost")  # its `leg` leads backwards, from the first stop to the source
-STOP = _record("slot place leg")
+PLACED = _record("parts", "cost", "on_incumbent partial")
+# A part's `segment` leads backwards, from the first stop to the source. A stop's leads onwards.
+PART = _record("stops segment", "share cost")
+STOP = _record("slot place segment")
 
 
 class Routes(NamedTuple):

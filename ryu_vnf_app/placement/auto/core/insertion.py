@@ -1,15 +1,15 @@
 """Routes one demand.
 
-The layered graph knows prices, but not what a route's own stops and legs take from each other, nor its exact
-delay. So its costs-to-go steer a depth-first search that books each candidate for real. Nearly always the
-first candidate costs what was promised, and the search ends there.
+The layered graph knows prices, but not what a route's own stops and segments take from each other, nor its
+exact delay. So its costs-to-go steer a depth-first search that books each candidate for real. Nearly always
+the first candidate costs what the graph predicted, and the search ends there.
 """
 
 from __future__ import annotations
 
 from ryu_vnf_app.placement.auto.core.arrays import (
     CURRENT,
-    HOME,
+    INCUMBENT,
     INF,
     LOOSE,
     NONE,
@@ -20,6 +20,12 @@ from ryu_vnf_app.placement.auto.core.arrays import (
     Model,
     Row,
     Search,
+)
+from ryu_vnf_app.placement.auto.core.insertion_costs import (
+    insertion_cost,
+    opening_price,
+    price_steps,
+    stop_cost,
 )
 from ryu_vnf_app.placement.auto.core.jit import inline, kernel, merged
 from ryu_vnf_app.placement.auto.core.layers import begin, descend, fill_to_go, next_choice
@@ -34,8 +40,7 @@ from ryu_vnf_app.placement.auto.core.ledger import (
     take_stop,
     vacate,
 )
-from ryu_vnf_app.placement.auto.core.legs import lay_legs, spare_share
-from ryu_vnf_app.placement.auto.core.offers import offer, opening_price, price_steps, stop_cost
+from ryu_vnf_app.placement.auto.core.segments import route_segments, spare_share
 
 # Steps of the depth-first search, for each step of the chain: to better a route, and to find one at all.
 EFFORT_TO_IMPROVE, EFFORT_TO_FIND = 10, 60
@@ -79,7 +84,7 @@ def _book(
     record.share, record.stops = shares[0], _list_visits(model, visits, demand, frames)
     record.cost = (demand.length - record.stops) * model.terms[0].unserved
     for at in range(record.stops):
-        price, slot = offer(model, search, demand, part, visits[at].facility, shares)
+        price, slot = insertion_cost(model, search, demand, part, visits[at].facility, shares)
         if price == INF:
             release_part(model, search, demand, part, at, ZERO)
             return INF, visits[at].depth
@@ -89,11 +94,11 @@ def _book(
         visits[at].bumped = is_overloaded(model, search.slots[slot])
         record.cost += stop_cost(model, number, visits[at].facility)
         prices += price
-    legs, cost = lay_legs(model, search, number, part)
+    segments, cost = route_segments(model, search, number, part)
     if cost == INF:
-        release_part(model, search, demand, part, record.stops, legs)
-        blocked_early = 0 < legs < record.stops and not demand.pinned
-        return INF, visits[legs].depth if blocked_early else demand.length - 1
+        release_part(model, search, demand, part, record.stops, segments)
+        blocked_early = 0 < segments < record.stops and not demand.pinned
+        return INF, visits[segments].depth if blocked_early else demand.length - 1
     record.cost += cost
     return record.cost + prices, demand.length - 1
 
@@ -204,54 +209,54 @@ def _instances_allow(model: Model, search: Search, number: int) -> bool:
 
 
 @kernel
-def go_home(model: Model, search: Search, number: int) -> bool:
+def restore_incumbent(model: Model, search: Search, number: int) -> bool:
     """Books a demand just as the running plan has it, if that keeps every limit."""
-    if not search.routes.placed[HOME, number].at_home:
+    if not search.routes.placed[INCUMBENT, number].on_incumbent:
         return False
-    if recall(model, search, number, HOME) and _instances_allow(model, search, number):
+    if recall(model, search, number, INCUMBENT) and _instances_allow(model, search, number):
         return True
     vacate(model, search, number)
     return False
 
 
 @kernel
-def go_home_anew(model: Model, search: Search, number: int) -> bool:
+def repair_incumbent(model: Model, search: Search, number: int) -> bool:
     """Books a demand on its instances of the running plan, over any paths."""
     demand, routes = model.demands[number], search.routes
     placed = routes.placed[CURRENT, number]
-    for part in range(routes.placed[HOME, number].parts):
-        routes.parts[CURRENT, demand.first_part + part] = routes.parts[HOME, demand.first_part + part]
+    for part in range(routes.placed[INCUMBENT, number].parts):
+        routes.parts[CURRENT, demand.first_part + part] = routes.parts[INCUMBENT, demand.first_part + part]
         record = routes.parts[CURRENT, demand.first_part + part]
         record.cost = (demand.length - record.stops) * model.terms[0].unserved
         for stop in range(first_stop(demand, part), first_stop(demand, part) + record.stops):
-            routes.stops[CURRENT, stop] = routes.stops[HOME, stop]
+            routes.stops[CURRENT, stop] = routes.stops[INCUMBENT, stop]
             take_stop(model, search, demand, stop, record.share)
-            record.cost += stop_cost(model, number, search.slots[routes.stops[HOME, stop].slot].facility)
-        legs, cost = lay_legs(model, search, number, part)
+            record.cost += stop_cost(model, number, search.slots[routes.stops[INCUMBENT, stop].slot].facility)
+        segments, cost = route_segments(model, search, number, part)
         record.cost += cost
         if record.cost == INF:
-            release_part(model, search, demand, part, record.stops, legs)
+            release_part(model, search, demand, part, record.stops, segments)
             break
         placed.parts += 1
         placed.cost += record.share * record.cost
     placed.cost += demand.move_cost
-    placed.at_home, placed.partial = False, routes.placed[HOME, number].partial
+    placed.on_incumbent, placed.partial = False, routes.placed[INCUMBENT, number].partial
     search.status[0].cost += placed.cost
-    if 0 < placed.parts == routes.placed[HOME, number].parts and _instances_allow(model, search, number):
+    if 0 < placed.parts == routes.placed[INCUMBENT, number].parts and _instances_allow(model, search, number):
         return True
     vacate(model, search, number)
     return False
 
 
 @inline
-def _home_price(model: Model, search: Search, number: int) -> float:
+def _incumbent_price(model: Model, search: Search, number: int) -> float:
     demand, routes = model.demands[number], search.routes
-    if not routes.placed[HOME, number].at_home:
+    if not routes.placed[INCUMBENT, number].on_incumbent:
         return INF
-    price: float = routes.placed[HOME, number].cost
-    for part in range(routes.placed[HOME, number].parts):
-        for at in range(routes.parts[HOME, demand.first_part + part].stops):
-            slot = routes.stops[HOME, first_stop(demand, part) + at].slot
+    price: float = routes.placed[INCUMBENT, number].cost
+    for part in range(routes.placed[INCUMBENT, number].parts):
+        for at in range(routes.parts[INCUMBENT, demand.first_part + part].stops):
+            slot = routes.stops[INCUMBENT, first_stop(demand, part) + at].slot
             if search.slots[slot].users == 0:
                 price += opening_price(model, search, search.slots[slot].facility, slot)
     return price
@@ -263,15 +268,15 @@ def insert(model: Model, search: Search, number: int) -> None:
     demand, placed = model.demands[number], search.routes.placed[CURRENT, number]
     search.tracks[number].blocker = NONE
     refusal = INF if demand.best_effort else demand.penalty + 1000 * model.terms[0].tie
-    home = _home_price(model, search, number) - demand.move_cost
+    incumbent = _incumbent_price(model, search, number) - demand.move_cost
     routed = False
-    if home < refusal:
-        routed = home > demand.floor and _route(model, search, number, home - model.terms[0].tie)
-        if not routed and go_home(model, search, number):
+    if incumbent < refusal:
+        routed = incumbent > demand.floor and _route(model, search, number, incumbent - model.terms[0].tie)
+        if not routed and restore_incumbent(model, search, number):
             return
     if not (routed or _route(model, search, number, refusal)):
         placed.cost, placed.partial = demand.penalty, True
         search.status[0].cost += demand.penalty
-    placed.at_home = False
+    placed.on_incumbent = False
     placed.cost += demand.move_cost
     search.status[0].cost += demand.move_cost

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from ryu_vnf_app.placement.auto.core.arrays import BEST, CURRENT, NONE, SAVED, Model, Row, Search
 from ryu_vnf_app.placement.auto.core.chance import below, uniform
+from ryu_vnf_app.placement.auto.core.insertion_costs import SALTS
 from ryu_vnf_app.placement.auto.core.jit import inline, kernel
 from ryu_vnf_app.placement.auto.core.ledger import copy_routes, first_stop, recall, vacate
-from ryu_vnf_app.placement.auto.core.offers import SALTS
 from ryu_vnf_app.placement.auto.core.paths import heap_pop, heap_push
 
 

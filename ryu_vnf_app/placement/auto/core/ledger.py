@@ -13,10 +13,10 @@ def first_stop(demand: Row, part: int) -> int:
 
 
 @inline
-def leg_of(routes: Routes, demand: Row, part: int, leg: int) -> int:
-    if leg == 0:
-        return int(routes.parts[CURRENT, demand.first_part + part].leg)
-    return int(routes.stops[CURRENT, first_stop(demand, part) + leg - 1].leg)
+def segment_of(routes: Routes, demand: Row, part: int, segment: int) -> int:
+    if segment == 0:
+        return int(routes.parts[CURRENT, demand.first_part + part].segment)
+    return int(routes.stops[CURRENT, first_stop(demand, part) + segment - 1].segment)
 
 
 @inline
@@ -82,20 +82,20 @@ def release_stop(model: Model, search: Search, demand: Row, stop: int, share: fl
 
 @inline
 def anchor_of(model: Model, search: Search, demand: Row, part: int) -> int:
-    """The node that a part's first leg is rooted at. No leg counts its visit."""
+    """The node that a part's first segment is rooted at. No segment counts its visit."""
     if demand.pinned or search.routes.parts[CURRENT, demand.first_part + part].stops == 0:
         return int(demand.src)
     return int(search.routes.stops[CURRENT, first_stop(demand, part)].place)
 
 
 @kernel
-def load_leg(model: Model, search: Search, demand: Row, part: int, leg: int, share: float) -> int:
+def load_segment(model: Model, search: Search, demand: Row, part: int, segment: int, share: float) -> int:
     """Returns a limit that is now exceeded, or NONE. A negative share takes the load off."""
     stops = search.routes.parts[CURRENT, demand.first_part + part].stops
-    traffic = traffic_of(demand, share, leg == 0 and stops > 0 and not demand.pinned)
-    path = leg_of(search.routes, demand, part, leg)
+    traffic = traffic_of(demand, share, segment == 0 and stops > 0 and not demand.pinned)
+    path = segment_of(search.routes, demand, part, segment)
     exceeded = load_path(model.network, search.paths.trie, search.used, path, traffic)
-    if leg == 0:
+    if segment == 0:
         anchor = len(model.network.arcs) + anchor_of(model, search, demand, part)
         search.used[anchor] += traffic[2]
         if search.used[anchor] > model.network.limits[anchor]:
@@ -104,8 +104,8 @@ def load_leg(model: Model, search: Search, demand: Row, part: int, leg: int, sha
 
 
 @inline
-def leg_count(routes: Routes, demand: Row, part: int) -> int:
-    """A pinned path is one leg, whatever its stops."""
+def segment_count(routes: Routes, demand: Row, part: int) -> int:
+    """A pinned path is one segment, whatever its stops."""
     return 1 if demand.pinned else int(routes.parts[CURRENT, demand.first_part + part].stops) + 1
 
 
@@ -116,25 +116,25 @@ def take_part(model: Model, search: Search, demand: Row, part: int) -> bool:
     for stop in range(record.stops):
         take_stop(model, search, demand, first_stop(demand, part) + stop, record.share)
     if model.terms[0].network_limited:
-        for leg in range(leg_count(search.routes, demand, part)):
-            fits &= load_leg(model, search, demand, part, leg, record.share) == NONE
+        for segment in range(segment_count(search.routes, demand, part)):
+            fits &= load_segment(model, search, demand, part, segment, record.share) == NONE
     return fits
 
 
 @kernel
-def release_part(model: Model, search: Search, demand: Row, part: int, stops: int, legs: int) -> None:
-    """Frees the first `stops` stops and `legs` legs of a part."""
+def release_part(model: Model, search: Search, demand: Row, part: int, stops: int, segments: int) -> None:
+    """Frees the first `stops` stops and `segments` segments of a part."""
     share = search.routes.parts[CURRENT, demand.first_part + part].share
     for stop in range(stops):
         release_stop(model, search, demand, first_stop(demand, part) + stop, share)
-    for leg in range(legs if model.terms[0].network_limited else 0):
-        load_leg(model, search, demand, part, leg, -share)
+    for segment in range(segments if model.terms[0].network_limited else 0):
+        load_segment(model, search, demand, part, segment, -share)
 
 
 @inline
 def release_whole(model: Model, search: Search, demand: Row, part: int) -> None:
     stops = search.routes.parts[CURRENT, demand.first_part + part].stops
-    release_part(model, search, demand, part, stops, leg_count(search.routes, demand, part))
+    release_part(model, search, demand, part, stops, segment_count(search.routes, demand, part))
 
 
 @kernel

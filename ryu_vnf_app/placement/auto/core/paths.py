@@ -1,4 +1,4 @@
-"""Shortest paths, kept in a trie so that a leg of a route is one number."""
+"""Shortest paths, kept in a trie so that a segment of a route is one number."""
 
 from __future__ import annotations
 
@@ -140,7 +140,7 @@ def detour(
 
 @inline
 def traffic_of(demand: Row, share: float, backwards: bool) -> tuple[float, float, float]:
-    """What a share of a demand puts on a leg. Rules do not shrink with the share, but follow its sign."""
+    """What a share of a demand puts on a segment. Rules do not shrink with the share, but follow its sign."""
     rules = demand.rules * (1.0 if share > 0 else -1.0)
     if backwards:
         return share * demand.reply, share * demand.rate, rules

@@ -7,7 +7,7 @@ from ryu_vnf_app.placement.auto.core.chance import below, uniform
 from ryu_vnf_app.placement.auto.core.jit import inline, kernel, merged
 from ryu_vnf_app.placement.auto.core.journal import lift, lift_users, rules_for
 from ryu_vnf_app.placement.auto.core.ledger import first_stop, has_resources
-from ryu_vnf_app.placement.auto.core.legs import crosses
+from ryu_vnf_app.placement.auto.core.segments import crosses
 
 SAMPLE = 48  # demands looked at, where looking at all would take too long
 MOST_FUNCTIONS = 6  # moved together from one site
@@ -126,7 +126,7 @@ def _would_gain(model: Model, search: Search, number: int, facility: int) -> boo
 
 @kernel
 def _open(model: Model, search: Search, facility: int, rivals: int) -> None:
-    """Offers one more instance for free, lifts those who might want it, and closes some of its rivals."""
+    """Makes one more instance free to open, removes the demands that may gain, and closes some rivals."""
     if facility == NONE or model.facilities[facility].slots == 0:
         return
     status, record = search.status[0], model.facilities[facility]

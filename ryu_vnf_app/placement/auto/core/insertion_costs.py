@@ -1,4 +1,7 @@
-"""What a stop at a facility costs in the eyes of the current move, and which instance it would get."""
+"""Insertion costs: what it costs to add a stop at a facility, and which instance the stop would get.
+
+These costs steer a move and are not those of the objective: they include its discounts and noise.
+"""
 
 from __future__ import annotations
 
@@ -60,7 +63,7 @@ def _sharing_price(
 
 
 @inline
-def offer(
+def insertion_cost(
     model: Model, search: Search, demand: Row, part: int, number: int, shares: tuple[float, float]
 ) -> tuple[float, int]:
     """The price for a whole share, and the slot. `shares` are the least that is worth a part, and all."""
@@ -108,5 +111,5 @@ def price_steps(model: Model, search: Search, number: int, part: int, shares: tu
             if rules_used[site] + 2 * demand.rules > rules_limit[site]:  # for the visit and the stop
                 price = INF
             if price < INF:
-                price += offer(model, search, demand, part, function * terms.sites + site, shares)[0]
+                price += insertion_cost(model, search, demand, part, function * terms.sites + site, shares)[0]
             prices[place] = price

@@ -1,4 +1,7 @@
-"""The running plan, as the routes that a search may keep at no price."""
+"""Encodes the incumbent routes: those that the demands have in the running plan.
+
+A search may keep a demand on its incumbent route for free, and pays `move_cost` for any other.
+"""
 
 from __future__ import annotations
 
@@ -7,32 +10,35 @@ from dataclasses import replace
 
 from ryu_vnf_app.model import Route
 from ryu_vnf_app.model.validation import TOLERANCE
-from ryu_vnf_app.placement.auto.core.arrays import HOME, INF, Array, Routes
+from ryu_vnf_app.placement.auto.core.arrays import INCUMBENT, INF, Array, Routes
 from ryu_vnf_app.placement.auto.graph import Walk, record
 from ryu_vnf_app.placement.auto.pricing import MOVE_TIES, Priced
 from ryu_vnf_app.placement.auto.searcher import new_routes
 from ryu_vnf_app.placement.options import Options
 
 
-def with_homes(priced: Priced, options: Options) -> tuple[Priced, Routes]:
+def with_incumbents(priced: Priced, options: Options) -> tuple[Priced, Routes]:
     """Sets the price of moving each demand. Even if that is 0, a demand moves only for a gain."""
     encoding, demands = priced.encoding, priced.model.demands
     names = [demand.id for demand in encoding.problem.demands]
     move_cost = max(options.move_cost, MOVE_TIES * priced.model.terms["tie"][0])
     demands["move_cost"] = [move_cost * (name in encoding.previous_routes) for name in names]
     demands["keep"] = [name in options.keep for name in names]
-    homes = _Homes(priced)
+    incumbents = _Incumbents(priced)
     for number, name in enumerate(names):
         if name in encoding.previous_routes:
-            homes.add(number, encoding.previous_routes[name])
-    paths, legs = record(priced.model.network, priced.paths, homes.walks)
-    for holder, index, path in zip(homes.holders, homes.indices, legs.tolist()):
+            incumbents.add(number, encoding.previous_routes[name])
+    paths, segments = record(priced.model.network, priced.paths, incumbents.walks)
+    for holder, index, path in zip(incumbents.holders, incumbents.indices, segments.tolist()):
         holder[index] = path
-    return replace(priced, paths=paths), homes.routes
+    return replace(priced, paths=paths), incumbents.routes
 
 
-class _Homes:
-    """A demand's instances are noted if they can still serve it. It is `at_home` if its walks hold too."""
+class _Incumbents:
+    """Builds the INCUMBENT version of the routes.
+
+    A demand's instances are noted if they can still serve it. It is `on_incumbent` if its walks hold too.
+    """
 
     def __init__(self, priced: Priced) -> None:
         self.encoding, self.model = priced.encoding, priced.model
@@ -43,9 +49,9 @@ class _Homes:
         self.function_costs = dict(zip(self.encoding.function_names, self.model.functions["cost"].tolist()))
         self.layouts = self.model.demands[["first_part", "first_stop", "first_place", "width"]].tolist()
         self.unserved = float(self.model.terms["unserved"][0])
-        self.placed, self.parts, self.stops = (array[HOME] for array in self.routes)
-        self.part_legs, self.stop_legs = self.parts["leg"], self.stops["leg"]
-        # The legs, and where their numbers go once they are in the trie.
+        self.placed, self.parts, self.stops = (array[INCUMBENT] for array in self.routes)
+        self.part_segments, self.stop_segments = self.parts["segment"], self.stops["segment"]
+        # The segments, and where their numbers go once they are in the trie.
         self.walks: list[Walk] = []
         self.holders: list[Array] = []
         self.indices: list[int] = []
@@ -113,7 +119,7 @@ class _Homes:
         )
         if demand.max_delay_ms is not None and delay > demand.max_delay_ms * (1 + TOLERANCE / 2):
             return INF
-        self._add_legs(number, part, walk, arcs, [] if demand.pinned else hops)
+        self._add_segments(number, part, walk, arcs, [] if demand.pinned else hops)
         cost: float = sum(self.arc_costs[arc] for arc in arcs) + self.unserved * (
             len(demand.chain) - len(hops)
         )
@@ -124,14 +130,16 @@ class _Homes:
         self.parts["cost"][self.layouts[number][0] + part] = cost
         return cost
 
-    def _add_legs(self, number: int, part: int, walk: list[str], arcs: list[int], hops: list[int]) -> None:
+    def _add_segments(
+        self, number: int, part: int, walk: list[str], arcs: list[int], hops: list[int]
+    ) -> None:
         first_part, first_stop, _, _ = self.layouts[number]
         index, length = self.encoding.graph.index, len(self.encoding.problem.demands[number].chain)
         backwards = [arc ^ 1 for arc in reversed(arcs[: hops[0]])] if hops else arcs
         self.walks.append((index[walk[hops[0] if hops else 0]], backwards))
-        self.holders.append(self.part_legs)
+        self.holders.append(self.part_segments)
         self.indices.append(first_part + part)
         for at, (start, end) in enumerate(zip(hops, [*hops[1:], len(arcs)])):
             self.walks.append((index[walk[start]], arcs[start:end]))
-            self.holders.append(self.stop_legs)
+            self.holders.append(self.stop_segments)
             self.indices.append(first_stop + part * length + at)
