@@ -21,6 +21,7 @@ MOST_PATHS, MOST_PRICES = 4_000_000, 100_000_000
 
 
 def solve(problem: Problem, options: Options) -> Plan:
+    """The `auto` algorithm: a plan with a lower bound. Uses the fallback if the core cannot run now."""
     threads = _threads(options)
     why = _load_core(problem)
     if why is not None:
@@ -31,6 +32,7 @@ def solve(problem: Problem, options: Options) -> Plan:
 
 
 def solve_front(problem: Problem, options: Options) -> Front:
+    """The `pareto-front` algorithm: plans that trade off delay, hops, instances and cpu."""
     threads, plans = _threads(options), _count(options, "plans", 24)
     why = _load_core(problem)
     if why is not None:

@@ -12,13 +12,15 @@ from ryu_vnf_app.placement.auto.core import entries
 from ryu_vnf_app.placement.auto.core.arrays import INF, Array, Model
 from ryu_vnf_app.placement.auto.pricing import new_relaxation
 
-FIRST_PACE, LAST_PACE = 0.08, 2e-5
+FIRST_STEP_FACTOR, LAST_STEP_FACTOR = 0.08, 2e-5
 
 
 class Bound:
+    """A Lagrangian lower bound on the cost of every plan. `core.relaxation` does the arithmetic."""
+
     def __init__(self, model: Model) -> None:
-        self._model, self._grain = model, _grain(model)
-        self._proven = float(model.demands["floor"].sum())
+        self._model, self._granularity = model, _granularity(model)
+        self._proven = float(model.demands["least_cost"].sum())
         # Pricing each cover at its cheapest instance proves at once that so many must be paid for.
         costs = np.where(model.facilities["most"] > 0, model.facilities["cost"], INF)
         cheapest = costs.reshape(len(model.functions), model.terms["sites"][0]).min(axis=1, initial=INF)
@@ -31,7 +33,7 @@ class Bound:
     def _start(self, cover_prices: Array) -> None:
         self._relaxation = new_relaxation(self._model)
         self._status = self._relaxation.status[0]
-        self._status["bound"], self._status["pace"] = -INF, FIRST_PACE
+        self._status["bound"], self._status["step_factor"] = -INF, FIRST_STEP_FACTOR
         self._relaxation.rows["best"][2 * len(self._model.facilities) :: 2] = cover_prices
         self._iterate(1)
 
@@ -50,19 +52,21 @@ class Bound:
 
     @property
     def value(self) -> float:
-        if self._grain:
-            return self._grain * math.ceil(self._proven * (1 - 1e-9) / self._grain - 1e-6)
+        """The best bound so far, rounded up if all costs are multiples of some amount."""
+        if self._granularity:
+            return self._granularity * math.ceil(self._proven * (1 - 1e-9) / self._granularity - 1e-6)
         return self._proven
 
     def meets(self, cost: float) -> bool:
+        """Whether the bound proves that a plan of this cost is optimal."""
         return cost <= self.value + 1e-9 * cost + float(self._model.terms["tie"][0])
 
     def climb(self, cost: Callable[[], float], iterations: int, budget: Budget) -> None:
-        """Toward the cost of the best known plan, until it meets that or stalls."""
+        """Raises the bound toward `cost()`, that of the best known plan, until it meets that or stalls."""
         for _ in range(iterations // 10):
             if self.meets(cost()) or budget.is_over():
                 return
-            if self._status["pace"] < LAST_PACE:
+            if self._status["step_factor"] < LAST_STEP_FACTOR:
                 if not self._model.functions["cover"].any():
                     return
                 self._start_without_covers()
@@ -71,13 +75,13 @@ class Bound:
                 self._iterate(count)
 
 
-def _grain(model: Model) -> float:
+def _granularity(model: Model) -> float:
     """A number that divides the cost of every plan, or 0."""
     demands, unserved = model.demands, model.terms["unserved"]
     shared = [
         model.network.arcs["cost"],
         model.functions["cost"],
-        model.toll[(model.toll > 0) & (model.toll < INF)],
+        model.detour_cost[(model.detour_cost > 0) & (model.detour_cost < INF)],
     ]
     if demands["splittable"].any() and any(prices.any() for prices in shared):
         return 0.0

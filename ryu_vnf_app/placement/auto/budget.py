@@ -12,7 +12,10 @@ SLICE_SECONDS = 0.004  # kernels cannot read the clock, so they are called for a
 
 @dataclass(frozen=True)
 class Budget:
-    """If `repeatable`, the clock may stop the work but must not steer it."""
+    """A deadline, and an event that ends the work sooner.
+
+    If `repeatable`, the clock may stop the work but must not steer it, so that a seed gives one result.
+    """
 
     deadline: float
     repeatable: bool = False
@@ -25,7 +28,7 @@ class Budget:
         return self.done.is_set() or self.seconds_left() <= 0
 
     def part(self, share: float) -> Budget:
-        """A share of what is left."""
+        """A budget for a share of the time that is left. A repeatable budget is not divided."""
         if self.repeatable:
             return self
         return replace(self, deadline=time.monotonic() + share * self.seconds_left())

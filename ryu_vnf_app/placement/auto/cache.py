@@ -47,7 +47,10 @@ def _candidates() -> Iterator[Path]:
 
 @cache
 def cache_directory() -> Path | None:
-    """The first that can be written, which Numba needs even to read. None if there is none."""
+    """The directory for this version of the core, or None if there is none.
+
+    It is the first candidate that can be written, which Numba needs even to read.
+    """
     name = f"core-{_fingerprint()}"
     for parent in _candidates():
         with contextlib.suppress(OSError):

@@ -69,7 +69,7 @@ def _load() -> None:
 
 
 def fill_cache() -> None:
-    """The caller holds the lock."""
+    """Compiles the core and marks the cache as complete. The caller holds the cache's lock."""
     _load()
     directory = cache_directory()
     assert directory is not None

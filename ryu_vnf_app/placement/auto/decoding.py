@@ -11,7 +11,7 @@ from ryu_vnf_app.placement.auto.encoding import Encoding
 
 
 def decode(encoding: Encoding, search: Search) -> tuple[list[Instance], list[Route]]:
-    """The search must stand on its best routes."""
+    """The instances and routes of the search's best solution, which must also be its current one."""
     instances = _name_instances(encoding, search)
     names, trie = encoding.graph.names, search.paths.trie[: search.paths.size[0]]
     node_of, parent_of = trie["node"].tolist(), trie["parent"].tolist()
@@ -37,14 +37,14 @@ def decode(encoding: Encoding, search: Search) -> tuple[list[Instance], list[Rou
         shares: dict[tuple[tuple[str, ...], tuple[tuple[int, int], ...]], float] = {}
         for part, (length, segment, share) in enumerate(parts[first_part : first_part + used]):
             walk = nodes_along(segment)[:: -1 if length and not demand.pinned else 1]
-            first, calls = first_stop + part * len(demand.chain), []
+            first, part_stops = first_stop + part * len(demand.chain), []
             for slot, place, segment in stops[first : first + length]:
-                calls.append(
+                part_stops.append(
                     (slot, encoding.place_hops[first_place + place] if demand.pinned else len(walk) - 1)
                 )
                 if not demand.pinned:
                     walk += nodes_along(segment)[1:]
-            way = (tuple(walk), tuple(calls))
+            way = (tuple(walk), tuple(part_stops))
             shares[way] = shares.get(way, 0) + share
         for (nodes, visits), share in shares.items():
             made = [stop_at(slot, hop) for slot, hop in visits]

@@ -30,6 +30,8 @@ def starts(sizes: Array) -> Array:
 
 
 class Encoding:
+    """A problem and its running plan as arrays. `core.arrays` defines the records and the terms."""
+
     def __init__(self, problem: Problem, previous: Plan | None = None) -> None:
         self.problem, self.previous = problem, previous or Plan()
         free = [demand for demand in problem.demands if not demand.pinned]
@@ -48,7 +50,7 @@ class Encoding:
         self._encode_places()
         self._count_parts()
         self._count_slots()
-        self.toll = self._tolls()
+        self.detour_cost = self._detour_costs()
 
     def _encode_functions(self) -> None:
         problem, sites = self.problem, self.graph.sites
@@ -95,9 +97,9 @@ class Encoding:
         demands["first_request"] = starts(demands["length"])
         requests["demand"] = np.repeat(np.arange(len(given)), demands["length"])
         requests["function"] = [self.function_index[name] for demand in given for name in demand.chain]
-        self.askers = requests["demand"][np.argsort(requests["function"], kind="stable")]
-        self.functions["askers"] = np.bincount(requests["function"], minlength=len(self.functions))
-        self.functions["first_asker"] = starts(self.functions["askers"])
+        self.requesters = requests["demand"][np.argsort(requests["function"], kind="stable")]
+        self.functions["requesters"] = np.bincount(requests["function"], minlength=len(self.functions))
+        self.functions["first_requester"] = starts(self.functions["requesters"])
         delays = self.sum_by_demand(self.functions["delay"][requests["function"]])
         demands["slack"] -= np.where(demands["best_effort"], 0, delays)
 
@@ -123,9 +125,8 @@ class Encoding:
             arcs = self.graph.arcs_along(path)
             record["slack"] = -1 if arcs is None else record["slack"] - sum(delays[arc] for arc in arcs)
             self.pinned_walks.append((int(record["src"]), arcs or []))
-        self.places = np.array(
-            places, np.uint32
-        )  # unsigned, so that Numba does not test for a negative index
+        # Unsigned, so that Numba does not test for a negative index.
+        self.places = np.array(places, np.uint32)
         demands["first_multiplier"] = starts(demands["length"] * demands["width"])
 
     def _count_parts(self) -> None:
@@ -155,9 +156,12 @@ class Encoding:
         """
         demands, facilities = self.demands, self.facilities
         function = facilities["function"]
-        load, askers = self.sum_by_function(demands["load"])[function], self.functions["askers"][function]
+        load, requesters = (
+            self.sum_by_function(demands["load"])[function],
+            self.functions["requesters"][function],
+        )
         unmerged = demands["length"][demands["distinct"]].max(initial=1)
-        most = 2 * (load / facilities["capacity"] + askers / facilities["max_flows"]) + unmerged
+        most = 2 * (load / facilities["capacity"] + requesters / facilities["max_flows"]) + unmerged
         most = np.minimum(most, self.sum_by_function(np.where(demands["splittable"], INF, 1.0))[function])
         with np.errstate(divide="ignore", invalid="ignore"):
             fitting = np.where(self.needs > 0, self.room[facilities["site"]] / self.needs, INF)
@@ -193,28 +197,28 @@ class Encoding:
             for copy, instance in enumerate(instances)
         }
 
-    def _tolls(self) -> Array:
+    def _detour_costs(self) -> Array:
         """The unweighted detour of a stop, by demand and site. Infinite where the demand cannot stop."""
         demands = self.demands
-        toll = np.full((len(demands), self.sites), INF)
+        detour_cost = np.full((len(demands), self.sites), INF)
         free = np.flatnonzero(~demands["pinned"])
         if len(free):
             delay = through_sites(self.fastest[: self.sites], demands[free])
-            toll[free] = np.where(np.isfinite(delay) & (delay <= demands["slack"][free, None]), 0, INF)
+            detour_cost[free] = np.where(np.isfinite(delay) & (delay <= demands["slack"][free, None]), 0, INF)
         pinned = np.repeat(np.arange(len(demands)), demands["width"] * demands["pinned"])
-        toll[pinned, self.places[self.sites :]] = np.where(demands["slack"][pinned] < 0, INF, 0)
+        detour_cost[pinned, self.places[self.sites :]] = np.where(demands["slack"][pinned] < 0, INF, 0)
         if self.problem.objective.detour and len(free):
             away = np.ascontiguousarray(self.graph.distances(self.graph.link_costs, self.sites).T)
             for number in free.tolist():
                 demand = self.problem.demands[number]
-                toll[number] += away[self._numbers(demand.path or [demand.src])].min(axis=0)
-        return toll
+                detour_cost[number] += away[self._numbers(demand.path or [demand.src])].min(axis=0)
+        return detour_cost
 
     def _numbers(self, names: Sequence[str]) -> list[int]:
         return [self.graph.index[name] for name in names]
 
 
 def through_sites(table: Array, demands: Array) -> Array:
-    """By demand and site: from the source to the site and on to the destination."""
+    """By demand and site: the sum of `table[site, node]` for the source and the destination."""
     by_node = np.ascontiguousarray(table.T)
     return np.asarray(by_node[demands["src"]] + by_node[demands["dst"]])

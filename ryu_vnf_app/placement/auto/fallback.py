@@ -16,6 +16,7 @@ CAREFUL_PER_SECOND = 500  # demands; with more, the fitter takes the first route
 
 
 def fit(problem: Problem, options: Options, why: str) -> Plan:
+    """A greedy plan with a simple bound. Its note says `why` the search core was not used."""
     fitter = Fitter(problem, options.previous)
     fitter.complete(
         hurry=len(problem.demands) - len(fitter.routes) > CAREFUL_PER_SECOND * options.seconds_left()
@@ -26,7 +27,10 @@ def fit(problem: Problem, options: Options, why: str) -> Plan:
 
 
 def simple_bound(problem: Problem) -> float:
-    """Every demand travels or is rejected. Unless a request goes unserved, every load needs its instances."""
+    """A lower bound from shortest paths and the fewest instances that can carry the load.
+
+    Every demand travels or is rejected. Unless a request goes unserved, every load needs its instances.
+    """
     travel = _least_travel(problem)
     return max(travel, min(travel + _least_setup(problem), problem.objective.unserved))
 

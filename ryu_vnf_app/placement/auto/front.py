@@ -22,13 +22,14 @@ from ryu_vnf_app.placement.options import Options
 
 MOVES_PER_REQUEST = 300  # for one plan, at most
 CHEAPEST_INSTANCE = 0.1  # in hops
-HEAT = 0.1
+START_TEMPERATURE = 0.1
 
 
 def spread_weights(encoding: Encoding, count: int) -> list[Weights]:
-    """Instances go from nearly free to dearer than all travel, while travel is by turns delay, hops or both.
+    """Weights for `count` searches, chosen to spread their plans over the front.
 
-    The extremes come first and the gaps are halved in turn, so that any first few of them are a spread.
+    Instances go from nearly free to dearer than all travel, while travel is by turns delay, hops or both. The
+    extremes come first and the gaps are halved in turn, so that any first few of them are a spread.
     """
     delays, cpus = encoding.graph.network.arcs["delay"], encoding.cpu[encoding.facilities["most"] > 0]
     per_ms = 1 / delays.mean() if delays.any() else 0.0
@@ -92,6 +93,7 @@ def _undominated(points: list[_Point]) -> list[_Point]:
 
 
 def find_front(problem: Problem, options: Options, threads: int, plans: int) -> Front:
+    """The undominated plans of up to `plans` searches, each under its own weights."""
     deadline, encoding = options.started + options.time_limit, Encoding(problem)
     repeatable, overhead = options.iterations is not None, SECONDS_PER_ROUTE * len(problem.demands)
     if not repeatable:
@@ -113,7 +115,9 @@ def find_front(problem: Problem, options: Options, threads: int, plans: int) -> 
         priced = price(encoding, weights)
         searcher = Searcher(priced, new_routes(priced.model), np.random.default_rng([options.seed, number]))
         searcher.place(Budget(deadline), FIRST_DISCOUNT)
-        searcher.anneal(moves, HEAT, replace(share, deadline=share.deadline - overhead / 2), -INF)
+        searcher.anneal(
+            moves, START_TEMPERATURE, replace(share, deadline=share.deadline - overhead / 2), -INF
+        )
         return _point(searcher, deadline)
 
     tasks: list[Callable[[], _Point | None]] = [by_own_objective]

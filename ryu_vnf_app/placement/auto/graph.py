@@ -30,6 +30,7 @@ DELAY_MIXES = (0.2, 1.0, 5.0)
 
 
 def padded(limits: Iterable[Optional[float]]) -> Array:
+    """Limits as an array, slightly widened against rounding errors. None becomes infinity."""
     return np.array([INF if limit is None else limit * (1 + PADDING) + PADDING for limit in limits], float)
 
 
@@ -42,7 +43,11 @@ def with_room(paths: Paths, spare: int) -> Paths:
 
 
 class Graph:
-    """Numbers the sites first and the other `roots` next. Only those have a row in the tables."""
+    """The network with numbered nodes and arcs.
+
+    A *root* is a node that has a row in the tables of paths. The sites are numbered first, and the other
+    `roots` next.
+    """
 
     def __init__(self, problem: Problem, roots: set[str]) -> None:
         nodes = sorted(problem.nodes, key=lambda node: (node.resources is None, node.id not in roots))
@@ -65,17 +70,20 @@ class Graph:
         )
 
     def arcs_along(self, walk: Sequence[str]) -> list[int] | None:
+        """The arcs of a walk, or None if one of its links does not exist."""
         try:
             return [self._arc_between[pair] for pair in zip(walk, walk[1:])]
         except KeyError:
             return None
 
     def priced(self, costs: Array) -> Network:
+        """A copy of the network with these costs on its arcs."""
         arcs = self.network.arcs.copy()
         arcs["cost"] = costs
         return self.network._replace(arcs=arcs)
 
     def new_paths(self, spare: int) -> Paths:
+        """A trie with the path of no arcs at each node, and room for `spare` more paths."""
         nodes = len(self.names)
         trie = np.empty(nodes + spare, PATH)
         trie[:nodes] = (0, NONE, NONE, NONE, NONE, 0.0, 0.0)
@@ -84,6 +92,7 @@ class Graph:
         return Paths(trie, np.array([nodes]), np.empty(nodes, REACHED), heap)
 
     def distances(self, weights: Array, rows: int) -> Array:
+        """The lengths of the shortest paths from the first `rows` nodes to every node."""
         distance, nowhere = np.empty((rows, len(self.names))), np.empty((0, 0), np.int64)
         entries.shortest_paths(self.network, self.new_paths(0), np.array(weights, float), distance, nowhere)
         return distance

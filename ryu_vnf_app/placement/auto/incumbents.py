@@ -18,7 +18,10 @@ from ryu_vnf_app.placement.options import Options
 
 
 def with_incumbents(priced: Priced, options: Options) -> tuple[Priced, Routes]:
-    """Sets the price of moving each demand. Even if that is 0, a demand moves only for a gain."""
+    """The priced problem with the incumbent routes' paths added, and routes to start a search from.
+
+    Also sets the price of moving each demand. Even if that is 0, a demand moves only for a gain.
+    """
     encoding, demands = priced.encoding, priced.model.demands
     names = [demand.id for demand in encoding.problem.demands]
     move_cost = max(options.move_cost, MOVE_TIES * priced.model.terms["tie"][0])
@@ -125,7 +128,8 @@ class _Incumbents:
         )
         for instance in instances:
             cost += (
-                self.model.toll[number, graph.index[instance.node]] + self.function_costs[instance.function]
+                self.model.detour_cost[number, graph.index[instance.node]]
+                + self.function_costs[instance.function]
             )
         self.parts["cost"][self.layouts[number][0] + part] = cost
         return cost

@@ -27,6 +27,7 @@ EXACT_SECONDS = 2.0
 
 
 def find_plan(problem: Problem, options: Options, threads: int) -> Plan:
+    """The best plan found within the limits: encodes the problem, searches, and decodes the result."""
     started, deadline = time.monotonic(), options.started + options.time_limit
     encoding = Encoding(problem, options.previous)
     start_cost = 0 if options.previous is None else options.start_cost
@@ -61,6 +62,7 @@ def _finish(searcher: Searcher, deadline: float) -> Plan:
 
 
 def with_bound(plan: Plan, bound: float) -> Plan:
+    """A copy of the plan with this lower bound. One within rounding of the cost becomes the cost."""
     closed = math.isclose(bound, plan.cost, rel_tol=1e-7, abs_tol=1e-9)
     return plan.model_copy(update={"lower_bound": plan.cost if closed else bound})
 

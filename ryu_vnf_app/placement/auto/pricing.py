@@ -34,7 +34,7 @@ HOP_TIES, MOVE_TIES = 4, 2000
 
 @dataclass(frozen=True)
 class Weights:
-    """Those of an objective, and three more for the objectives of a front."""
+    """The weights of a problem's objective, and three more for the objectives of a front."""
 
     setup: float = 0
     links: float = 0
@@ -48,6 +48,8 @@ class Weights:
 
 @dataclass(frozen=True)
 class Priced:
+    """An encoded problem with its costs and shortest paths under one set of weights."""
+
     encoding: Encoding
     model: Model  # for the search, whose distances prefer fewer hops among paths of one cost
     plain: Model  # for the bound
@@ -55,13 +57,14 @@ class Priced:
 
 
 def price(encoding: Encoding, weights: Weights, start_cost: float = 0) -> Priced:
+    """Applies the weights to an encoding. `start_cost` is paid for each instance not yet running."""
     graph, demands = encoding.graph, encoding.demands.copy()
     facilities, functions = encoding.facilities.copy(), encoding.functions.copy()
     facilities["cost"] = weights.setup * facilities["cost"] + weights.instances + weights.cpu * encoding.cpu
     functions["cost"] = weights.delay * functions["delay"]
     costs = weights.links * graph.link_costs + weights.delay * graph.network.arcs["delay"] + weights.hops
     network = graph.priced(costs)
-    toll = np.where(np.isfinite(encoding.toll), weights.detour, 1.0) * encoding.toll
+    detour_cost = np.where(np.isfinite(encoding.detour_cost), weights.detour, 1.0) * encoding.detour_cost
     terms = _terms(encoding, weights, facilities["cost"][facilities["most"] > 0], costs)
     terms["start_cost"] = start_cost
     paths, choices, distance = graph.choices(
@@ -78,22 +81,22 @@ def price(encoding: Encoding, weights: Weights, start_cost: float = 0) -> Priced
         terms=terms,
         demands=demands,
         requests=encoding.requests,
-        askers=encoding.askers,
+        requesters=encoding.requesters,
         functions=functions,
         facilities=facilities,
         needs=encoding.needs,
         room=encoding.room,
         places=encoding.places,
-        toll=toll,
+        detour_cost=detour_cost,
         distance=distance,
         fastest=encoding.fastest,
         choices=choices,
         network=network,
     )
     plain = model._replace(distance=exact)
-    floors = np.empty(len(demands))
-    entries.raise_bound(plain, new_relaxation(plain), 0, floors)
-    demands["floor"] = floors
+    least_costs = np.empty(len(demands))
+    entries.raise_bound(plain, new_relaxation(plain), 0, least_costs)
+    demands["least_cost"] = least_costs
     _set_covers(encoding, model)
     return Priced(encoding, model, plain, paths)
 
@@ -133,7 +136,7 @@ def _set_covers(encoding: Encoding, model: Model) -> None:
     """A function whose load fills `n - 1 + rest` of its largest instances needs `n`, less the load that goes
     unserved in units of `rest`. This rounding cut holds for any subset of the demands."""
     demands, functions = model.demands, model.functions
-    counted = (demands["floor"] < demands["penalty"]) | demands["best_effort"]
+    counted = (demands["least_cost"] < demands["penalty"]) | demands["best_effort"]
     usable = (model.facilities["most"] > 0).reshape(len(functions), encoding.sites)
     measures = (("capacity", "cover_per_mbps", demands["load"]), ("max_flows", "cover_per_flow", 1.0))
     for limit, coefficient, amount in measures:
@@ -148,6 +151,7 @@ def _set_covers(encoding: Encoding, model: Model) -> None:
 
 
 def new_layers(model: Model) -> Layers:
+    """Scratch space that is large enough for the layered graph of any demand."""
     demands = model.demands
     steps, width = demands["length"].max(initial=0), demands["width"].max(initial=0)
     states = max(steps + 1, 2 ** demands["length"][demands["order"] == ANY_ORDER].max(initial=0))
@@ -162,6 +166,7 @@ def new_layers(model: Model) -> Layers:
 
 
 def new_relaxation(model: Model) -> Relaxation:
+    """The state of the Lagrangian relaxation, with every multiplier at 0."""
     multipliers = (model.demands["length"] * model.demands["width"]).sum()
     openings, facilities = np.zeros(len(model.facilities), OPENING), model.facilities
     openings["capacity"] = facilities["capacity"]

@@ -19,7 +19,10 @@ def complete(
     deadline: float,
     running: Sequence[Instance] = (),
 ) -> Plan:
-    """The fitter tries each demand that has no route, and either finds room or says why there is none."""
+    """A plan from a search's routes, in which every other demand is fitted in or rejected with a reason.
+
+    The greedy fitter tries each demand that has no route, and either finds room or says why there is none.
+    """
     routed = {route.demand for route in routes}
     left_out = [demand for demand in problem.demands if demand.id not in routed]
     if not left_out:

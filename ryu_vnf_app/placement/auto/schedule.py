@@ -23,13 +23,14 @@ from ryu_vnf_app.placement.options import Options
 Result = TypeVar("Result")
 
 FIRST_DISCOUNT = 0.3  # of its price, what an instance seems to cost while the first plan is made
-LEAST_HEAT, MILD_HEAT, MOST_HEAT = 0.03, 0.1, 0.3  # at the start of a cooling
+LOW_TEMPERATURE, MILD_TEMPERATURE, HIGH_TEMPERATURE = 0.03, 0.1, 0.3  # at the start of a cooling
 GRACE_SECONDS = 1.0
 SHARED_FROM = 20_000  # with less patience than this, a second thread is not worth its core
 BOUND_ITERATIONS, REPLANNING_BOUND_ITERATIONS = 2000, 150
 
 
 def in_threads(tasks: Sequence[Callable[[], Result]], threads: int, budget: Budget) -> list[Result]:
+    """The results of the tasks, in order. With one thread, they run in the caller's."""
     if threads == 1:
         return [task() for task in tasks]
     with ThreadPoolExecutor(threads, thread_name_prefix="auto") as pool:
@@ -42,11 +43,16 @@ def in_threads(tasks: Sequence[Callable[[], Result]], threads: int, budget: Budg
 
 def _patience(model: Model, replanning: bool, time_limit: float) -> float:
     """How many fruitless moves end the search. Re-planning is brief, because it is done again and again."""
-    ways = float(np.isfinite(model.toll).sum(axis=1) @ model.demands["length"]) + len(model.demands)
+    ways = float(np.isfinite(model.detour_cost).sum(axis=1) @ model.demands["length"]) + len(model.demands)
     return 300 + (3 * ways if replanning else 7 * math.pow(ways, 1.8)) * math.sqrt(time_limit)
 
 
 class Schedule:
+    """The order of work in one run: which searches start, from where, and for how long.
+
+    Creating it makes the first plan. `best` is the search with the cheapest plan so far.
+    """
+
     def __init__(
         self, priced: Priced, routes: Routes, options: Options, budget: Budget, threads: int
     ) -> None:
@@ -82,14 +88,15 @@ class Schedule:
         self._moves_left -= moves
         return moves
 
-    def _anneal(self, searcher: Searcher, moves: int, heat: float, budget: Budget) -> int:
+    def _anneal(self, searcher: Searcher, moves: int, start_temperature: float, budget: Budget) -> int:
         enough = self.bound.value + self._priced.model.terms["tie"][0]
-        made = searcher.anneal(moves, heat, budget, enough)
+        made = searcher.anneal(moves, start_temperature, budget, enough)
         if searcher.cost <= enough and not budget.repeatable:
             budget.done.set()
         return made
 
     def run(self, budget: Budget) -> None:
+        """Improves the plan and the bound until they meet, a limit is reached, or the search stalls."""
         self._budget = budget
         requests = len(self._priced.model.requests) + len(self._priced.model.demands)
         if not self._is_over():
@@ -123,10 +130,10 @@ class Schedule:
         def search() -> None:
             if budget.repeatable:
                 self.moves += best.anneal(
-                    self._allow(min(moves, self._moves_left / 4)), MILD_HEAT, budget, -INF
+                    self._allow(min(moves, self._moves_left / 4)), MILD_TEMPERATURE, budget, -INF
                 )
             while not budget.repeatable and not budget.is_over():
-                self.moves += best.anneal(moves, MILD_HEAT, budget, -INF)
+                self.moves += best.anneal(moves, MILD_TEMPERATURE, budget, -INF)
 
         in_threads([climb, search][: self._threads], self._threads, budget)
 
@@ -140,9 +147,10 @@ class Schedule:
                 searcher.adopt(kept_only=True)
                 lightest_first = self.best.falls_short and random.random() < 0.7
                 searcher.place(self._budget, 1, random.uniform(0.7, 1.3), lightest_first)
-            hottest = min(MOST_HEAT, LEAST_HEAT * 2 ** (turn + 2))  # a short round has no time to cool
-            heat = LEAST_HEAT * (hottest / LEAST_HEAT) ** random.random()
-            return searcher, self._anneal(searcher, moves, heat, self._budget)
+            # A short round has no time to cool.
+            hottest = min(HIGH_TEMPERATURE, LOW_TEMPERATURE * 2 ** (turn + 2))
+            start_temperature = LOW_TEMPERATURE * (hottest / LOW_TEMPERATURE) ** random.random()
+            return searcher, self._anneal(searcher, moves, start_temperature, self._budget)
 
         starts = [(turn + thread) % 2 == self._replanning for thread in range(self._threads)]
         if turn == 0 and not self._replanning:

@@ -8,6 +8,7 @@ from ryu_vnf_app.placement.options import Options
 
 
 def run_every_kernel() -> None:
+    """Solves a tiny problem, which makes Numba compile or load the whole core."""
     problem = Problem(
         nodes=[Node(id="a", resources={"cpu": 1}), Node(id="b")],
         links=[Link(a="a", b="b")],

@@ -44,7 +44,7 @@ IN_ORDER, ANY_ORDER, LOOSE = _constants(3)
 CURRENT, SAVED, BEST, INCUMBENT = _constants(4)
 
 # What `entries.advance` can be asked to do.
-PLACE, ADOPT, RECALL, ANNEAL, POLISH = _constants(5)
+PLACE, ADOPT, RETURN_TO_BEST, ANNEAL, POLISH = _constants(5)
 
 ARC = _record("tail head", "cost delay")
 # A path is a node of a trie: its last arc, and the path before that. Path `i` is node `i` alone.
@@ -56,20 +56,22 @@ DEMAND = _record(
     "src dst length order relaxed_order rules path width most_parts"
     " first_request first_place first_part first_stop first_multiplier",
     # `slack`: the delay left for free segments and optional functions. `direct`: its cost with no stop.
-    # `floor`: its cost if every instance were free. `penalty`: the cost of rejecting it.
-    "rate reply load slack direct floor penalty move_cost",
+    # `least_cost`: its cost if every instance were free. `penalty`: the cost of rejecting it.
+    "rate reply load slack direct least_cost penalty move_cost",
     "pinned splittable best_effort distinct must_route keep",
 )
 REQUEST = _record("demand function")
-FUNCTION = _record(
-    "licences first_asker askers", "delay cost cover cover_per_mbps cover_per_flow"
-)  # see `pricing._set_covers` for the last three
+# A `cover` is the number of instances that a function's load needs; see `pricing._set_covers`.
+FUNCTION = _record("licences first_requester requesters", "delay cost cover cover_per_mbps cover_per_flow")
 FACILITY = _record("function site first_slot slots most", "cost capacity max_flows")
+# The scalars of a model.
 # `unit` is a typical price of an instance. `tie` is a price too small to matter, for breaking ties.
 TERMS = _record("sites", "unserved start_cost unit tie", "network_limited")
 
 
 class Network(NamedTuple):
+    """The directed graph, with the limits of its links and switches."""
+
     arcs: Array
     first_out: Array  # by node, into `out`
     out: Array  # arcs, grouped by tail
@@ -77,6 +79,8 @@ class Network(NamedTuple):
 
 
 class Paths(NamedTuple):
+    """A trie of paths, in which a path is one number, and scratch space to find more."""
+
     trie: Array
     size: Array  # one number: how much of the trie is in use
     reached: Array  # by node, for Dijkstra's algorithm
@@ -84,16 +88,18 @@ class Paths(NamedTuple):
 
 
 class Model(NamedTuple):
+    """A problem under one set of weights. Kernels only read it, so searches can share it."""
+
     terms: Array
     demands: Array
     requests: Array
-    askers: Array  # demands, grouped by the functions that they ask for
+    requesters: Array  # demands, grouped by the functions that they ask for
     functions: Array
     facilities: Array
     needs: Array  # [facility, kind of resource]; each site numbers its own kinds
     room: Array  # [site, kind of resource]
     places: Array  # the site of each place
-    toll: Array  # [demand, site]: the detour cost of a stop there, or infinite if it is out of reach
+    detour_cost: Array  # [demand, site]: of a stop there; infinite if the site is out of reach
     distance: Array  # [root, node]: the least cost of a path. Roots are the sites and some sources
     fastest: Array  # [root, node]: the least delay
     choices: Array  # [root, node, i]: paths from the cheapest to the fastest
@@ -113,8 +119,9 @@ class Layers(NamedTuple):
 
 # Where the search stands at one depth, and the choice (`step`, `target`) that it tried last from there.
 FRAME = _record("state place step target", "spent slack value")
-VISIT = _record("facility place depth", "", "bumped")
+VISIT = _record("facility place depth", "", "overloaded")
 
+# By demand. `partial`: it is rejected, or a step of its chain is left out.
 PLACED = _record("parts", "cost", "on_incumbent partial")
 # A part's `segment` leads backwards, from the first stop to the source. A stop's leads onwards.
 PART = _record("stops segment", "share cost")
@@ -122,42 +129,49 @@ STOP = _record("slot place segment")
 
 
 class Routes(NamedTuple):
+    """The routes of all demands, in four versions: CURRENT, SAVED, BEST and INCUMBENT."""
+
     placed: Array  # [version, demand]
     parts: Array  # [version, part]
     stops: Array  # [version, stop]
 
 
-SLOT = _record("facility users first_user position heat heat_move", "load flows", "running")
+# `ejections` counts the demands ejected from it during move `ejections_move`.
+SLOT = _record("facility users first_user position ejections ejections_move", "load flows", "running")
 USER = _record("demand before after")  # by stop: a linked list for each slot
 # `span`: how many slots were ever used. During move `move`, copies below `free_below` cost nothing to open,
 # and those from `barred_from` may not be opened. `guide` is the copies that the relaxation opens.
-STOCK = _record("copies span move free_below barred_from", "guide")
-TRACK = _record("move blocker", "", "waiting frozen unsaved")  # by demand
+FACILITY_STATE = _record("copies span move free_below barred_from", "guide")
+# `blocker`: the limit that its route last ran into. `frozen`: no move may remove it.
+DEMAND_STATE = _record("move blocker", "", "waiting frozen unsaved")
+# The counters and costs of a search, and the parameters that `annealing` draws for each move.
 STATUS = _record(
-    "random move open waiting touched unsaved salt bumps_left effort diligence",
-    "cost best waiting_floor discount noise trust bump_price",
+    "random move open waiting touched unsaved noise_offset ejections_left effort effort_factor",
+    "cost best waiting_least_cost discount noise guide_weight ejection_price",
     "reopen_free largest_first whole_first spread",
 )
 
 
 class Search(NamedTuple):
+    """The state of one search: its routes, what they use, and the move in progress."""
+
     status: Array
     routes: Routes
     slots: Array
     open_slots: Array
     users: Array
-    stock: Array  # by facility
+    facility_states: Array
     taken: Array  # [site, kind of resource]
     licences: Array  # by function: how many are in use
     used: Array  # as `Network.limits`
     probe: Array  # likewise, and zero between uses
-    tracks: Array
+    demand_states: Array
     queue: Array  # a heap of the demands that wait to be routed
     touched: Array  # the demands that this move changed
     unsaved: Array  # the demands that changed since the best routes were saved
     visits: Array
     kept: Array  # the frames of the best route so far
-    salt: Array  # random numbers from 0 to 1
+    noise_table: Array  # random numbers from 0 to 1
     layers: Layers
     paths: Paths
 
@@ -168,10 +182,12 @@ PRICED = _record("", "best trial excess mean")
 # means over the iterations. If it cannot be opened, its `max_flows` are negative.
 OPENING = _record("", "capacity max_flows per_mbps per_flow income copies mean_copies mean_open")
 ITEM = _record("facility most count best_count", "profit weight")
-ASCENT = _record("iterations failures best_row", "bound target pace norm")
+ASCENT = _record("iterations failures best_row", "bound target step_factor norm")
 
 
 class Relaxation(NamedTuple):
+    """The state of the Lagrangian relaxation: its multipliers, and the means of its solutions."""
+
     status: Array
     multipliers: Array  # [best or trial, request and place]
     mean_use: Array  # [request and place]

@@ -7,7 +7,7 @@ from ryu_vnf_app.placement.auto.core.arrays import (
     ADOPT,
     ANNEAL,
     POLISH,
-    RECALL,
+    RETURN_TO_BEST,
     Array,
     Model,
     Network,
@@ -23,7 +23,7 @@ from ryu_vnf_app.placement.auto.core.relaxation import ascend, route_alone
 
 @entry
 def shortest_paths(network: Network, paths: Paths, weights: Array, distance: Array, found: Array) -> None:
-    """From each of the first nodes to every node. `found` takes the paths, unless it has no rows."""
+    """Fills `distance` from each of the first nodes to every node. `found`, if it has rows, gets paths."""
     for root in range(len(distance)):
         grow_tree(by_reference(network), by_reference(paths), weights, root, len(found) > 0)
         for node in range(distance.shape[1]):
@@ -44,11 +44,14 @@ def record_walks(network: Network, paths: Paths, arcs: Array, ends: Array, found
 
 @entry
 def advance(model: Model, search: Search, task: int, numbers: Array, moves: int, temperature: float) -> None:
-    """One entry for all tasks, because each entry is compiled with its own copy of what it calls."""
+    """Does one task of a search, such as ANNEAL for `moves` moves or PLACE for the demands `numbers`.
+
+    All tasks share this entry, because each entry is compiled with its own copy of what it calls.
+    """
     model, search = by_reference(model), by_reference(search)
     if task == ANNEAL:
         anneal(model, search, moves, temperature)
-    elif task == RECALL:
+    elif task == RETURN_TO_BEST:
         return_to_best(model, search)
     elif task == ADOPT:
         adopt(model, search, numbers)
@@ -57,9 +60,12 @@ def advance(model: Model, search: Search, task: int, numbers: Array, moves: int,
 
 
 @entry
-def raise_bound(model: Model, relaxation: Relaxation, iterations: int, floors: Array) -> None:
-    """Fills `floors`, if it has rows, with what each demand costs at the present prices. Then iterates."""
+def raise_bound(model: Model, relaxation: Relaxation, iterations: int, least_costs: Array) -> None:
+    """Runs iterations of the volume algorithm.
+
+    First fills `least_costs`, if it has rows, with what each demand costs at the present prices.
+    """
     model, relaxation = by_reference(model), by_reference(relaxation)
-    for number in range(len(floors)):
-        floors[number] = route_alone(model, relaxation, number, 0.0)
+    for number in range(len(least_costs)):
+        least_costs[number] = route_alone(model, relaxation, number, 0.0)
     ascend(model, relaxation, iterations)

@@ -29,18 +29,18 @@ from ryu_vnf_app.placement.auto.core.insertion_costs import (
 )
 from ryu_vnf_app.placement.auto.core.jit import inline, kernel, merged
 from ryu_vnf_app.placement.auto.core.layers import begin, descend, fill_to_go, next_choice
-from ryu_vnf_app.placement.auto.core.ledger import (
+from ryu_vnf_app.placement.auto.core.segments import route_segments, spare_share
+from ryu_vnf_app.placement.auto.core.usage import (
     first_stop,
     has_resources,
     is_overloaded,
-    recall,
+    release_demand,
     release_part,
     release_whole,
+    restore,
     take_part,
     take_stop,
-    vacate,
 )
-from ryu_vnf_app.placement.auto.core.segments import route_segments, spare_share
 
 # Steps of the depth-first search, for each step of the chain: to better a route, and to find one at all.
 EFFORT_TO_IMPROVE, EFFORT_TO_FIND = 10, 60
@@ -91,7 +91,7 @@ def _book(
         stop = search.routes.stops[CURRENT, first_stop(demand, part) + at]
         stop.slot, stop.place = slot, visits[at].place
         take_stop(model, search, demand, first_stop(demand, part) + at, record.share)
-        visits[at].bumped = is_overloaded(model, search.slots[slot])
+        visits[at].overloaded = is_overloaded(model, search.slots[slot])
         record.cost += stop_cost(model, number, visits[at].facility)
         prices += price
     segments, cost = route_segments(model, search, number, part)
@@ -129,7 +129,7 @@ def _find_part(
                     search.kept[at] = layers.frames[at]
             continue
         allowed = EFFORT_TO_IMPROVE if best < ceiling else EFFORT_TO_FIND
-        if status.effort > allowed * demand.length * status.diligence:
+        if status.effort > allowed * demand.length * status.effort_factor:
             break
         frame = layers.frames[depth]
         if (
@@ -154,7 +154,7 @@ def _widen(model: Model, search: Search, demand: Row, part: int, wanted: float) 
             uses += search.routes.stops[CURRENT, first + other].slot == slot
         facility = model.facilities[search.slots[slot].facility]
         load, flows = search.slots[slot].load, search.slots[slot].flows
-        if search.visits[at].bumped:
+        if search.visits[at].overloaded:
             load, flows = uses * record.share * demand.load, uses * record.share
         spare = min(spare, (facility.max_flows * (1 - PADDING) - flows) / uses)
         if demand.load > 0:
@@ -179,7 +179,7 @@ def _route(model: Model, search: Search, number: int, ceiling: float) -> bool:
             whole = False
             continue
         if price == INF:
-            vacate(model, search, number)
+            release_demand(model, search, number)
             return False
         record = search.routes.parts[CURRENT, demand.first_part + part]
         if least < wanted:
@@ -210,18 +210,18 @@ def _instances_allow(model: Model, search: Search, number: int) -> bool:
 
 @kernel
 def restore_incumbent(model: Model, search: Search, number: int) -> bool:
-    """Books a demand just as the running plan has it, if that keeps every limit."""
+    """Books a demand on its incumbent route, if that keeps every limit. Returns whether it did."""
     if not search.routes.placed[INCUMBENT, number].on_incumbent:
         return False
-    if recall(model, search, number, INCUMBENT) and _instances_allow(model, search, number):
+    if restore(model, search, number, INCUMBENT) and _instances_allow(model, search, number):
         return True
-    vacate(model, search, number)
+    release_demand(model, search, number)
     return False
 
 
 @kernel
 def repair_incumbent(model: Model, search: Search, number: int) -> bool:
-    """Books a demand on its instances of the running plan, over any paths."""
+    """Books a demand on the instances of its incumbent route, over any paths. Returns whether it did."""
     demand, routes = model.demands[number], search.routes
     placed = routes.placed[CURRENT, number]
     for part in range(routes.placed[INCUMBENT, number].parts):
@@ -244,7 +244,7 @@ def repair_incumbent(model: Model, search: Search, number: int) -> bool:
     search.status[0].cost += placed.cost
     if 0 < placed.parts == routes.placed[INCUMBENT, number].parts and _instances_allow(model, search, number):
         return True
-    vacate(model, search, number)
+    release_demand(model, search, number)
     return False
 
 
@@ -264,17 +264,19 @@ def _incumbent_price(model: Model, search: Search, number: int) -> float:
 
 @kernel
 def insert(model: Model, search: Search, number: int) -> None:
-    """Gives a vacated demand its cheapest route: the running one, a new one, or none."""
+    """Gives a released demand its cheapest route: the incumbent one, a new one, or none."""
     demand, placed = model.demands[number], search.routes.placed[CURRENT, number]
-    search.tracks[number].blocker = NONE
-    refusal = INF if demand.best_effort else demand.penalty + 1000 * model.terms[0].tie
+    search.demand_states[number].blocker = NONE
+    rejection_cost = INF if demand.best_effort else demand.penalty + 1000 * model.terms[0].tie
     incumbent = _incumbent_price(model, search, number) - demand.move_cost
     routed = False
-    if incumbent < refusal:
-        routed = incumbent > demand.floor and _route(model, search, number, incumbent - model.terms[0].tie)
+    if incumbent < rejection_cost:
+        routed = incumbent > demand.least_cost and _route(
+            model, search, number, incumbent - model.terms[0].tie
+        )
         if not routed and restore_incumbent(model, search, number):
             return
-    if not (routed or _route(model, search, number, refusal)):
+    if not (routed or _route(model, search, number, rejection_cost)):
         placed.cost, placed.partial = demand.penalty, True
         search.status[0].cost += demand.penalty
     placed.on_incumbent = False

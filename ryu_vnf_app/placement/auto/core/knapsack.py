@@ -22,7 +22,7 @@ def _tightest_kind(model: Model, items: Array, site: int) -> int:
 
 
 @inline
-def _sort_by_yield(items: Array, count: int) -> None:
+def _sort_by_efficiency(items: Array, count: int) -> None:
     """The record after the last one serves for swapping."""
     for end in range(1, count):
         items[count] = items[end]
@@ -89,7 +89,10 @@ def _branch(needs: Array, left: Array, items: Array, tightest: int) -> float:
 
 @kernel
 def pack(model: Model, relaxation: Relaxation, site: int, count: int) -> float:
-    """Sets `best_count` of the first `count` items. Returns no less than the most profit that fits."""
+    """Solves a site's knapsack. Returns the most profit that fits, or an upper bound on it.
+
+    Sets `best_count` of the first `count` items.
+    """
     items, profit = relaxation.items[:count], 0.0
     tightest = _tightest_kind(model, items, site)
     if tightest < 0:
@@ -99,7 +102,7 @@ def pack(model: Model, relaxation: Relaxation, site: int, count: int) -> float:
         return profit
     for item in items:
         item.weight, item.count = model.needs[item.facility, tightest], 0
-    _sort_by_yield(relaxation.items, count)
+    _sort_by_efficiency(relaxation.items, count)
     for kind in range(len(relaxation.left)):
         relaxation.left[kind] = model.room[site, kind]
     return _branch(model.needs, relaxation.left, items, tightest)

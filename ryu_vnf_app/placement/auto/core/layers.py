@@ -105,6 +105,7 @@ def fill_to_go(distance: Array, layers: Layers, demand: Row, order: int) -> floa
 
 @inline
 def begin(frame: Row, state: int, place: int, spent: float, slack: float) -> None:
+    """Starts a frame of the depth-first search at a vertex, with no choice tried yet."""
     frame.state, frame.place, frame.spent, frame.slack = state, place, spent, slack
     frame.value, frame.step, frame.target = -INF, NONE, NONE
 

@@ -8,7 +8,7 @@ from ryu_vnf_app.placement.auto.core.jit import inline, kernel
 
 @kernel
 def heap_push(heap: Array, size: int, key: float, item: int) -> int:
-    """Returns the new size."""
+    """Adds an item to a binary min-heap, and returns the new size."""
     at = size
     while at > 0 and heap[(at - 1) >> 1].key > key:
         heap[at] = heap[(at - 1) >> 1]

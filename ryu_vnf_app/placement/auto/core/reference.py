@@ -15,6 +15,8 @@ from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, mod
 
 
 class Reference(types.Type):  # type: ignore[misc]
+    """The Numba type of a pointer to a named tuple."""
+
     def __init__(self, target: Any) -> None:
         self.target = target
         super().__init__(f"Reference[{target.instance_class.__name__}]")

@@ -14,7 +14,7 @@ from ryu_vnf_app.placement.auto.core.jit import inline, kernel, merged
 from ryu_vnf_app.placement.auto.core.knapsack import pack
 from ryu_vnf_app.placement.auto.core.layers import begin, descend, fill_to_go, next_choice
 
-# The pace grows with each better bound, and shrinks after so many iterations without one.
+# The step factor grows with each better bound, and shrinks after so many iterations without one.
 FASTER, SLOWER, FAILURES = 1.1, 0.7, 5
 
 
@@ -33,32 +33,32 @@ def _function_rows(model: Model, relaxation: Relaxation, function: int) -> tuple
 
 @inline
 def _cover_weight(function: Row, demand: Row) -> float:
-    if demand.floor >= demand.penalty and not demand.best_effort:
+    if demand.least_cost >= demand.penalty and not demand.best_effort:
         return 0.0
     return float(function.cover_per_mbps * demand.load + function.cover_per_flow)
 
 
 @inline
-def _price_step(model: Model, relaxation: Relaxation, number: int, step: int, stride: float) -> None:
+def _price_step(model: Model, relaxation: Relaxation, number: int, step: int, step_size: float) -> None:
     """Moves the multipliers of one request to the trial point, and prices its places with them."""
     demand, best_row = model.demands[number], relaxation.status[0].best_row
     function = model.requests[demand.first_request + step].function
     first, first_facility = demand.first_multiplier + step * demand.width, function * model.terms[0].sites
     best, trial = relaxation.multipliers[best_row, first:], relaxation.multipliers[1 - best_row, first:]
     mean_use, openings = relaxation.mean_use[first:], relaxation.openings[first_facility:]
-    sites, toll, prices = (
+    sites, detour_cost, prices = (
         model.places[demand.first_place :],
-        model.toll[number],
+        model.detour_cost[number],
         relaxation.layers.price[step],
     )
     load, base = demand.load, model.functions[function].cost
     whole = 0.0 if demand.splittable else 1.0
     for place in range(demand.width):
-        opening, price = openings[sites[place]], toll[sites[place]] + base
+        opening, price = openings[sites[place]], detour_cost[sites[place]] + base
         if whole * load > opening.capacity or whole > opening.max_flows:
             price = INF
         if price < INF:
-            trial[place] = max(0.0, best[place] + stride * (mean_use[place] - opening.mean_open))
+            trial[place] = max(0.0, best[place] + step_size * (mean_use[place] - opening.mean_open))
             opening.income += trial[place]
             price += trial[place] + opening.per_mbps * load + opening.per_flow
         prices[place] = price
@@ -80,29 +80,29 @@ def _note_choice(model: Model, relaxation: Relaxation, demand: Row, step: int, p
 
 
 @kernel
-def route_alone(model: Model, relaxation: Relaxation, number: int, stride: float) -> float:
+def route_alone(model: Model, relaxation: Relaxation, number: int, step_size: float) -> float:
     """The least that one demand costs at the trial prices, served or not."""
     demand, layers = model.demands[number], relaxation.layers
-    refusal = INF if demand.must_route else demand.penalty
+    rejection_cost = INF if demand.must_route else demand.penalty
     for step in range(demand.length):
-        _price_step(model, relaxation, number, step, stride)
+        _price_step(model, relaxation, number, step, step_size)
         function = model.requests[demand.first_request + step].function
         relief = _function_rows(model, relaxation, function)[0].trial * _cover_weight(
             model.functions[function], demand
         )
         layers.skip[step] = model.terms[0].unserved - relief
-        refusal -= relief
+        rejection_cost -= relief
     cost = fill_to_go(model.distance, layers, demand, demand.relaxed_order)
     begin(layers.frames[0], ZERO, demand.width, 0.0, INF)
     for depth in range(demand.length):
         step, place = depth, SKIP
-        if cost < refusal:
+        if cost < rejection_cost:
             frame = layers.frames[depth]
             next_choice(model.distance, model.fastest, layers, demand, demand.relaxed_order, frame)
             descend(model, layers, demand, demand.relaxed_order, depth)
             step, place = frame.step, frame.target
         _note_choice(model, relaxation, demand, step, place)
-    return float(min(cost, refusal))
+    return float(min(cost, rejection_cost))
 
 
 @kernel
@@ -133,11 +133,11 @@ def _open_at(model: Model, relaxation: Relaxation, site: int) -> float:
 
 
 @merged
-def _evaluate(model: Model, relaxation: Relaxation, stride: float) -> float:
-    """The bound one stride from the best point."""
+def _evaluate(model: Model, relaxation: Relaxation, step_size: float) -> float:
+    """The bound at the trial point, which is one step of `step_size` from the best point."""
     value = 0.0
     for row in relaxation.rows:
-        row.trial, row.excess = max(0.0, row.best + stride * row.mean), 0.0
+        row.trial, row.excess = max(0.0, row.best + step_size * row.mean), 0.0
     for index, opening in enumerate(relaxation.openings):
         capacity, flows = _facility_rows(model, relaxation, index)
         opening.per_mbps = capacity.trial / model.facilities[index].capacity
@@ -148,7 +148,7 @@ def _evaluate(model: Model, relaxation: Relaxation, stride: float) -> float:
         cover.excess, licences.excess = model.functions[function].cover, -model.functions[function].licences
         value += cover.trial * cover.excess + licences.trial * licences.excess
     for number in range(len(model.demands)):
-        value += route_alone(model, relaxation, number, stride)
+        value += route_alone(model, relaxation, number, step_size)
     for site in range(model.terms[0].sites):
         value -= _open_at(model, relaxation, site)
     return value
@@ -188,19 +188,20 @@ def _mixing(iterations: int) -> float:
 
 @merged
 def ascend(model: Model, relaxation: Relaxation, iterations: int) -> None:
+    """Runs iterations of the volume algorithm. `status.bound` holds the best bound so far."""
     status = relaxation.status[0]
     for _ in range(iterations):
         moving = status.iterations > 0 and status.norm > 1e-12
-        stride = status.pace * (status.target - status.bound) / status.norm if moving else 0.0
-        value = _evaluate(model, relaxation, stride)
+        step_size = status.step_factor * (status.target - status.bound) / status.norm if moving else 0.0
+        value = _evaluate(model, relaxation, step_size)
         if value > status.bound:
             status.bound, status.best_row, status.failures = value, 1 - status.best_row, 0
-            status.pace = min(2.0, status.pace * FASTER)
+            status.step_factor = min(2.0, status.step_factor * FASTER)
             for row in relaxation.rows:
                 row.best = row.trial
         else:
             status.failures += 1
             if status.failures % FAILURES == 0:
-                status.pace *= SLOWER
+                status.step_factor *= SLOWER
         status.norm = _mix(model, relaxation, _mixing(status.iterations))
         status.iterations += 1

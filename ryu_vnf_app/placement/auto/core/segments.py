@@ -14,8 +14,8 @@ from ryu_vnf_app.placement.auto.core.arrays import (
     Search,
 )
 from ryu_vnf_app.placement.auto.core.jit import inline, kernel
-from ryu_vnf_app.placement.auto.core.ledger import first_stop, load_segment, segment_count, segment_of
 from ryu_vnf_app.placement.auto.core.paths import detour, load_path, traffic_of
+from ryu_vnf_app.placement.auto.core.usage import first_stop, load_segment, segment_count, segment_of
 
 DETOUR_EFFORT = 8  # in steps of the depth-first search
 
@@ -84,7 +84,7 @@ def _go_around(model: Model, search: Search, demand: Row, part: int, segment: in
 
 @kernel
 def route_segments(model: Model, search: Search, number: int, part: int) -> tuple[int, float]:
-    """Books segments for a part whose stops are booked.
+    """Finds and books the segments of a part whose stops are booked.
 
     Returns how many it booked, and the cost of all for a whole share, which is infinite if one is missing.
     """
@@ -106,7 +106,7 @@ def route_segments(model: Model, search: Search, number: int, part: int) -> tupl
             if exceeded == NONE:
                 break
             load_segment(model, search, demand, part, segment, -record.share)
-            search.tracks[number].blocker = exceeded
+            search.demand_states[number].blocker = exceeded
             attempts -= 1
             if demand.pinned or attempts == 0:
                 return segment, INF

@@ -9,11 +9,13 @@ from ryu_vnf_app.placement.auto.core.paths import load_path, traffic_of
 
 @inline
 def first_stop(demand: Row, part: int) -> int:
+    """The index of a part's first stop in `Routes.stops`."""
     return int(demand.first_stop + part * demand.length)
 
 
 @inline
 def segment_of(routes: Routes, demand: Row, part: int, segment: int) -> int:
+    """The path of one segment of a part, as its number in the trie."""
     if segment == 0:
         return int(routes.parts[CURRENT, demand.first_part + part].segment)
     return int(routes.stops[CURRENT, first_stop(demand, part) + segment - 1].segment)
@@ -32,7 +34,7 @@ def has_resources(model: Model, search: Search, facility: int, copies: int) -> b
 @inline
 def _count_instance(model: Model, search: Search, slot: Row, change: int) -> None:
     facility = model.facilities[slot.facility]
-    search.stock[slot.facility].copies += change
+    search.facility_states[slot.facility].copies += change
     search.licences[facility.function] += change
     for kind in range(model.room.shape[1]):
         search.taken[facility.site, kind] += change * model.needs[slot.facility, kind]
@@ -41,13 +43,14 @@ def _count_instance(model: Model, search: Search, slot: Row, change: int) -> Non
 
 @kernel
 def take_stop(model: Model, search: Search, demand: Row, stop: int, share: float) -> None:
+    """Adds a share of a demand to the instance of a stop, and opens the instance if it was unused."""
     number = search.routes.stops[CURRENT, stop].slot
     slot, status = search.slots[number], search.status[0]
     facility = model.facilities[slot.facility]
     if slot.users == 0:
         _count_instance(model, search, slot, 1)
-        stock = search.stock[slot.facility]
-        stock.span = max(stock.span, number - facility.first_slot + 1)
+        state = search.facility_states[slot.facility]
+        state.span = max(state.span, number - facility.first_slot + 1)
         slot.position, search.open_slots[status.open] = status.open, number
         status.open += 1
     else:
@@ -61,6 +64,7 @@ def take_stop(model: Model, search: Search, demand: Row, stop: int, share: float
 
 @inline
 def release_stop(model: Model, search: Search, demand: Row, stop: int, share: float) -> None:
+    """Undoes `take_stop`, and closes the instance if that was its last user."""
     slot, user = search.slots[search.routes.stops[CURRENT, stop].slot], search.users[stop]
     if user.before == NONE:
         slot.first_user = user.after
@@ -90,7 +94,10 @@ def anchor_of(model: Model, search: Search, demand: Row, part: int) -> int:
 
 @kernel
 def load_segment(model: Model, search: Search, demand: Row, part: int, segment: int, share: float) -> int:
-    """Returns a limit that is now exceeded, or NONE. A negative share takes the load off."""
+    """Adds a share of a demand to a segment's links and switches. A negative share takes it off.
+
+    Returns a limit that is now exceeded, or NONE.
+    """
     stops = search.routes.parts[CURRENT, demand.first_part + part].stops
     traffic = traffic_of(demand, share, segment == 0 and stops > 0 and not demand.pinned)
     path = segment_of(search.routes, demand, part, segment)
@@ -105,7 +112,7 @@ def load_segment(model: Model, search: Search, demand: Row, part: int, segment: 
 
 @inline
 def segment_count(routes: Routes, demand: Row, part: int) -> int:
-    """A pinned path is one segment, whatever its stops."""
+    """The number of segments of a part. A pinned path is one segment, whatever its stops."""
     return 1 if demand.pinned else int(routes.parts[CURRENT, demand.first_part + part].stops) + 1
 
 
@@ -133,12 +140,13 @@ def release_part(model: Model, search: Search, demand: Row, part: int, stops: in
 
 @inline
 def release_whole(model: Model, search: Search, demand: Row, part: int) -> None:
+    """Frees all stops and segments of a part."""
     stops = search.routes.parts[CURRENT, demand.first_part + part].stops
     release_part(model, search, demand, part, stops, segment_count(search.routes, demand, part))
 
 
 @kernel
-def vacate(model: Model, search: Search, number: int) -> None:
+def release_demand(model: Model, search: Search, number: int) -> None:
     """Takes a demand off the network and out of the cost."""
     placed = search.routes.placed[CURRENT, number]
     for part in range(placed.parts):
@@ -149,6 +157,7 @@ def vacate(model: Model, search: Search, number: int) -> None:
 
 @kernel
 def copy_routes(routes: Routes, demand: Row, number: int, source: int, target: int) -> None:
+    """Copies a demand's routes from one version to another, without booking them."""
     routes.placed[target, number] = routes.placed[source, number]
     parts = routes.placed[source, number].parts
     for part in range(demand.first_part, demand.first_part + parts):
@@ -158,8 +167,8 @@ def copy_routes(routes: Routes, demand: Row, number: int, source: int, target: i
 
 
 @kernel
-def recall(model: Model, search: Search, number: int, version: int) -> bool:
-    """Gives a vacated demand its routes of another version. Returns whether links and switches have room."""
+def restore(model: Model, search: Search, number: int, version: int) -> bool:
+    """Gives a released demand its routes of another version. Returns whether links and switches have room."""
     copy_routes(search.routes, model.demands[number], number, version, CURRENT)
     placed, fits = search.routes.placed[CURRENT, number], True
     for part in range(placed.parts):
