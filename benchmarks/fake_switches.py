@@ -1,6 +1,6 @@
-"""OpenFlow 1.3 switches for the control-plane benchmark: real sockets on loopback, and no data plane.
+"""Emulated OpenFlow 1.3 switches as a controller sees them: real sockets on loopback.
 
-They keep their tables, answer as a switch does, and pass probes over links and through appliances.
+They have one table, VLAN tags and, if wanted, fast-failover groups.
 """
 
 from __future__ import annotations
@@ -9,143 +9,222 @@ import asyncio
 import struct
 import time
 from dataclasses import dataclass, field
+from typing import Callable, cast
 
-from ryu_vnf_app.model.wiring import ETH_PROBE, Endpoint
-from ryu_vnf_app.openflow import codec
-from ryu_vnf_app.openflow import session as of
-from ryu_vnf_app.steering.rules import COUNTED, LOCAL, TABLE, Kind, cookie, exact
+from benchmarks.fake_forwarding import FAST_FAILOVER, LOCAL, Datapath, Journey, Port
+from benchmarks.fake_packets import Packet, parse
+from benchmarks.fake_tables import (
+    Change,
+    Counter,
+    Group,
+    Key,
+    Rule,
+    read_actions,
+    read_buckets,
+    read_instructions,
+    read_key,
+)
 
-_HELLO, _FEATURES_REQUEST, _FEATURES_REPLY = 0, 5, 6
-_FLOW_MOD_HEAD = 40
-_BYTES_PER_S = 25_000  # that every counted rule sees
-_PART_BYTES = 60_000
+_HELLO, _ERROR, _ECHO_REQUEST, _ECHO_REPLY, _, _FEATURES_REQUEST, _FEATURES_REPLY = range(7)
+_PACKET_IN, _FLOW_REMOVED, _PORT_STATUS, _PACKET_OUT, _FLOW_MOD, _GROUP_MOD = range(10, 16)
+_MULTIPART_REQUEST, _MULTIPART_REPLY, _BARRIER_REQUEST, _BARRIER_REPLY = range(18, 22)
+_FLOWS, _PORT_COUNTERS, _GROUPS, _GROUP_FEATURES, _PORTS = 1, 4, 7, 8, 13
+_ADD, _DELETE_STRICT, _DELETE_GROUP = 0, 4, 2
+_TELL_REMOVAL, _BY_DELETE, _BY_ACTION, _PORT_MODIFIED = 1, 2, 1, 2
+_VERSION, _NO_BUFFER, _PART_BYTES, _PORT_KBPS = 4, 0xFFFFFFFF, 60_000, 10**7
+_HEADER = struct.Struct("!BBHI")
+_FLOW_MOD_HEAD = struct.Struct("!Q9xB4xH12xH2x")
+_RULE_HEAD = struct.Struct("!H10xH4xH4xQQQ")
 
 
 @dataclass
 class Fabric:
-    """How the switches are wired, and what they have seen."""
+    """All the switches, and what they have seen."""
 
-    beyond: dict[Endpoint, Endpoint] = field(default_factory=dict)  # where a probe comes out
+    has_groups: bool = True
     switches: dict[int, Switch] = field(default_factory=dict)
     changes: int = 0
     dropped: int = 0
     echo_ms: list[float] = field(default_factory=list)
-    released: dict[bytes, float] = field(default_factory=dict)  # held packets that came back, and when
+    history: list[Change] | None = None  # of the rules, while someone wants it
+    on_delivery: Callable[[Port, Packet, list[str]], None] = lambda port, packet, functions: None
+    on_change: Callable[[Counter], None] = lambda counter: None  # gets that of the rule or group
+
+    def carry_out(self, journey: Journey, size: int) -> None:
+        for counter in journey.counters:
+            counter.packets += 1
+            counter.size += size
+        for dpid, port, packet, cookie in journey.packet_ins:
+            self.switches[dpid].packet_in(port, packet.render(), cookie)
+        for at, packet in journey.deliveries:
+            self.on_delivery(at, packet, journey.functions)
+
+    def cut(self, port: Port) -> None:
+        """Takes down both ends of a link, or both ports of an appliance."""
+        for end in filter(None, (port, port.beyond)):
+            end.up = False
+            self.switches[end.datapath.dpid].report_port(end)
 
 
 class Switch(asyncio.Protocol):
     def __init__(self, dpid: int, fabric: Fabric) -> None:
-        self.dpid, self.fabric, self.ports = dpid, fabric, 0
-        self.rules: dict[bytes, tuple[int, bytes, float]] = {}  # by priority and match
-        self.counted: set[bytes] = set()
-        self.groups: dict[bytes, bytes] = {}
-        self.transport: asyncio.Transport | None = None
-        self.greeted = False
-        self._buffer = b""
+        self.datapath, self._fabric = Datapath(dpid), fabric
+        self.stalls_at_next_rule = self.stalled = self._greeted = False
+        self._transport: asyncio.Transport | None = None
+        self._unread = b""
+        self._unsent: list[bytes] = []
         fabric.switches[dpid] = self
 
-    def new_port(self) -> Endpoint:
-        self.ports += 1
-        return Endpoint(self.dpid, self.ports)
+    # The connection.
 
-    def send(self, kind: int, body: bytes = b"", xid: int = 0) -> None:
-        if self.transport is not None:
-            self.transport.write(of.HEADER.pack(of.VERSION, kind, 8 + len(body), xid) + body)
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._send(_HELLO)
 
-    def connection_made(self, transport) -> None:
-        self.transport = transport
-        self.send(_HELLO)
+    def connection_lost(self, error: Exception | None) -> None:
+        self._transport = None
+        self._fabric.dropped += 1
 
-    def connection_lost(self, error) -> None:
-        self.transport = None
-        self.fabric.dropped += 1
+    def hang_up(self) -> None:
+        if self._transport is not None:
+            self._transport.abort()
+
+    def _send(self, kind: int, body: bytes = b"", xid: int = 0) -> None:
+        if not self._unsent:
+            asyncio.get_running_loop().call_soon(self._flush)
+        self._unsent.append(_HEADER.pack(_VERSION, kind, _HEADER.size + len(body), xid) + body)
+
+    def _flush(self) -> None:
+        data, self._unsent = b"".join(self._unsent), []
+        if self._transport is not None and not self._transport.is_closing():
+            self._transport.write(data)
+
+    def data_received(self, data: bytes) -> None:
+        data, at = self._unread + data, 0
+        while len(data) - at >= _HEADER.size:
+            _, kind, length, xid = _HEADER.unpack_from(data, at)
+            if len(data) - at < length:
+                break
+            if kind == _FLOW_MOD and self.stalls_at_next_rule and self._transport is not None:
+                self._transport.pause_reading()
+                self.stalled = True
+                break
+            self._handle(kind, xid, data[at + _HEADER.size : at + length])
+            at += length
+        self._unread = data[at:]
+
+    # What it says unasked.
 
     def ping(self) -> None:
         """The manager answers on its event loop, so the wait shows how long that was held up."""
-        if self.greeted:
-            self.send(of.ECHO_REQUEST, struct.pack("!d", time.monotonic()))
+        if self._greeted:
+            self._send(_ECHO_REQUEST, struct.pack("!d", time.monotonic()))
 
-    def packet_in(self, port: int, data: bytes) -> None:
-        head = struct.pack("!IHBBQ", codec.NO_BUFFER, len(data), 1, 0, cookie(Kind.PUNT))
-        self.send(of.PACKET_IN, head + codec.encode_match(exact(in_port=port)) + b"\0\0" + data)
+    def packet_in(self, port: int, data: bytes, cookie: int) -> None:
+        head = struct.pack("!IHBBQ", _NO_BUFFER, len(data), _BY_ACTION, 0, cookie)
+        self._send(_PACKET_IN, head + struct.pack("!HHII6x", 1, 12, 0x80000004, port) + data)
 
-    def data_received(self, data: bytes) -> None:
-        data, at = self._buffer + data, 0
-        while len(data) - at >= 8:
-            _, kind, length, xid = of.HEADER.unpack_from(data, at)
-            if len(data) - at < length:
-                break
-            self._handle(kind, xid, data[at + 8 : at + length])
-            at += length
-        self._buffer = data[at:]
+    def report_port(self, port: Port) -> None:
+        self._send(_PORT_STATUS, struct.pack("!B7x", _PORT_MODIFIED) + self._describe(port.number, port.up))
+
+    # What it is told.
 
     def _handle(self, kind: int, xid: int, body: bytes) -> None:
-        if kind == of.FLOW_MOD:
+        if kind == _FLOW_MOD:
             self._change_rule(body)
-        elif kind == of.PACKET_OUT:
-            self._packet_out(body)
-        elif kind == of.BARRIER_REQUEST:
-            self.send(of.BARRIER_REPLY, xid=xid)
-        elif kind == of.ECHO_REQUEST:
-            self.send(of.ECHO_REPLY, body, xid)
-        elif kind == of.ECHO_REPLY:
-            self.fabric.echo_ms.append(1000 * (time.monotonic() - struct.unpack("!d", body)[0]))
-        elif kind == of.GROUP_MOD:
-            self.fabric.changes += 1
-            self.groups[body[4:8]] = struct.pack("!H", len(body)) + body[2:]
-            if body[1] == codec.DELETE:
-                del self.groups[body[4:8]]
-        elif kind == of.MULTIPART_REQUEST:
-            self._answer(body[1], body[8:], xid)
+        elif kind == _PACKET_OUT:
+            in_port, length = struct.unpack_from("!4xIH", body)
+            actions, data = read_actions(body[16 : 16 + length]), body[16 + length :]
+            self._fabric.carry_out(Journey(self.datapath, in_port, parse(data), actions), len(data))
+        elif kind == _BARRIER_REQUEST:
+            self._send(_BARRIER_REPLY, xid=xid)
+        elif kind == _ECHO_REQUEST:
+            self._send(_ECHO_REPLY, body, xid)
+        elif kind == _ECHO_REPLY:
+            self._fabric.echo_ms.append(1000 * (time.monotonic() - struct.unpack("!d", body)[0]))
+        elif kind == _GROUP_MOD:
+            self._change_group(body)
+        elif kind == _MULTIPART_REQUEST:
+            self._answer(body[1], self._records(body[1], body[8:]), xid)
         elif kind == _FEATURES_REQUEST:
-            self.greeted = True
-            self.send(_FEATURES_REPLY, struct.pack("!QIB3xII", self.dpid, 0, 1, 0, 0), xid)
+            self._greeted = True
+            self._send(_FEATURES_REPLY, struct.pack("!QIB3xII", self.datapath.dpid, 0, 1, 0, 0), xid)
 
     def _change_rule(self, body: bytes) -> None:
-        self.fabric.changes += 1
-        end = _FLOW_MOD_HEAD + codec.match_size(body, _FLOW_MOD_HEAD)
-        key, mark = body[22:24] + body[_FLOW_MOD_HEAD:end], int.from_bytes(body[:8], "big")
-        self.counted.discard(key)
-        self.rules.pop(key, None)
-        if body[17] == codec.ADD:
-            self.rules[key] = mark, body[end:], time.monotonic()
-            if mark & COUNTED:
-                self.counted.add(key)
+        cookie, command, priority, flags = _FLOW_MOD_HEAD.unpack_from(body)
+        body = body[_FLOW_MOD_HEAD.size :]
+        end = (int.from_bytes(body[2:4], "big") + 7) // 8 * 8
+        match, instructions = body[:end], body[end:]
+        key = read_key(priority, match)
+        former = self.datapath.table.rules.get(key)
+        if command == _ADD:
+            counter = Counter() if former is None else former.counter
+            actions = read_instructions(instructions)
+            self._put(key, Rule(priority, actions, counter, cookie, flags, match, instructions))
+        elif command != _DELETE_STRICT:
+            raise NotImplementedError(f"the emulated switches lack the flow-mod command {command}")
+        elif former is not None:
+            self._put(key, None)
+            if former.flags & _TELL_REMOVAL:
+                counts = former.counter.read(time.monotonic())
+                head = struct.pack("!QHB13xQQ", former.cookie, priority, _BY_DELETE, *counts)
+                self._send(_FLOW_REMOVED, head + former.match)
 
-    def _packet_out(self, body: bytes) -> None:
-        port, data = int.from_bytes(body[20:24], "big"), body[16 + int.from_bytes(body[8:10], "big") :]
-        far = self.fabric.beyond.get(Endpoint(self.dpid, port))
-        if port == TABLE:
-            self.fabric.released[data] = time.monotonic()
-        elif far is not None and ETH_PROBE.to_bytes(2, "big") in (data[12:14], data[16:18]):
-            self.fabric.switches[far.dpid].packet_in(far.port, data)
+    def _put(self, key: Key, rule: Rule | None) -> None:
+        fabric, change = self._fabric, self.datapath.table.put(key, rule)
+        fabric.changes += 1
+        if fabric.history is not None:
+            fabric.history.append(change)
+        if change.before is not None:
+            fabric.on_change(change.before.counter)
 
-    def _rule_records(self, only_counted: bool) -> list[bytes]:
-        records, now = [], time.monotonic()
-        for key in self.counted if only_counted else self.rules:
-            mark, instructions, since = self.rules[key]
-            length, seen = 46 + len(key) + len(instructions), int((now - since) * _BYTES_PER_S)
-            records.append(struct.pack("!H10x2s10xQQQ", length, key, mark, 0, seen) + key[2:] + instructions)
-        return records
+    def _change_group(self, body: bytes) -> None:
+        command, kind, number = struct.unpack_from("!HBxI", body)
+        groups = self.datapath.table.groups
+        self._fabric.changes += 1
+        if number in groups:
+            self._fabric.on_change(groups.pop(number).counter)
+        if command == _DELETE_GROUP:
+            return
+        if kind != FAST_FAILOVER or not self._fabric.has_groups:
+            raise NotImplementedError(f"the emulated switches lack groups of type {kind}")
+        groups[number] = Group(read_buckets(body[8:]), Counter(), struct.pack("!H", len(body)) + body[2:])
 
-    def _answer(self, kind: int, request: bytes, xid: int) -> None:
-        records = []
-        if kind == of.FLOWS:
-            records = self._rule_records(bool(int.from_bytes(request[24:32], "big") & COUNTED))
-        elif kind == of.GROUPS:
-            records = list(self.groups.values())
-        elif kind == of.GROUP_FEATURES:
-            records = [struct.pack("!10I", 15, 1, *[1 << 20] * 8)]
-        elif kind == of.PORTS:
-            names = {**{n: f"s{self.dpid}-eth{n}" for n in range(1, self.ports + 1)}, LOCAL: f"s{self.dpid}"}
-            for number, name in names.items():
-                mac = struct.pack("!HHH", 0xAAAA, self.dpid, number & 0xFFFF)
-                records.append(struct.pack("!I4x6s2x16s24xII", number, mac, name.encode(), 10**7, 10**7))
-        part, size = [], 0
-        for record in records:
+    # What it is asked.
+
+    def _describe(self, number: int, up: bool) -> bytes:
+        dpid = self.datapath.dpid
+        mac = struct.pack("!HHH", 0xAAAA, dpid, number & 0xFFFF)
+        name = f"s{dpid}" if number == LOCAL else f"s{dpid}-eth{number}"
+        return struct.pack("!I4x6s2x16s4xI16xII", number, mac, name.encode(), not up, _PORT_KBPS, _PORT_KBPS)
+
+    def _records(self, kind: int, request: bytes) -> list[bytes]:
+        table, ports, now = self.datapath.table, self.datapath.ports.values(), time.monotonic()
+        if kind == _FLOWS:
+            cookie, mask = struct.unpack_from("!QQ", request, 16)
+            return [_rule_record(rule, now) for rule in table.rules.values() if rule.cookie & mask == cookie]
+        if kind == _PORT_COUNTERS:
+            return [struct.pack("!I12xQ8xQ72x", port.number, *port.counter.read(now)) for port in ports]
+        if kind == _GROUPS:
+            return [group.description for group in table.groups.values()]
+        if kind == _GROUP_FEATURES:
+            return [struct.pack("!10I", self._fabric.has_groups << FAST_FAILOVER, 0, *[1 << 20] * 8)]
+        if kind == _PORTS:
+            return [*(self._describe(port.number, port.up) for port in ports), self._describe(LOCAL, True)]
+        return []
+
+    def _answer(self, kind: int, records: list[bytes], xid: int) -> None:
+        start = size = 0
+        for index, record in enumerate(records):
             if size + len(record) > _PART_BYTES:
-                self.send(of.MULTIPART_REPLY, struct.pack("!HH4x", kind, 1) + b"".join(part), xid)
-                part, size = [], 0
-            part.append(record)
+                more = struct.pack("!HH4x", kind, 1)
+                self._send(_MULTIPART_REPLY, more + b"".join(records[start:index]), xid)
+                start, size = index, 0
             size += len(record)
-        self.send(of.MULTIPART_REPLY, struct.pack("!HH4x", kind, 0) + b"".join(part), xid)
+        self._send(_MULTIPART_REPLY, struct.pack("!HH4x", kind, 0) + b"".join(records[start:]), xid)
+
+
+def _rule_record(rule: Rule, now: float) -> bytes:
+    tail = rule.match + rule.instructions
+    length = _RULE_HEAD.size + len(tail)
+    return _RULE_HEAD.pack(length, rule.priority, rule.flags, rule.cookie, *rule.counter.read(now)) + tail

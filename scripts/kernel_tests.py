@@ -45,7 +45,7 @@ BOOT_S, KVM_BOOT_S = 300, 20
 TEST_VARIABLES = {"VNF_TEST_DATAPATH": "kernel", "CI": "true", "PYTHONHASHSEED": "0"}
 # Code for no processor in particular can be compiled out here, ten times faster than in the guest.
 NUMBA_VARIABLES = {"NUMBA_CPU_NAME": "generic", "RYU_VNF_CACHE": str(CACHE / "planner")}
-FIND_PLANNER = "from ryu_vnf_app.placement.auto.compilation import cache_directory as d; print(d())"
+FIND_PLANNER = "from ryu_vnf_app.placement.auto.cache import cache_directory as d; print(d())"
 
 
 def say(text: str) -> None:
