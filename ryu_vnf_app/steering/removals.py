@@ -60,7 +60,10 @@ class Removals:
     def cancel(self, place: Place) -> None:
         """It has gone, or is to be looked at again."""
         if place in self._released_in:
-            self._released_in.pop(place).released.discard(place)
+            batch = self._released_in.pop(place)
+            batch.released.discard(place)
+            # If it is desired again it may stay fed, and it leads to the rest of its batch until replaced.
+            batch.lasts_until = self.batch.number
         elif self._stale.pop(place, None) is not None:
             for step in self._steps:
                 step.discard(place)

@@ -6,7 +6,7 @@ from os_ken.lib.packet import arp, ethernet, icmpv6, ipv4, ipv6, packet, tcp, ud
 
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network import frames
-from ryu_vnf_app.network.probes import Prober, Watch, token_of
+from ryu_vnf_app.network.probes import Prober, Liveness, token_of
 
 
 def build(eth_type, *layers):
@@ -101,9 +101,9 @@ def test_a_probe_is_believed_once_and_while_it_is_fresh():
     ("heard", "answering", "silent"), [(True, True, True), (False, True, False), (True, False, False)]
 )
 def test_silence_needs_an_earlier_probe_and_an_answering_switch(heard, answering, silent):
-    watch = Watch()
+    liveness = Liveness()
     if heard:
-        watch.heard(0)
+        liveness.heard(0)
     for step in range(1, 30):
-        watch.sent(step / 10, step / 10 if answering else 0)
-    assert watch.silent(3, 0.3) == silent
+        liveness.sent(step / 10, step / 10 if answering else 0)
+    assert liveness.silent(3, 0.3) == silent
