@@ -6,12 +6,14 @@ import logging
 import socket
 import struct
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, Callable, TypeVar, Union
 
 import eventlet.queue
+import eventlet.semaphore
+import eventlet.tpool
 
 from ryu_vnf_app.controller.loop import TICK_S, Controller
 from ryu_vnf_app.model.wiring import Abilities
@@ -86,18 +88,35 @@ class Channel:
 
     controller: Controller
 
-    def __init__(self) -> None:
+    def __init__(self, stop: Callable[[], None]) -> None:
+        """`stop` ends the process."""
+        self._stop, self._one_at_a_time = stop, eventlet.semaphore.Semaphore()
         self._taps: dict[int, Tap] = {}  # of the switches that the controller has been told of
         self._unsent: set[Tap] = set()
         self._wake = eventlet.queue.LightQueue(1)
+
+    @contextmanager
+    def controlling(self) -> Iterator[None]:
+        """Surrounds every call that changes the controller's state.
+
+        After an unexpected exception that state cannot be trusted, and a wrong rule could let packets past
+        their chain. So the process ends: the switches go on forwarding, and the next start adopts their rules.
+        """
+        self.controller.set_time(time.monotonic())
+        try:
+            yield
+        except Exception:
+            log.exception("the controller has failed")
+            self._stop()
 
     def tap(self, connection: Any) -> Tap:
         return Tap(connection, self)
 
     def connected(self, datapath: Any) -> None:
         tap, dpid = datapath.socket, datapath.id
-        self.controller.set_time(time.monotonic())
-        if self.controller.refusal(dpid) is not None:
+        with self.controlling():
+            refused = self.controller.refusal(dpid) is not None
+        if refused:
             tap.hang_up()
             return
 
@@ -121,30 +140,37 @@ class Channel:
         tap.session = tap.datapath = None
         if self._taps.get(datapath.id) is tap:
             del self._taps[datapath.id]
-            self.controller.set_time(time.monotonic())
-            self.controller.on_disconnect(datapath.id)
+            with self.controlling():
+                self.controller.on_disconnect(datapath.id)
             self.wake()
 
     def handle(self, tap: Tap, messages: list[tuple[int, int, bytes]]) -> bytes:
         """Returns the messages that the manager should see."""
-        others = []
-        self.controller.set_time(time.monotonic())
-        for kind, xid, message in messages:
-            session = tap.session
-            try:
-                if session is None or not session.receive(kind, xid, message[HEADER.size :]):
-                    others.append(message)
-            except (struct.error, ValueError, IndexError):
-                log.exception("a switch is disconnected over a message of type %d", kind)
-                tap.hang_up()
-            if kind == BARRIER_REPLY:
+        with self.controlling():
+            others = [each for kind, xid, each in messages if not self._receive(tap, kind, xid, each)]
+            if tap.session is not None and tap.session.outbox:
+                self._unsent.add(tap)
+            if self._unsent:
+                self._flush()
+            if not self._wake.qsize() and self.controller.busy:
                 self.wake()
-        if tap.session is not None and tap.session.outbox:
-            self._unsent.add(tap)
-        self._flush()
-        if self.controller.busy:
-            self.wake()
         return b"".join(others)
+
+    def _receive(self, tap: Tap, kind: int, xid: int, message: bytes) -> bool:
+        session = tap.session
+        if session is None:
+            return False
+        try:
+            ours = session.receive(kind, xid, message[HEADER.size :])
+        except (struct.error, ValueError, IndexError):
+            log.exception("a switch is disconnected over a message of type %d", kind)
+            tap.hang_up()
+            return True
+        while session.calls:
+            session.calls.pop(0)()
+        if kind == BARRIER_REPLY:
+            self.wake()
+        return ours
 
     def _session(self, dpid: int) -> Session | None:
         tap = self._taps.get(dpid)
@@ -196,11 +222,26 @@ class Channel:
                 result = work()
             except Exception as error:
                 result = error
-            self.controller.set_time(time.monotonic())
-            done(result)
+            with self.controlling():
+                done(result)
             self.wake()
 
         hub.spawn(run)
+
+    def blocking(self, work: Callable[[], T]) -> T:
+        """The controller's `Blocking`: a real thread does the work."""
+
+        def caught() -> tuple[T] | Exception:  # or the thread pool would print it
+            try:
+                return (work(),)
+            except Exception as error:
+                return error
+
+        with self._one_at_a_time:
+            result: tuple[T] | Exception = eventlet.tpool.execute(lambda: [caught()])[0]
+        if isinstance(result, Exception):
+            raise result
+        return result[0]
 
     def wake(self) -> None:
         if not self._wake.qsize():
@@ -218,9 +259,9 @@ class Channel:
 
     def run(self) -> None:
         while True:
-            self.controller.set_time(time.monotonic())
-            self.controller.advance()
-            self._flush()
+            with self.controlling():
+                self.controller.advance()
+                self._flush()
             if self.controller.busy:
                 self.wake()
                 hub.sleep(0)

@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
@@ -44,7 +45,10 @@ def _stop(status: int, message: str) -> NoReturn:
 
 class Service:
     def __init__(self) -> None:
-        self.channel, self._planner = Channel(), PlannerProcess()
+        self.channel, self._planner = (
+            Channel(partial(_stop, 1, "stopped after an internal error")),
+            PlannerProcess(),
+        )
         self._hung_up = False
         try:
             self._assemble(_read_config())
@@ -53,7 +57,7 @@ class Service:
         signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_hung_up", True))
 
     def _assemble(self, config: Config) -> None:
-        store = Store(config.state_dir)
+        store = Store(config.state_dir, self.channel.blocking)
         self.channel.controller = controller = Controller(
             with_policies(config, store.state.policies),
             time.monotonic(),
@@ -65,7 +69,13 @@ class Service:
             Pace(time.perf_counter),
         )
         self._operations = LiveOperations(
-            controller, config, _read_config, hub.sleep, framework.NAME.replace("_", "-")
+            controller,
+            config,
+            _read_config,
+            hub.sleep,
+            framework.NAME.replace("_", "-"),
+            self.channel.blocking,
+            self.channel.controlling,
         )
         where, self._loops = listening.listen(config.openflow, self.channel.tap)
         log.info("listening for switches on %s", where)
@@ -83,6 +93,8 @@ class Service:
                     self._operations.reload()
                 except InputError:
                     continue  # it has raised an alarm
+                except Exception:  # before it changed anything, or the process would have ended
+                    log.exception("the configuration was not reloaded")
                 self.channel.wake()
 
     def run(self) -> None:
@@ -90,12 +102,7 @@ class Service:
             hub.spawn(loop)
         self._planner.start()
         keep_pauses_short()
-        try:
-            self.channel.run()
-        except Exception:
-            # The state can no longer be trusted. The switches keep forwarding, and a restart adopts them.
-            log.exception("the controller's loop failed")
-            _stop(1, "stopped after an internal error")
+        self.channel.run()
 
     def close(self) -> None:
         self._planner.stop()

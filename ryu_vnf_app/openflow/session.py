@@ -1,10 +1,14 @@
-"""The conversation with one switch after the manager's handshake: bytes in, calls to the controller out."""
+"""The conversation with one switch after the manager's handshake: bytes in, calls to the controller out.
+
+Those calls are queued, not made, so that a fault of the controller is never taken for a fault of the switch.
+"""
 
 from __future__ import annotations
 
 import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from typing import Callable
 
@@ -58,6 +62,7 @@ class Session:
         """`share` gets the body of each packet-in that came from a host."""
         self.dpid, self._controller, self._share = dpid, controller, share
         self.outbox: list[bytes] = []
+        self.calls: list[Callable[[], object]] = []
         self.announced = False  # the controller has been told of this switch
         self._xid = 0
         self._table = 0
@@ -94,7 +99,7 @@ class Session:
         def ports(body: bytes | None, last: bool) -> None:
             self._ports.update((port.number, port) for port in features.decode_ports(body or b""))
             if last:
-                introduce(self._abilities, list(self._ports.values()))
+                self.calls.append(partial(introduce, self._abilities, list(self._ports.values())))
 
         self._send(SET_CONFIG, struct.pack("!HH", 0, _LONGEST_MESSAGE))  # fragments go through the table
         self._ask(TABLE_FEATURES, tables)
@@ -133,7 +138,7 @@ class Session:
                 raise ValueError("it refuses to list its rules")
             parts[FLOWS].append(body)
             if last:
-                self._controller.on_entries(self.dpid, checked())
+                self.calls.append(partial(self._controller.on_entries, self.dpid, checked()))
 
         self._ask(GROUPS, lambda body, _: parts[GROUPS].append(body or b""))
         self._ask(METERS, lambda body, _: parts[METERS].append(body or b""), struct.pack("!I4x", _ALL_METERS))
@@ -142,7 +147,11 @@ class Session:
     def read_counters(self) -> None:
         def counters(body: bytes | None, last: bool) -> None:
             self._counting = not last
-            self._controller.on_counters(self.dpid, codec.decode_counters(body or b""), last)
+            self.calls.append(
+                partial(
+                    self._controller.on_counters, self.dpid, list(codec.decode_counters(body or b"")), last
+                )
+            )
 
         if not self._counting:
             self._counting = True
@@ -161,7 +170,7 @@ class Session:
     def read_port_counters(self) -> None:
         def done(ports: list[PortCount]) -> None:
             self._counting_ports = False
-            self._controller.on_port_counters(self.dpid, ports)
+            self.calls.append(partial(self._controller.on_port_counters, self.dpid, ports))
 
         if not self._counting_ports:
             self._counting_ports = True
@@ -177,7 +186,7 @@ class Session:
 
         def done(ports: list[PortCount]) -> None:
             self._counting_all = False
-            self._controller.on_all_counters(self.dpid, found, ports)
+            self.calls.append(partial(self._controller.on_all_counters, self.dpid, found, ports))
 
         if not self._counting_all:
             self._counting_all = True
@@ -237,15 +246,17 @@ class Session:
             if body[0] == _PORT_DELETED:
                 del self._ports[port.number]
             if self.announced:
-                self._controller.on_port(self.dpid, port, body[0] != _PORT_DELETED)
+                self.calls.append(
+                    partial(self._controller.on_port, self.dpid, port, body[0] != _PORT_DELETED)
+                )
             return False
         if kind == FLOW_REMOVED:
             ours = bool(kind_of(int.from_bytes(body[:8], "big")))
             if ours and self.announced and not self._is_being_removed(body):
-                self._controller.on_rule_removed(self.dpid)
+                self.calls.append(partial(self._controller.on_rule_removed, self.dpid))
             return ours
         if kind == ECHO_REPLY and body[:4] == b"vnf?" and self.announced:
-            self._controller.on_echo(self.dpid, struct.unpack("!4sd", body)[1])
+            self.calls.append(partial(self._controller.on_echo, self.dpid, struct.unpack("!4sd", body)[1]))
         elif kind == MULTIPART_REPLY and xid in self._readers:
             last = not body[3] & _MORE
             (self._readers.pop(xid) if last else self._readers[xid])(body[8:], last)
@@ -253,7 +264,7 @@ class Session:
             self._writing.barriers.remove(xid)
             if not self._writing.barriers:
                 written, self._writing = self._writing, _Writing()
-                self._controller.on_written(self.dpid, written.refusals)
+                self.calls.append(partial(self._controller.on_written, self.dpid, written.refusals))
         elif kind == ERROR and xid in self._readers:
             self._readers.pop(xid)(None, True)
         elif kind == ERROR and xid in self._writing.entries:
@@ -283,6 +294,9 @@ class Session:
                 (value for name, value, _ in codec.decode_familiar_match(body[16:end]) if name == "in_port"),
                 0,
             )
-            if self._controller.on_packet(Endpoint(self.dpid, port), body[end + 2 :], cookie):
-                self._share(body)
+            self.calls.append(partial(self._hand_over, Endpoint(self.dpid, port), body, end + 2, cookie))
         return True
+
+    def _hand_over(self, at: Endpoint, body: bytes, frame_at: int, cookie: int) -> None:
+        if self._controller.on_packet(at, body[frame_at:], cookie):
+            self._share(body)

@@ -6,7 +6,7 @@ from os_ken.lib.packet import arp, ethernet, icmpv6, ipv4, ipv6, packet, tcp, ud
 
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network import frames
-from ryu_vnf_app.network.probes import Prober, Liveness, token_of
+from ryu_vnf_app.network.probes import Liveness, Prober, token_of
 
 
 def build(eth_type, *layers):

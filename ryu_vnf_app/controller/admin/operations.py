@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Callable, TypeVar
 
 from ryu_vnf_app import __version__
@@ -59,8 +59,10 @@ class LiveOperations:
         pause: Callable[[float], None],
         manager: str,
         blocking: Blocking = in_place,
+        controlling: Callable[[], AbstractContextManager[None]] = nullcontext,
     ) -> None:
-        self._blocking, self._changing = blocking, False
+        """`controlling` surrounds each change of the controller's state."""
+        self._blocking, self._controlling, self._changing = blocking, controlling, False
         self._controller, self._world, self._store = controller, controller.world, controller.store
         self._first = self._file = config
         self._read_config, self._pause, self._manager = read_config, pause, manager
@@ -191,7 +193,8 @@ class LiveOperations:
     def _set_policies(self, policies: list[Policy], what: str) -> None:
         book = self._book(self._file, policies)
         self._store.update(policies=policies, levels=book.classifier.levels)
-        self._controller.configure(book)
+        with self._controlling():
+            self._controller.configure(book)
         self._world.journal.note("policy", what)
 
     def put_policy(self, policy: Policy) -> bool:
@@ -243,7 +246,8 @@ class LiveOperations:
             with suppress(RunError):  # the loop tries again, and raises the alarm
                 self._store.update(levels=book.classifier.levels)
             self._file = config
-            self._controller.configure(book)
+            with self._controlling():
+                self._controller.configure(book)
             fixed = [path for path in _NEEDS_RESTART if _setting(config, path) != _setting(self._first, path)]
             journal.set_alarms(
                 "reload", {path: f"the change of `{path}` takes effect at the next start" for path in fixed}
