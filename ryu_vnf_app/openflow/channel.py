@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import socket
 import struct
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -29,6 +30,7 @@ T = TypeVar("T")
 _CHUNK, _TURN_S = 1 << 16, 0.01
 _QUEUED_SENDS = 8  # the manager's queue blocks at 16
 _MOST_UNSENT = 50_000
+_SWITCH_INTERVAL_S = 0.0001  # after each system call, the loop waits this long for a thread that computes
 
 
 class Tap:
@@ -238,7 +240,12 @@ class Channel:
                 return error
 
         with self._one_at_a_time:
-            result: tuple[T] | Exception = eventlet.tpool.execute(lambda: [caught()])[0]
+            usual_s = sys.getswitchinterval()
+            sys.setswitchinterval(_SWITCH_INTERVAL_S)
+            try:
+                result: tuple[T] | Exception = eventlet.tpool.execute(lambda: [caught()])[0]
+            finally:
+                sys.setswitchinterval(usual_s)
         if isinstance(result, Exception):
             raise result
         return result[0]

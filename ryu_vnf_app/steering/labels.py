@@ -60,7 +60,7 @@ class Encapsulation(NamedTuple):
     def match(self, label: int, in_port: int) -> Match:
         if self.mpls:
             return exact(in_port=in_port, eth_type=ETH_MPLS, mpls_label=label)
-        return exact(in_port=in_port, vlan_vid=VLAN_PRESENT | label)
+        return exact(in_port=in_port) + exact(vlan_vid=VLAN_PRESENT | label)
 
 
 class Hop(NamedTuple):

@@ -8,6 +8,7 @@ classifier rule, two reclassifier rules and three segments in each direction.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple, Optional
 
 from ryu_vnf_app.model.wiring import Endpoint
@@ -98,7 +99,7 @@ class Path(NamedTuple):
     visits: tuple[Visit, ...] = ()
 
     def backwards(self) -> Path:
-        links = tuple((b, a) for a, b in reversed(self.links))
+        links = tuple([link[::-1] for link in reversed(self.links)])
         visits = tuple(
             Visit(len(links) - visit.hop, visit.position, visit.ports[::-1], visit.tap)
             for visit in reversed(self.visits)
@@ -122,22 +123,30 @@ class Direction(NamedTuple):
     routed: bool = False  # its packets cross their chain on the other side of a router
 
 
+@lru_cache(maxsize=1 << 13)
+def _segment(
+    links: tuple[tuple[Endpoint, Endpoint], ...], end: Endpoint, taps: tuple[tuple[int, int], ...]
+) -> Segment:
+    """Many flows share each segment. A tap is given by the number of links before it, and its port."""
+    outs = [*((out, arrival.port) for out, arrival in links), (end, 0)]
+    return tuple(
+        Step(*out, tuple(port for at, port in taps if at == hop) if taps else (), next_in_port)
+        for hop, (out, next_in_port) in enumerate(outs)
+    )
+
+
 def _segments(path: Path) -> Iterator[tuple[Endpoint, int | None, Segment]]:
     """Each segment, with the port where it starts and the position of the instance before it."""
-    start, position = path.src, None
-    steps: list[Step] = []
-    for hop, dpid in enumerate([path.src.dpid, *(b.dpid for _, b in path.links)]):
-        taps: tuple[int, ...] = ()
-        for visit in (visit for visit in path.visits if visit.hop == hop):
-            if visit.tap:
-                taps += visit.ports[:1]
-                continue
-            yield start, position, (*steps, Step(dpid, visit.ports[0], taps))
-            start, position, steps, taps = Endpoint(dpid, visit.ports[-1]), visit.position, [], ()
-        if hop < len(path.links):
-            out, arrival = path.links[hop]
-            steps.append(Step(dpid, out.port, taps, arrival.port))
-    yield start, position, (*steps, Step(path.dst.dpid, path.dst.port, taps))
+    start, position, hop = path.src, None, 0
+    taps: tuple[tuple[int, int], ...] = ()
+    for visit in path.visits:
+        if visit.tap:
+            taps += ((visit.hop - hop, visit.ports[0]),)
+            continue
+        dpid = path.links[visit.hop - 1][1].dpid if visit.hop else path.src.dpid
+        yield start, position, _segment(path.links[hop : visit.hop], Endpoint(dpid, visit.ports[0]), taps)
+        start, position, hop, taps = Endpoint(dpid, visit.ports[-1]), visit.position, visit.hop, ()
+    yield start, position, _segment(path.links[hop:], path.dst, taps)
 
 
 _Way = tuple[Actions, Segment]
@@ -178,7 +187,7 @@ def _classifier_rule(
     if position is None and direction.from_nat is not None:
         position = direction.from_nat
     else:
-        place = join(place, exact(eth_src=direction.src_mac, eth_dst=direction.dst_mac))
+        place = (*place, *exact(eth_src=direction.src_mac), *exact(eth_dst=direction.dst_mac))
     if position is None:
         mark = cookie(Kind.CLASSIFIER, ingress_meaning(direction.policy, direction.routed), flags)
     else:

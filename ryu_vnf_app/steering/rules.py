@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple, Union
 
@@ -139,7 +140,9 @@ def is_ours(entry: Entry) -> bool:
     return entry.id in METER_IDS
 
 
+@lru_cache(maxsize=1 << 12)
 def exact(**fields: int) -> Match:
+    """Cached, so that the many rules at one port or of one host share these fields."""
     return tuple(sorted((name, value, EXACT) for name, value in fields.items()))
 
 

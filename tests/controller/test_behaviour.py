@@ -260,6 +260,7 @@ def test_what_is_replaced_is_freed_without_the_cycle_collector(net):
     replaced = [
         planning.running,
         planning.running.fitter,
+        planning.running.fitter.routes.topology,
         planning.snapshot,
         world.topology.graph,
         *world.flows.by_id.values(),

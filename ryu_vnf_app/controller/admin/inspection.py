@@ -35,7 +35,8 @@ _UNREMARKABLE_PORT = 49152
 class Inspection:
     def __init__(self, world: World, tables: Mapping[int, Table], desired: Desired) -> None:
         self._world, self._tables, self._desired = world, tables, desired
-        self._wiring = wiring_of(world)
+        # `verify` pauses, and instances may stop meanwhile.
+        self._wiring, self._instances = wiring_of(world), dict(world.instances)
 
     def _host(self, address: Address) -> Host:
         hosts = list(self._world.hosts.by_key.values())
@@ -213,7 +214,7 @@ class Inspection:
     def _keeps_promise(self, term: Term, crossed: Sequence[Passage]) -> bool:
         if term.policy is None:
             return False
-        instances = [self._world.instances[passage.instance] for passage in crossed]
+        instances = [self._instances[passage.instance] for passage in crossed]
         right_way = [
             each.function
             for each, passage in zip(instances, crossed)
@@ -222,7 +223,7 @@ class Inspection:
         chain = term.policy.chain[:: -1 if term.reply else 1]
         if term.policy.on_failure == "bypass":
             alarms = {alarm.subject for alarm in self._world.journal.alarms if alarm.kind == "bypass"}
-            working = {each.function for each in self._world.instances.values() if each.works}
+            working = {each.function for each in self._instances.values() if each.works}
             chain = [
                 name for name in chain if name in working and f"{term.policy.name}: {name}" not in alarms
             ]

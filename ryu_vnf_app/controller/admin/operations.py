@@ -170,7 +170,7 @@ class LiveOperations:
 
     def plan(self) -> Plan:
         summary = self.summary()
-        plan = self._controller.planning.running.plan()
+        plan = self._controller.planning.running.plan(self._paced)
         bound = summary.lower_bound if plan.cost == summary.cost else None
         return plan.model_copy(
             update={

@@ -7,12 +7,14 @@ delay bound, and carries a remark that becomes an alarm.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple, Optional
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, Optional
 
+from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.planning.demands import LiveDemand
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, stateful_instances
-from ryu_vnf_app.controller.planning.translation import Translator
+from ryu_vnf_app.controller.planning.translation import Translator, renamed
 from ryu_vnf_app.controller.routes import LiveRoutes, instances_of
 from ryu_vnf_app.model import Plan, Rejection, Route, Totals
 from ryu_vnf_app.model.validation import measure_in_steps
@@ -60,7 +62,9 @@ class RunningPlan:
         return planned
 
     def _live_routes(self, demand: LiveDemand) -> LiveRoutes:
-        return self.translator.live_routes(self.fitter.routes[demand.id], self.fitter.instances)
+        routes = self.translator.live_routes(self.fitter.routes[demand.id], self.fitter.instances)
+        del self.fitter.routes.built[demand.id]  # the flow keeps them, in a much smaller form
+        return routes
 
     def keep(self, demand: LiveDemand, routes: LiveRoutes) -> Admission | None:
         """Books a flow on the routes that it has, if they still fit."""
@@ -68,7 +72,10 @@ class RunningPlan:
             return None
         asked = [self.snapshot.real_function[name] for name in demand.chain]
         same = all([stop.function for stop in route.stops] == asked for route in routes)
-        return Admission(routes if same else self._live_routes(demand))
+        if not same:
+            return Admission(self._live_routes(demand))
+        del self.fitter.routes.built[demand.id]
+        return Admission(routes)
 
     def _try(
         self, demand: LiveDemand, former: LiveRoutes, scale: float, bounded: bool, stay: set[str]
@@ -105,18 +112,35 @@ class RunningPlan:
     def remove(self, name: str) -> None:
         self.fitter.remove(name)
 
-    def check(self, totals: Totals) -> Iterator[None]:
-        """Validates the plan in steps. Raises InvalidPlan."""
-        fitter, routes, used = self.fitter, [], set[str]()
-        for name in fitter.routes:
-            routes += fitter.routes[name]
-            used.update(stop.instance for route in fitter.routes[name] for stop in route.stops)
-            yield
-        instances = [instance for name, instance in fitter.instances.items() if name in used]
-        plan = Plan.model_construct(
-            instances=instances, routes=routes, rejected=list(fitter.rejected.values())
+    def _validated(self, totals: Totals, parts: list[Plan]) -> Work:
+        """Appends the plan as it is at the first step. Raises InvalidPlan."""
+        fitter = self.fitter
+        problem, view, known, rejected = (
+            fitter.problem,
+            fitter.routes.copy(),
+            dict(fitter.instances),
+            dict(fitter.rejected),
         )
-        yield from measure_in_steps(fitter.problem, plan, totals)
+        routes, used = list[Route](), set[str]()
+        for demand in problem.demands:
+            if demand.id in view:
+                routes += view[demand.id]
+                used.update(stop.instance for route in view[demand.id] for stop in route.stops)
+            elif demand.id not in rejected:
+                rejected[demand.id] = Rejection(demand=demand.id, reason="it has not been fitted yet")
+            yield
+        instances = [instance for name, instance in known.items() if name in used]
+        parts.append(
+            Plan.model_construct(instances=instances, routes=routes, rejected=list(rejected.values()))
+        )
+        yield from measure_in_steps(problem, parts[0], totals)
 
-    def plan(self) -> Plan:
-        return self.translator.with_real_names(self.fitter.plan())
+    def check(self, totals: Totals) -> Work:
+        """Validates the plan, and fills in `totals`. Raises InvalidPlan."""
+        return self._validated(totals, [])
+
+    def plan(self, paced: Callable[[Iterable[Any]], Iterator[Any]]) -> Plan:
+        """With the names of the real instances. It may change during the pauses that `paced` makes."""
+        names, totals, parts = dict(self.translator.real), Totals(), list[Plan]()
+        deque(paced(self._validated(totals, parts)), maxlen=0)
+        return renamed(parts[0], names, paced).model_copy(update={"cost": totals.cost})

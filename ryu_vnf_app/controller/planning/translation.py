@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from itertools import count
 
 from ryu_vnf_app.controller.planning.demands import LiveDemand
@@ -143,12 +143,16 @@ class Translator:
 
     def with_real_names(self, plan: Plan) -> Plan:
         instances = {instance.id: instance for instance in plan.instances}
-        names = {each.id: self.name(each, instances) for each in plan.instances}
-        renamed = [each.model_copy(update={"id": names[each.id]}) for each in plan.instances]
-        routes = [
-            route.model_copy(
-                update={"stops": [Stop(instance=names[s.instance], hop=s.hop) for s in route.stops]}
-            )
-            for route in plan.routes
-        ]
-        return plan.model_copy(update={"instances": renamed, "routes": routes})
+        return renamed(plan, {each.id: self.name(each, instances) for each in plan.instances})
+
+
+def renamed(
+    plan: Plan, names: Mapping[str, str], paced: Callable[[Iterable[Route]], Iterable[Route]] = iter
+) -> Plan:
+    """The plan with other ids for its instances."""
+    instances = [each.model_copy(update={"id": names[each.id]}) for each in plan.instances]
+    routes = [
+        route.model_copy(update={"stops": [Stop(instance=names[s.instance], hop=s.hop) for s in route.stops]})
+        for route in paced(plan.routes)
+    ]
+    return plan.model_copy(update={"instances": instances, "routes": routes})

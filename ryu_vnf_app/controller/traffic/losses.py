@@ -143,7 +143,11 @@ class Losses:
             if gained[0]:
                 sending.append((rule, *gained))
         self._tallies[dpid] = tallies
-        self._rules[dpid] = {key: (packets, size) for key, packets, size in rules}
+        # Under the installed rule's own key: one that was decoded is a copy of its match.
+        self._rules[dpid] = {
+            installed[key].key if key in installed else key: (packets, size) if packets else (0, 0)
+            for key, packets, size in rules
+        }
         for each in sending:
             self._count_sent(dpid, *each)
         self._check_instances(dpid, sending, changed=before is None or bool(rewritten))

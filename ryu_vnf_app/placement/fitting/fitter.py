@@ -37,7 +37,7 @@ class Fitter:
         self._dead_sites: set[str] = set()
         self._dead_nodes: set[str] = set()
         self.instances: Mapping[str, Instance] = self._ledger.instances
-        self.routes: Mapping[str, list[Route]] = self._routes
+        self.routes = self._routes
         self.rejected: Mapping[str, Rejection] = self._rejected
         if plan is not None:
             self._adopt_plan(plan)

@@ -33,6 +33,12 @@ class RouteView(Mapping[str, list[Route]]):
         stops = [Stop(instance=slot.id, hop=hop) for slot, hop in zip(booking.slots, booking.hops)]
         return Route(demand=name, share=booking.share, walk=walk, stops=stops)
 
+    def copy(self) -> RouteView:
+        """The routes as they are now. What is built for the copy goes with it."""
+        view = RouteView(self.topology, dict(self._demands))
+        view.bookings = dict(self.bookings)
+        return view
+
     def __contains__(self, name: object) -> bool:
         return name in self.bookings
 
