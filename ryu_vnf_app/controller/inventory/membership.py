@@ -128,10 +128,14 @@ class Membership:
             updates.installed.observe(dpid, ours(), differences), dpid in updates.installed
         )
 
-    def advance(self) -> None:
+    def to_read(self, with_audits: bool) -> list[int]:
         """Switches that wait for it to take part come before those that are only being audited."""
+        waiting = [dpid for dpid in self.reading if with_audits or not self._switches[dpid].connected]
+        return sorted(waiting, key=lambda dpid: self._switches[dpid].connected)
+
+    def advance(self, with_audits: bool) -> None:
         pace = self._world.pace
-        for dpid in pace.some(sorted(self.reading, key=lambda dpid: self._switches[dpid].connected)):
+        for dpid in pace.some(self.to_read(with_audits)):
             try:
                 if pace.work_on(self.reading[dpid]):
                     del self.reading[dpid]

@@ -31,10 +31,6 @@ class Inventory:
     def due(self) -> bool:
         return self._world.unjudged
 
-    @property
-    def busy(self) -> bool:
-        return self.due or bool(self.membership.reading)
-
     def configure(self, book: Rulebook) -> None:
         world = self._world
         if book.config.labels != world.config.labels:

@@ -23,6 +23,8 @@ from ryu_vnf_app.steering.rendered_paths import RenderedPath
 from ryu_vnf_app.steering.ruleset import MustWait, Ruleset, TableFull
 
 _LONGEST_RETRY_S = 30
+_SLICES = {Urgency.REPAIR: 6, Urgency.SETUP: 3, Urgency.REVIEW: 1}
+_REPAIR_S = 1  # a repair that is not confirmed by then waits for a sick switch
 
 
 class _Unconfirmed(NamedTuple):
@@ -50,6 +52,8 @@ class PathStage:
         self._waiting: dict[Flow, None] = {}  # for an instance, a link, room, or the end of a back-off
         self._unconfirmed: dict[Flow, _Unconfirmed] = {}
         self._users = Users[Flow]()
+        self._repairs: set[Flow] = set()  # not yet confirmed
+        self._repairs_until = 0.0
 
     @property
     def backlog(self) -> int:
@@ -59,6 +63,10 @@ class PathStage:
             + len(self._queues[Urgency.SETUP])
             + len(self._world.flows.changed)
         )
+
+    @property
+    def repairing(self) -> bool:
+        return bool(self._queues[Urgency.REPAIR] or (self._repairs and self._world.now < self._repairs_until))
 
     @property
     def reviewing(self) -> bool:
@@ -106,14 +114,18 @@ class PathStage:
             for queue in (*self._queues, self._waiting):
                 queue.pop(flow, None)
             self._unconfirmed.pop(flow, None)
+            self._repairs.discard(flow)
             ended(flow)
         self._queues[Urgency.SETUP].update(flows.changed)
         flows.changed.clear()
-        for queue, slices in zip(self._queues[: None if may_review else Urgency.REVIEW], (3, 2, 1)):
+        for urgency in (each for each in Urgency if may_review or each != Urgency.REVIEW):
             if flows.removed:  # a new flow may have the rules of one that is still to go
                 return
-            for flow in pace.drain(queue, slices):
+            for flow in pace.drain(self._queues[urgency], _SLICES[urgency]):
                 self._steer(flow)
+                if urgency == Urgency.REPAIR and flow in self._unconfirmed:
+                    self._repairs.add(flow)
+                    self._repairs_until = self._world.now + _REPAIR_S
                 if flows.removed:
                     return
         if may_review:
@@ -215,6 +227,7 @@ class PathStage:
         confirmed = []
         for flow in (name for name in installed if isinstance(name, Flow) and name in self._unconfirmed):
             revision = self._unconfirmed.pop(flow).revision
+            self._repairs.discard(flow)
             if flow.path.state != "pending":
                 flow.path.confirmed_revision = revision
                 flow.path.refusals *= flow.path.obstacle is not None

@@ -145,7 +145,7 @@ class Planning:
         if self._rebuild is not None and (self._recomputing or not backlog) and pace.work_on(self._rebuild):
             self._rebuild, self._recomputing = None, False
         if not self._recomputing:
-            self._fit_all(pace.drain(self._displaced, slices=2), Urgency.REPAIR)
+            self._fit_all(pace.drain(self._displaced, slices=3), Urgency.REPAIR)
         for flow in pace.drain(flows.added):
             if not flow.is_planned:
                 self._routed(flow, Urgency.SETUP)

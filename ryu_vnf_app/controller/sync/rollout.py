@@ -10,7 +10,7 @@ from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.steering.installed import Write
 from ryu_vnf_app.steering.updates import Updates
 
-_LONGEST_GATHERING_S = 0.05
+_LONGEST_GATHERING_S = 0.1
 
 
 class Rollout:
