@@ -16,6 +16,7 @@ from ryu_vnf_app.steering.ruleset import Ruleset, TableFull, switches_of
 
 _DELAY_S = 0.3  # lets the first flow of a new host go first
 _PERIOD_S = 5
+_SPARING_S = 0.05
 _Pair = tuple[int, HostKey]
 
 
@@ -30,7 +31,7 @@ class ResolutionPaths:
         self.due: dict[_Pair, None] = {}
         self._users = Users[_Pair]()
         self._hosts_seen = -1
-        self._choose_at = 0.0
+        self._choose_at = self._next_spare_at = 0.0
 
     def tick(self) -> None:
         world = self._world
@@ -64,8 +65,12 @@ class ResolutionPaths:
         self._chosen, self._hosts_seen = set(chosen), world.hosts.version
         self._choose_at = world.now + _PERIOD_S
 
-    def advance(self, most: int | None) -> None:
-        for pair in islice(self._world.pace.drain(self.due), most):
+    def advance(self, sparingly: bool) -> None:
+        """`sparingly`: flows are waiting for their rules, and the controller relays ARP meanwhile."""
+        if sparingly and self._world.now < self._next_spare_at:
+            return
+        self._next_spare_at = self._world.now + _SPARING_S
+        for pair in islice(self._world.pace.drain(self.due), 1 if sparingly else None):
             host = self._world.hosts.by_key.get(pair[1])
             rendered = resolution_path(self._world, pair[0], host) if host and pair in self._chosen else ()
             if pair in self._rules.rendered_paths or self._has_room(rendered):

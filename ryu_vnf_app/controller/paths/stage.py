@@ -24,6 +24,7 @@ from ryu_vnf_app.steering.ruleset import MustWait, Ruleset, TableFull
 
 _LONGEST_RETRY_S = 30
 _SLICES = {Urgency.REPAIR: 6, Urgency.SETUP: 3, Urgency.REVIEW: 1}
+_LULL_S = 0.1  # without a new flow, before ARP gets whole slices
 _REPAIR_S = 1  # a repair that is not confirmed by then waits for a sick switch
 
 
@@ -53,7 +54,7 @@ class PathStage:
         self._unconfirmed: dict[Flow, _Unconfirmed] = {}
         self._users = Users[Flow]()
         self._repairs: set[Flow] = set()  # not yet confirmed
-        self._repairs_until = 0.0
+        self._repairs_until = self._steered_at = 0.0
 
     @property
     def backlog(self) -> int:
@@ -75,7 +76,13 @@ class PathStage:
 
     @property
     def busy(self) -> bool:
-        return bool(self.backlog) or self.reviewing
+        """Whether `advance` has work to do at once."""
+        queued = any(self._queues) or self._world.flows.changed or self._world.flows.removed
+        return bool(queued or (self._resolutions.due and not self._in_demand))
+
+    @property
+    def _in_demand(self) -> bool:
+        return self._world.now < self._steered_at + _LULL_S
 
     def enqueue(self, flow: Flow, urgency: Urgency) -> None:
         self._queues[urgency][flow] = None
@@ -118,6 +125,8 @@ class PathStage:
             ended(flow)
         self._queues[Urgency.SETUP].update(flows.changed)
         flows.changed.clear()
+        if self.backlog:
+            self._steered_at = self._world.now
         for urgency in (each for each in Urgency if may_review or each != Urgency.REVIEW):
             if flows.removed:  # a new flow may have the rules of one that is still to go
                 return
@@ -129,7 +138,7 @@ class PathStage:
                 if flows.removed:
                     return
         if may_review:
-            self._resolutions.advance(1 if self.backlog else None)
+            self._resolutions.advance(sparingly=self._in_demand)
 
     def _steer(self, flow: Flow) -> None:
         world = self._world
