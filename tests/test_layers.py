@@ -3,11 +3,14 @@
 import ast
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 
 import ryu_vnf_app
+from ryu_vnf_app.controller.routes import FlowPath, FlowPlan
+from ryu_vnf_app.controller.traffic.flows import Flow
 
 MAY_IMPORT = {
     "model": set(),
@@ -43,3 +46,50 @@ def test_placement_loads_no_manager():
         "import sys, ryu_vnf_app.placement; print(sorted({'ryu', 'os_ken', 'eventlet'} & sys.modules.keys()))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[]\n"
+
+
+CONTROLLER = Path(ryu_vnf_app.__file__).parent / "controller"
+STAGES = ["inventory", "traffic", "planning", "paths", "sync", "loop", "admin"]
+WRITERS = {
+    "loop": {"world.now", "world.phase"},
+    "inventory": {"world.book", "world.switch_macs", "world.unjudged"},
+    "traffic": {"world.typical_mbps", *(f"flow.{each.name}" for each in fields(Flow))}
+    - {"flow.plan", "flow.path"},
+    "planning": {"flow.plan", *(f"plan.{each.name}" for each in fields(FlowPlan))},
+    "paths": {f"path.{each.name}" for each in fields(FlowPath)},
+}
+
+
+def modules_of(stage):
+    for file in sorted([*CONTROLLER.glob(f"{stage}/*.py"), *CONTROLLER.glob(f"{stage}.py")]):
+        yield file, list(ast.walk(ast.parse(file.read_text())))
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_a_stage_imports_none_that_comes_after_it(stage):
+    later = tuple(f"ryu_vnf_app.controller.{each}" for each in STAGES[STAGES.index(stage) + 1 :])
+    imports = [
+        (file.name, node.module)
+        for file, nodes in modules_of(stage)
+        for node in nodes
+        if isinstance(node, ast.ImportFrom)
+    ]
+    assert imports and [each for each in imports if each[1].startswith(later)] == []
+
+
+def shared_fields_written(nodes):
+    """Such as `path.obstacle` for an assignment to `flow.path.obstacle`."""
+    for node in nodes:
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            holder = ast.unparse(node.value).rpartition(".")[2].lstrip("_")
+            holder = "flow" if holder in ("onward", "twin", "client") else holder
+            if holder in ("world", "flow", "plan", "path"):
+                yield f"{holder}.{node.attr}"
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_each_shared_field_has_one_writer(stage):
+    # Recovery makes flows out of an earlier controller's rules, before any stage has seen them.
+    modules = [nodes for file, nodes in modules_of(stage) if file.name != "recovery.py"]
+    written = {name for nodes in modules for name in shared_fields_written(nodes)}
+    assert written <= WRITERS.get(stage, set()) and bool(written) == (stage in WRITERS)

@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, Callable, TypeVar, Union
+from typing import Any, Callable, NoReturn, TypeVar, Union
 
 import eventlet.queue
 import eventlet.semaphore
@@ -90,7 +90,7 @@ class Channel:
 
     controller: Controller
 
-    def __init__(self, stop: Callable[[], None]) -> None:
+    def __init__(self, stop: Callable[[], NoReturn]) -> None:
         """`stop` ends the process."""
         self._stop, self._one_at_a_time = stop, eventlet.semaphore.Semaphore()
         self._taps: dict[int, Tap] = {}  # of the switches that the controller has been told of
@@ -102,7 +102,7 @@ class Channel:
         """Surrounds every call that changes the controller's state.
 
         After an unexpected exception that state cannot be trusted, and a wrong rule could let packets past
-        their chain. So the process ends: the switches go on forwarding, and the next start adopts their rules.
+        their chain. So the process ends: the switches go on forwarding, and a restart adopts their rules.
         """
         self.controller.set_time(time.monotonic())
         try:

@@ -13,11 +13,11 @@ def _module(name: str) -> Any:
     return importlib.import_module(f"{NAME}.{name}")
 
 
+manager = _module("base.app_manager")  # first, since it and the listener import each other
 hub = _module("lib.hub")
 handler = _module("controller.handler")
 events = _module("controller.ofp_event")
 listener = _module("controller.controller")
 flags = _module("cfg").CONF
 parser = _module("ofproto.ofproto_parser")
-manager = _module("base.app_manager")
 App: Any = getattr(manager, "RyuApp" if NAME == "ryu" else "OSKenApp")

@@ -5,6 +5,7 @@ import weakref
 
 import pytest
 
+from ryu_vnf_app.controller.admin.inspection import Inspection
 from ryu_vnf_app.model import InputError, validate
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.status import Conflict, TraceQuery, WhatIfQuery
@@ -374,3 +375,28 @@ def test_a_restart_adopts_a_flow_that_is_on_a_detour(net):
     for _ in range(120):
         net.tick()
         assert crossed(net) == [["fw"]]
+
+
+def test_verify_survives_an_instance_that_stops_meanwhile(net):
+    site(net)
+    steering(net, 1, 1)
+    world, tables = net.controller.world, {dpid: switch.table for dpid, switch in net.switches.items()}
+    verdicts = Inspection(world, tables, net.controller.rules.desired).verify()
+    assert next(verdicts) is None
+    world.instances.clear()
+    assert set(verdicts) == {None}
+
+
+def test_the_plan_of_the_api_is_of_one_moment_although_flows_end_while_it_is_built(net):
+    site(net)
+    steering(net, 1, 1)
+    running, expected = net.controller.planning.running, net.operations.plan()
+
+    def ending_flows(steps):
+        for step in steps:
+            for name in list(running.fitter.routes):
+                running.remove(name)
+            yield step
+
+    plan = running.plan(ending_flows)
+    assert len(plan.routes) == 2 and (plan.routes, plan.cost) == (expected.routes, expected.cost)
