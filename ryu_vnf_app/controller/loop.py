@@ -39,6 +39,8 @@ _AFTER_REFUSAL_S = 2
 
 
 class Controller:
+    """Joins the stages. It talks to switches through `wire`, and leaves slow work to `background`."""
+
     def __init__(
         self,
         config: Config,

@@ -15,6 +15,7 @@ from ryu_vnf_app.vnf.driver import translated_mac
 
 
 def mac_of(address: IPv4Address) -> int:
+    """The MAC address that stands for an address of a NAT."""
     return int.from_bytes(translated_mac(address), "big")
 
 
@@ -58,6 +59,7 @@ class Rulebook:
         return "hash" if topology.can_select and simple and not policy.symmetric else None
 
     def nat_position(self, policy: Policy | None) -> int | None:
+        """Where in its chain a policy has a NAT, if it has one."""
         chain = [] if policy is None else policy.chain
         return next((position for position, name in enumerate(chain) if name in self.slots), None)
 

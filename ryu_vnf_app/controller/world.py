@@ -56,6 +56,7 @@ class LiveInstance:
 
 
 def terms_at(function: FunctionConfig, switch: Switch) -> SiteTerms:
+    """What a function's configuration says of it at this switch in particular."""
     found = (terms for name, terms in function.at.items() if switch.is_called(parse_switch(name)))
     return next(found, SiteTerms())
 
@@ -90,6 +91,7 @@ class World:
         self.journal.note("host", f"host {host} at {self.port_name(host.at)} {why}")
 
     def is_label(self, vlan_vid: int) -> bool:
+        """Whether a VLAN id is one of those that are kept for labels."""
         low, high = self.config.labels.bounds
         return self.config.labels.kind == "vlan" and low <= vlan_vid & ~VLAN_PRESENT <= high
 

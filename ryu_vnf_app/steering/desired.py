@@ -46,4 +46,5 @@ class Desired:
         self.touched.add((dpid, key))
 
     def touch_all(self, dpid: int) -> None:
+        """Has all of a switch's desired entries compared again."""
         self.touched.update((dpid, key) for key in self.tables[dpid])

@@ -73,6 +73,8 @@ def _output(port: int, in_port: int | None) -> Actions:
 
 
 class Fabric:
+    """Builds each part when a first path holds it, and takes it away when the last lets go."""
+
     def __init__(self, desired: Desired, labels: LabelBook, abilities: Mapping[int, Abilities]) -> None:
         self._desired, self._labels, self._abilities = desired, labels, abilities
         self._built: dict[Part, _Built] = {}
@@ -176,6 +178,7 @@ class Fabric:
         return missing
 
     def forget_confirmations(self) -> None:
+        """For when an entry that was found installed may no longer be."""
         self._era += 1
 
     def _rebuild(self, parts: Iterable[Part]) -> None:

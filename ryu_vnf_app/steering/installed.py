@@ -99,6 +99,7 @@ class Installed(dict[int, dict[Key, Entry]]):
             self._doubtful[dpid, entry.key] = entry, None
 
     def end_doubts(self, now: float, undesired_before: float) -> None:
+        """Drops from the index the doubtful rules that have been undesired since before that time."""
         for (dpid, key), (rule, since) in list(self._doubtful.items()):
             if key in self._desired.tables[dpid]:
                 self._doubtful[dpid, key] = rule, None

@@ -64,6 +64,8 @@ class Encapsulation(NamedTuple):
 
 
 class Hop(NamedTuple):
+    """What a label stands for: one step, and the label of the step after it."""
+
     step: Step
     encap: Encapsulation
     protected: bool  # False on a detour: detours of detours could loop
@@ -74,6 +76,7 @@ class Hop(NamedTuple):
         return self.step.dpid
 
     def meaning(self) -> int:
+        """A digest for the rule's cookie, by which a later controller knows the label again."""
         return digest(*self.step, *self.encap, self.protected, self.onward and self.onward.digest)
 
 
@@ -86,6 +89,7 @@ class Branching(NamedTuple):
     onward: tuple[tuple[int, Endpoint, Label], ...]  # a port, where its link ends, and the label there
 
     def meaning(self) -> int:
+        """A digest for the rule's cookie, by which a later controller knows the label again."""
         branches = [(port, arrival.port, label.digest) for port, arrival, label in self.onward]
         return digest(self.dpid, *self.encap, self.ports, branches)
 
@@ -118,6 +122,8 @@ def _labels_sent(entries: list[Entry]) -> Iterator[tuple[int, int]]:
 
 
 class LabelBook:
+    """Gives each hop a value that is free in its switch, and frees it when no rule can send it."""
+
     def __init__(self, settings: Labels) -> None:
         self.settings = settings
         self.now = 0.0
@@ -187,6 +193,7 @@ class LabelBook:
         return any(link not in self.peers or self.peers[link].dpid == dpid for link in links)
 
     def use(self, label: Label, change: int) -> None:
+        """Counts the rules that take a label."""
         label.users += change
         self._idle.pop(label, None)
         if not label.users:

@@ -54,6 +54,7 @@ class Removals:
         return next(iter(self._stale.values()), (self._batches[0].began_at, 0))[0]
 
     def release(self, place: Place) -> None:
+        """Takes an installed entry that is no longer desired."""
         self._released_in[place] = self.batch
         self.batch.released.add(place)
 

@@ -256,4 +256,5 @@ def dropping(rendered: RenderedPath) -> RenderedPath:
 
 
 def plain_segment(path: Path) -> Segment:
+    """The only segment of a path without instances."""
     return next(_segments(path))[2]

@@ -55,6 +55,8 @@ def _style(abilities: Abilities) -> Abilities:
 
 
 class Ruleset:
+    """Compiles rendered paths into desired entries, and refuses those that cannot be installed now."""
+
     def __init__(self, labels: Labels) -> None:
         self.desired = Desired()
         self.labels = LabelBook(labels)

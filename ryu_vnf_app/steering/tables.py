@@ -126,6 +126,8 @@ class Wiring(NamedTuple):
 
 
 class Lookup(NamedTuple):
+    """One table lookup of a packet's journey."""
+
     at: Endpoint
     rule: Rule
     passages: list[Passage]
@@ -133,6 +135,8 @@ class Lookup(NamedTuple):
 
 @dataclass
 class Journey:
+    """All that happens to one packet and its copies."""
+
     lookups: list[Lookup] = field(default_factory=list)
     outcome: Literal["delivered", "controller", "dropped", "loop"] = "dropped"
     # Each copy that left the network: where, as what, and the instances that it had crossed.

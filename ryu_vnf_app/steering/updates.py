@@ -99,9 +99,6 @@ class Updates:
         """A time such that whatever was released before it has left the switches."""
         return self._removals.clean_before
 
-    def has_punt_rules(self, dpid: int) -> bool:
-        return not self._punts_due[dpid]
-
     def is_writing(self, dpid: int) -> bool:
         return dpid in self._unanswered
 
@@ -110,6 +107,7 @@ class Updates:
         self._paths_due[name] = None
 
     def start_removing(self) -> None:
+        """Until this is called, entries that are not desired stay in the switches."""
         self.removing = True
         self._desired.touched |= self._removals.batch.released
 

@@ -33,6 +33,8 @@ _UNREMARKABLE_PORT = 49152
 
 
 class Inspection:
+    """Follows imagined packets through the tables that were read back."""
+
     def __init__(self, world: World, tables: Mapping[int, Table], desired: Desired) -> None:
         self._world, self._tables, self._desired = world, tables, desired
         # `verify` pauses, and instances may stop meanwhile.

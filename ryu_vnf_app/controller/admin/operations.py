@@ -51,6 +51,8 @@ def _setting(config: Config, path: str) -> object:
 
 
 class LiveOperations:
+    """The API's `Operations`, on a running controller."""
+
     def __init__(
         self,
         controller: Controller,

@@ -97,8 +97,9 @@ def flow_status(controller: Controller, flow: Flow) -> FlowStatus:
     world, split = controller.world, flow.path.rendering.split
     (src, dst), (rate, reply) = _ends(world, flow), flow.mbps
     note = "it crosses its chain on the router's other side" if flow.key.routed else None
-    if flow.path.state == "dropped" and not flow.is_planned:
-        note = "no path joins its hosts"
+    remark = flow.plan.remark
+    if not flow.is_planned:
+        remark = "no path joins its hosts" if flow.path.state == "dropped" else None
     routes = [
         Route(
             demand=flow.id,
@@ -117,7 +118,7 @@ def flow_status(controller: Controller, flow: Flow) -> FlowStatus:
         rate_mbps=round(rate, 4),
         reply_mbps=round(reply, 4),
         state=flow.path.state if flow.confirmed else "pending",
-        reason=flow.path.obstacle or flow.plan.remark or _loss(controller, flow) or note,
+        reason=flow.path.obstacle or remark or _loss(controller, flow) or note,
         routes=routes,
     )
 

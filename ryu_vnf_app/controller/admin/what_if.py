@@ -56,6 +56,7 @@ def plan_what_if(
     planner: Planner,
     paced: Callable[[Iterable[None]], Iterator[None]],
 ) -> WhatIf:
+    """Runs the planner on the live flows, with the query's failures and scale. It changes nothing."""
     world, planning = controller.world, controller.planning
     optimizer = world.config.optimizer.model_copy(update={"time_limit_s": query.time_limit_s})
     if query.algorithm not in (None, optimizer.algorithm):

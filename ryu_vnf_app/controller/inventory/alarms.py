@@ -111,6 +111,7 @@ def _instances(world: World) -> _Found:
 
 
 def check_equipment(world: World, discovery: Discovery) -> None:
+    """Raises the alarms that hold now, and clears the others of their kinds."""
     alarms: dict[str, dict[str, str]] = {kind: {} for kind in _KINDS}
     for found in (_switches(world), _links(world), _loops(world, discovery), _instances(world)):
         for kind, subject, message in found:

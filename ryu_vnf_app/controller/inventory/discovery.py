@@ -31,6 +31,7 @@ class Discovery:
         self.self_tests = SelfTests(world, wire)
 
     def listen_to(self, dpid: int) -> None:
+        """Begins to probe a switch, which must hold the rule that hands probes over."""
         self._round_at.setdefault(dpid, 0)
         self.self_tests.begin(dpid)
 

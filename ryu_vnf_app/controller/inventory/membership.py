@@ -171,6 +171,7 @@ class Membership:
         return sum(self._rules.desired.rule_counts.values())
 
     def audit_soon(self, dpid: int) -> None:
+        """Has a switch's table read back, but not more than once a second."""
         if dpid in self._audit_at and self._audit_at[dpid] < math.inf:
             self._audit_at[dpid] = min(self._audit_at[dpid], self._audited_at.get(dpid, 0) + 1)
 

@@ -32,6 +32,8 @@ class _SiteDriver:
 
 
 class Pool:
+    """All instances, in `world.instances`, and the drivers of the sites."""
+
     def __init__(self, world: World, background: Background, make_driver: MakeDriver, stored: State) -> None:
         self._world, self._background, self._make_driver = world, background, make_driver
         self._instances = world.instances
@@ -69,6 +71,7 @@ class Pool:
         return [each for each in self._instances.values() if each.appliance is None and each.dpid == dpid]
 
     def is_open(self, dpid: int) -> bool:
+        """Whether instances may be started at a site: its driver is current, and has listed what runs."""
         entry = self.drivers.get(dpid)
         return entry is not None and entry.listed and entry.site == self.sites.get(dpid)
 
@@ -273,6 +276,7 @@ class Pool:
                 self._report(instance, instance.fault)
 
     def count_flows(self, names: Iterable[str], change: int) -> None:
+        """An instance is stopped only when no flow's path crosses it."""
         for instance in filter(None, map(self._instances.get, names)):
             instance.flow_count, instance.idle_since = max(0, instance.flow_count + change), self._world.now
 

@@ -29,6 +29,7 @@ class Inventory:
 
     @property
     def due(self) -> bool:
+        """Whether there has been an event since `refresh`."""
         return self._world.unjudged
 
     def configure(self, book: Rulebook) -> None:

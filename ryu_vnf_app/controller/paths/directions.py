@@ -29,6 +29,7 @@ _Matches = list[tuple[int, Match]]
 
 
 def between(found: _Matches, src: Address, dst: Address) -> _Matches:
+    """Narrows matches to the packets from one address to another."""
     ends = exact(**{f"ipv{src.version}_src": int(src), f"ipv{src.version}_dst": int(dst)})
     narrowed = ((priority, intersect(match, ends)) for priority, match in found)
     return list(dict.fromkeys((priority, match) for priority, match in narrowed if match is not None))

@@ -41,6 +41,7 @@ class ResolutionPaths:
             self.choose(renew=world.hosts.version != self._hosts_seen)
 
     def review_users(self, ports: Iterable[Hashable]) -> None:
+        """Queues the paths that leave by these ports."""
         self.due.update(self._users.of(ports))
 
     def _candidates(self) -> Iterator[_Pair]:

@@ -67,6 +67,7 @@ class PathStage:
 
     @property
     def repairing(self) -> bool:
+        """Whether flows that a failure has hit are still without their new rules."""
         return bool(self._queues[Urgency.REPAIR] or (self._repairs and self._world.now < self._repairs_until))
 
     @property

@@ -72,6 +72,7 @@ def _split_load(snapshot: Snapshot, flow: Flow, chain: list[str], largest: float
 
 
 def demand_of(world: World, snapshot: Snapshot, flow: Flow) -> LiveDemand:
+    """What a flow asks of this snapshot: the functions that it can cross, at rates that can be placed."""
     policy = flow.policy
     assert policy is not None
     position, part = world.book.nat_position(policy), snapshot.part_of.get(flow.src.dpid)

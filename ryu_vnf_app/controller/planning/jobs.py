@@ -19,6 +19,8 @@ from ryu_vnf_app.placement.fitting import repair
 
 @dataclass
 class Job:
+    """A question to the planner: a snapshot, and each flow with the routes that it has."""
+
     snapshot: Snapshot
     optimizer: Optimizer
     flows: list[tuple[LiveDemand, LiveRoutes]] = field(default_factory=list)
@@ -29,6 +31,8 @@ class Job:
 
 @dataclass
 class Answer:
+    """The planner's result, as changes to the routes of the job."""
+
     algorithm: str
     cost: float
     lower_bound: Optional[float]

@@ -67,6 +67,7 @@ class Optimising:
         self._preparation, self._due_at = None, 0
 
     def hold_off(self, seconds: float) -> None:
+        """No job starts for this long."""
         self._not_before = max(self._not_before, self._world.now + seconds)
 
     def start_job(self) -> None:

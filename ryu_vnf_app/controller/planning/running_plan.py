@@ -25,6 +25,8 @@ _SCALES = (1, 0.85, 0.7, 0.5, 0.3, 0.1, 0)
 
 
 class Admission(NamedTuple):
+    """A flow's routes, the part of its rate that they have room for, and why that is not all."""
+
     routes: LiveRoutes
     scale: float = 1
     remark: Optional[str] = None
@@ -49,6 +51,7 @@ class RunningPlan:
         return displaced
 
     def knows(self, demand: LiveDemand) -> bool:
+        """Whether the snapshot has the demand's switches and functions."""
         problem = self.snapshot.problem
         ends = all(switch_id(dpid) in problem.node_by_id for dpid in (demand.src, demand.dst))
         return ends and all(name in problem.functions for name in demand.chain)

@@ -153,6 +153,7 @@ class _Builder:
 def take_snapshot(
     world: World, pool: Pool, plain_mbps: Mapping[tuple[int, int], float], spare_rules: Mapping[int, int]
 ) -> Snapshot:
+    """`plain_mbps` is the unplanned load of each link; `spare_rules` is the room in each limited table."""
     topology, builder = world.topology, _Builder(world, pool)
     excluded = set()
     for instance in sorted(world.instances.values(), key=lambda each: each.id):

@@ -56,6 +56,7 @@ class Planning:
 
     @property
     def repairing(self) -> bool:
+        """Whether some flow's routes may not fit the network as it is now."""
         return bool(self._recomputing or self._displaced)
 
     @property

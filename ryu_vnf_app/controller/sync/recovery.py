@@ -39,6 +39,8 @@ _FRESH_WAIT_S = 2  # for the switches of the store, if those that have come hold
 
 
 class Recovery:
+    """Takes the controller through the phases before `running`."""
+
     def __init__(self, world: World, inventory: Inventory, updates: Updates, expected: list[int]) -> None:
         self._world, self._inventory, self._updates, self._expected = world, inventory, updates, set(expected)
         self._installed = updates.installed

@@ -12,6 +12,8 @@ _MOST_RUNS = 1000
 
 
 class Cause(NamedTuple):
+    """A kind of drop: its counter, its alarm, and how long it must go on to raise that."""
+
     counter: str  # counted as `packets_dropped_` and this
     kind: str  # of the alarm
     message: str  # `{where}` is the alarm's subject
@@ -150,6 +152,7 @@ class Drops:
         self._runs: dict[tuple[Cause, str], tuple[float, float]] = {}  # the first drop and the latest
 
     def report(self, cause: Cause, where: str, **details: object) -> None:
+        """Counts one drop. `details` fill in the cause's message."""
         journal, now = self._world.journal, self._world.now
         journal.counters[f"packets_dropped_{cause.counter}"] += 1
         if cause.patience_s:

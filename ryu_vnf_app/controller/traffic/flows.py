@@ -19,6 +19,8 @@ from ryu_vnf_app.steering.terms import Term
 
 
 class FlowKey(NamedTuple):
+    """What the packets of one flow have in common."""
+
     policy: Optional[str]
     eth_type: int
     src: HostKey

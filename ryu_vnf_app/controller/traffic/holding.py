@@ -20,6 +20,8 @@ _RESEND_S = 0.1
 
 
 class Waiting(NamedTuple):
+    """A packet that is held, and where it came in."""
+
     at: Endpoint
     frame: Frame
     deadline: float

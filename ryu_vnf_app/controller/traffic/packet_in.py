@@ -231,6 +231,7 @@ class PacketIn:
         self._drop(cause, packet.at, receiver=receiver)
 
     def retry_parked(self, always: bool) -> None:
+        """Tries the packets again whose port, receiver or router was unknown: always, or on news."""
         world = self._world
         news = world.hosts.version, len(world.flows.routed)
         if self._parked and (always or self._parked_for != news):

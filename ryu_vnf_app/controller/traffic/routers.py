@@ -36,6 +36,8 @@ _MOST_FORESEEN, _MOST_PAIRS = 250, 20_000
 
 
 class Conversation(NamedTuple):
+    """The packets of one policy between two IP addresses, on whichever side of a router."""
+
     policy: str
     client: Address
     server: Address

@@ -89,13 +89,14 @@ class Traffic:
         self._recent.tick(self._world.now)
         self._learning.tick()
         self._errors.tick()
+        if self._world.ready:
+            self._routers.tick()
         self.holding.tick(may_resend=not self._rules.policies_changing)
         self.packet_in.retry_parked(always=True)
         return self.holding.take_bounces()
 
     def measure(self) -> bool:
         """Call it at each tick. Returns whether a round over all switches and flows has just ended."""
-        self._routers.tick()
         self.losses.tick()
         if self._world.now < self._round_at:
             return False
