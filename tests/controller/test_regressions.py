@@ -288,3 +288,11 @@ def test_a_late_reply_of_a_policy_with_an_ingress_takes_no_other_rule_at_the_nat
     del net.streams[1]
     net.run(6)
     assert net.deliveries(request.answer(net.aliases[request])) == {}
+
+
+def test_links_are_found_although_each_switch_refused_a_part_of_its_first_write():
+    net = Network(0, [(1, 2)], [1, 2])
+    for switch in net.switches.values():
+        switch.refuses = lambda entry: False if "icmpv6_type" in str(entry) else None
+    net.start()
+    net.until(lambda: net.reach(net.hosts[1], net.hosts[2], 80) == [])

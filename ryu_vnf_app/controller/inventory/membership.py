@@ -282,6 +282,7 @@ class Membership:
         """Learns what the switch cannot do. Call it after the rendered paths have been rolled back."""
         world, switch = self._world, self._switches[dpid]
         first = refusals[0]
+        self._begin_probing(dpid)  # the rest of the write has taken effect
         world.journal.counters["rules_refused"] += len(refusals)
         world.journal.alarm(
             "refused",
