@@ -120,9 +120,11 @@ class World:
         return function.capacity_mbps if own is None and function is not None else own
 
     def translated_address(self, instance: LiveInstance, policy: Policy) -> IPv4Address | None:
-        """What a NAT makes the source address of a policy's requests."""
+        """What a NAT makes the source address of a policy's requests. None if it does not translate them."""
+        slot = self.book.slots.get(instance.function, {}).get(policy.name)
+        if slot is None:
+            return None
         if instance.appliance is not None:
             rewrites = instance.appliance.rewrites
             return None if rewrites is None else rewrites.by_policy.get(policy.name, rewrites.src)
-        slot = self.book.slots[instance.function][policy.name]
         return instance.addresses[slot] if slot < len(instance.addresses) else None

@@ -1,5 +1,7 @@
 """Faults that the random test has found, and others of their kind, each staged step by step."""
 
+from itertools import count
+
 import pytest
 
 from ryu_vnf_app.controller.planning.jobs import Answer
@@ -296,3 +298,31 @@ def test_links_are_found_although_each_switch_refused_a_part_of_its_first_write(
         switch.refuses = lambda entry: False if "icmpv6_type" in str(entry) else None
     net.start()
     net.until(lambda: net.reach(net.hosts[1], net.hosts[2], 80) == [])
+
+
+@pytest.mark.parametrize("change", ["no NAT", "another NAT", "removed"])
+def test_a_reload_in_the_middle_of_adoption_is_followed(tmp_path, change):
+    net = with_a_nat(tmp_path)
+    net.appliance("fw", "fw", 2)
+    net.config["functions"]["nat2"] = {"run": {"kind": "nat", "addresses": ["10.0.8.1"]}}
+    net.policy("out", ["nat"], {"src": "10.0.0.1"}, symmetric=True)
+    net.start()
+    connect(net, (1, 3))
+    net.kill()
+    net.start()
+    controller, chain = net.controller, {"no NAT": ["fw"], "another NAT": ["nat2"], "removed": []}[change]
+    controller.world.pace.stopwatch = count().__next__  # one step to a slice
+    advance = controller.advance
+
+    def advance_and_reload():
+        advance()
+        if controller.world.phase == "adopting" and controller.world.hosts.by_key:
+            controller.advance = advance
+            net.config["policies"] = [{**net.config["policies"][0], "chain": chain}] if chain else []
+            net.reload()
+
+    controller.advance = advance_and_reload
+    net.settle()
+    assert controller.advance == advance
+    assert [net.boxes[name].function for name in net.reach(net.hosts[1], net.hosts[3], 80)] == chain
+    assert {flow.policy for flow in net.operations.flows()} == {"out" if chain else None}

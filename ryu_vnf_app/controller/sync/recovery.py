@@ -98,9 +98,10 @@ class Recovery:
         for dpid, entries in list(self._installed.items()):
             self._tables[dpid] = Table(entries.values())
             yield
+        # By name, since a reload may change or remove a policy between two steps.
         self._owners = {
-            ingress_meaning(policy.name if policy else None, routed): (policy, routed)
-            for policy in (None, *world.config.policies)
+            ingress_meaning(name, routed): (name, routed)
+            for name in (None, *world.book.policies)
             for routed in (False, True)
         }
         rules = [(dpid, rule) for dpid in self._tables for rule in self._rules(dpid, Kind.CLASSIFIER)]
@@ -246,9 +247,12 @@ class Recovery:
         fields, owner = values(rule.match), self._owners.get(rule.cookie & MEANING)
         if owner is None or "eth_dst" not in fields:
             return None
-        (policy, routed), vlan_vid = owner, fields.get("vlan_vid", 0)
-        ends = (HostKey(vlan_vid, fields.get(name, 0)) for name in ("eth_src", "eth_dst"))
-        key = FlowKey(policy.name if policy else None, fields.get("eth_type", 0), next(ends), next(ends))
+        (name, routed), vlan_vid = owner, fields.get("vlan_vid", 0)
+        policy = self._world.book.policies.get(name or "")
+        if name is not None and policy is None:
+            return None
+        ends = (HostKey(vlan_vid, fields.get(end, 0)) for end in ("eth_src", "eth_dst"))
+        key = FlowKey(name, fields.get("eth_type", 0), next(ends), next(ends))
         src, dst = address_in(fields, "src"), address_in(fields, "dst")
         if routed:
             usable = self._world.book.classifier.has_free_levels
@@ -317,15 +321,13 @@ class Recovery:
     def _remember_onward(self, flow: Flow, name: str) -> None:
         """Finds the routes behind the NAT, for the flow that will be opened there."""
         nat = self._world.instances[name]
-        assert flow.key.addresses is not None and flow.policy is not None and nat.dpid is not None
-        address = (
-            self._world.translated_address(nat, flow.policy)
-            if nat.function in self._world.book.slots
-            else None
-        )
+        assert flow.key.addresses is not None and flow.policy is not None
+        address = self._world.translated_address(nat, flow.policy)
+        if address is None or nat.dpid is None or not nat.ports:  # its chain, or the NAT, has changed
+            return
         wanted = {
             "in_port": nat.ports[-1],
-            "ipv4_src": int(address or 0),
+            "ipv4_src": int(address),
             "ipv4_dst": int(flow.key.addresses[1]),
         }
         for rule in self._rules(nat.dpid, Kind.RECLASSIFIER):
