@@ -1,6 +1,7 @@
 """The fixtures and hooks behind harness.py. A folder's conftest.py imports them all."""
 
 import functools
+import gc
 import os
 import subprocess
 import sys
@@ -52,6 +53,9 @@ def pytest_pyfunc_call(pyfuncitem):
     with tempfile.TemporaryFile("w+") as report:
 
         def inside():
+            # Collecting what earlier tests left would stop the hosts and appliances, which run in this
+            # process, for longer than the controller's `in_flight_s`.
+            gc.freeze()
             try:
                 pyfuncitem.obj(**arguments)
                 assert "Traceback (most recent call last)" not in lab.log(), (
