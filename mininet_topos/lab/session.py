@@ -33,9 +33,13 @@ class Session:
             connected = self.network.net.waitConnected(timeout=60)
             self.controller.require_running()
             return bool(connected)
-        if self.config.switches or self.config.openflow.allowed_switches is not None:
-            return self.controller.wait_until_ready(1, 0)  # it may have been told to ignore some
-        return self.controller.wait_until_ready(self.network.shape.switches, len(self.network.shape.links))
+        shape, allowed = self.network.shape, self.config.openflow.allowed_switches
+        if not self.config.switches and allowed is None:
+            return self.controller.wait_until_ready(shape.switches, len(shape.links))
+        # It may have been told to ignore some switches, and ports that links end at.
+        admitted = sum(allowed is None or dpid in allowed for dpid in range(1, shape.switches + 1))
+        unmanaged = sum(not each.managed for each in self.config.switches)
+        return self.controller.wait_until_ready(max(1, admitted - unmanaged), 0)
 
 
 def _openflow_address(config: Config) -> tuple[str, int]:

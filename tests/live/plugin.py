@@ -54,7 +54,7 @@ def pytest_pyfunc_call(pyfuncitem):
 
         def inside():
             # Collecting what earlier tests left would stop the hosts and appliances, which run in this
-            # process, for longer than the controller's `in_flight_s`.
+            # process, for about as long as the controller's `in_flight_s`.
             gc.freeze()
             try:
                 pyfuncitem.obj(**arguments)

@@ -112,6 +112,8 @@ def expect_steady_rate(lab, watch_s):
         return [flows[0][way] / true_mbps for way in ("rate_mbps", "reply_mbps")]
 
     with lab.no_loss(stream):
+        # Open vSwitch's counters move twice a second, which swings an average of one second by a quarter.
+        wait_for(lambda: stream.sent - sent_before >= 3 * stream.per_second, "an average of three seconds")
         wait_for(lambda: all(0.9 < share < 1.1 for share in shown_share()), "the right rate")
         end, shares = time.monotonic() + watch_s, []
         while time.monotonic() < end:
