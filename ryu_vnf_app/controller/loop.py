@@ -72,7 +72,7 @@ class Controller:
         self.optimising = Optimising(world, background, planner, self.planning)
         self.rollout = Rollout(world, wire, rules.updates)
         self._recovery: Recovery | None = Recovery(world, self.inventory, rules.updates, store.state.switches)
-        self._tick_at = 0.0
+        self.tick_at = 0.0  # when `advance` is due, however little happens
         if store.damage is not None:
             world.journal.alarm("store", "damaged", store.damage, now + 3600)
         self._warn()
@@ -168,8 +168,8 @@ class Controller:
     def advance(self) -> None:
         """Does a few slices of work."""
         world = self.world
-        if world.now >= self._tick_at:
-            self._tick_at = world.now + TICK_S
+        if world.now >= self.tick_at:
+            self.tick_at = world.now + TICK_S
             self._tick()
         self.inventory.membership.advance(with_audits=not self._repairing)
         if self._recovery is not None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import socket
 import struct
 import sys
 import time
@@ -16,9 +15,10 @@ import eventlet.queue
 import eventlet.semaphore
 import eventlet.tpool
 
-from ryu_vnf_app.controller.loop import TICK_S, Controller
+from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.model.wiring import Abilities
 from ryu_vnf_app.network.switches import PortDescription
+from ryu_vnf_app.openflow.connection import Connection
 from ryu_vnf_app.openflow.framework import hub
 from ryu_vnf_app.openflow.neighbours import show_to_topology
 from ryu_vnf_app.openflow.session import BARRIER_REPLY, HEADER, Session
@@ -27,62 +27,9 @@ from ryu_vnf_app.steering.rules import CONTROLLER, Actions
 
 log = logging.getLogger("ryu_vnf_app")
 T = TypeVar("T")
-_CHUNK, _TURN_S = 1 << 16, 0.01
-_QUEUED_SENDS = 8  # the manager's queue blocks at 16
+_TURN_S, _MOST_READING_TURNS = 0.01, 4
 _MOST_UNSENT = 50_000
 _SWITCH_INTERVAL_S = 0.0001  # after each system call, the loop waits this long for a thread that computes
-
-
-class Tap:
-    """A switch's socket as the manager sees it: without the messages that were for this application alone.
-
-    Handling those here spares the manager's parsing, and its queue of 128 events, which blocks the
-    answers to echoes when it is full.
-    """
-
-    def __init__(self, connection: Any, channel: Channel) -> None:
-        self._connection, self._channel = connection, channel
-        self._unread, self._spent_s = b"", 0.0
-        self.session: Session | None = None
-        self.datapath: Any = None
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._connection, name)
-
-    def settimeout(self, _seconds: float) -> None:
-        """The controller times the switch out itself, which spares a timer for each read."""
-        self._connection.settimeout(None)
-
-    def recv(self, _size: int) -> bytes:
-        while data := self._connection.recv(_CHUNK):
-            began, data, at = time.monotonic(), self._unread + data, 0
-            messages = []
-            while len(data) - at >= HEADER.size:
-                _, kind, length, xid = HEADER.unpack_from(data, at)
-                if length < HEADER.size:
-                    return b""
-                if len(data) - at < length:
-                    break
-                messages.append((kind, xid, data[at : at + length]))
-                at += length
-            self._unread = data[at:]
-            others = self._channel.handle(self, messages)
-            self._spent_s += time.monotonic() - began
-            if self._spent_s > _TURN_S:  # or a socket that is never empty would have the hub to itself
-                self._spent_s = 0
-                hub.sleep(0)
-            if others:
-                return others
-        return b""
-
-    def hang_up(self) -> None:
-        """The manager's receive loop then ends, and reports the connection dead."""
-        self.session = None
-        with (
-            suppress(OSError, ValueError),
-            socket.socket(fileno=socket.dup(self._connection.fileno())) as twin,
-        ):
-            twin.shutdown(socket.SHUT_RDWR)
 
 
 class Channel:
@@ -93,9 +40,11 @@ class Channel:
     def __init__(self, stop: Callable[[], NoReturn]) -> None:
         """`stop` ends the process."""
         self._stop, self._one_at_a_time = stop, eventlet.semaphore.Semaphore()
-        self._taps: dict[int, Tap] = {}  # of the switches that the controller has been told of
-        self._unsent: set[Tap] = set()
+        self._connections: dict[int, Connection] = {}  # of the switches that the controller has been told of
+        self._readable: dict[Connection, None] = {}
+        self._unsent: set[Connection] = set()
         self._wake = eventlet.queue.LightQueue(1)
+        self._has_news = False  # something has happened that `advance` should follow at once
 
     @contextmanager
     def controlling(self) -> Iterator[None]:
@@ -111,75 +60,81 @@ class Channel:
             log.exception("the controller has failed")
             self._stop()
 
-    def tap(self, connection: Any) -> Tap:
-        return Tap(connection, self)
+    def wrap(self, socket: Any) -> Connection:
+        """What the manager gets in place of a switch's socket."""
+        return Connection(socket, self._on_readable)
+
+    def _on_readable(self, connection: Connection) -> None:
+        if not self._readable:
+            self._rouse()
+        self._readable[connection] = None
 
     def connected(self, datapath: Any) -> None:
-        tap, dpid = datapath.socket, datapath.id
+        connection, dpid = datapath.socket, datapath.id
         with self.controlling():
             refused = self.controller.refusal(dpid) is not None
         if refused:
-            tap.hang_up()
+            connection.hang_up()
             return
+        session = connection.session = Session(dpid, self.controller, partial(show_to_topology, datapath))
 
         def introduce(abilities: Abilities, ports: list[PortDescription]) -> None:
             if self.controller.refusal(dpid) is not None:  # its twin was quicker
-                tap.hang_up()
+                connection.hang_up()
             else:
-                self._taps[dpid], tap.session.announced = tap, True
+                self._connections[dpid], session.announced = connection, True
                 self.controller.on_switch(dpid, abilities, ports)
 
-        tap.datapath, tap.session = (
-            datapath,
-            Session(dpid, self.controller, partial(show_to_topology, datapath)),
-        )
-        tap.session.greet(introduce)
-        self._unsent.add(tap)
+        session.greet(introduce)
+        self._unsent.add(connection)
         self._flush()
 
     def disconnected(self, datapath: Any) -> None:
-        tap = datapath.socket
-        tap.session = tap.datapath = None
-        if self._taps.get(datapath.id) is tap:
-            del self._taps[datapath.id]
+        connection = datapath.socket
+        connection.session = None
+        if self._connections.get(datapath.id) is connection:
+            del self._connections[datapath.id]
             with self.controlling():
                 self.controller.on_disconnect(datapath.id)
             self.wake()
 
-    def handle(self, tap: Tap, messages: list[tuple[int, int, bytes]]) -> bytes:
-        """Returns the messages that the manager should see."""
+    def read_some(self) -> bool:
+        """Hands the controller what the switches have sent, for a turn. Returns whether some is left."""
         with self.controlling():
-            others = [each for kind, xid, each in messages if not self._receive(tap, kind, xid, each)]
-            if tap.session is not None and tap.session.outbox:
-                self._unsent.add(tap)
-            if self._unsent:
-                self._flush()
-            if not self._wake.qsize() and self.controller.busy:
-                self.wake()
-        return b"".join(others)
+            until = time.monotonic() + _TURN_S
+            while self._readable and (now := time.monotonic()) < until:
+                connection = next(iter(self._readable))
+                del self._readable[connection]
+                self.controller.set_time(now)
+                if others := [each[2] for each in connection.read() if not self._receive(connection, *each)]:
+                    connection.pass_to_manager(b"".join(others))
+            self._flush()
+        return bool(self._readable)
 
-    def _receive(self, tap: Tap, kind: int, xid: int, message: bytes) -> bool:
-        session = tap.session
+    def _receive(self, connection: Connection, kind: int, xid: int, message: bytes) -> bool:
+        """Returns whether the manager need not see the message."""
+        session = connection.session
         if session is None:
             return False
         try:
             ours = session.receive(kind, xid, message[HEADER.size :])
         except (struct.error, ValueError, IndexError):
             log.exception("a switch is disconnected over a message of type %d", kind)
-            tap.hang_up()
+            connection.hang_up()
             return True
         while session.calls:
             session.calls.pop(0)()
-        if kind == BARRIER_REPLY:
-            self.wake()
+        if session.outbox:
+            self._unsent.add(connection)
+        self._has_news |= kind == BARRIER_REPLY
         return ours
 
     def _session(self, dpid: int) -> Session | None:
-        tap = self._taps.get(dpid)
-        if tap is None:
+        connection = self._connections.get(dpid)
+        if connection is None:
             return None
-        self._unsent.add(tap)
-        return tap.session
+        self._unsent.add(connection)
+        return connection.session
 
     def read(self, dpid: int, table: int) -> None:
         if session := self._session(dpid):
@@ -214,8 +169,8 @@ class Channel:
             session.apply(data, actions, in_port)
 
     def close(self, dpid: int) -> None:
-        if dpid in self._taps:
-            self._taps[dpid].hang_up()
+        if dpid in self._connections:
+            self._connections[dpid].hang_up()
 
     def background(self, work: Callable[[], T], done: Callable[[Union[T, Exception]], None]) -> None:
         def run() -> None:
@@ -233,44 +188,54 @@ class Channel:
     def blocking(self, work: Callable[[], T]) -> T:
         """The controller's `Blocking`: a real thread does the work."""
 
-        def caught() -> tuple[T] | Exception:  # or the thread pool would print it
+        results: list[T] = []
+        errors: list[Exception] = []
+
+        def caught() -> None:  # or the thread pool would print it
             try:
-                return (work(),)
+                results.append(work())
             except Exception as error:
-                return error
+                errors.append(error)
 
         with self._one_at_a_time:
             usual_s = sys.getswitchinterval()
             sys.setswitchinterval(_SWITCH_INTERVAL_S)
             try:
-                result: tuple[T] | Exception = eventlet.tpool.execute(lambda: [caught()])[0]
+                eventlet.tpool.execute(caught)
             finally:
                 sys.setswitchinterval(usual_s)
-        if isinstance(result, Exception):
-            raise result
-        return result[0]
+        if errors:
+            raise errors.pop()
+        return results[0]
 
     def wake(self) -> None:
+        """Has the controller advance at once."""
+        self._has_news = True
+        self._rouse()
+
+    def _rouse(self) -> None:
         if not self._wake.qsize():
             self._wake.put_nowait(None)
 
     def _flush(self) -> None:
-        for tap in list(self._unsent):
-            session = tap.session
-            if session is not None and session.outbox and tap.datapath.send_q is not None:
-                if tap.datapath.send_q.qsize() >= _QUEUED_SENDS:
-                    continue
-                data, session.outbox = b"".join(session.outbox), []
-                tap.datapath.send(data)
-            self._unsent.discard(tap)
+        """A switch that does not take all is tried again in the next turn."""
+        self._unsent = {connection for connection in self._unsent if not connection.flush()}
 
     def run(self) -> None:
+        controller, tick_at = self.controller, 0.0
         while True:
-            with self.controlling():
-                self.controller.advance()
-                self._flush()
-            if self.controller.busy:
-                self.wake()
+            for _ in range(_MOST_READING_TURNS):
+                if not self.read_some():
+                    break
+                hub.sleep(0)  # the manager answers echoes
+            if self._has_news or time.monotonic() >= tick_at or controller.busy:
+                with self.controlling():
+                    self._has_news = False
+                    controller.advance()
+                    self._flush()
+                tick_at = controller.tick_at
+            if self._has_news or self._readable or controller.busy:
                 hub.sleep(0)
-            with suppress(eventlet.queue.Empty):
-                self._wake.get(timeout=TICK_S)
+            else:
+                with suppress(eventlet.queue.Empty):
+                    self._wake.get(timeout=max(0.0, tick_at - time.monotonic()))

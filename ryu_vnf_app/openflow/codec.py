@@ -11,48 +11,9 @@ import zlib
 from collections.abc import Iterator
 from functools import lru_cache
 
-from ryu_vnf_app.steering.rules import (
-    ANY,
-    CONTROLLER,
-    EXACT,
-    Action,
-    Actions,
-    Bucket,
-    Field,
-    Group,
-    Match,
-    Meter,
-    Rule,
-)
+from ryu_vnf_app.steering.keys import EXACT, pack_field, split_fields, unpack_field
+from ryu_vnf_app.steering.rules import ANY, CONTROLLER, Action, Actions, Bucket, Group, Meter, Rule
 
-# Name: the field's number in the basic OXM class, and its size. A match lists them in this order.
-FIELDS = {
-    "in_port": (0, 4),
-    "eth_dst": (3, 6),
-    "eth_src": (4, 6),
-    "eth_type": (5, 2),
-    "vlan_vid": (6, 2),
-    "ip_proto": (10, 1),
-    "ipv4_src": (11, 4),
-    "ipv4_dst": (12, 4),
-    "tcp_src": (13, 2),
-    "tcp_dst": (14, 2),
-    "udp_src": (15, 2),
-    "udp_dst": (16, 2),
-    "sctp_src": (17, 2),
-    "sctp_dst": (18, 2),
-    "arp_op": (21, 2),
-    "arp_spa": (22, 4),
-    "arp_tpa": (23, 4),
-    "arp_sha": (24, 6),
-    "arp_tha": (25, 6),
-    "ipv6_src": (26, 16),
-    "ipv6_dst": (27, 16),
-    "icmpv6_type": (29, 1),
-    "ipv6_nd_target": (31, 16),
-    "mpls_label": (34, 4),
-}
-_FIELD_NAMES = {0x8000 << 7 | number: name for name, (number, _) in FIELDS.items()}
 _OUTPUT, _GROUP, _SET_FIELD = 0, 22, 25
 _TAG_ACTIONS = {"push_vlan": 17, "pop_vlan": 18, "push_mpls": 19, "pop_mpls": 20}
 _TAG_ACTION_NAMES = {number: name for name, number in _TAG_ACTIONS.items()}
@@ -62,7 +23,8 @@ NO_BUFFER, _WHOLE_PACKET = 0xFFFFFFFF, 0xFFFF
 _SEND_FLOW_REMOVED, PACKETS_PER_SECOND = 1, 2
 _TYPE_AND_LENGTH = struct.Struct("!HH")
 _FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
-_FLOW_STATS = struct.Struct("!HBxIIHHHH4xQQQ")
+_FLOW_STATS, _PRIORITY_AT = struct.Struct("!2xB21xQQQ"), 12
+_IN_PORT = pack_field(("in_port", 0, EXACT))[:4]
 _PORT_STATS = struct.Struct("!I4x8xQ8xQ72x")
 ADD, MODIFY, DELETE = range(3)
 _FLOW_DELETE, _FLOW_DELETE_STRICT = 3, 4
@@ -72,20 +34,12 @@ def _padded(data: bytes) -> bytes:
     return data + bytes(-len(data) % 8)
 
 
-@lru_cache(maxsize=1 << 14)
-def _encode_field(field: Field) -> tuple[int, bytes]:
-    name, value, mask = field
-    number, size = FIELDS[name]
-    body = value.to_bytes(size, "big") + (b"" if mask == EXACT else mask.to_bytes(size, "big"))
-    return number, struct.pack("!HBB", 0x8000, number << 1 | (mask != EXACT), len(body)) + body
+def encode_match(fields: bytes = b"") -> bytes:
+    """From the fields of a key."""
+    return _TYPE_AND_LENGTH.pack(1, 4 + len(fields)) + fields + bytes((4 - len(fields)) % 8)
 
 
-def encode_match(match: Match) -> bytes:
-    body = b"".join([data for _, data in sorted(map(_encode_field, match))])
-    return _padded(_TYPE_AND_LENGTH.pack(1, 4 + len(body)) + body)
-
-
-@lru_cache(maxsize=1 << 14)
+@lru_cache(maxsize=1 << 12)
 def _encode_action(action: Action) -> bytes:
     name, value = action
     if name == "output":
@@ -94,7 +48,7 @@ def _encode_action(action: Action) -> bytes:
         return struct.pack("!HHI", _GROUP, 8, value)
     if name in _TAG_ACTIONS:
         return struct.pack("!HHH2x", _TAG_ACTIONS[name], 8, value)
-    field = _encode_field((name, value, EXACT))[1]
+    field = pack_field((name, value, EXACT))
     return _padded(_TYPE_AND_LENGTH.pack(_SET_FIELD, (len(field) + 11) // 8 * 8) + field)
 
 
@@ -102,6 +56,7 @@ def encode_actions(actions: Actions) -> bytes:
     return b"".join(map(_encode_action, actions))
 
 
+@lru_cache(maxsize=1 << 12)
 def encode_instructions(actions: Actions) -> bytes:
     meter = b""
     if actions and actions[0][0] == "meter":
@@ -116,17 +71,25 @@ def flow_mod(rule: Rule, table: int, command: int) -> bytes:
         head = _FLOW_MOD.pack(
             rule.cookie, 2**64 - 1, table, _FLOW_DELETE_STRICT, 0, 0, rule.priority, NO_BUFFER, ANY, ANY, 0
         )
-        return head + encode_match(rule.match)
+        return head + encode_match(rule.key[2:])
     head = _FLOW_MOD.pack(
         rule.cookie, 0, table, ADD, 0, 0, rule.priority, NO_BUFFER, ANY, ANY, _SEND_FLOW_REMOVED
     )
-    return head + encode_match(rule.match) + encode_instructions(rule.actions)
+    return head + encode_match(rule.key[2:]) + encode_instructions(rule.actions)
+
+
+@lru_cache(maxsize=1 << 12)
+def packet_out_head(in_port: int, actions: Actions) -> bytes:
+    """All of a packet-out's body but the frame."""
+    encoded = encode_actions(actions)
+    return struct.pack("!IIH6x", NO_BUFFER, in_port, len(encoded)) + encoded
 
 
 def flow_purge(table: int, cookie: int, cookie_mask: int) -> bytes:
-    return _FLOW_MOD.pack(
-        cookie, cookie_mask, table, _FLOW_DELETE, 0, 0, 0, NO_BUFFER, ANY, ANY, 0
-    ) + encode_match(())
+    return (
+        _FLOW_MOD.pack(cookie, cookie_mask, table, _FLOW_DELETE, 0, 0, 0, NO_BUFFER, ANY, ANY, 0)
+        + encode_match()
+    )
 
 
 def encode_buckets(group: Group) -> bytes:
@@ -158,33 +121,28 @@ def records(data: bytes, length_at: int = 0) -> Iterator[bytes]:
         at += length + -length % 8
 
 
-@lru_cache(maxsize=1 << 14)
-def _decode_field(data: bytes) -> Field:
-    code, masked = divmod(int.from_bytes(data[:3], "big"), 2)
-    size = data[3] >> masked
-    mask = int.from_bytes(data[4 + size :], "big") if masked else EXACT
-    name = _FIELD_NAMES.get(code) or f"field_{code:#x}"
-    return name, int.from_bytes(data[4 : 4 + size], "big") & mask, EXACT if mask == 256**size - 1 else mask
-
-
 def match_size(data: bytes, at: int) -> int:
     return ((data[at + 2] << 8 | data[at + 3]) + 7) // 8 * 8
 
 
-def decode_match(data: bytes) -> Match:
-    at, end, fields = 4, data[2] << 8 | data[3], []
-    while at < end:
-        size = 4 + data[at + 3]
-        fields.append(_decode_field(data[at : at + size]))
-        at += size
-    return tuple(sorted(fields))
+def decode_key(data: bytes, priority_at: int, match_at: int) -> bytes:
+    """A switch may list the fields in any order."""
+    fields = split_fields(data, match_at + 4, match_at + (data[match_at + 2] << 8 | data[match_at + 3]))
+    fields.sort()
+    return data[priority_at : priority_at + 2] + b"".join(fields)
 
 
-# For matches that come again and again. Reading whole tables through it would flush those out.
-decode_familiar_match = lru_cache(maxsize=1 << 16)(decode_match)
+def decode_in_port(data: bytes, match_at: int) -> int:
+    """Of a packet-in. 0 if its match has none."""
+    if data.startswith(_IN_PORT, match_at + 4):  # as nearly always
+        return int.from_bytes(data[match_at + 8 : match_at + 12], "big")
+    for field in split_fields(data, match_at + 4, match_at + (data[match_at + 2] << 8 | data[match_at + 3])):
+        if field.startswith(_IN_PORT):
+            return int.from_bytes(field[4:], "big")
+    return 0
 
 
-@lru_cache(maxsize=1 << 14)
+@lru_cache(maxsize=1 << 12)
 def _decode_action(data: bytes) -> Action:
     kind = _TYPE_AND_LENGTH.unpack_from(data)[0]
     if kind in (_OUTPUT, _GROUP):
@@ -193,7 +151,7 @@ def _decode_action(data: bytes) -> Action:
         name = _TAG_ACTION_NAMES[kind]
         return name, 0 if name == "pop_vlan" else int.from_bytes(data[4:6], "big")
     if kind == _SET_FIELD:
-        return _decode_field(data[4 : 8 + data[7]])[:2]
+        return unpack_field(data[4 : 8 + data[7]])[:2]
     return "unknown", zlib.crc32(data)
 
 
@@ -201,6 +159,7 @@ def decode_actions(data: bytes) -> Actions:
     return tuple(map(_decode_action, records(data, 2)))
 
 
+@lru_cache(maxsize=1 << 12)
 def decode_instructions(data: bytes) -> Actions:
     actions: Actions = ()
     for instruction in records(data, 2):
@@ -217,23 +176,18 @@ def decode_instructions(data: bytes) -> Actions:
 def decode_rules(body: bytes) -> Iterator[tuple[int, Rule]]:
     """The rules in a reply with flow statistics, each with its table."""
     for data in records(body):
-        _, table, _, _, priority, _, _, _, cookie, _, _ = _FLOW_STATS.unpack_from(data)
-        end = _FLOW_STATS.size + match_size(data, _FLOW_STATS.size)
-        yield (
-            table,
-            Rule(
-                priority, decode_match(data[_FLOW_STATS.size : end]), decode_instructions(data[end:]), cookie
-            ),
-        )
+        table, cookie, _, _ = _FLOW_STATS.unpack_from(data)
+        actions = decode_instructions(data[_FLOW_STATS.size + match_size(data, _FLOW_STATS.size) :])
+        yield table, Rule(decode_key(data, _PRIORITY_AT, _FLOW_STATS.size), actions, cookie)
 
 
-def decode_counters(body: bytes, familiar: bool = True) -> Iterator[tuple[tuple[int, Match], int, int]]:
+def decode_counters(body: bytes) -> list[tuple[bytes, int, int]]:
     """From the same reply, just each rule's key, packets and bytes."""
-    decode = decode_familiar_match if familiar else decode_match
+    counters = []
     for data in records(body):
-        head = _FLOW_STATS.unpack_from(data)
-        match = data[_FLOW_STATS.size : _FLOW_STATS.size + match_size(data, _FLOW_STATS.size)]
-        yield (head[4], decode(match)), head[9], head[10]
+        _, _, packets, size = _FLOW_STATS.unpack_from(data)
+        counters.append((decode_key(data, _PRIORITY_AT, _FLOW_STATS.size), packets, size))
+    return counters
 
 
 def decode_port_counters(body: bytes) -> list[tuple[int, int, int]]:

@@ -77,7 +77,7 @@ class Service:
             self.channel.blocking,
             self.channel.controlling,
         )
-        where, self._loops = listening.listen(config.openflow, self.channel.tap)
+        where, self._loops = listening.listen(config.openflow, self.channel.wrap)
         log.info("listening for switches on %s", where)
         if config.api.enabled:
             api = ApiServer(self._operations, config.api)

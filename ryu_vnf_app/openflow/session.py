@@ -28,8 +28,6 @@ from ryu_vnf_app.steering.rules import (
     Entry,
     Group,
     Key,
-    Match,
-    Meter,
     Rule,
     kind_of,
 )
@@ -72,7 +70,7 @@ class Session:
         self._readers: dict[int, _Reader] = {}
         self._writing = _Writing()
         self._counting = self._counting_all = self._counting_ports = False
-        self._removed: set[Match] = set()  # by us, and not yet reported back
+        self._removed: set[bytes] = set()  # by us, and not yet reported back
 
     def _send(self, kind: int, body: bytes = b"") -> int:
         self._xid = (self._xid + 1) & 0xFFFFFF
@@ -108,7 +106,7 @@ class Session:
         self._ask(PORTS, ports)
 
     def _flow_request(self, table: int, cookie: int, mask: int) -> bytes:
-        return struct.pack("!B3xII4xQQ", table, ANY, ANY, cookie, mask) + codec.encode_match(())
+        return struct.pack("!B3xII4xQQ", table, ANY, ANY, cookie, mask) + codec.encode_match()
 
     def read(self, table: int) -> None:
         self._table, self._removed = table, set()
@@ -148,9 +146,7 @@ class Session:
         def counters(body: bytes | None, last: bool) -> None:
             self._counting = not last
             self.calls.append(
-                partial(
-                    self._controller.on_counters, self.dpid, list(codec.decode_counters(body or b"")), last
-                )
+                partial(self._controller.on_counters, self.dpid, codec.decode_counters(body or b""), last)
             )
 
         if not self._counting:
@@ -180,7 +176,7 @@ class Session:
         found: list[tuple[Key, int, int]] = []
 
         def rules(body: bytes | None, last: bool) -> None:
-            found.extend(codec.decode_counters(body or b"", familiar=False))
+            found.extend(codec.decode_counters(body or b""))
             if last:
                 self._ask_port_counters(done)
 
@@ -196,7 +192,7 @@ class Session:
         if isinstance(entry, Rule):
             xid = self._send(FLOW_MOD, codec.flow_mod(entry, self._table, command))
             if command == codec.DELETE:
-                self._removed.add(entry.match)
+                self._removed.add(entry.key)
         elif isinstance(entry, Group):
             xid = self._send(GROUP_MOD, codec.group_mod(entry, command))
         else:
@@ -205,36 +201,43 @@ class Session:
 
     def write(self, write: Write) -> None:
         """A switch may reorder between two barriers, so rules wait for the groups and meters they use."""
-        changes = [(entry, codec.ADD) for entry in write.add] + [
-            (entry, codec.MODIFY) for entry in write.replace
-        ]
-        batches = (
-            [(entry, codec.DELETE) for entry in write.remove]
-            + [each for each in changes if isinstance(each[0], (Group, Meter))],
-            [each for each in changes if isinstance(each[0], Rule)],
-        )
-        for batch in filter(None, batches):
-            for entry, command in batch:
-                self._change(entry, command)
+        rules, prepared = list[Rule](), bool(write.remove)
+        for entry in write.remove:
+            self._change(entry, codec.DELETE)
+        for entries, command in ((write.add, codec.ADD), (write.replace, codec.MODIFY)):
+            for entry in entries:
+                if isinstance(entry, Rule):
+                    rules.append(entry)
+                else:
+                    self._change(entry, command)
+                    prepared = True
+        if prepared:
+            self._writing.barriers.append(self._send(BARRIER_REQUEST))
+        for rule in rules:
+            self._change(rule, codec.ADD)
+        if rules:
             self._writing.barriers.append(self._send(BARRIER_REQUEST))
 
     def echo(self, now: float) -> None:
         self._send(ECHO_REQUEST, struct.pack("!4sd", b"vnf?", now))
 
     def emit(self, data: bytes, ports: Sequence[int], in_port: int) -> None:
-        self.apply(data, tuple(("output", port) for port in ports), in_port)
+        for port in ports:
+            self._packet_out(data, (("output", port),), in_port)
 
     def apply(self, data: bytes, actions: Actions, in_port: int) -> None:
-        """Each output gets a packet-out of its own, since some switches run only the first."""
         changes: Actions = ()
         for action in actions:
-            if action[0] not in ("output", "group"):
+            if action[0] in ("output", "group"):
+                self._packet_out(data, (*changes, action), in_port)
+            else:
                 changes += (action,)
-                continue
-            encoded = codec.encode_actions((*changes, action))
-            body = struct.pack("!IIH6x", codec.NO_BUFFER, in_port, len(encoded)) + encoded + data
-            if HEADER.size + len(body) <= _LONGEST_MESSAGE:
-                self._send(PACKET_OUT, body)
+
+    def _packet_out(self, data: bytes, actions: Actions, in_port: int) -> None:
+        """Each output gets one of its own, since some switches run only the first."""
+        body = codec.packet_out_head(in_port, actions) + data
+        if HEADER.size + len(body) <= _LONGEST_MESSAGE:
+            self._send(PACKET_OUT, body)
 
     def receive(self, kind: int, xid: int, body: bytes) -> bool:
         """Returns whether the message was for this application alone. Raises on one that makes no sense."""
@@ -278,9 +281,9 @@ class Session:
         return True
 
     def _is_being_removed(self, body: bytes) -> bool:
-        match = codec.decode_match(body[40 : 40 + codec.match_size(body, 40)])
-        expected = match in self._removed
-        self._removed.discard(match)
+        key = codec.decode_key(body, 8, 40)
+        expected = key in self._removed
+        self._removed.discard(key)
         return expected
 
     def _on_packet(self, body: bytes) -> bool:
@@ -289,12 +292,11 @@ class Session:
         if not (kind_of(cookie) or cookie == 2**64 - 1):
             return False
         if self.announced:
-            end = 16 + codec.match_size(body, 16)
-            port = next(
-                (value for name, value, _ in codec.decode_familiar_match(body[16:end]) if name == "in_port"),
-                0,
+            at, frame_at = (
+                Endpoint(self.dpid, codec.decode_in_port(body, 16)),
+                18 + codec.match_size(body, 16),
             )
-            self.calls.append(partial(self._hand_over, Endpoint(self.dpid, port), body, end + 2, cookie))
+            self.calls.append(partial(self._hand_over, at, body, frame_at, cookie))
         return True
 
     def _hand_over(self, at: Endpoint, body: bytes, frame_at: int, cookie: int) -> None:

@@ -15,7 +15,8 @@ from typing import Callable, Optional
 from ryu_vnf_app.model import InputError
 from ryu_vnf_app.model.config import Config, Ingress, Policy
 from ryu_vnf_app.model.wiring import Endpoint, Headers, is_multicast
-from ryu_vnf_app.steering.rules import EXACT, Priority, matches, values
+from ryu_vnf_app.steering.keys import EXACT
+from ryu_vnf_app.steering.rules import Priority, matches, values
 from ryu_vnf_app.steering.terms import Term, fragment_matches, has_ports, header_matches, overlap
 
 IsAt = Callable[[Endpoint, Ingress], bool]

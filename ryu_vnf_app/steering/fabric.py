@@ -15,6 +15,7 @@ import networkx as nx
 
 from ryu_vnf_app.model.wiring import ETH_MPLS, Abilities, Endpoint
 from ryu_vnf_app.steering.desired import Desired, Place
+from ryu_vnf_app.steering.keys import rule_key
 from ryu_vnf_app.steering.labels import Branching, Hop, Label, LabelBook, OutOfLabels
 from ryu_vnf_app.steering.rendered_paths import Segment, Step
 from ryu_vnf_app.steering.rules import (
@@ -202,7 +203,7 @@ class Fabric:
             else:
                 actions, needs = self.leave(hop, part.in_port, labelled=True)
             match = hop.encap.match(label.value, part.in_port)
-            rule = Rule(Priority.LABEL, match, actions, cookie(Kind.LABEL, label.digest))
+            rule = Rule(rule_key(Priority.LABEL, match), actions, cookie(Kind.LABEL, label.digest))
             return _Built(hop.dpid, rule, tuple(needs))
         link = part.link
         if isinstance(part, Crossing):

@@ -21,13 +21,13 @@ from ryu_vnf_app.model.wiring import (
     SOLICITATION,
     Abilities,
 )
+from ryu_vnf_app.steering.keys import Match, rule_key
 from ryu_vnf_app.steering.rules import (
     METER_IDS,
     PUNT,
     Actions,
     Entry,
     Kind,
-    Match,
     Meter,
     Priority,
     Rule,
@@ -41,10 +41,10 @@ _COOKIE = cookie(Kind.PUNT)
 _DISCOVERY = [
     exact(eth_type=ETH_IPV6, ip_proto=ICMPV6, icmpv6_type=kind) for kind in (SOLICITATION, ADVERTISEMENT)
 ]
-_MISS = Rule(Priority.MISS, (), PUNT, _COOKIE)
-PROBE_RULE = Rule(Priority.PROBE, exact(eth_type=ETH_PROBE), PUNT, _COOKIE)
+_MISS = Rule(rule_key(Priority.MISS, ()), PUNT, _COOKIE)
+PROBE_RULE = Rule(rule_key(Priority.PROBE, exact(eth_type=ETH_PROBE)), PUNT, _COOKIE)
 _ROUTER_PROBES = [
-    Rule(Priority.PROBE, exact(eth_type=eth_type, ip_proto=ROUTER_PROBE), PUNT, _COOKIE)
+    Rule(rule_key(Priority.PROBE, exact(eth_type=eth_type, ip_proto=ROUTER_PROBE)), PUNT, _COOKIE)
     for eth_type in IP_VERSIONS
 ]
 
@@ -79,12 +79,12 @@ def punt_entries(
     punts = [_MISS]
     for priority, match in policy_matches:
         spelled = [match] if abilities.port_masks else without_port_masks(match)
-        punts += [Rule(priority, each, PUNT, _COOKIE) for each in spelled]
+        punts += [Rule(rule_key(priority, each), PUNT, _COOKIE) for each in spelled]
     punts += [PROBE_RULE, *(_ROUTER_PROBES if len(punts) > 1 else ())]
     discovery = _DISCOVERY if abilities.icmpv6_type else []
     yield from punts
-    yield from (Rule(Priority.DISCOVERY, match, PUNT, _COOKIE) for match in discovery)
-    yield from (Rule(Priority.UNMANAGED, exact(in_port=port), (), _COOKIE) for port in unmanaged)
+    yield from (Rule(rule_key(Priority.DISCOVERY, match), PUNT, _COOKIE) for match in discovery)
+    yield from (Rule(rule_key(Priority.UNMANAGED, exact(in_port=port)), (), _COOKIE) for port in unmanaged)
     for port, number in throttled.items():
         place = exact(in_port=port)
         actions: Actions = ()
@@ -92,6 +92,6 @@ def punt_entries(
             yield Meter(METER_IDS[number], packets_per_s)
             actions = (("meter", METER_IDS[number]), *PUNT)
         for rule in punts:
-            yield Rule(rule.priority + 1, join(rule.match, place), actions, _COOKIE)
+            yield Rule(rule_key(rule.priority + 1, rule.match + place), actions, _COOKIE)
         for match in (exact(eth_type=ETH_ARP), *discovery):
-            yield Rule(Priority.RESOLVE + 1, join(match, place), actions, _COOKIE)
+            yield Rule(rule_key(Priority.RESOLVE + 1, match + place), actions, _COOKIE)

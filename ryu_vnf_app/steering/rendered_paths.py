@@ -13,6 +13,7 @@ from typing import NamedTuple, Optional
 
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.steering.classes import CLASSES, Split, class_matches
+from ryu_vnf_app.steering.keys import Match
 from ryu_vnf_app.steering.rules import (
     COUNTED,
     OPPOSITE,
@@ -20,7 +21,6 @@ from ryu_vnf_app.steering.rules import (
     SPLIT,
     Actions,
     Kind,
-    Match,
     Priority,
     cookie,
     digest,

@@ -9,10 +9,8 @@ from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple, Union
 
 from ryu_vnf_app.model.wiring import VLAN_PRESENT, mac_text
+from ryu_vnf_app.steering.keys import EXACT, Field, Match, match_of
 
-EXACT = -1
-Field = tuple[str, int, int]  # name, value, mask
-Match = tuple[Field, ...]  # sorted by name
 Action = tuple[str, int]  # an operation, or the name of a field to set, and its argument
 Actions = tuple[Action, ...]
 
@@ -73,19 +71,24 @@ def digest(*parts: object) -> int:
     return int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=5).digest(), "big")
 
 
-# A rule's priority and match; for a group or a meter, a negative number and its id.
-Key = tuple[int, Union[Match, int]]
+# What names an entry in its switch. For a group or a meter, that is a negative number and its id.
+Key = Union[bytes, tuple[int, int]]
 
 
 class Rule(NamedTuple):
-    priority: int
-    match: Match
+    """A flow entry. `keys.rule_key` makes its key from its priority and its match."""
+
+    key: bytes
     actions: Actions
     cookie: int
 
     @property
-    def key(self) -> Key:
-        return self[:2]
+    def priority(self) -> int:
+        return self.key[0] << 8 | self.key[1]
+
+    @property
+    def match(self) -> Match:
+        return match_of(self.key)
 
     @property
     def kind(self) -> int:

@@ -9,6 +9,7 @@ from ryu_vnf_app.model.config import Labels
 from ryu_vnf_app.model.wiring import Abilities, Endpoint, switch_id
 from ryu_vnf_app.steering.desired import Desired
 from ryu_vnf_app.steering.fabric import Fabric
+from ryu_vnf_app.steering.keys import rule_key
 from ryu_vnf_app.steering.labels import LabelBook
 from ryu_vnf_app.steering.punt_rules import is_policy_punt
 from ryu_vnf_app.steering.rendered_paths import ClassifierRule, RenderedPath
@@ -161,7 +162,7 @@ class Ruleset:
             for priority, match in rule.matches:
                 for each in [match] if masks else without_port_masks(match):
                     compiled.entries.append(
-                        (rule.dpid, Rule(priority, each, actions, rule.cookie), rule.segment)
+                        (rule.dpid, Rule(rule_key(priority, each), actions, rule.cookie), rule.segment)
                     )
         return compiled
 

@@ -12,19 +12,8 @@ from itertools import product
 from typing import Callable, Literal, NamedTuple, Optional
 
 from ryu_vnf_app.model.wiring import ETH_MPLS, VLAN_PRESENT, Endpoint, Headers
-from ryu_vnf_app.steering.rules import (
-    CONTROLLER,
-    EXACT,
-    IN_PORT,
-    NORMAL,
-    Actions,
-    Entry,
-    Group,
-    Key,
-    Match,
-    Rule,
-    matches,
-)
+from ryu_vnf_app.steering.keys import EXACT, Match
+from ryu_vnf_app.steering.rules import CONTROLLER, IN_PORT, NORMAL, Actions, Entry, Group, Key, Rule, matches
 
 Output = tuple[int, Headers]
 _INDEXED = ("in_port", "eth_dst", "vlan_vid")

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 from ryu_vnf_app.model.wiring import Abilities
 from ryu_vnf_app.network.switches import PortDescription
+from ryu_vnf_app.steering.keys import match_of
 from ryu_vnf_app.steering.rules import CONTROLLER
 from ryu_vnf_app.steering.tables import Table
 
@@ -13,10 +14,10 @@ _SHIFTS = {}  # the place and the width of each field, when all are packed into 
 
 
 @lru_cache(maxsize=5000)
-def _as_bits(match):
+def _as_bits(key):
     """Matching field by field would take a fifth of the time of the fault test."""
     place, masks, values = {"in_port": None, "eth_type": None}, 0, 0
-    for name, value, mask in match:
+    for name, value, mask in match_of(key):
         if name in place:
             place[name] = value
             continue
@@ -49,8 +50,8 @@ class Switch:
             self.forget(key)
         if key in self.entries:
             self.table.remove(self.entries.pop(key))
-        if key[0] >= 0:
-            place, mask, wanted = _as_bits(key[1])
+        if isinstance(key, bytes):
+            place, mask, wanted = _as_bits(key)
             self._index[place].pop(key, None)
             if entry is not None:
                 self._index[place][key] = mask, wanted, entry

@@ -5,6 +5,7 @@ import pytest
 from ryu_vnf_app.model.wiring import ETH_ARP, ETH_MPLS, VLAN_PRESENT
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.switches import PortDescription
+from ryu_vnf_app.steering.keys import rule_key
 from ryu_vnf_app.steering.rules import LOCAL, Rule, exact
 from tests.controller.simulation import Network
 
@@ -221,7 +222,7 @@ def test_an_instance_that_answers_no_probes_and_swallows_everything(net):
 def test_a_listed_rule_that_takes_arp_is_not_taken_for_in_band_control(net):
     start(net)
     net.controller.on_port(1, PortDescription(LOCAL, "s1", 0xAB, False, None), True)
-    rule = Rule(40000, exact(eth_type=ETH_ARP), (), 0)
+    rule = Rule(rule_key(40000, exact(eth_type=ETH_ARP)), (), 0)
     net.switches[1].change(rule.key, rule)
     del net.switches[1].entries[rule.key]  # it works, but is in no listing
     net.until(lambda: net.alarms("in-band"))

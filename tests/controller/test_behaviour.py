@@ -9,6 +9,7 @@ from ryu_vnf_app.controller.admin.inspection import Inspection
 from ryu_vnf_app.model import InputError, validate
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.status import Conflict, TraceQuery, WhatIfQuery
+from ryu_vnf_app.steering.keys import rule_key
 from ryu_vnf_app.steering.rules import Kind, Rule, exact
 from tests.controller.simulation import Network
 from tests.network.test_frames import SAMPLES
@@ -247,7 +248,7 @@ def test_verify_names_a_foreign_rule_that_lets_some_packets_skip_the_chain(net):
     net.appliance("fw", "fw", 2)
     steering(net, 1)
     match = exact(eth_type=0x800, ip_proto=17, udp_src=666)
-    shortcut = Rule(40000, match, (("output", net.hosts[3].at.port),), 0)
+    shortcut = Rule(rule_key(40000, match), (("output", net.hosts[3].at.port),), 0)
     net.switches[1].change(shortcut.key, shortcut)
     (violation,) = net.operations.verify().violations
     assert (violation.policy, violation.rule) == ("web", str(shortcut))

@@ -11,7 +11,8 @@ import pytest
 
 from ryu_vnf_app.model.wiring import VLAN_PRESENT
 from ryu_vnf_app.network import frames
-from ryu_vnf_app.steering.rules import EXACT, Bucket, Group, Rule
+from ryu_vnf_app.steering.keys import EXACT, rule_key
+from ryu_vnf_app.steering.rules import Bucket, Group, Rule
 from ryu_vnf_app.vnf.driver import Running
 from tests.controller.simulation import Network
 from tests.controller.traffic import UDP, Datagram
@@ -36,7 +37,7 @@ def entries(recording):
         yield dpid, Group(number, kind, tuple(Bucket(tuple(terms(text)), *rest) for text, *rest in buckets))
     for dpid, priority, match, actions, cookie in recording["rules"]:
         fields = tuple((*term, EXACT)[:3] for term in terms(match))
-        yield dpid, Rule(priority, fields, tuple(terms(actions)), int(cookie, 16))
+        yield dpid, Rule(rule_key(priority, fields), tuple(terms(actions)), int(cookie, 16))
 
 
 class Upgrade(Network):

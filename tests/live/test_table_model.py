@@ -21,6 +21,7 @@ from mininet_topos.lab.isolation import LAB_DIR
 from ryu_vnf_app.model.wiring import ETH_ARP, ETH_IPV4, ETH_IPV6, ETH_MPLS, ETH_VLAN, VLAN_PRESENT, Endpoint
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.openflow import codec
+from ryu_vnf_app.steering.keys import FIELDS, rule_key
 from ryu_vnf_app.steering.rules import (
     CONTROLLER,
     IN_PORT,
@@ -385,7 +386,7 @@ class Plan(Network):
 
 def packets_for(rule, ports, rng):
     """The port and the frame of a packet that the rule takes, of one bit's difference, and of a fragment."""
-    sizes = {name: 8 * size for name, (_, size) in codec.FIELDS.items()}
+    sizes = {name: 8 * size for name, (_, size) in FIELDS.items()}
     headers = {name: rng.getrandbits(bits) for name, bits in sizes.items()}
     headers.update(in_port=rng.choice(ports), vlan_vid=rng.choice([0, VLAN_PRESENT | 10]), arp_op=1)
     headers.update(eth_type=rng.choice([ETH_IPV4, ETH_IPV6, ETH_ARP]), ip_proto=rng.choice([6, 17, 132]))
@@ -468,7 +469,7 @@ def test_a_bucket_is_an_action_set(lab):
             group = Group(len(entries) + 1, kind, (first, Bucket((other,))) if kind == "all" else (first,))
             # What a bucket changes is not seen by the next one, nor by the actions after the group.
             match = exact(eth_src=group.id << 8, vlan_vid=VLAN_PRESENT | 10)
-            entries += [group, Rule(1, match, (("group", group.id), ("output", 4)), 0)]
+            entries += [group, Rule(rule_key(1, match), (("group", group.id), ("output", 4)), 0)]
     daemon, rng = OpenVSwitch(), random.Random(0)
     daemon.replace_bridges({1: [1, 2, 3, 4]})
     bridge = daemon.bridges[1]

@@ -1,5 +1,6 @@
 """What happens to an exception, by whose fault it is. And work that must not stop the loop."""
 
+import socket
 import struct
 import threading
 from types import SimpleNamespace
@@ -9,13 +10,17 @@ import pytest
 from greenlet import GreenletExit
 
 from ryu_vnf_app.openflow.channel import Channel
-from ryu_vnf_app.openflow.session import ECHO_REPLY, HEADER, PORT_STATUS, Session
+from ryu_vnf_app.openflow.session import ECHO_REPLY, ECHO_REQUEST, HEADER, PORT_STATUS, Session
 
 ECHO = struct.pack("!4sd", b"vnf?", 1.0)
 
 
 def fail(*_):
     raise ValueError("a fault of the controller's own")
+
+
+def message(kind, body):
+    return HEADER.pack(4, kind, HEADER.size + len(body), 1) + body
 
 
 @pytest.fixture
@@ -28,26 +33,59 @@ def bench():
 
     channel = Channel(stop)
     channel.controller = SimpleNamespace(set_time=lambda now: None, busy=False, on_echo=fail)
-    session = Session(1, channel.controller, print)
-    session.announced = True
-    tap = SimpleNamespace(session=session, hang_up=lambda: happened.append("hung up"))
+    ours, switch = socket.socketpair()
+    connection = channel.wrap(ours)
+    connection.session = Session(1, channel.controller, print)
+    connection.session.announced = True
 
-    def receive(kind, body):
-        channel.handle(tap, [(kind, 1, HEADER.pack(4, kind, HEADER.size + len(body), 1) + body)])
+    def deliver(data):
+        switch.sendall(data)
+        eventlet.sleep(0)
+        eventlet.sleep(0)  # the hub has now polled
+        channel.read_some()
 
-    return SimpleNamespace(channel=channel, happened=happened, receive=receive)
+    yield SimpleNamespace(
+        channel=channel, happened=happened, deliver=deliver, connection=connection, switch=switch
+    )
+    connection.close()
+    switch.close()
 
 
 def test_a_fault_of_the_controller_ends_it_and_blames_no_switch(bench):
     with pytest.raises(GreenletExit):
-        bench.receive(ECHO_REPLY, ECHO)
+        bench.deliver(message(ECHO_REPLY, ECHO))
     assert bench.happened == ["stopped"]
 
 
 @pytest.mark.parametrize(("kind", "body"), [(ECHO_REPLY, ECHO[:-1]), (PORT_STATUS, bytes(8))])
 def test_a_message_that_makes_no_sense_costs_only_its_connection(bench, kind, body):
-    bench.receive(kind, body)
-    assert bench.happened == ["hung up"]
+    bench.deliver(message(kind, body))
+    assert bench.happened == [] and bench.connection.recv(8) == b""  # which tells the manager that it is over
+
+
+def test_the_manager_gets_its_own_messages_whole_however_they_are_cut(bench):
+    heard = []
+    bench.channel.controller.on_echo = lambda dpid, sent_at: heard.append(sent_at)
+    theirs = message(ECHO_REQUEST, b"anyone there?")
+    for byte in message(ECHO_REPLY, ECHO) + theirs:
+        bench.deliver(bytes([byte]))
+    assert heard == [1.0] and bench.connection.recv(8) == theirs
+
+
+def test_a_switch_that_does_not_read_blocks_nothing_and_later_gets_all_in_order(bench):
+    frames = [bytes([number]) * 60_000 for number in range(100)]
+    for frame in frames:
+        bench.connection.session.emit(frame, [1], 2)
+    expected, received = b"".join(bench.connection.session.outbox), b""
+    assert not bench.connection.flush()
+    theirs = message(ECHO_REPLY, b"")
+    manager = eventlet.spawn(bench.connection.sendall, theirs)
+    eventlet.sleep(0)
+    while len(received) < len(expected + theirs):
+        bench.connection.flush()
+        received += bench.switch.recv(1 << 20)
+    manager.wait()
+    assert received == expected + theirs
 
 
 def test_a_fault_after_background_work_ends_it_too(bench):

@@ -10,7 +10,8 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from ryu_vnf_app.model.wiring import Abilities
 from ryu_vnf_app.openflow import codec, features
-from ryu_vnf_app.steering.rules import CONTROLLER, EXACT, Bucket, Group, Meter, Rule
+from ryu_vnf_app.steering.keys import EXACT, FIELDS, pack_field, rule_key
+from ryu_vnf_app.steering.rules import CONTROLLER, Bucket, Group, Meter, Rule
 
 DATAPATH = ofproto_protocol.ProtocolDesc(ofp.OFP_VERSION)
 ACTIONS = (
@@ -58,7 +59,9 @@ def test_a_rule_is_encoded_as_os_ken_does():
             parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, their_actions()),
         ],
     )
-    assert codec.flow_mod(Rule(12, match, (("meter", 2), *ACTIONS), 7), 4, codec.ADD) == body_of(theirs)
+    assert codec.flow_mod(Rule(rule_key(12, match), (("meter", 2), *ACTIONS), 7), 4, codec.ADD) == body_of(
+        theirs
+    )
 
 
 def test_groups_and_meters_are_encoded_as_os_ken_does():
@@ -75,14 +78,18 @@ def test_groups_and_meters_are_encoded_as_os_ken_does():
 @pytest.mark.parametrize("seed", range(20))
 def test_a_rule_is_read_back_as_it_was_written(seed):
     rng, match = random.Random(seed), []
-    for name in sorted(rng.sample(sorted(codec.FIELDS), rng.randint(0, 8))):
-        bits = 8 * codec.FIELDS[name][1]
+    for name in sorted(rng.sample(sorted(FIELDS), rng.randint(0, 8))):
+        bits = 8 * FIELDS[name][1]
         mask = rng.choice([EXACT, rng.getrandbits(bits) & ~1])
         match.append((name, rng.getrandbits(bits) & mask, mask))
     rule = Rule(
-        rng.getrandbits(16), tuple(match), tuple(rng.sample(ACTIONS, rng.randint(0, 6))), rng.getrandbits(64)
+        rule_key(rng.getrandbits(16), tuple(match)),
+        tuple(rng.sample(ACTIONS, rng.randint(0, 6))),
+        rng.getrandbits(64),
     )
-    tail = codec.encode_match(rule.match) + codec.encode_instructions(rule.actions)
+    assert rule.match == tuple(match)
+    rng.shuffle(match)  # a switch may list the fields in any order
+    tail = codec.encode_match(b"".join(map(pack_field, match))) + codec.encode_instructions(rule.actions)
     record = struct.pack("!HB9xH10xQQQ", 48 + len(tail), 3, rule.priority, rule.cookie, 1, 99) + tail
     assert list(codec.decode_rules(record * 2)) == [(3, rule)] * 2
     assert list(codec.decode_counters(record)) == [(rule.key, 1, 99)]
@@ -108,7 +115,7 @@ def table(number, size, instruction, fields):
 
 
 def test_the_first_table_that_can_hold_our_rules_is_chosen():
-    every = list(codec.FIELDS)
+    every = list(FIELDS)
     unfit = table(0, 1, ofp.OFPIT_GOTO_TABLE, []) + table(50, 4000, ofp.OFPIT_APPLY_ACTIONS, ["eth_dst"])
     fit = table(100, 1500, ofp.OFPIT_APPLY_ACTIONS, every) + table(200, 65536, ofp.OFPIT_APPLY_ACTIONS, every)
     assert features.read_tables(unfit, Abilities()) is None

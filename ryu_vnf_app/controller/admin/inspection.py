@@ -14,18 +14,9 @@ from ryu_vnf_app.model.wiring import ETH_IPV4, ETH_IPV6, ICMPV6, TRANSPORTS, End
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import Host, HostKey
 from ryu_vnf_app.steering.desired import Desired
+from ryu_vnf_app.steering.keys import EXACT, Match
 from ryu_vnf_app.steering.rendered_paths import ingress_meaning
-from ryu_vnf_app.steering.rules import (
-    CONTROLLER,
-    EXACT,
-    MEANING,
-    Kind,
-    Match,
-    Rule,
-    intersect,
-    values,
-    without,
-)
+from ryu_vnf_app.steering.rules import CONTROLLER, MEANING, Kind, Rule, intersect, values, without
 from ryu_vnf_app.steering.tables import Journey, Lookup, Passage, Table, follow
 from ryu_vnf_app.steering.terms import PORT_FIELDS, Term
 

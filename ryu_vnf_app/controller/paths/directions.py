@@ -14,15 +14,11 @@ from ryu_vnf_app.model.wiring import (
 )
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.steering.classifier import applies
+from ryu_vnf_app.steering.keys import Match
 from ryu_vnf_app.steering.rendered_paths import (
     Direction,
 )
-from ryu_vnf_app.steering.rules import (
-    Match,
-    Priority,
-    exact,
-    intersect,
-)
+from ryu_vnf_app.steering.rules import Priority, exact, intersect
 from ryu_vnf_app.steering.terms import Term, fragment_matches, header_matches
 
 _Matches = list[tuple[int, Match]]

@@ -12,8 +12,9 @@ from ryu_vnf_app.model.config import Ingress, Policy
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.rates import Budget
 from ryu_vnf_app.network.switches import Switch
+from ryu_vnf_app.steering.keys import Match
 from ryu_vnf_app.steering.punt_rules import is_policy_punt, policy_punts, punt_entries
-from ryu_vnf_app.steering.rules import Match, Rule
+from ryu_vnf_app.steering.rules import Rule
 from ryu_vnf_app.steering.ruleset import Ruleset
 
 _METERED_S, _BLOCKED_S = 5, 1
@@ -81,7 +82,7 @@ class PuntRules:
         """Takes over the punt rules that an earlier controller left in any switch."""
         tables = self._rules.updates.installed.values()
         self._linger(
-            rule[:2]
+            (rule.priority, rule.match)
             for table in tables
             for rule in table.values()
             if isinstance(rule, Rule) and is_policy_punt(rule)

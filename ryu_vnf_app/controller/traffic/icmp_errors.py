@@ -18,8 +18,9 @@ from ryu_vnf_app.model.wiring import ICMP, Endpoint, Headers
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.frames import Frame
 from ryu_vnf_app.network.hosts import Host, HostKey
+from ryu_vnf_app.steering.keys import EXACT
 from ryu_vnf_app.steering.rendered_paths import Visit
-from ryu_vnf_app.steering.rules import EXACT, Rule, matches
+from ryu_vnf_app.steering.rules import Rule, matches
 from ryu_vnf_app.steering.ruleset import Ruleset
 
 _MOST_UNDER_WAY = 1000
