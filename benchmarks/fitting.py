@@ -42,6 +42,26 @@ def warm(problem: Problem, plan: Plan) -> Fitter:
     return fitter
 
 
+def _move_to(fitter: Fitter, **changes) -> list[str]:
+    """As the controller does it. Returns the demands that were hit."""
+    before = fitter.problem
+    hit = fitter.rebase(before.model_copy(update=changes))
+    for name in hit:
+        fitter.place(before.demand_by_id[name])
+    return hit
+
+
+def fail_link(fitter: Fitter, a: str, b: str) -> list[str]:
+    return _move_to(fitter, links=[link for link in fitter.problem.links if {link.a, link.b} != {a, b}])
+
+
+def fail_site(fitter: Fitter, site: str) -> list[str]:
+    nodes = fitter.problem.nodes
+    return _move_to(
+        fitter, nodes=[n.model_copy(update={"resources": None}) if n.id == site else n for n in nodes]
+    )
+
+
 def measure_failures(what: str, problem: Problem, plan: Plan, method, targets) -> None:
     times, reads, sizes = [], [], []
     for target in targets:
@@ -88,8 +108,8 @@ def main() -> None:
     links = Counter(tuple(sorted(hop)) for route in plan.routes for hop in zip(route.walk, route.walk[1:]))
     sites = Counter((nodes[stop.instance],) for route in plan.routes for stop in route.stops)
     for what, method, uses in (
-        ("link fails", Fitter.fail_link, links),
-        ("site fails", Fitter.fail_site, sites),
+        ("link fails", fail_link, links),
+        ("site fails", fail_site, sites),
     ):
         busiest, *others = (target for target, _ in uses.most_common())
         targets = [busiest, *rng.sample(others, min(len(others), args.failures - 1))]

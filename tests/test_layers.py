@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import ryu_vnf_app
-from ryu_vnf_app.controller.routes import FlowPath, FlowPlan
+from ryu_vnf_app.controller.routes import FlowPath
 from ryu_vnf_app.controller.traffic.flows import Flow
 
 MAY_IMPORT = {
@@ -55,7 +55,7 @@ WRITERS = {
     "inventory": {"world.book", "world.switch_macs", "world.unjudged"},
     "traffic": {"world.typical_mbps", *(f"flow.{each.name}" for each in fields(Flow))}
     - {"flow.plan", "flow.path"},
-    "planning": {"flow.plan", *(f"plan.{each.name}" for each in fields(FlowPlan))},
+    "planning": {"flow.plan"},
     "paths": {f"path.{each.name}" for each in fields(FlowPath)},
 }
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Literal, NamedTuple, Optional
 
@@ -39,8 +39,7 @@ class Urgency(IntEnum):
     REVIEW = 2  # it works meanwhile
 
 
-@dataclass
-class FlowPlan:
+class FlowPlan(NamedTuple):
     """Written by the planning stage, for flows with a chain or a delay bound."""
 
     routes: Optional[LiveRoutes] = None  # None: not planned yet, and empty: there is no way
@@ -62,7 +61,7 @@ class Rendering(NamedTuple):
 class FlowPath:
     """Written by the path stage."""
 
-    rendering: Rendering = field(default_factory=Rendering)
+    rendering: Rendering = Rendering()  # noqa: RUF009 (it is a tuple)
     confirmed_revision: Optional[int] = None  # of the flow, that the switches hold rules for
     obstacle: Optional[str] = None  # why it is not rendered as planned
     retry_at: float = 0

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from ipaddress import IPv4Address
 from typing import Literal
 
@@ -11,12 +12,30 @@ from ryu_vnf_app.model.config.programs import Firewall, Nat
 from ryu_vnf_app.model.config.translation import address_slots
 from ryu_vnf_app.network.topology import Topology
 from ryu_vnf_app.steering.classifier import Classifier, shares_a_rank
+from ryu_vnf_app.steering.terms import Term
 from ryu_vnf_app.vnf.driver import translated_mac
 
 
 def mac_of(address: IPv4Address) -> int:
     """The MAC address that stands for an address of a NAT."""
     return int.from_bytes(translated_mac(address), "big")
+
+
+Way = tuple[bool, bool]  # whether it is of opposite connections, and whether of replies
+
+
+class FlowTerms:
+    """The terms of one kind of flow, in each direction."""
+
+    def __init__(self, by_way: Mapping[Way, Sequence[Term]]) -> None:
+        self.by_way = by_way
+        self.count = sum(map(len, by_way.values()))
+        # With their priorities, and only for the directions whose matches are the same for any two hosts.
+        self.matches = {
+            way: tuple((term.flow_priority, term.match) for term in terms)
+            for way, terms in by_way.items()
+            if not any(term.origin or term.target for term in terms)
+        }
 
 
 class Rulebook:
@@ -37,6 +56,27 @@ class Rulebook:
             if isinstance(each.run, Firewall) and each.run.needs_replies_told_apart
         )
         self.joined = frozenset(policy.name for policy in config.policies if self._joins(policy))
+        self._flow_terms: dict[object, FlowTerms] = {}
+
+    def flow_terms(
+        self, policy: str, eth_type: int, fragments: bool, two_way: bool, lower_is_client: bool
+    ) -> FlowTerms:
+        """`lower_is_client`: the flow is routed, and takes packets that fit both ways by their addresses."""
+        kind = policy, eth_type, fragments, two_way, lower_is_client
+        if kind not in self._flow_terms:
+            found = defaultdict[Way, list[Term]](list)
+            for term in self.classifier.terms_of(policy, eth_type):
+                if term.fragment and not fragments:
+                    continue
+                if not term.both_ways:
+                    found[False, term.reply].append(term)
+                    if two_way and policy in self.joined:
+                        found[True, term.reply].append(term)
+                elif two_way or lower_is_client:
+                    found[False, False].append(term)
+                    found[two_way, not two_way].append(term)
+            self._flow_terms[kind] = FlowTerms(dict(found))
+        return self._flow_terms[kind]
 
     def _joins(self, policy: Policy) -> bool:
         """Whether all that two hosts send each other under it is one flow, whichever is the client.
@@ -60,8 +100,9 @@ class Rulebook:
 
     def nat_position(self, policy: Policy | None) -> int | None:
         """Where in its chain a policy has a NAT, if it has one."""
-        chain = [] if policy is None else policy.chain
-        return next((position for position, name in enumerate(chain) if name in self.slots), None)
+        if policy is None or not self.slots:
+            return None
+        return next((position for position, name in enumerate(policy.chain) if name in self.slots), None)
 
     def address_meanings(self, function: str) -> list[tuple[str, int]]:
         """What decides which of a NAT's addresses a connection gets. It keeps that one for life."""

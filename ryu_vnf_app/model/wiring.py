@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple, Optional
 
 ETH_IPV4, ETH_ARP, ETH_IPV6 = 0x0800, 0x0806, 0x86DD
@@ -43,6 +44,7 @@ class Abilities(NamedTuple):
         return self.max_rules is not None and self.max_rules < SMALL_TABLE
 
 
+@lru_cache(maxsize=1 << 12)
 def switch_id(dpid: int) -> str:
     return f"{dpid:016x}"
 

@@ -6,6 +6,7 @@ Frames come from anyone, so every length is checked and nothing here raises.
 from __future__ import annotations
 
 import struct
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple, Optional, Union
 
@@ -40,6 +41,8 @@ _HOP_LIMIT = 8
 _NOT_ETHERNET_II = 0x05FF
 _IPV6_OPTIONS, _IPV6_AUTHENTICATION = (0, 43, 60), 51
 _TRANSPORT_HEADER_BYTES = {6: 20, 17: 8, 132: 12}
+_ADDRESS_FIELDS: dict[object, str] = {(v, end): f"ipv{v}_{end}" for v in (4, 6) for end in ("src", "dst")}
+_ipv4, _ipv6 = lru_cache(maxsize=1 << 10)(IPv4Address), lru_cache(maxsize=1 << 10)(IPv6Address)
 _ARP = struct.Struct("!HHBBH6s4s6s4s")
 
 
@@ -101,10 +104,10 @@ class Frame(NamedTuple):
 
 def address_in(headers: Headers, end: str) -> Optional[Address]:
     version = IP_VERSIONS.get(headers.get("eth_type", 0))
-    value = headers.get(f"ipv{version}_{end}")
+    value = headers.get(_ADDRESS_FIELDS.get((version, end), ""))
     if value is None:
         return None
-    return IPv4Address(value) if version == 4 else IPv6Address(value)
+    return _ipv4(value) if version == 4 else _ipv6(value)
 
 
 def _number(data: bytes, at: int, size: int) -> int:

@@ -27,7 +27,7 @@ from ryu_vnf_app.steering.rules import CONTROLLER, Actions
 
 log = logging.getLogger("ryu_vnf_app")
 T = TypeVar("T")
-_TURN_S, _MOST_READING_TURNS = 0.01, 4
+_TURN_S = 0.01
 _MOST_UNSENT = 50_000
 _SWITCH_INTERVAL_S = 0.0001  # after each system call, the loop waits this long for a thread that computes
 
@@ -98,18 +98,20 @@ class Channel:
                 self.controller.on_disconnect(datapath.id)
             self.wake()
 
-    def read_some(self) -> bool:
-        """Hands the controller what the switches have sent, for a turn. Returns whether some is left."""
+    def read_all(self) -> None:
+        """Hands the controller what the switches have sent by now."""
         with self.controlling():
-            until = time.monotonic() + _TURN_S
-            while self._readable and (now := time.monotonic()) < until:
-                connection = next(iter(self._readable))
+            pause_at = time.monotonic() + _TURN_S
+            for connection in list(self._readable):
+                if time.monotonic() > pause_at:
+                    self._flush()
+                    hub.sleep(0)  # the manager answers echoes
+                    pause_at = time.monotonic() + _TURN_S
                 del self._readable[connection]
-                self.controller.set_time(now)
+                self.controller.set_time(time.monotonic())
                 if others := [each[2] for each in connection.read() if not self._receive(connection, *each)]:
                     connection.pass_to_manager(b"".join(others))
             self._flush()
-        return bool(self._readable)
 
     def _receive(self, connection: Connection, kind: int, xid: int, message: bytes) -> bool:
         """Returns whether the manager need not see the message."""
@@ -224,10 +226,7 @@ class Channel:
     def run(self) -> None:
         controller, tick_at = self.controller, 0.0
         while True:
-            for _ in range(_MOST_READING_TURNS):
-                if not self.read_some():
-                    break
-                hub.sleep(0)  # the manager answers echoes
+            self.read_all()
             if self._has_news or time.monotonic() >= tick_at or controller.busy:
                 with self.controlling():
                     self._has_news = False

@@ -16,7 +16,7 @@ import networkx as nx
 from ryu_vnf_app.model.wiring import ETH_MPLS, Abilities, Endpoint
 from ryu_vnf_app.steering.desired import Desired, Place
 from ryu_vnf_app.steering.keys import rule_key
-from ryu_vnf_app.steering.labels import Branching, Hop, Label, LabelBook, OutOfLabels
+from ryu_vnf_app.steering.labels import Branching, Encapsulation, Hop, Label, LabelBook, OutOfLabels
 from ryu_vnf_app.steering.rendered_paths import Segment, Step
 from ryu_vnf_app.steering.rules import (
     FAILOVER_IDS,
@@ -31,6 +31,8 @@ from ryu_vnf_app.steering.rules import (
     cookie,
 )
 
+_PLAIN = Abilities()
+_MOST_ENTRANCES = 20_000
 _PORT_BITS = 12  # a failover group's id holds two port numbers
 
 
@@ -84,8 +86,27 @@ class Fabric:
         self._graph: nx.MultiDiGraph[int] = nx.MultiDiGraph()
         self._detours: dict[Endpoint, Optional[Segment]] = {}
         self._era = 0
+        self._entrances: dict[object, tuple[Label | None, tuple[Actions, list[Part]]]] = {}
 
-    def leave(
+    def enter(
+        self, segment: Segment, encap: Encapsulation, in_port: int | None, may_fail_over: bool
+    ) -> tuple[Actions, list[Part]]:
+        """The actions that send an unlabelled packet along a segment, and the parts that those rely on."""
+        first = segment[0]
+        # Most ports have no bearing on the actions, so the rules at all of a switch's hosts share them.
+        if not (in_port == first.out_port or in_port in first.taps or (first.dpid, in_port) in self._peers):
+            in_port = None
+        question = segment, encap, in_port, may_fail_over
+        known = self._entrances.get(question)
+        # A label that is in use keeps its value, and so do those that follow it.
+        if known is None or (known[0] is not None and not known[0].users):
+            if len(self._entrances) >= _MOST_ENTRANCES:
+                self._entrances.clear()
+            hop = self._labels.first_hop(segment, encap)
+            known = self._entrances[question] = hop.onward, self._leave(hop, in_port, False, may_fail_over)
+        return known[1]
+
+    def _leave(
         self, hop: Hop, in_port: int | None, labelled: bool, may_fail_over: bool = True
     ) -> tuple[Actions, list[Part]]:
         """The actions that send a packet on from the switch of `hop`, and the parts that those rely on."""
@@ -105,7 +126,7 @@ class Fabric:
             and may_fail_over
             and step.out_port != in_port
             and max(came_by, step.out_port) >> _PORT_BITS == 0
-            and self._abilities.get(step.dpid, Abilities()).failover
+            and self._abilities.get(step.dpid, _PLAIN).failover
         )
         crossing = Crossing(link, onward, step.next_in_port, protected)
         if not protected:
@@ -201,7 +222,7 @@ class Fabric:
             if isinstance(hop, Branching):
                 actions, needs = self.branch(hop, labelled=True)
             else:
-                actions, needs = self.leave(hop, part.in_port, labelled=True)
+                actions, needs = self._leave(hop, part.in_port, labelled=True)
             match = hop.encap.match(label.value, part.in_port)
             rule = Rule(rule_key(Priority.LABEL, match), actions, cookie(Kind.LABEL, label.digest))
             return _Built(hop.dpid, rule, tuple(needs))
@@ -214,7 +235,7 @@ class Fabric:
         needs = []
         first = self._first_hop_around(link)
         if first is not None:
-            actions, needs = self.leave(first, part.in_port, labelled=False)
+            actions, needs = self._leave(first, part.in_port, labelled=False)
             buckets.append(Bucket(actions, watch_port=first.step.out_port))
         return _Built(link.dpid, Group(_group_id(part), "ff", tuple(buckets)), tuple(needs))
 
@@ -243,7 +264,7 @@ class Fabric:
         return tuple(Step(*out, next_in_port=self._peers[out].port) for out in outs)
 
     def is_protected(self, link: Endpoint) -> bool:
-        return self._abilities.get(link.dpid, Abilities()).failover and self._detour(link) is not None
+        return self._abilities.get(link.dpid, _PLAIN).failover and self._detour(link) is not None
 
     def set_links(self, peers: Mapping[Endpoint, Endpoint]) -> None:
         """Takes the working links, each in both directions. A detour stays for as long as it works."""
@@ -277,6 +298,7 @@ class Fabric:
     def rebuild_all(self) -> None:
         """For when the switches' abilities or the kind of label have changed."""
         self._detours.clear()
+        self._entrances.clear()
         self.set_links(self._peers)
         self._rebuild(self._built)
 

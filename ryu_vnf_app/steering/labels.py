@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
 from typing import NamedTuple, Optional, Union
 
 from ryu_vnf_app.model.config import Labels
@@ -51,6 +52,9 @@ class Encapsulation(NamedTuple):
         if self.mpls:
             return exact(in_port=in_port, eth_type=ETH_MPLS, mpls_label=label)
         return exact(in_port=in_port) + exact(vlan_vid=VLAN_PRESENT | label)
+
+
+_encapsulation = lru_cache(maxsize=1 << 8)(Encapsulation)
 
 
 class Hop(NamedTuple):
@@ -132,7 +136,7 @@ class LabelBook:
 
     def encap(self, vlan_vid: int, eth_type: int) -> Encapsulation:
         mpls = self.settings.kind == "mpls"
-        return Encapsulation(mpls, vlan_vid << 16 | eth_type if mpls else vlan_vid)
+        return _encapsulation(mpls, vlan_vid << 16 | eth_type if mpls else vlan_vid)
 
     def first_hop(self, segment: Segment, encap: Encapsulation, protected: bool = True) -> Hop:
         """Labels the segment from its end backwards."""

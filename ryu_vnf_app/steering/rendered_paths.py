@@ -7,7 +7,8 @@ classifier rule, two reclassifier rules and three segments in each direction.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple, Optional
 
@@ -25,7 +26,6 @@ from ryu_vnf_app.steering.rules import (
     cookie,
     digest,
     exact,
-    join,
     kind_of,
 )
 
@@ -75,6 +75,7 @@ class ClassifierRule(NamedTuple):
     eth_type: int
     tree: Tree = ()  # instead of choices
     segment: int = 0  # how many come before the one that it begins
+    scope: Match = ()  # further fields of every match. The matches themselves are shared by many flows
 
 
 RenderedPath = tuple[ClassifierRule, ...]
@@ -89,6 +90,9 @@ class Visit(NamedTuple):
     tap: bool
 
 
+visit_of = lru_cache(maxsize=1 << 12)(Visit)  # many paths share each
+
+
 class Path(NamedTuple):
     """A route in terms of ports."""
 
@@ -99,12 +103,12 @@ class Path(NamedTuple):
     visits: tuple[Visit, ...] = ()
 
     def backwards(self) -> Path:
-        links = tuple([link[::-1] for link in reversed(self.links)])
-        visits = tuple(
-            Visit(len(links) - visit.hop, visit.position, visit.ports[::-1], visit.tap)
-            for visit in reversed(self.visits)
-        )
-        return Path(self.share, self.dst, self.src, links, visits)
+        links = tuple([(far, near) for near, far in reversed(self.links)])
+        visits = [
+            visit_of(len(links) - hop, position, ports[::-1], tap)
+            for hop, position, ports, tap in reversed(self.visits)
+        ]
+        return Path(self.share, self.dst, self.src, links, tuple(visits))
 
 
 class Direction(NamedTuple):
@@ -123,77 +127,95 @@ class Direction(NamedTuple):
     routed: bool = False  # its packets cross their chain on the other side of a router
 
 
-@lru_cache(maxsize=1 << 13)
-def _segment(
-    links: tuple[tuple[Endpoint, Endpoint], ...], end: Endpoint, taps: tuple[tuple[int, int], ...]
-) -> Segment:
+_Port = tuple[int, int]
+_step = lru_cache(maxsize=1 << 12)(Step)
+
+
+@lru_cache(maxsize=1 << 14)
+def _only_way(
+    links: tuple[tuple[Endpoint, Endpoint], ...], end: _Port, taps: tuple[tuple[int, int], ...]
+) -> tuple[Choice]:
     """Many flows share each segment. A tap is given by the number of links before it, and its port."""
-    outs = [*((out, arrival.port) for out, arrival in links), (end, 0)]
-    return tuple(
-        Step(*out, tuple(port for at, port in taps if at == hop) if taps else (), next_in_port)
-        for hop, (out, next_in_port) in enumerate(outs)
-    )
+    outs = [*[(out, arrival.port) for out, arrival in links], (end, 0)]
+    steps = [
+        _step(dpid, port, tuple(tap for at, tap in taps if at == hop) if taps else (), next_in_port)
+        for hop, ((dpid, port), next_in_port) in enumerate(outs)
+    ]
+    return (Choice(1, (), tuple(steps)),)
 
 
-def _segments(path: Path) -> Iterator[tuple[Endpoint, int | None, Segment]]:
-    """Each segment, with the port where it starts and the position of the instance before it."""
-    start, position, hop = path.src, None, 0
+def _segments(path: Path) -> list[tuple[_Port, int | None, tuple[Choice]]]:
+    """For each: the port where it starts, the position of the instance before it, and the way."""
+    links, segments = path.links, list[tuple[_Port, Optional[int], tuple[Choice]]]()
+    start: _Port = path.src
+    before, hop = None, 0
     taps: tuple[tuple[int, int], ...] = ()
-    for visit in path.visits:
-        if visit.tap:
-            taps += ((visit.hop - hop, visit.ports[0]),)
+    for at, position, ports, tap in path.visits:
+        if tap:
+            taps += ((at - hop, ports[0]),)
             continue
-        dpid = path.links[visit.hop - 1][1].dpid if visit.hop else path.src.dpid
-        yield start, position, _segment(path.links[hop : visit.hop], Endpoint(dpid, visit.ports[0]), taps)
-        start, position, hop, taps = Endpoint(dpid, visit.ports[-1]), visit.position, visit.hop, ()
-    yield start, position, _segment(path.links[hop:], path.dst, taps)
+        dpid = links[at - 1][1].dpid if at else path.src.dpid
+        segments.append((start, before, _only_way(links[hop:at], (dpid, ports[0]), taps)))
+        start, before, hop, taps = (dpid, ports[-1]), position, at, ()
+    segments.append((start, before, _only_way(links[hop:], path.dst, taps)))
+    return segments
 
 
 _Way = tuple[Actions, Segment]
 
 
+@lru_cache(maxsize=1 << 12)
 def ingress_meaning(policy: str | None, routed: bool = False) -> int:
     """What the cookie of a classifier rule says, so that a later controller knows whose it is."""
     return digest(policy, "routed") if routed else digest(policy)
 
 
-def _ways(
-    direction: Direction, paths: Sequence[Path]
-) -> Iterator[tuple[Endpoint, int | None, int, dict[int, _Way]]]:
-    """Each segment's first port, the position of the instance before it, its number, and the ways on."""
-    positions: dict[Endpoint, int | None] = {}
-    indices: dict[Endpoint, int] = {}
-    ways: dict[Endpoint, dict[int, _Way]] = {}
-    for number, path in enumerate(paths):
-        segments = list(_segments(path))
-        for index, (start, position, segment) in enumerate(segments):
-            first: Actions = ()
-            if index == 0 and direction.from_nat is not None:
-                first = ("eth_dst", direction.dst_mac), ("eth_src", direction.src_mac)
-            if index == len(segments) - 1 and direction.to_nat is not None:
-                first += (("eth_dst", direction.to_nat),)
-            if positions.setdefault(start, position) != position:
-                raise Ambiguous("one instance serves two positions of the chain")
-            ways.setdefault(start, {})[number], indices[start] = (first, segment), index
-    return ((start, positions[start], indices[start], by_path) for start, by_path in ways.items())
+@lru_cache(maxsize=1 << 12)
+def _reclassifier_cookie(reply: bool, chain: tuple[str, ...], position: int, flags: int) -> int:
+    return cookie(Kind.RECLASSIFIER, digest(reply, chain, position), flags)
 
 
-def _classifier_rule(
-    direction: Direction, start: Endpoint, position: int | None, vlan_vid: int, eth_type: int
-) -> ClassifierRule:
-    """A rule that takes the packets of one direction at a port, and has nowhere to send them yet."""
-    flags = REPLY * direction.reply | OPPOSITE * direction.opposite | COUNTED * (position is None)
-    place = exact(in_port=start.port, vlan_vid=vlan_vid)
-    if position is None and direction.from_nat is not None:
-        position = direction.from_nat
-    else:
-        place = (*place, *exact(eth_src=direction.src_mac), *exact(eth_dst=direction.dst_mac))
-    if position is None:
-        mark = cookie(Kind.CLASSIFIER, ingress_meaning(direction.policy, direction.routed), flags)
-    else:
-        mark = cookie(Kind.RECLASSIFIER, digest(direction.reply, direction.chain, position), flags)
-    matches = tuple((priority, join(match, place)) for priority, match in direction.matches)
-    return ClassifierRule(start.dpid, start.port, matches, mark, (), vlan_vid, eth_type)
+def _rules_along(direction: Direction, path: Path, vlan_vid: int, eth_type: int) -> list[ClassifierRule]:
+    """One for each segment."""
+    reply, matches, src_mac, dst_mac, policy, chain, from_nat, to_nat, opposite, routed = direction
+    flags, macs = REPLY * reply | OPPOSITE * opposite, exact(eth_src=src_mac) + exact(eth_dst=dst_mac)
+    segments, rules = _segments(path.backwards() if reply else path), []
+    for number, ((dpid, port), position, choices) in enumerate(segments):
+        scope = exact(in_port=port, vlan_vid=vlan_vid)
+        first: Actions = ()
+        if position is not None:
+            mark, scope = _reclassifier_cookie(reply, chain, position, flags), scope + macs
+        elif from_nat is None:
+            mark, scope = (
+                cookie(Kind.CLASSIFIER, ingress_meaning(policy, routed), flags | COUNTED),
+                scope + macs,
+            )
+        else:
+            mark = _reclassifier_cookie(reply, chain, from_nat, flags | COUNTED)
+            first = ("eth_dst", dst_mac), ("eth_src", src_mac)
+        if to_nat is not None and number == len(segments) - 1:
+            first += (("eth_dst", to_nat),)
+        if first:
+            choices = (choices[0]._replace(first=first),)
+        rules.append(
+            ClassifierRule(dpid, port, matches, mark, choices, vlan_vid, eth_type, (), number, scope)
+        )
+    if len({start for start, _, _ in segments}) < len(segments):
+        raise Ambiguous
+    return rules
+
+
+def _merged(by_path: Iterable[list[ClassifierRule]]) -> Iterator[tuple[ClassifierRule, dict[int, _Way]]]:
+    """One rule for each port where a segment of any path starts, with the way on of each such path."""
+    rules: dict[object, ClassifierRule] = {}
+    ways: dict[object, dict[int, _Way]] = defaultdict(dict)
+    for number, along in enumerate(by_path):
+        for rule in along:
+            start = rule.dpid, rule.in_port
+            if rules.get(start, rule).cookie != rule.cookie:
+                raise Ambiguous
+            rules[start], ways[start][number] = rule, rule.choices[0][1:]
+    return ((rule, ways[start]) for start, rule in rules.items())
 
 
 def _split_by_class(rule: ClassifierRule, by_path: dict[int, _Way], split: Split) -> Iterator[ClassifierRule]:
@@ -222,7 +244,7 @@ def _split_by_hash(rule: ClassifierRule, by_path: dict[int, _Way], paths: Sequen
 
 
 class Ambiguous(Exception):
-    """The switches could not tell where in its chain a packet is."""
+    """One instance serves two positions of a chain, so the switches could not tell where a packet is."""
 
 
 def render(
@@ -237,9 +259,10 @@ def render(
     rules: list[ClassifierRule] = []
     for direction in directions:
         own = opposite if direction.opposite else paths
-        own = [path.backwards() for path in own] if direction.reply else own
-        for start, position, index, by_path in _ways(direction, own):
-            rule = _classifier_rule(direction, start, position, vlan_vid, eth_type)._replace(segment=index)
+        if len(own) == 1 and not split:
+            rules += _rules_along(direction, own[0], vlan_vid, eth_type)
+            continue
+        for rule, by_path in _merged(_rules_along(direction, path, vlan_vid, eth_type) for path in own):
             rules += _split_by_class(rule, by_path, split) if split else [_split_by_hash(rule, by_path, own)]
     return tuple(rules)
 
@@ -247,7 +270,8 @@ def render(
 def render_multicast(
     direction: Direction, src: Endpoint, tree: Tree, vlan_vid: int, eth_type: int
 ) -> RenderedPath:
-    return (_classifier_rule(direction, src, None, vlan_vid, eth_type)._replace(tree=tree),)
+    (rule,) = _rules_along(direction, Path(1, src, src, ()), vlan_vid, eth_type)
+    return (rule._replace(choices=(), tree=tree),)
 
 
 def dropping(rendered: RenderedPath) -> RenderedPath:
@@ -257,4 +281,4 @@ def dropping(rendered: RenderedPath) -> RenderedPath:
 
 def plain_segment(path: Path) -> Segment:
     """The only segment of a path without instances."""
-    return next(_segments(path))[2]
+    return _segments(path)[0][2][0].segment

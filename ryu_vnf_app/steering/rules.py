@@ -92,7 +92,8 @@ class Rule(NamedTuple):
 
     @property
     def kind(self) -> int:
-        return kind_of(self.cookie)
+        value = self.cookie  # `kind_of`, without the cost of a call
+        return value >> 40 & 0xF if value & OWNER_MASK == OWNER else 0
 
     def __str__(self) -> str:
         fields = [_show_field(*field) for field in self.match]

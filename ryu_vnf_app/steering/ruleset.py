@@ -47,7 +47,7 @@ class TableFull(Exception):
         self.dpid = dpid
 
 
-_NOTHING = Compiled((), [], [])
+NO_PATH = Compiled((), [], [])
 
 
 def _style(abilities: Abilities) -> Abilities:
@@ -62,6 +62,7 @@ class Ruleset:
         self.desired = Desired()
         self.labels = LabelBook(labels)
         self.abilities: dict[int, Abilities] = {}
+        self._limits: dict[int, int] = {}
         self.fabric = Fabric(self.desired, self.labels, self.abilities)
         self.rendered_paths: dict[Hashable, Compiled] = {}
         self.updates = Updates(self.desired, self.fabric, self.rendered_paths)
@@ -76,6 +77,9 @@ class Ruleset:
         """Takes the network as it is now. Returns whether paths that are set would come out differently."""
         changed = any(_style(abilities.get(dpid, old)) != _style(old) for dpid, old in self.abilities.items())
         self.abilities.update(abilities)
+        self._limits = {
+            dpid: each.max_rules for dpid, each in self.abilities.items() if each.max_rules is not None
+        }
         if labels != self.labels.settings:
             self.labels.reconfigure(labels)
             changed = True
@@ -109,14 +113,14 @@ class Ruleset:
 
     def set_path(self, name: Hashable, rendered: RenderedPath) -> None:
         """Replaces a path; an empty one removes it. OutOfLabels, TableFull or MustWait change nothing."""
-        old, new = self.rendered_paths.get(name, _NOTHING), self._compile(rendered)
+        old, new = self.rendered_paths.get(name, NO_PATH), self._compile(rendered)
         self._refuse_rivals(new, old)
         counts = self.desired.rule_counts
-        limits = {dpid: self.abilities[dpid].max_rules for dpid in switches_of(rendered)}
-        before = {dpid: counts[dpid] for dpid in limits}
+        limited = self._limits.keys() & switches_of(rendered) if self._limits else ()
+        most = {dpid: max(self._limits[dpid], counts[dpid]) for dpid in limited}
         self._swap(name, old, new)
-        for dpid, limit in limits.items():
-            if limit is not None and counts[dpid] > max(limit, before[dpid]):
+        for dpid, limit in most.items():
+            if counts[dpid] > limit:
                 self._swap(name, new, old)
                 raise TableFull(dpid)
         if rendered:
@@ -126,11 +130,20 @@ class Ruleset:
         self.updates.track(name)
 
     def _swap(self, name: Hashable, old: Compiled, new: Compiled) -> None:
+        desired, coming, going = self.desired, new.entries, old.entries
+        if len(coming) == len(going):  # a move leaves most entries as they are
+            coming, going = [], []
+            for number, (former, fresh) in enumerate(zip(old.entries, new.entries)):
+                if former == fresh and desired.owners[former[0]][former[1].key] is name:
+                    new.entries[number] = former
+                else:
+                    coming.append(fresh)
+                    going.append(former)
         self.fabric.hold(new.parts)
-        for dpid, entry, _ in new.entries:
-            self.desired.hold(dpid, entry, name)
-        for dpid, entry, _ in old.entries:
-            self.desired.release(dpid, entry, name)
+        for dpid, entry, _ in coming:
+            desired.hold(dpid, entry, name)
+        for dpid, entry, _ in going:
+            desired.release(dpid, entry, name)
         self.fabric.release(old.parts)
 
     def _refuse_rivals(self, new: Compiled, old: Compiled) -> None:
@@ -157,13 +170,11 @@ class Ruleset:
     def _compile(self, rendered: RenderedPath) -> Compiled:
         compiled = Compiled(rendered, [], [])
         for rule in rendered:
-            actions = self._actions(rule, compiled)
-            masks = self.abilities[rule.dpid].port_masks
+            dpid, actions = rule.dpid, self._actions(rule, compiled)
             for priority, match in rule.matches:
-                for each in [match] if masks else without_port_masks(match):
-                    compiled.entries.append(
-                        (rule.dpid, Rule(rule_key(priority, each), actions, rule.cookie), rule.segment)
-                    )
+                for each in (match,) if self.abilities[dpid].port_masks else without_port_masks(match):
+                    entry = Rule(rule_key(priority, each + rule.scope), actions, rule.cookie)
+                    compiled.entries.append((dpid, entry, rule.segment))
         return compiled
 
     def _actions(self, rule: ClassifierRule, compiled: Compiled) -> Actions:
@@ -176,14 +187,13 @@ class Ruleset:
             return PUNT if kind_of(rule.cookie) == Kind.PUNT else ()
         alone = len(rule.choices) == 1
         buckets = []
-        for choice in rule.choices:
-            hop = self.labels.first_hop(choice.segment, encap)
+        for weight, first, segment in rule.choices:
             # Few switches let one group hold another, so the first link of a split segment has no failover.
-            actions, parts = self.fabric.leave(hop, rule.in_port, labelled=False, may_fail_over=alone)
+            actions, parts = self.fabric.enter(segment, encap, rule.in_port, may_fail_over=alone)
             compiled.parts.extend(parts)
-            buckets.append(Bucket(choice.first + actions, choice.weight))
-        if alone:
-            return buckets[0].actions
+            if alone:
+                return first + actions
+            buckets.append(Bucket(first + actions, weight))
         group = Group(SELECT_IDS | digest(buckets) & 0xFFFFFF, "select", tuple(buckets))
         tables = (self.desired.tables[rule.dpid], self.updates.installed.get(rule.dpid, {}))
         while any(table.get(group.key, group) != group for table in tables):
@@ -192,7 +202,7 @@ class Ruleset:
         return (("group", group.id),)
 
 
-def rules_needed(rendered: RenderedPath) -> Counter[int]:
+def rules_needed(rendered: Iterable[ClassifierRule]) -> Counter[int]:
     """The most rules that a rendered path takes in each switch, detours aside."""
     needed: Counter[int] = Counter()
     for rule in rendered:

@@ -28,12 +28,14 @@ from ryu_vnf_app.steering.removals import Batch, Removals
 from ryu_vnf_app.steering.rendered_paths import RenderedPath
 from ryu_vnf_app.steering.rules import COUNTED, MEANING, SPLIT, Entry, Key, Kind, Meter, Rule
 
+PathEntry = tuple[int, Entry, int]  # an entry after its switch, and before the number of its segment
+
 
 class Compiled(NamedTuple):
     """A rendered path as entries. Its label rules and failover groups are parts of the shared fabric."""
 
     rendered: RenderedPath
-    entries: list[tuple[int, Entry, int]]  # each after its switch, and before the number of its segment
+    entries: list[PathEntry]
     parts: list[Part]
 
 
@@ -165,8 +167,10 @@ class Updates:
 
     def _compare(self, place: Place, replacements: list[tuple[Place, Entry, Part]]) -> None:
         dpid, key = place
-        self._cleared[dpid].pop(key, None)
-        self._punts_due[dpid].discard(key)
+        if dpid in self._cleared:
+            self._cleared[dpid].pop(key, None)
+        if dpid in self._punts_due:
+            self._punt_is_not_due(dpid, key)
         self._removals.cancel(place)
         table, want = self.installed.get(dpid), self._desired.tables[dpid].get(key)
         have = None if table is None else table.get(key)
@@ -187,12 +191,16 @@ class Updates:
             self._differ(place, None)
             self._cleared[dpid][key] = None
         else:
-            if (
-                place in self._differing
-            ):  # it was never replaced, so it still leads to what that batch released
+            # If it was never replaced, it still leads to what that batch released.
+            if place in self._differing:
                 self._differing[place].lasts_until = self._removals.batch.number
             self._removals.release(place)
             self._settle(place)
+
+    def _punt_is_not_due(self, dpid: int, key: Key) -> None:
+        self._punts_due[dpid].discard(key)
+        if not self._punts_due[dpid]:
+            del self._punts_due[dpid]
 
     def _differ(self, place: Place, want: Entry | None) -> None:
         if place not in self._differing:
@@ -231,9 +239,9 @@ class Updates:
         path = self._paths.get(name)
         if path is None:
             return True
-        awaited = next(self._lacks_first(path), None)
+        unwritten = self._unwritten(path)
+        awaited = next(self._lacks_first(path, unwritten), None)
         if awaited is None:
-            unwritten = [each for each in path.entries if not self._serves(*each)]
             if not unwritten:
                 return True
             last = max(segment for _, _, segment in unwritten)
@@ -246,12 +254,26 @@ class Updates:
         self._paths_waiting[awaited].add(name)
         return False
 
-    def _lacks_first(self, path: Compiled) -> Iterator[Place]:
+    def _unwritten(self, path: Compiled) -> list[PathEntry]:
+        installed, desired, differing, found = self.installed, self._desired.tables, self._differing, []
+        for each in path.entries:
+            dpid, entry, _ = each
+            key = entry.key
+            if (
+                (dpid, key) in differing
+                or dpid not in installed
+                or not (installed[dpid].get(key) is desired[dpid][key] is entry or self._serves(*each))
+            ):
+                found.append(each)
+        return found
+
+    def _lacks_first(self, path: Compiled, unwritten: list[PathEntry]) -> Iterator[Place]:
         """The places that must be confirmed before any rule sends live packets along a path."""
-        for dpid, entry, segment in path.entries:
-            yield from ((dpid, key) for key in self._punts_due[dpid])
+        if self._punts_due:
+            yield from ((dpid, key) for dpid, _, _ in path.entries for key in self._punts_due.get(dpid, ()))
+        for dpid, entry, _ in unwritten:
             have = self.installed.get(dpid, {}).get(entry.key)
-            if have is not entry and _goes_at_once(entry, have) and not self._serves(dpid, entry, segment):
+            if have is not entry and _goes_at_once(entry, have):
                 yield dpid, entry.key
         yield from self._fabric.unconfirmed(path.parts, self._is_installed)
 
@@ -260,21 +282,23 @@ class Updates:
         path = self._paths.get(name)
         own = () if path is None else ((dpid, entry.key) for dpid, entry, _ in path.entries)
         return path is not None and not (
-            places.isdisjoint(own) and places.isdisjoint(self._lacks_first(path))
+            places.isdisjoint(own) and places.isdisjoint(self._lacks_first(path, self._unwritten(path)))
         )
 
     def take_writes(self, is_connected: Callable[[int], bool]) -> dict[int, Write]:
         """At most one for each switch, and none for a switch that has yet to answer its last."""
         writes = {}
-        for dpid, cleared in self._cleared.items():
+        for dpid, cleared in list(self._cleared.items()):
             if cleared and dpid not in self._unanswered and is_connected(dpid):
                 write = self._write_for(dpid, cleared)
                 if entries := write.entries:
                     writes[dpid], self._unanswered[dpid] = write, {entry.key for entry in entries}
+            if not cleared:
+                del self._cleared[dpid]
         return writes
 
     def _write_for(self, dpid: int, cleared: dict[Key, Entry | None]) -> Write:
-        write, table, punts = Write(), self.installed[dpid], self._punts_due[dpid]
+        write, table, punts = Write(), self.installed[dpid], self._punts_due.get(dpid)
         for key, want in list(cleared.items()):
             if want is None:
                 write.remove.append(table[key])
@@ -295,7 +319,8 @@ class Updates:
         for key in self._unanswered.pop(dpid, ()):
             want = desired.get(key)
             if want is not None and table is not None and table.get(key) is want:
-                self._punts_due[dpid].discard(key)
+                if dpid in self._punts_due:
+                    self._punt_is_not_due(dpid, key)
                 self._settle((dpid, key))
             else:
                 touched.add((dpid, key))

@@ -271,6 +271,7 @@ def test_what_is_replaced_is_freed_without_the_cycle_collector(net):
     gc.disable()
     try:
         talk(net)
+        planning.recompute()
         net.set_trunk(0, False)
         net.until(lambda: not world.flows.by_id and not net.managed)
         assert [each() for each in replaced if each()] == []

@@ -143,6 +143,18 @@ def test_a_drift_in_delay_books_no_flow_again_but_shows_in_the_problem(work):
     assert {link.delay_ms for link in net.operations.problem().links} == {7}
 
 
+def test_a_change_of_rate_books_just_that_flow_again_and_shows_in_the_problem(work):
+    net = mesh(0)
+    flow = next(flow for flow in net.controller.world.flows.by_id.values() if flow.key.policy == "web")
+    flow.planned_mbps = 0.5, 0.25
+    work()
+    net.operations.reoptimize()
+    come_to_rest(net)
+    assert work() == ({flow.id}, set())
+    demand = net.operations.problem().demand_by_id[flow.id]
+    assert (demand.rate_mbps, demand.reply_mbps) == (0.5, 0.25)
+
+
 @pytest.mark.parametrize("sickness", ["hangs", "disconnects", "refuses"])
 def test_a_sick_switch_delays_only_the_flows_that_need_it(sickness):
     net = Network(0, [(1, 2), (2, 3), (2, 4)], [1, 3, 4, 1])

@@ -42,7 +42,7 @@ def bench():
         switch.sendall(data)
         eventlet.sleep(0)
         eventlet.sleep(0)  # the hub has now polled
-        channel.read_some()
+        channel.read_all()
 
     yield SimpleNamespace(
         channel=channel, happened=happened, deliver=deliver, connection=connection, switch=switch

@@ -2,6 +2,7 @@ from math import inf
 
 import pytest
 
+from benchmarks.fitting import fail_link, fail_site
 from ryu_vnf_app.model import InputError, Instance, Node, Plan, Rejection, validate
 from ryu_vnf_app.placement.fitting import Fitter, explain, repair, search
 from tests.placement.problems import FEATURES, random_problem
@@ -43,7 +44,7 @@ def test_failures_move_only_what_they_hit_and_keep_the_plan_valid(seed):
     link, site = problem.links[seed % len(problem.links)], f"n{seed % 7}"
 
     before = dict(fitter.routes)
-    hit = fitter.fail_link(link.a, link.b)
+    hit = fail_link(fitter, link.a, link.b)
     on_link = {
         name
         for name, routes in before.items()
@@ -56,7 +57,7 @@ def test_failures_move_only_what_they_hit_and_keep_the_plan_valid(seed):
     at_site = {
         name for name in before if any(fitter.instances[i].node == site for i in crossed(fitter, name))
     }
-    hit = fitter.fail_site(site)
+    hit = fail_site(fitter, site)
     assert set(hit) == at_site == {name for name in before if fitter.routes.get(name) != before[name]}
     assert link not in fitter.problem.links
     assert fitter.problem.node_by_id[site].resources is None
@@ -145,17 +146,17 @@ def test_a_cut_link_keeps_the_instances_even_where_others_are_nearer():
     problem = sketch(RING, "bd", {"f": {"at": {"d": {"cost": 0}}}}, [demand("d", "ac", "f")])
     fitter = fitted(problem)
     plan, instances = fitter.plan(), crossed(fitter, "d")
-    assert fitter.fail_link("d", "a") == ["d"]
+    assert fail_link(fitter, "d", "a") == ["d"]
     assert (walks(fitter.routes["d"]), crossed(fitter, "d")) == (["abcdc"], instances)
     assert repair(fitter.problem, plan).routes == fitter.routes["d"]
-    assert fitter.fail_link("d", "a") == fitter.fail_link("a", "nowhere") == []
+    assert fail_link(fitter, "d", "a") == fail_link(fitter, "a", "nowhere") == []
 
 
 def test_a_failed_site_keeps_the_rest_of_the_chain():
     functions = {"f": {"sites": ["b"]}, "g": {"sites": ["c", "d"], "at": {"d": {"cost": 9}}}}
     fitter = fitted(sketch(RING, "bcd", functions, [demand("d", "ac", "fg")]))
     first, second = crossed(fitter, "d")
-    fitter.fail_site("c")
+    fail_site(fitter, "c")
     assert crossed(fitter, "d")[0] == first
     assert fitter.instances[crossed(fitter, "d")[1]].node == "d"
     assert second not in fitter.instances

@@ -15,10 +15,10 @@ from ryu_vnf_app.steering.rendered_paths import (
     Direction,
     Path,
     RenderedPath,
-    Visit,
     dropping,
     render,
     render_multicast,
+    visit_of,
 )
 
 Directions = tuple[Direction, ...]
@@ -42,7 +42,7 @@ def path_of(world: World, flow: Flow, route: LiveRoute) -> Path:
             raise NotYet(
                 f"instance {stop.instance} is {'down' if instance.phase == 'running' else instance.phase}"
             )
-        visits.append(Visit(stop.hop, position, instance.ports, world.config.functions[stop.function].tap))
+        visits.append(visit_of(stop.hop, position, instance.ports, world.config.functions[stop.function].tap))
     return Path(route.share, flow.src, flow.dst, links_along(world, route.walk), tuple(visits))
 
 
@@ -51,6 +51,8 @@ def _positions(world: World, flow: Flow, route: LiveRoute) -> list[int]:
     policy, at_nat = flow.policy, world.book.nat_position(flow.policy)
     if policy is None or flow.key.routed is not None:
         return []
+    if at_nat is None and [stop.function for stop in route.stops] == policy.chain:
+        return list(range(len(route.stops)))
     first = at_nat + 1 if at_nat is not None and flow.nat is not None else 0
     ahead = iter(list(enumerate(policy.chain))[first:])
     positions = [next((at for at, name in ahead if name == stop.function), -1) for stop in route.stops]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable
 from typing import Generic, TypeVar
 
 from ryu_vnf_app.controller.traffic.flows import Flow
@@ -12,7 +12,7 @@ from ryu_vnf_app.steering.classes import class_of
 from ryu_vnf_app.steering.desired import Place
 from ryu_vnf_app.steering.rendered_paths import RenderedPath
 from ryu_vnf_app.steering.rules import COUNTED, OPPOSITE, REPLY, SPLIT, Rule
-from ryu_vnf_app.steering.ruleset import Ruleset, rules_needed
+from ryu_vnf_app.steering.ruleset import NO_PATH, Ruleset, rules_needed
 from ryu_vnf_app.steering.updates import Compiled
 
 T = TypeVar("T", bound=Hashable)
@@ -36,11 +36,10 @@ class Users(Generic[T]):
         return {user: None for part in parts for user in self._of.get(part, ())}
 
 
-def _counted(compiled: Compiled | None) -> Iterator[tuple[Place, bool, int]]:
-    for dpid, rule, _ in compiled.entries if compiled else ():
-        if isinstance(rule, Rule) and rule.cookie & COUNTED:
-            backwards = bool(rule.cookie & REPLY) != bool(rule.cookie & OPPOSITE)
-            yield (dpid, rule.key), backwards, class_of(rule.match) if rule.cookie & SPLIT else 0
+def _counted(compiled: Compiled) -> list[tuple[int, Rule]]:
+    return [
+        (dpid, rule) for dpid, rule, _ in compiled.entries if isinstance(rule, Rule) and rule.cookie & COUNTED
+    ]
 
 
 def _is_in_plan(name: Hashable) -> bool:
@@ -58,8 +57,7 @@ class DesiredPaths:
         self._outdated: set[Hashable] = set()
 
     def get(self, name: Hashable) -> RenderedPath:
-        compiled = self._rules.rendered_paths.get(name)
-        return () if compiled is None else compiled.rendered
+        return self._rules.rendered_paths.get(name, NO_PATH).rendered
 
     def outdate_all(self) -> None:
         """For when the same rendered path would give other rules."""
@@ -67,19 +65,26 @@ class DesiredPaths:
 
     def set(self, name: Hashable, rendered: RenderedPath) -> bool:
         """Returns whether that changes anything. Raises what `Ruleset.set_path` does."""
-        if rendered == self.get(name) and name not in self._outdated:
+        old = self._rules.rendered_paths.get(name, NO_PATH)
+        if rendered == old.rendered and name not in self._outdated:
             return False
-        old = self._rules.rendered_paths.get(name)
         self._rules.set_path(name, rendered)
         self._outdated.discard(name)
-        new, in_plan = self._rules.rendered_paths.get(name), _is_in_plan(name)
-        for compiled, count in ((old, self.unplanned_rules.subtract), (new, self.unplanned_rules.update)):
-            rules = compiled.rendered if compiled else ()
-            if unplanned := tuple(rule for rule in rules if not in_plan or rule.cookie & SPLIT):
+        in_plan = _is_in_plan(name)
+        for rules, count in (
+            (old.rendered, self.unplanned_rules.subtract),
+            (rendered, self.unplanned_rules.update),
+        ):
+            if unplanned := [rule for rule in rules if not in_plan or rule.cookie & SPLIT]:
                 count(rules_needed(unplanned))
         if isinstance(name, Flow):
-            for place, *_ in _counted(old):
-                if self.counted.get(place, (None,))[0] is name:
-                    del self.counted[place]
-            self.counted.update((place, (name, back, number)) for place, back, number in _counted(new))
+            self._count_for(name, old, self._rules.rendered_paths.get(name, NO_PATH))
         return True
+
+    def _count_for(self, flow: Flow, old: Compiled, new: Compiled) -> None:
+        for dpid, rule in _counted(old):
+            if self.counted.get((dpid, rule.key), (None,))[0] is flow:
+                del self.counted[dpid, rule.key]
+        for dpid, rule in _counted(new):
+            backwards = bool(rule.cookie & REPLY) != bool(rule.cookie & OPPOSITE)
+            self.counted[dpid, rule.key] = flow, backwards, class_of(rule.match) if rule.cookie & SPLIT else 0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 
 from ryu_vnf_app.controller.rulebook import mac_of
@@ -21,7 +21,7 @@ from ryu_vnf_app.steering.rendered_paths import (
 from ryu_vnf_app.steering.rules import Priority, exact, intersect
 from ryu_vnf_app.steering.terms import Term, fragment_matches, header_matches
 
-_Matches = list[tuple[int, Match]]
+_Matches = Sequence[tuple[int, Match]]
 
 
 def between(found: _Matches, src: Address, dst: Address) -> _Matches:
@@ -37,16 +37,18 @@ def _own_matches(world: World, flow: Flow) -> Iterator[tuple[bool, bool, _Matche
     if flow.policy is None:
         yield False, False, [(Term(None, False, ()).flow_priority, exact(eth_type=key.eth_type))]
         return
-    terms, addresses = flow.terms_by_direction(world.book), key.addresses or key.routed
+    terms, addresses = flow.terms(world.book), key.addresses or key.routed
     step = 0 if key.routed is None else Priority.ROUTED_STEP
     for opposite, reply in product((False, True)[: 1 + flow.two_way], (False, True)):
         sender, receiver = (flow.dst, flow.src) if reply != opposite else (flow.src, flow.dst)
         if flow.nat is not None:
             found = _matches_behind_nat(world, flow, reply)
+        elif not step and (opposite, reply) in terms.matches:
+            found = terms.matches[opposite, reply]
         else:
             found = [
                 (term.flow_priority + step, term.match)
-                for term in terms.get((opposite, reply), ())
+                for term in terms.by_way.get((opposite, reply), ())
                 if applies(term, sender, receiver, world.topology.is_at)
             ]
         if addresses is not None:
@@ -95,10 +97,9 @@ def directions_of(world: World, flow: Flow) -> tuple[Direction, ...]:
     if flow.is_multicast:
         matches = tuple(_multicast_matches(world, flow))
         return (Direction(False, matches, key.src.mac, key.dst.mac, key.policy, chain),) if matches else ()
-    found = []
+    found, routed = [], key.routed is not None
     for opposite, reply, own in _own_matches(world, flow):
         macs = (key.dst.mac, key.src.mac) if reply != opposite else (key.src.mac, key.dst.mac)
         if own:
-            direction = Direction(reply, tuple(own), *macs, key.policy, chain)
-            found.append(direction._replace(opposite=opposite, routed=key.routed is not None))
+            found.append(Direction(reply, tuple(own), *macs, key.policy, chain, None, None, opposite, routed))
     return tuple(found)

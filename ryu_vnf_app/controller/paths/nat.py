@@ -15,7 +15,7 @@ from ryu_vnf_app.model.wiring import ETH_IPV4, Endpoint
 from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.steering.classifier import applies, shares_a_rank
 from ryu_vnf_app.steering.rendered_paths import ClassifierRule, Direction, Path, RenderedPath
-from ryu_vnf_app.steering.rules import COUNTED, Kind, cookie, exact, join, kind_of
+from ryu_vnf_app.steering.rules import COUNTED, Kind, cookie, exact, kind_of
 
 
 def _position(world: World, flow: Flow) -> int | None:
@@ -108,7 +108,7 @@ def punt_rules(world: World, flow: Flow, rendered: RenderedPath) -> Iterator[Cla
         if rule.cookie & COUNTED and kind_of(rule.cookie) == Kind.RECLASSIFIER and rule.in_port is not None:
             lowest, place = min(rule.matches)[0], exact(in_port=rule.in_port)
             found = [
-                (term.punt_priority, join(term.match, place))
+                (term.punt_priority, term.match)
                 for term in world.book.classifier.terms
                 if term.target is not None
                 and term.punt_priority > lowest
@@ -116,4 +116,4 @@ def punt_rules(world: World, flow: Flow, rendered: RenderedPath) -> Iterator[Cla
                 and applies(term, flow.dst, flow.src, world.topology.is_at)
             ]
             if matches := tuple(between(found, server, client)):
-                yield rule._replace(matches=matches, cookie=cookie(Kind.PUNT), choices=())
+                yield rule._replace(matches=matches, cookie=cookie(Kind.PUNT), choices=(), scope=place)

@@ -36,10 +36,9 @@ class _Unconfirmed(NamedTuple):
     rendering: Rendering = Rendering()
 
 
-def _equipment(rendering: Rendering) -> set[Hashable]:
-    """The instances that it crosses, and one end of each link."""
-    ends = {out for path in rendering.paths + rendering.opposite for out, _ in path.links}
-    return {*ends, *instances_of(rendering.routes)}
+def _link_ends(rendering: Rendering) -> set[Hashable]:
+    """One end of each link that it crosses."""
+    return {out for path in rendering.paths + rendering.opposite for out, _ in path.links}
 
 
 class PathStage:
@@ -196,7 +195,7 @@ class PathStage:
 
     def _set(self, flow: Flow, rendered: RenderedPath, rendering: Rendering) -> None:
         old_rendered, old = self.desired.get(flow), flow.path.rendering
-        former = self._unconfirmed.get(flow, _Unconfirmed(0, old_rendered, old))
+        former = self._unconfirmed.get(flow) or (0, old_rendered, old)
         if self.desired.set(flow, rendered) or rendering != old:
             # Only a path for the same packets and the same chain can be gone back to.
             same = bool(rendered) and rendering.directions == old.directions
@@ -207,17 +206,18 @@ class PathStage:
             self._record(flow, rendering)
         elif flow.confirmed or flow.path.state == "pending":
             return
-        self._unconfirmed[flow] = former._replace(revision=flow.revision)
+        self._unconfirmed[flow] = _Unconfirmed(flow.revision, *former[1:])
         self._rules.updates.track(flow)
 
     def _record(self, flow: Flow, rendering: Rendering) -> None:
         old, flow.path.rendering = flow.path.rendering, rendering
-        self._pool.count_flows(instances_of(rendering.routes), 1)
-        self._pool.count_flows(instances_of(old.routes), -1)
-        self._users.move(flow, _equipment(old), _equipment(rendering))
+        former, present = instances_of(old.routes), instances_of(rendering.routes)
+        self._pool.count_flows(present - former, 1)
+        self._pool.count_flows(former - present, -1)
+        self._users.move(flow, _link_ends(old) | former, _link_ends(rendering) | present)
         if rendering.routes:  # they outlast a wait, so that connections return to their stateful instances
-            dealt = rendering.split.routes if rendering.split else (0,) * CLASSES
-            flow.path.class_routes = tuple(rendering.routes[number] for number in dealt)
+            routes, split = rendering.routes, rendering.split
+            flow.path.class_routes = tuple(routes[n] for n in split.routes) if split else routes[:1] * CLASSES
 
     def _back_off(self, flow: Flow) -> None:
         flow.path.retry_at = self._world.now + min(_LONGEST_RETRY_S, 2 ** min(flow.path.refusals, 5))
@@ -242,9 +242,9 @@ class PathStage:
                 flow.path.confirmed_revision = revision
                 flow.path.refusals *= flow.path.obstacle is not None
                 confirmed.append(flow)
-                self._queues[Urgency.SETUP].update(
-                    {each: None for each in flow.clients if each in self._waiting}
-                )
+                for client in flow.clients:
+                    if client in self._waiting:
+                        self.enqueue(client, Urgency.SETUP)
         return confirmed
 
     def roll_back(self, refused: set[Place]) -> list[tuple[Flow, LiveRoutes]]:

@@ -24,7 +24,7 @@ class NotYet(Exception):
 
 def links_along(world: World, walk: tuple[int, ...]) -> tuple[DirectedLink, ...]:
     try:
-        return tuple(world.topology.best[pair] for pair in zip(walk, walk[1:]))
+        return tuple(map(world.topology.best.__getitem__, zip(walk, walk[1:])))
     except KeyError:
         raise NotYet("a link of its route is down") from None
 

@@ -29,7 +29,13 @@ class LiveDemand(NamedTuple):
     splittable: bool
     rules: int
 
+    @property
+    def load_mbps(self) -> float:
+        return self.rate_mbps + self.reply_mbps
+
     def scaled(self, factor: float) -> LiveDemand:
+        if factor == 1:
+            return self
         return self._replace(rate_mbps=self.rate_mbps * factor, reply_mbps=self.reply_mbps * factor)
 
     def in_problem(self, bounded: bool = True) -> Demand:
@@ -107,7 +113,7 @@ def demand_of(world: World, snapshot: Snapshot, flow: Flow) -> LiveDemand:
         delay = max(0.0, delay - (behind if flow.nat is None else flow.path.spent_ms))
     elif delay is not None:
         delay = max(0.0, delay - flow.path.spent_ms)
-    rules = sum(map(len, flow.terms_by_direction(world.book).values()))
+    rules = flow.terms(world.book).count
     return LiveDemand(
         flow.id, flow.src.dpid, flow.dst.dpid, tuple(chain), rate, reply, delay, splittable, rules
     )

@@ -11,10 +11,11 @@ from ryu_vnf_app.controller.planning.demands import LiveDemand
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, stateful_instances
 from ryu_vnf_app.controller.planning.translation import Translator
 from ryu_vnf_app.controller.routes import LiveRoutes, instances_of
-from ryu_vnf_app.model import InputError, Plan, Problem, Route
+from ryu_vnf_app.model import InputError, Plan, Problem
 from ryu_vnf_app.model.config import Optimizer
 from ryu_vnf_app.placement.adaptation import with_paths
 from ryu_vnf_app.placement.fitting import repair
+from ryu_vnf_app.placement.fitting.translation import Outline
 
 
 @dataclass
@@ -84,9 +85,9 @@ def run_job(job: Job) -> Answer:
     plan, fallback = _solve(job, problem, previous)
 
     matched, instances = translator.match_up(plan, former), {each.id: each for each in plan.instances}
-    planned: dict[str, list[Route]] = defaultdict(list)
+    planned: dict[str, list[Outline]] = defaultdict(list)
     for route in plan.routes:
-        planned[route.demand].append(route)
+        planned[route.demand].append((route.share, route.walk, [(s.instance, s.hop) for s in route.stops]))
     moves = []
     for demand, routes in job.flows:
         proposed = matched.live_routes(planned[demand.id], instances)

@@ -126,7 +126,8 @@ class Optimising:
         if moving := sum(map(bool, moves.values())):
             message = f"{answer.algorithm} moves {moving} of {len(job.flows)} flows; cost {answer.cost:g}"
             world.journal.note("plan", message)
-        if moves or any(planning.booked.get(demand.id) != demand for demand, _ in job.flows):
+        if moves:
             planning.propose(moves)
         else:
             planning.cost = answer.cost
+            planning.rebook(demand for demand, _ in job.flows)

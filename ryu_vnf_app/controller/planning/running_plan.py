@@ -9,13 +9,13 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, Optional
+from typing import Any
 
 from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.planning.demands import LiveDemand
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, stateful_instances
 from ryu_vnf_app.controller.planning.translation import Translator, renamed
-from ryu_vnf_app.controller.routes import LiveRoutes, instances_of
+from ryu_vnf_app.controller.routes import FlowPlan, LiveRoutes, instances_of
 from ryu_vnf_app.model import Plan, Rejection, Route, Totals
 from ryu_vnf_app.model.validation import measure_in_steps
 from ryu_vnf_app.model.wiring import switch_id
@@ -24,21 +24,13 @@ from ryu_vnf_app.placement.fitting import Fitter
 _SCALES = (1, 0.85, 0.7, 0.5, 0.3, 0.1, 0)
 
 
-class Admission(NamedTuple):
-    """A flow's routes, the part of its rate that they have room for, and why that is not all."""
-
-    routes: LiveRoutes
-    scale: float = 1
-    remark: Optional[str] = None
-
-
 class RunningPlan:
     """A fitter, spoken to in terms of real switches and instances."""
 
     def __init__(self, snapshot: Snapshot) -> None:
         self.snapshot = snapshot
         self.translator = Translator(snapshot)
-        self.fitter = Fitter(snapshot.problem)
+        self.fitter = Fitter(snapshot.problem, keep_routes=False)
         self._opened: set[str] = set()
 
     def rebase(self, snapshot: Snapshot) -> list[str]:
@@ -65,20 +57,15 @@ class RunningPlan:
         return planned
 
     def _live_routes(self, demand: LiveDemand) -> LiveRoutes:
-        routes = self.translator.live_routes(self.fitter.routes[demand.id], self.fitter.instances)
-        del self.fitter.routes.built[demand.id]  # the flow keeps them, in a much smaller form
-        return routes
+        return self.translator.live_routes(self.fitter.routes.outlines(demand.id), self.fitter.instances)
 
-    def keep(self, demand: LiveDemand, routes: LiveRoutes) -> Admission | None:
+    def keep(self, demand: LiveDemand, routes: LiveRoutes) -> FlowPlan | None:
         """Books a flow on the routes that it has, if they still fit."""
         if not routes or not self.fitter.adopt(demand.in_problem(), self._plan_routes(demand, routes)):
             return None
         asked = [self.snapshot.real_function[name] for name in demand.chain]
         same = all([stop.function for stop in route.stops] == asked for route in routes)
-        if not same:
-            return Admission(self._live_routes(demand))
-        del self.fitter.routes.built[demand.id]
-        return Admission(routes)
+        return FlowPlan(routes if same else self._live_routes(demand))
 
     def _try(
         self, demand: LiveDemand, former: LiveRoutes, scale: float, bounded: bool, stay: set[str]
@@ -86,21 +73,36 @@ class RunningPlan:
         """The routes at this part of the rate, or why there are none."""
         scaled = demand.scaled(scale).in_problem(bounded)
         self.fitter.remove(demand.id)
-        if not (former and self.fitter.adopt(scaled, self._plan_routes(demand, former))):
-            result = self.fitter.fit(scaled)
-            if isinstance(result, Rejection):
-                return result.reason
-        routes = self._live_routes(demand)
-        return routes if stay <= instances_of(routes) else "it must stay on a stateful instance that is full"
+        if former and self.fitter.adopt(scaled, self._plan_routes(demand, former)):
+            return self._staying(demand, stay)
+        rejection = self.fitter.place(scaled)
+        return self._staying(demand, stay) if rejection is None else rejection.reason
 
-    def admit(self, demand: LiveDemand, former: LiveRoutes = ()) -> Admission:
+    def _staying(self, demand: LiveDemand, stay: set[str]) -> LiveRoutes | str:
+        routes = self._live_routes(demand)
+        if stay and not stay <= instances_of(routes):
+            return "it must stay on a stateful instance that is full"
+        return routes
+
+    def _remembers(self, demand: LiveDemand, former: LiveRoutes) -> bool:
+        """Whether the fitter has just taken these routes from a flow, and knows all that is left of them."""
+        return self.fitter.remembers(demand.id) and all(
+            name in self.snapshot.excluded or self.translator.plan_id(name) in self.fitter.instances
+            for name in instances_of(former)
+        )
+
+    def admit(self, demand: LiveDemand, former: LiveRoutes = ()) -> FlowPlan:
         """Fits a flow, over its former instances where it can."""
-        asked = {self.snapshot.real_function[name] for name in demand.chain}
-        held = {stop.instance for route in former for stop in route.stops if stop.function in asked}
-        stateful = stateful_instances(self.snapshot, former) & held
+        if stateful := stateful_instances(self.snapshot, former):
+            asked = {self.snapshot.real_function[name] for name in demand.chain}
+            stateful &= {stop.instance for route in former for stop in route.stops if stop.function in asked}
+        if former and self._remembers(demand, former) and self.fitter.place(demand.in_problem()) is None:
+            routes = self._staying(demand, stateful)
+            if not isinstance(routes, str):
+                return FlowPlan(routes)
         cause = self._try(demand, former, 1, True, stateful)
         if not isinstance(cause, str):
-            return Admission(cause)
+            return FlowPlan(cause)
         for stay in [stateful, set()] if stateful else [stateful]:
             for bounded in (True, False) if demand.max_delay_ms is not None else (True,):
                 if isinstance(self._try(demand, former, 0, bounded, stay), str):
@@ -108,42 +110,31 @@ class RunningPlan:
                 for scale in _SCALES:
                     routes = self._try(demand, former, scale, bounded, stay)
                     if not isinstance(routes, str):
-                        return Admission(routes, scale, None if scale == 1 and bounded else cause)
+                        return FlowPlan(routes, scale, None if scale == 1 and bounded else cause)
         last = self._try(demand, (), 0, False, set())
-        return Admission((), 0, last) if isinstance(last, str) else Admission(last, 0, cause)
+        return FlowPlan((), 0, last) if isinstance(last, str) else FlowPlan(last, 0, cause)
 
     def remove(self, name: str) -> None:
         self.fitter.remove(name)
 
-    def _validated(self, totals: Totals, parts: list[Plan]) -> Work:
-        """Appends the plan as it is at the first step. Raises InvalidPlan."""
-        fitter = self.fitter
-        problem, view, known, rejected = (
-            fitter.problem,
-            fitter.routes.copy(),
-            dict(fitter.instances),
-            dict(fitter.rejected),
-        )
-        routes, used = list[Route](), set[str]()
-        for demand in problem.demands:
-            if demand.id in view:
-                routes += view[demand.id]
-                used.update(stop.instance for route in view[demand.id] for stop in route.stops)
-            elif demand.id not in rejected:
-                rejected[demand.id] = Rejection(demand=demand.id, reason="it has not been fitted yet")
+    def _validate(self, plan: Plan, totals: Totals) -> Work:
+        """Fills in an empty plan with what is booked at the first step. Raises InvalidPlan."""
+        problem, outcomes = self.fitter.problem, self.fitter.outcomes()
+        plan.instances.extend(self.fitter.used_instances())
+        for outcome in outcomes:
+            if isinstance(outcome, Rejection):
+                plan.rejected.append(outcome)
+            else:
+                plan.routes.extend(outcome)
             yield
-        instances = [instance for name, instance in known.items() if name in used]
-        parts.append(
-            Plan.model_construct(instances=instances, routes=routes, rejected=list(rejected.values()))
-        )
-        yield from measure_in_steps(problem, parts[0], totals)
+        yield from measure_in_steps(problem, plan, totals)
 
     def check(self, totals: Totals) -> Work:
         """Validates the plan, and fills in `totals`. Raises InvalidPlan."""
-        return self._validated(totals, [])
+        return self._validate(Plan(), totals)
 
     def plan(self, paced: Callable[[Iterable[Any]], Iterator[Any]]) -> Plan:
         """With the names of the real instances. It may change during the pauses that `paced` makes."""
-        names, totals, parts = dict(self.translator.real), Totals(), list[Plan]()
-        deque(paced(self._validated(totals, parts)), maxlen=0)
-        return renamed(parts[0], names, paced).model_copy(update={"cost": totals.cost})
+        names, plan, totals = dict(self.translator.real), Plan(), Totals()
+        deque(paced(self._validate(plan, totals)), maxlen=0)
+        return renamed(plan, names, paced).model_copy(update={"cost": totals.cost})

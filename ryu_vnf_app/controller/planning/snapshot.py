@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Optional
 
 from ryu_vnf_app.controller.inventory.pool import Pool
@@ -52,10 +53,13 @@ class Snapshot:
 
 def stateful_instances(snapshot: Snapshot, routes: LiveRoutes) -> set[str]:
     """Those that hold connections of the flow, and that it must therefore stay on."""
+    if not snapshot.stateful:
+        return set()
     stops = (stop for route in routes for stop in route.stops if stop.function in snapshot.stateful)
     return {stop.instance for stop in stops} - snapshot.excluded
 
 
+@lru_cache(maxsize=1 << 12)
 def dpid_of(node: str) -> int:
     return int(node[:16], 16)
 

@@ -1,7 +1,7 @@
 """Gives each flow its routes: at once when it is new, and again when a change of the network hits it.
 
-Only a new configuration, or an answer of the planner, has the whole running plan built again. That is fitted
-to the network and the flows as they are by then, and validated, before any of it is used.
+Only a new configuration, or an answer of the planner that moves flows, has the whole running plan built
+again. That is fitted to the network and the flows as they are by then, and validated, before it is used.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.planning.demands import LiveDemand, demand_of
-from ryu_vnf_app.controller.planning.running_plan import Admission, RunningPlan
+from ryu_vnf_app.controller.planning.running_plan import RunningPlan
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, stateful_instances
 from ryu_vnf_app.controller.routes import FlowPlan, LiveRoutes, Urgency, instances_of
 from ryu_vnf_app.controller.traffic.flows import Flow
@@ -19,7 +19,7 @@ from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model import InvalidPlan, Totals
 
 _FEW, _BACKLOG = 5, 10
-_UNREACHABLE = Admission((), 0, "its switch cannot be used")
+_UNREACHABLE = FlowPlan((), 0, "its switch cannot be used")
 
 
 def _dismantle(running: RunningPlan, demands: dict[str, LiveDemand]) -> Work:
@@ -50,6 +50,7 @@ class Planning:
         self._displaced: dict[Flow, None] = {}
         self._short: dict[Flow, None] = {}  # rejected or over a limit, so any change may help them
         self._retries: dict[Flow, None] = {}
+        self._drifted: dict[Flow, None] = {}  # booked with another rate than they have now
         self._rebuild: Work | None = None
         self._recomputing = False  # the running plan is of no use until the rebuild is done
         self._discarded: deque[Work] = deque()
@@ -71,7 +72,8 @@ class Planning:
 
     @property
     def rebuilding(self) -> bool:
-        return self._rebuild is not None
+        """Whether the last answer of the planner is still being taken in."""
+        return self._rebuild is not None or bool(self._drifted)
 
     @property
     def busy(self) -> bool:
@@ -127,13 +129,25 @@ class Planning:
         """Likewise in idle moments, and with these flows on other routes."""
         self._rebuild = self._build(moves)
 
+    def rebook(self, demands: Iterable[LiveDemand]) -> None:
+        """Books again, in idle moments, the flows whose demands have changed. Those that shrink go first."""
+        growth = {}
+        for demand in demands:
+            flow, booked = self._world.flows.by_id.get(demand.id), self.booked.get(demand.id)
+            if flow is not None and booked != demand:
+                growth[flow] = demand.load_mbps - (booked.load_mbps if booked else 0)
+        self._drifted = dict.fromkeys(sorted(growth, key=growth.__getitem__))
+        if growth:
+            self._drifted.update(self._short)
+
     def revert(self, flow: Flow, routes: LiveRoutes) -> None:
         """For a flow that has gone back to its former rules."""
-        flow.plan.routes = routes
+        flow.plan = flow.plan._replace(routes=routes)
+        self.running.remove(flow.id)
         self._displaced[flow] = None
 
     def forget(self, flow: Flow) -> None:
-        for queue in (self._displaced, self._short, self._retries):
+        for queue in (self._displaced, self._short, self._retries, self._drifted):
             queue.pop(flow, None)
         # A new flow may have taken its name.
         if flow.id not in self._world.flows.by_id and self.booked.pop(flow.id, None) is not None:
@@ -154,6 +168,8 @@ class Planning:
                 self._fit_all([flow], Urgency.SETUP)
         if not self.repairing:
             self._fit_all(pace.drain(self._retries), Urgency.SETUP)
+            if not backlog:
+                self._fit_all(pace.drain(self._drifted), Urgency.REVIEW)
 
     def _fit_all(self, flows: Iterable[Flow], urgency: Urgency) -> None:
         world, running = self._world, self.running
@@ -166,20 +182,20 @@ class Planning:
                 elif not self._recomputing:  # or else the plan that is being built takes it
                     self._apply(flow, _UNREACHABLE, urgency)
 
-    def _apply(self, flow: Flow, admission: Admission, urgency: Urgency) -> None:
-        former, flow.plan = flow.plan.routes, FlowPlan(*admission)
-        if admission.remark is None:
+    def _apply(self, flow: Flow, plan: FlowPlan, urgency: Urgency) -> None:
+        former, flow.plan = flow.plan.routes, plan
+        if plan.remark is None:
             self._short.pop(flow, None)
         else:
             self._short[flow] = None
-        if admission.routes != former:
-            self._world.journal.counters["flows_moved"] += bool(former and admission.routes)
+        if plan.routes != former:
+            self._world.journal.counters["flows_moved"] += bool(former and plan.routes)
             self._routed(flow, urgency if former else Urgency.SETUP)
 
     def _build(self, proposal: Mapping[str, LiveRoutes]) -> Work:
         world, snapshot = self._world, self.snapshot
         running, demands = RunningPlan(snapshot), {}
-        admitted: dict[Flow, Admission] = {}
+        admitted: dict[Flow, FlowPlan] = {}
         # Flows that must stay where they are choose first, and those that the planner rejected last.
         rounds: tuple[list[tuple[Flow, LiveRoutes]], ...] = ([], [], [])
         for flow in [flow for flow in world.flows.by_id.values() if flow.is_planned]:
@@ -194,11 +210,11 @@ class Planning:
             unbooked = []
             for flow, routes in (each for each in flows if each[0] in world.flows):
                 demand = demands[flow.id] = demand_of(world, snapshot, flow)
-                admission = running.keep(demand, routes) if running.knows(demand) else _UNREACHABLE
-                if admission is None:
+                plan = running.keep(demand, routes) if running.knows(demand) else _UNREACHABLE
+                if plan is None:
                     unbooked.append((flow, demand, routes))
                 else:
-                    admitted[flow] = admission
+                    admitted[flow] = plan
                 yield
             for flow, demand, routes in unbooked:
                 admitted[flow] = running.admit(demand, routes)
@@ -226,6 +242,6 @@ class Planning:
         self.running, self.booked, self.cost = running, demands, totals.cost
         self._displaced.clear()
         self._retries.clear()
-        for flow, admission in admitted.items():
-            self._apply(flow, admission, Urgency.REPAIR if self._recomputing else Urgency.REVIEW)
+        for flow, plan in admitted.items():
+            self._apply(flow, plan, Urgency.REPAIR if self._recomputing else Urgency.REVIEW)
         self._rebase(changed=False)  # figures may have drifted meanwhile

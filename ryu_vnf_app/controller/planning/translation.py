@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
-from itertools import count
+from functools import lru_cache
+from itertools import accumulate, count, groupby
+from operator import ne
 
 from ryu_vnf_app.controller.planning.demands import LiveDemand
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, dpid_of
 from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, LiveStop
 from ryu_vnf_app.model import Instance, Plan, Route, Stop
 from ryu_vnf_app.model.wiring import switch_id
+from ryu_vnf_app.placement.fitting.translation import Outline
 
 _NOWHERE = "-"  # the node of an instance that is gone: no fitter can open it, but it tells the function
+_live_stop = lru_cache(maxsize=1 << 12)(LiveStop)  # many routes share each
 
 
 class Translator:
@@ -23,6 +27,7 @@ class Translator:
         self.instances: dict[str, Instance] = {}  # those that live routes name, by their id in the plan
         self.real: dict[str, str] = {}
         self._in_plan: dict[str, str] = {}
+        self._has_side_nodes = any(node.id.endswith("/wired") for node in snapshot.problem.nodes)
         self._fixed_at: dict[tuple[str, str], list[str]] = defaultdict(list)
         for name, place in snapshot.fixed.items():
             self._fixed_at[place].append(name)
@@ -106,21 +111,24 @@ class Translator:
                     break
         return self.real[instance.id]
 
-    def live_routes(self, planned: Iterable[Route], instances: Mapping[str, Instance]) -> LiveRoutes:
-        routes = []
-        for route in planned:
-            walk: list[int] = []
-            hops = []
-            for dpid in map(dpid_of, route.walk):
-                if walk[-1:] != [dpid]:
-                    walk.append(dpid)
-                hops.append(len(walk) - 1)
+    def plan_id(self, name: str) -> str | None:
+        """Of the instance that stands for a real one."""
+        return self._in_plan.get(name)
+
+    def live_routes(self, planned: Iterable[Outline], instances: Mapping[str, Instance]) -> LiveRoutes:
+        routes, real_function = [], self.snapshot.real_function
+        for share, nodes, planned_stops in planned:
+            walk: Sequence[int] = list(map(dpid_of, nodes))
+            hops: Sequence[int] = range(len(walk))
+            if self._has_side_nodes:  # such a node has the datapath id of its switch
+                hops = list(accumulate(map(ne, walk, walk[1:]), initial=0))
+                walk = [dpid for dpid, _ in groupby(walk)]
             stops = []
-            for stop in route.stops:
-                instance = instances[stop.instance]
-                function = self.snapshot.real_function[instance.function]
-                stops.append(LiveStop(self.name(instance, instances), function, hops[stop.hop]))
-            routes.append(LiveRoute(route.share, tuple(walk), tuple(stops)))
+            for name, hop in planned_stops:
+                instance = instances[name]
+                real = self.real.get(name) or self.name(instance, instances)
+                stops.append(_live_stop(real, real_function[instance.function], hops[hop]))
+            routes.append(LiveRoute(share, tuple(walk), tuple(stops)))
         return tuple(routes)
 
     def match_up(self, plan: Plan, former: Sequence[Route]) -> Translator:

@@ -11,7 +11,7 @@ from ryu_vnf_app.controller.inventory.membership import RECONNECT_S
 from ryu_vnf_app.controller.inventory.stage import Inventory
 from ryu_vnf_app.controller.inventory.wiring import wiring_of
 from ryu_vnf_app.controller.pace import Work
-from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, LiveStop
+from ryu_vnf_app.controller.routes import FlowPlan, LiveRoute, LiveRoutes, LiveStop
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.controller.world import Phase, World
 from ryu_vnf_app.model.wiring import Endpoint, Headers, is_multicast
@@ -288,7 +288,7 @@ class Recovery:
             if not dst:
                 return
             flow = world.flows.add(key, policy, src.at, dst.at, world.now, src.at)
-            flow.plan.routes = tuple(self._to_its_end(route, flow) for route in routes) or None
+            flow.plan = FlowPlan(tuple(self._to_its_end(route, flow) for route in routes) or None)
             if key.addresses is not None and routes and routes[0].stops:
                 self._remember_onward(flow, routes[0].stops[-1].instance)
         if policy is not None:
@@ -310,8 +310,8 @@ class Recovery:
             by_class = list(flow.path.class_routes or (flow.plan.routes[0]._replace(share=1),) * CLASSES)
             by_class[number] = self._to_its_end(route, flow)
             flow.path.class_routes = tuple(by_class)
-            flow.plan.routes = tuple(
-                each._replace(share=n / CLASSES) for each, n in Counter(by_class).items()
+            flow.plan = FlowPlan(
+                tuple(each._replace(share=n / CLASSES) for each, n in Counter(by_class).items())
             )
 
     def _to_its_end(self, route: LiveRoute, flow: Flow) -> LiveRoute:

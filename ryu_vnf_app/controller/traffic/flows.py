@@ -8,14 +8,13 @@ from ipaddress import IPv4Address
 from typing import NamedTuple, Optional
 
 from ryu_vnf_app.controller.routes import FlowPath, FlowPlan
-from ryu_vnf_app.controller.rulebook import Rulebook
+from ryu_vnf_app.controller.rulebook import FlowTerms, Rulebook
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.wiring import Endpoint, is_multicast
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.network.rates import Rate
 from ryu_vnf_app.steering.rules import digest
-from ryu_vnf_app.steering.terms import Term
 
 
 class FlowKey(NamedTuple):
@@ -62,7 +61,7 @@ class Flow:
     clients: set[Flow] = field(default_factory=set)  # behind a NAT: the flows that lead to it
     onward: Optional[Flow] = None  # before a NAT: the flow behind it
 
-    plan: FlowPlan = field(default_factory=FlowPlan)
+    plan: FlowPlan = FlowPlan()  # noqa: RUF009 (it is a tuple)
     path: FlowPath = field(default_factory=FlowPath)
 
     @property
@@ -83,9 +82,10 @@ class Flow:
     @property
     def is_planned(self) -> bool:
         """Flows without a chain or a delay bound just take the shortest path."""
-        if self.key.routed is not None or self.is_multicast:
+        policy = self.policy
+        if policy is None or self.key.routed is not None or is_multicast(self.key.dst.mac):
             return False
-        return self.policy is not None and bool(self.policy.chain or self.policy.max_delay_ms is not None)
+        return bool(policy.chain) or policy.max_delay_ms is not None
 
     def chain(self, book: Rulebook) -> list[str]:
         """The part of its policy's chain that it stands for."""
@@ -96,24 +96,12 @@ class Flow:
             return chain
         return chain[: position + 1] if self.nat is None else chain[position + 1 :]
 
-    def terms_by_direction(self, book: Rulebook) -> dict[tuple[bool, bool], list[Term]]:
-        """The terms that it has rules for, by whether they are opposite and whether replies."""
-        assert self.key.policy is not None
-        routed, found = self.key.routed, defaultdict[tuple[bool, bool], list[Term]](list)
-        for term in book.classifier.terms_of(self.key.policy, self.key.eth_type):
-            if term.fragment and not self.fragments:
-                continue
-            if not term.both_ways:
-                found[False, term.reply].append(term)
-                if self.two_way and self.key.policy in book.joined:
-                    found[True, term.reply].append(term)
-            elif self.two_way:
-                found[False, False].append(term)
-                found[True, False].append(term)
-            elif routed is not None and int(routed[0]) < int(routed[1]):  # the lower address is the client
-                found[False, False].append(term)
-                found[False, True].append(term)
-        return found
+    def terms(self, book: Rulebook) -> FlowTerms:
+        """Those that it has rules for."""
+        policy, eth_type, _, _, _, routed = self.key
+        assert policy is not None
+        lower_is_client = routed is not None and int(routed[0]) < int(routed[1])
+        return book.flow_terms(policy, eth_type, self.fragments, self.two_way, lower_is_client)
 
 
 class Flows:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from ryu_vnf_app.model import Demand, InputError, Instance, Plan, Problem, Rejection, Route, make_plan
 from ryu_vnf_app.placement.fitting import rebasing
 from ryu_vnf_app.placement.fitting.ledger import Booking, Ledger, Slot, Step
 from ryu_vnf_app.placement.fitting.reasons import out_of_reach, why_not
-from ryu_vnf_app.placement.fitting.routing import book_demand, book_steps, redraw
+from ryu_vnf_app.placement.fitting.routing import book_demand, book_steps
 from ryu_vnf_app.placement.fitting.topology import Topology
 from ryu_vnf_app.placement.fitting.translation import Memory, RouteView, book_walk, suits
 
@@ -23,18 +23,18 @@ class Fitter:
     free to use, is left out of `plan()`, and is closed only when a demand cannot be served otherwise.
     """
 
-    def __init__(self, problem: Problem, plan: Plan | None = None) -> None:
+    def __init__(self, problem: Problem, plan: Plan | None = None, keep_routes: bool = True) -> None:
+        """Without `keep_routes`, routes are built each time that they are read, which saves much memory."""
         self._base = problem
         self._problem: Problem | None = problem
         self._topology = Topology(problem)
         self._ledger = Ledger(problem, self._topology)
         self._demands = dict(problem.demand_by_id)
-        self._routes = RouteView(self._topology, self._demands)
+        self._routes = RouteView(self._topology, self._demands, keep_routes)
         self._rejected: dict[str, Rejection] = {}
         self._memories: dict[str, Memory] = {}
         self._offered: dict[str, Instance] = {}  # given to `open`, whether or not there was room
         self._dead_links: set[int] = set()
-        self._dead_sites: set[str] = set()
         self._dead_nodes: set[str] = set()
         self.instances: Mapping[str, Instance] = self._ledger.instances
         self.routes = self._routes
@@ -82,7 +82,7 @@ class Fitter:
         all_open = all(stop.instance in slots for route in routes for stop in route.stops)
         if all_open and self._retrace(demand, routes, memory):
             if all(route.demand == demand.id for route in routes):
-                self._routes.built[demand.id] = list(routes)
+                self._routes.note(demand.id, list(routes))
             return True
         self._memories[demand.id] = memory
         return False
@@ -125,9 +125,8 @@ class Fitter:
 
     def _release(self, name: str) -> None:
         """Frees what a demand holds, and remembers its instances."""
-        bookings = self._routes.bookings.pop(name, None)
+        bookings = self._routes.pop(name)
         if bookings is not None:
-            self._routes.built.pop(name, None)
             for booking in bookings:
                 self._ledger.release(self._demands[name], booking)
             self._memories[name] = [(booking.share, booking.slots) for booking in bookings]
@@ -183,13 +182,21 @@ class Fitter:
 
     def fit(self, demand: Demand) -> list[Route] | Rejection:
         """Adds a demand, or replaces the one with its id, keeping its routes or instances if it can."""
+        return self.place(demand) or self._routes[demand.id]
+
+    def place(self, demand: Demand) -> Rejection | None:
+        """Likewise, without building the routes."""
         name, former = demand.id, self._routes.get(demand.id)
         self._enter(demand)
         if name in self._memories and not suits(demand, self._memories[name]):
             del self._memories[name]
         if former is None or not self._adopt(demand, former):
             self._place_all([demand], hurry=False)
-        return self._rejected.get(name) or self._routes[name]
+        return self._rejected.get(name)
+
+    def remembers(self, demand_id: str) -> bool:
+        """Whether it has lost its routes, and `fit` will try their instances first."""
+        return demand_id in self._memories
 
     def _enter(self, demand: Demand) -> None:
         self._check(demand)
@@ -228,58 +235,6 @@ class Fitter:
         waiting = [demand for demand in self._demands.values() if demand.id not in self._routes]
         self._place_all(waiting, hurry or len(waiting) > _CROWD)
 
-    def _move(self, names: Iterable[str]) -> None:
-        self._problem = None
-        self._place_all([self._demands[name] for name in names], hurry=True)
-
-    def _redraw(self, name: str) -> bool:
-        demand, bookings = self._demands[name], self._routes.bookings[name]
-        moved = None if demand.pinned or len(bookings) > 1 else redraw(self._ledger, demand, bookings[0])
-        if moved is not None:
-            bookings[0] = moved
-            self._routes.built.pop(name, None)
-        return moved is not None
-
-    def fail_link(self, a: str, b: str) -> list[str]:
-        """Takes a link away and refits the demands that crossed it. Returns their ids."""
-        topology = self._topology
-        arcs = topology.arcs_along([a, b])
-        if arcs is None:
-            return []
-        there, back = arcs[0], arcs[0] ^ 1
-        crossing = {
-            name: None
-            for name, bookings in self._routes.bookings.items()
-            for booking in bookings
-            if there in booking.arcs or back in booking.arcs
-        }
-        topology.cut(topology.index[a], topology.index[b])
-        self._dead_links.add(there // 2)
-        harder = [name for name in crossing if not self._redraw(name)]
-        for name in harder:
-            self._release(name)
-        self._move(harder)
-        return list(crossing)
-
-    def fail_site(self, node: str) -> list[str]:
-        """Takes a site away (its node still forwards) and refits the demands that stopped there."""
-        number = self._topology.index.get(node)
-        if number is None:
-            return []
-        stopping = {
-            name: None
-            for name, bookings in self._routes.bookings.items()
-            for booking in bookings
-            for slot in booking.slots
-            if slot.node == number
-        }
-        for name in stopping:
-            self._release(name)
-        self._ledger.close_site(number)
-        self._dead_sites.add(node)
-        self._move(stopping)
-        return list(stopping)
-
     def rebase(self, problem: Problem, closing: Collection[str] = ()) -> list[str]:
         """Takes the nodes, links and sites of `problem`, which must have the same functions.
 
@@ -297,7 +252,7 @@ class Fitter:
         gone = dead_nodes - self._dead_nodes
         self._base, self._problem, self._ledger = base, None, ledger
         self._topology = self._routes.topology = topology
-        self._dead_nodes, self._dead_links, self._dead_sites = dead_nodes, dead_links, set()
+        self._dead_nodes, self._dead_links = dead_nodes, dead_links
         displaced = (
             [name for name, each in self._demands.items() if {each.src, each.dst} & gone] if gone else []
         )
@@ -326,29 +281,32 @@ class Fitter:
         """The problem with the demands added and removed, and without what has failed."""
         if self._problem is None:
             base, demands = self._base, list(self._demands.values())
-            nodes = [
-                node.model_copy(update={"resources": None}) if node.id in self._dead_sites else node
-                for node in base.nodes
-                if node.id not in self._dead_nodes
-            ]
+            nodes = [node for node in base.nodes if node.id not in self._dead_nodes]
             links = [link for number, link in enumerate(base.links) if number not in self._dead_links]
             if self._dead_links:
                 demands = [self._with_live_path(demand) for demand in demands]
             self._problem = base.model_copy(update={"nodes": nodes, "links": links, "demands": demands})
         return self._problem
 
+    def used_instances(self) -> list[Instance]:
+        return [self.instances[name] for name, slot in self._ledger.slots.items() if slot.users]
+
+    def outcomes(self) -> Iterator[list[Route] | Rejection]:
+        """For each demand as it is at this call, however slowly they are read."""
+        routes, rejected = self._routes.copy(), dict(self._rejected)
+        return (
+            routes[name]
+            if name in routes
+            else rejected.get(name) or Rejection(demand=name, reason="it has not been fitted yet")
+            for name in list(self._demands)
+        )
+
     def plan(self) -> Plan:
         """The present state, validated. A demand that was never fitted counts as rejected."""
-        return make_plan(
-            self.problem,
-            [self.instances[name] for name, slot in self._ledger.slots.items() if slot.users],
-            [route for name in self._demands for route in self._routes.get(name, ())],
-            [
-                self._rejected.get(name) or Rejection(demand=name, reason="it has not been fitted yet")
-                for name in self._demands
-                if name not in self._routes
-            ],
-        )
+        outcomes = list(self.outcomes())
+        routes = [route for each in outcomes if isinstance(each, list) for route in each]
+        rejected = [each for each in outcomes if isinstance(each, Rejection)]
+        return make_plan(self.problem, self.used_instances(), routes, rejected)
 
 
 def repair(problem: Problem, plan: Plan | None) -> Plan:

@@ -25,6 +25,10 @@ def _padding(limit: float | None) -> float:
     return 0.0 if limit is None else padded(limit) - limit
 
 
+def _size(terms: Function) -> object:
+    return terms.capacity_mbps, terms.max_flows, terms.delay_ms
+
+
 class Slot:
     """An open instance, and what it can still take."""
 
@@ -61,8 +65,9 @@ class Conflict(NamedTuple):
 class Ledger:
     def __init__(self, problem: Problem, topology: Topology) -> None:
         self.problem, self.topology = problem, topology
-        self.bandwidth = [padded(link.bandwidth_mbps) for link in problem.links for _ in range(2)]
-        self.rules = [inf if node.max_rules is None else node.max_rules for node in problem.nodes]
+        self.all_bandwidth = [padded(link.bandwidth_mbps) for link in problem.links for _ in range(2)]
+        self.all_rules = [inf if node.max_rules is None else node.max_rules for node in problem.nodes]
+        self.bandwidth, self.rules = list(self.all_bandwidth), list(self.all_rules)
         self.counts_bandwidth = any(link.bandwidth_mbps is not None for link in problem.links)
         self.counts_rules = any(node.max_rules is not None for node in problem.nodes)
         self.resources = [
@@ -96,9 +101,14 @@ class Ledger:
         limit = self.problem.functions[function].max_instances
         return limit is None or len(self.pools[function]) < limit
 
-    def open(self, function: str, node: int, name: str | None = None) -> Slot | None:
+    def _terms_of_another(self, function: str, node: int) -> Function | None:
+        """None if there is no room or no licence for one more instance there."""
         terms = self.hosts.get(function, {}).get(node)
-        if terms is None or not self.licensed(function) or self.lacking(function, node) is not None:
+        return terms if terms and self.licensed(function) and self.lacking(function, node) is None else None
+
+    def open(self, function: str, node: int, name: str | None = None) -> Slot | None:
+        terms = self._terms_of_another(function, node)
+        if terms is None:
             return None
         site = self.topology.names[node]
         here = self.slots_at[node].setdefault(function, [])
@@ -112,14 +122,8 @@ class Ledger:
 
     def take_over(self, slot: Slot) -> bool:
         """Opens another ledger's instance, with its load, if its site has room for one of the same size."""
-        terms, old = self.hosts.get(slot.function, {}).get(slot.node), slot.terms
-        if terms is None or not self.licensed(slot.function) or self.lacking(slot.function, slot.node):
-            return False
-        if (terms.capacity_mbps, terms.max_flows, terms.delay_ms) != (
-            old.capacity_mbps,
-            old.max_flows,
-            old.delay_ms,
-        ):
+        terms = self._terms_of_another(slot.function, slot.node)
+        if terms is None or _size(terms) != _size(slot.terms):
             return False
         slot.terms, slot.row = terms, self.topology.site_row[slot.node]
         self._enter(slot)
@@ -136,14 +140,6 @@ class Ledger:
         self.pools[slot.function].remove(slot)
         self.slots_at[slot.node][slot.function].remove(slot)
         self._charge_site(slot, -1)
-
-    def close_site(self, node: int) -> None:
-        for slot in [slot for slots in self.slots_at[node].values() for slot in slots]:
-            self.close(slot)
-            self.retired_ids.add(slot.id)
-        for sites in self.hosts.values():
-            sites.pop(node, None)
-        self._openings.clear()
 
     def _charge_site(self, slot: Slot, sign: int) -> None:
         left = self.resources[slot.node]
@@ -272,15 +268,6 @@ class Ledger:
     def release(self, demand: Demand, booking: Booking) -> None:
         self._unseat(demand, booking.share, booking.slots)
         self.charge_network(demand, booking, -1)
-
-    def exchange(self, demand: Demand, old: Booking, new: Booking) -> bool:
-        """Swaps a booking for another walk over the same instances, or changes nothing."""
-        self.charge_network(demand, old, -1)
-        if self.charge_network(demand, new, 1) is None:
-            return True
-        self.charge_network(demand, new, -1)
-        self.charge_network(demand, old, 1)
-        return False
 
     def widen(self, demand: Demand, booking: Booking, most: float) -> Booking:
         """Raises a booking's share as far as its links and instances allow, up to `most`."""

@@ -7,7 +7,7 @@ from math import inf
 from typing import NamedTuple
 
 from ryu_vnf_app.model import Demand, Problem
-from ryu_vnf_app.placement.fitting.ledger import Booking, Ledger, Slot, padded
+from ryu_vnf_app.placement.fitting.ledger import Booking, Ledger, Slot
 from ryu_vnf_app.placement.fitting.routing import delay_left
 
 Bookings = Mapping[str, list[Booking]]
@@ -55,9 +55,7 @@ def carry_instances(old: Ledger, new: Ledger, closing: Collection[str]) -> set[S
 
 def carry_usage(old: Ledger, new: Ledger, demands: Mapping[str, Demand], bookings: Bookings) -> None:
     """Of links and tables. A ledger does not know how much is used of what has no limit."""
-    bandwidths = [padded(link.bandwidth_mbps) for link in old.problem.links for _ in range(2)]
-    table_sizes = [inf if node.max_rules is None else node.max_rules for node in old.problem.nodes]
-    kinds = (bandwidths, old.bandwidth, new.bandwidth), (table_sizes, old.rules, new.rules)
+    kinds = (old.all_bandwidth, old.bandwidth, new.bandwidth), (old.all_rules, old.rules, new.rules)
     if any(was == inf > now for limits, _, fresh in kinds for was, now in zip(limits, fresh)):
         for name, parts in bookings.items():
             for booking in parts:

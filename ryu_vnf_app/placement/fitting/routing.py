@@ -57,18 +57,6 @@ def _book_via(
     return None
 
 
-def redraw(ledger: Ledger, demand: Demand, booking: Booking) -> Booking | None:
-    """Moves a booking to the cheapest or else the quickest walk over its instances, if that fits."""
-    topology, slots = ledger.topology, booking.slots
-    nodes = [*[slot.node for slot in slots], topology.index[demand.dst]]
-    arcs, hops, delay = _join(topology.cheapest, topology.index[demand.src], nodes)
-    allowed = padded(demand.max_delay_ms) - sum([slot.terms.delay_ms for slot in slots])
-    if delay > allowed:
-        arcs, hops, delay = _join(topology.quickest, topology.index[demand.src], nodes)
-    moved = Booking(booking.share, arcs, slots, hops)
-    return moved if delay <= allowed and ledger.exchange(demand, booking, moved) else None
-
-
 def _open_ends(ledger: Ledger, demand: Demand, steps: Sequence[Step]) -> tuple[list[int], float]:
     """The nodes before and after each run of steps that have no instance, and the least delay elsewhere."""
     topology = ledger.topology

@@ -12,31 +12,49 @@ from ryu_vnf_app.placement.fitting.routing import delay_left
 from ryu_vnf_app.placement.fitting.topology import Topology
 
 Memory = list[tuple[float, Sequence[Step]]]  # each share of a demand, and the instances that it crossed
+Outline = tuple[float, Sequence[str], Sequence[tuple[str, int]]]  # a route's share, walk and stops
 Lookup = Callable[[str], Optional[Instance]]
 
 
 class RouteView(Mapping[str, list[Route]]):
-    """The bookings as routes. Those are built when first read: that costs more than finding them."""
+    """The bookings as routes. Those are built when they are read: that costs more than finding them."""
 
-    def __init__(self, topology: Topology, demands: Mapping[str, Demand]) -> None:
-        self.topology, self._demands = topology, demands
+    def __init__(self, topology: Topology, demands: Mapping[str, Demand], caching: bool) -> None:
+        self.topology, self._demands, self._caching = topology, demands, caching
         self.bookings: dict[str, list[Booking]] = {}
-        self.built: dict[str, list[Route]] = {}
+        self._built: dict[str, list[Route]] = {}
 
     def __getitem__(self, name: str) -> list[Route]:
-        if name not in self.built:
-            self.built[name] = [self._build(name, booking) for booking in self.bookings[name]]
-        return self.built[name]
+        routes = self._built.get(name)
+        if routes is None:
+            routes = [
+                Route(demand=name, share=share, walk=walk, stops=[Stop(instance=i, hop=h) for i, h in stops])
+                for share, walk, stops in self.outlines(name)
+            ]
+            self.note(name, routes)
+        return routes
 
-    def _build(self, name: str, booking: Booking) -> Route:
-        walk = self.topology.walk_along(self._demands[name].src, booking.arcs)
-        stops = [Stop(instance=slot.id, hop=hop) for slot, hop in zip(booking.slots, booking.hops)]
-        return Route(demand=name, share=booking.share, walk=walk, stops=stops)
+    def outlines(self, name: str) -> list[Outline]:
+        """A demand's routes in a form that is quick to make."""
+        src, walk_along = self._demands[name].src, self.topology.walk_along
+        return [
+            (share, walk_along(src, arcs), [(slot.id, hop) for slot, hop in zip(slots, hops)])
+            for share, arcs, slots, hops in self.bookings[name]
+        ]
+
+    def note(self, name: str, routes: list[Route]) -> None:
+        """Takes the routes that a demand's bookings stand for."""
+        if self._caching:
+            self._built[name] = routes
+
+    def pop(self, name: str) -> list[Booking] | None:
+        self._built.pop(name, None)
+        return self.bookings.pop(name, None)
 
     def copy(self) -> RouteView:
-        """The routes as they are now. What is built for the copy goes with it."""
-        view = RouteView(self.topology, dict(self._demands))
-        view.bookings = dict(self.bookings)
+        """The routes as they are now."""
+        view = RouteView(self.topology, dict(self._demands), caching=False)
+        view.bookings, view._built = dict(self.bookings), dict(self._built)
         return view
 
     def __contains__(self, name: object) -> bool:
