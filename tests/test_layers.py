@@ -89,7 +89,18 @@ def shared_fields_written(nodes):
 
 @pytest.mark.parametrize("stage", STAGES)
 def test_each_shared_field_has_one_writer(stage):
-    # Recovery makes flows out of an earlier controller's rules, before any stage has seen them.
-    modules = [nodes for file, nodes in modules_of(stage) if file.name != "recovery.py"]
+    # Adoption makes flows out of an earlier controller's rules, before any stage has seen them.
+    modules = [nodes for file, nodes in modules_of(stage) if file.name != "adoption.py"]
     written = {name for nodes in modules for name in shared_fields_written(nodes)}
     assert written <= WRITERS.get(stage, set()) and bool(written) == (stage in WRITERS)
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_only_traffic_changes_the_hosts(stage):
+    calls = {
+        ast.unparse(node.func).rpartition("world.")[2]
+        for file, nodes in modules_of(stage)
+        for node in nodes
+        if isinstance(node, ast.Call) and file.name != "adoption.py"
+    }
+    assert bool(calls & {"hosts.add", "hosts.remove", "hosts.claim"}) == (stage == "traffic")

@@ -216,6 +216,7 @@ class Controller:
 
     def _follow_changes(self) -> None:
         world, rules, changes = self.world, self.rules, self.inventory.refresh()
+        self.traffic.follow()
         if rules.restyle(world.config.labels, self.inventory.abilities, world.topology.peers):
             self.paths.desired.outdate_all()
         rules.updates.bar(self.inventory.membership.idle())

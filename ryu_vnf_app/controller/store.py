@@ -110,12 +110,12 @@ class Store:
 
 
 def _write_atomically(file: Path, text: str) -> None:
-    draft = file.with_suffix(".new")
-    with draft.open("w", encoding="utf-8") as out:
+    new_file = file.with_suffix(".new")
+    with new_file.open("w", encoding="utf-8") as out:
         out.write(text)
         out.flush()
         os.fsync(out.fileno())
-    draft.replace(file)
+    new_file.replace(file)
     folder = os.open(file.parent, os.O_RDONLY)
     try:
         os.fsync(folder)

@@ -18,7 +18,7 @@ from ryu_vnf_app.model.config import Appliance, Config, FunctionConfig, Policy
 from ryu_vnf_app.model.config.values import parse_switch
 from ryu_vnf_app.model.wiring import LOCAL_PORT, VLAN_PRESENT, Endpoint, switch_id
 from ryu_vnf_app.network.frames import CONTROLLER_MAC
-from ryu_vnf_app.network.hosts import Host, Hosts
+from ryu_vnf_app.network.hosts import Hosts
 from ryu_vnf_app.network.probes import Liveness
 from ryu_vnf_app.network.switches import Port, Switch
 from ryu_vnf_app.network.topology import Topology
@@ -83,12 +83,6 @@ class World:
     @property
     def config(self) -> Config:
         return self.book.config
-
-    def remove_host(self, host: Host, why: str) -> None:
-        for flow in list(self.flows.by_host.get(host.key, ())):
-            self.flows.remove(flow)
-        self.hosts.remove(host)
-        self.journal.note("host", f"host {host} at {self.port_name(host.at)} {why}")
 
     def is_label(self, vlan_vid: int) -> bool:
         """Whether a VLAN id is one of those that are kept for labels."""

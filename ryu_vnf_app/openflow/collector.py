@@ -1,31 +1,37 @@
 """Keeps Python's cycle collector from stopping the loop.
 
 A full collection visits every object, and a large network has millions: that takes a second. Objects that
-have survived a slow collection are therefore taken out of its sight. They are still freed when their last
-reference goes, so this only requires that large, long-lived structures hold no cycles; a test checks that.
+have survived a slow collection, or any while memory is at a new peak, are therefore taken out of its sight.
+They are still freed when their last reference goes, so this only requires that large, long-lived structures
+hold no cycles; a test checks that.
 """
 
 from __future__ import annotations
 
 import gc
+import sys
 import time
 
 _SLOW_S = 0.01
 _OLDEST = 2
+_GROWTH = 10_000  # blocks of memory
 
 
 def keep_pauses_short() -> None:
-    began = 0.0
+    began, most_blocks = 0.0, sys.getallocatedblocks()
 
     def watch(phase: str, info: dict[str, int]) -> None:
-        nonlocal began
+        nonlocal began, most_blocks
         if phase == "start":
             began = time.thread_time()
         elif info["generation"] == _OLDEST and time.thread_time() - began > _SLOW_S:
+            gc.freeze()
+        elif (blocks := sys.getallocatedblocks()) > most_blocks + _GROWTH:
+            most_blocks = blocks  # what is new has come to stay, and need not be visited twice more
             gc.freeze()
 
     gc.collect()
     gc.freeze()
     gc.collect()  # the collector paces itself by how much it saw last
-    gc.set_threshold(2000, 4, 2)
+    gc.set_threshold(8000, 1, 1)
     gc.callbacks.append(watch)

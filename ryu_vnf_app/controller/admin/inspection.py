@@ -10,7 +10,17 @@ from ryu_vnf_app.controller.inventory.wiring import wiring_of
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.errors import InputError
 from ryu_vnf_app.model.status import NotFound, Trace, TraceQuery, TraceStep, Violation
-from ryu_vnf_app.model.wiring import ETH_IPV4, ETH_IPV6, ICMPV6, TRANSPORTS, Endpoint, Headers, switch_id
+from ryu_vnf_app.model.wiring import (
+    ETH_IPV4,
+    ETH_IPV6,
+    ICMP,
+    ICMPV6,
+    TCP,
+    TRANSPORTS,
+    Endpoint,
+    Headers,
+    switch_id,
+)
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import Host, HostKey
 from ryu_vnf_app.steering.desired import Desired
@@ -55,15 +65,9 @@ class Inspection:
             raise InputError(str(error)) from None
         if src.version != dst.version:
             raise InputError(f"{src} and {dst} mix IPv4 and IPv6")
-        proto = (
-            query.proto
-            if query.proto is not None
-            else 6
-            if query.port is not None
-            else 1
-            if src.version == 4
-            else ICMPV6
-        )
+        proto = query.proto
+        if proto is None:
+            proto = TCP if query.port is not None else {4: ICMP, 6: ICMPV6}[src.version]
         if query.port is not None and proto not in TRANSPORTS:
             raise InputError("a port needs the protocol to be tcp, udp or sctp")
         sender, receiver = self._host(src), self._host(dst)

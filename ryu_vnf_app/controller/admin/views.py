@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import LiveInstance, World
@@ -123,22 +125,16 @@ def flow_status(controller: Controller, flow: Flow) -> FlowStatus:
     )
 
 
+def _state(instance: LiveInstance) -> Literal["starting", "stopping", "down", "draining", "up"]:
+    if instance.phase != "running":
+        return "stopping" if instance.phase == "stopping" else "starting"
+    if instance.fault:
+        return "down"
+    return "draining" if instance.draining_since is not None or instance.retired else "up"
+
+
 def instance_status(controller: Controller, instance: LiveInstance) -> InstanceStatus:
-    starting, draining = (
-        instance.phase in ("starting", "wiring"),
-        instance.draining_since is not None or instance.retired,
-    )
-    state = (
-        "starting"
-        if starting
-        else "stopping"
-        if instance.phase == "stopping"
-        else "down"
-        if instance.fault
-        else "draining"
-        if draining
-        else "up"
-    )
+    state = _state(instance)
     return InstanceStatus(
         id=instance.id,
         function=instance.function,
@@ -146,7 +142,7 @@ def instance_status(controller: Controller, instance: LiveInstance) -> InstanceS
         ports=list(instance.ports),
         managed=instance.appliance is None,
         state=state,
-        reason=None if starting else instance.fault or instance.retired,
+        reason=None if state == "starting" else instance.fault or instance.retired,
         flows=instance.flow_count,
         load_mbps=round(controller.traffic.monitoring.loads.instances.get(instance.id, 0), 4),
         capacity_mbps=controller.world.capacity_mbps(instance),

@@ -90,9 +90,8 @@ def _links(world: World) -> _Found:
 
 def _loops(world: World, discovery: Discovery) -> _Found:
     for end, (other, since) in discovery.loops.items():
-        if (
-            end < other and world.now > since + world.config.timers.answer_s
-        ):  # or it is an instance that starts
+        # A loop that is younger may be an instance that is starting.
+        if end < other and world.now > since + world.config.timers.answer_s:
             ports = f"{world.port_name(end)} and {world.port_name(other)}"
             yield (
                 "cabling",

@@ -28,6 +28,9 @@ class Discovery:
         self._instances_at: dict[int, list[LiveInstance]] = {}
         self.instance_behind: dict[Endpoint, LiveInstance] = {}
         self.loops: dict[Endpoint, tuple[Endpoint, float]] = {}  # the other end, and since when
+        self.vacated: dict[
+            Endpoint, str
+        ] = {}  # ports that can have no hosts now, and why. Traffic takes them
         self.self_tests = SelfTests(world, wire)
 
     def listen_to(self, dpid: int) -> None:
@@ -66,15 +69,16 @@ class Discovery:
                     self._topology.unjoin(end)
                     self._probe_soon(dpid)
                     if port.role != "edge":
-                        self._evict(end, "is on a port that is no edge")
+                        self.vacate(end, "is on a port that is no edge")
 
     def _probe_soon(self, dpid: int) -> None:
         if dpid in self._round_at:
             self._round_at[dpid] = 0
 
-    def _evict(self, end: Endpoint, why: str) -> None:
-        for host in self._world.hosts.at(end):
-            self._world.remove_host(host, why)
+    def vacate(self, end: Endpoint, why: str) -> None:
+        """Hands on that a port's hosts are gone. `why` continues a sentence about a host."""
+        self.vacated.setdefault(end, why)
+        self._world.unjudged = True
 
     def on_port(self, switch: Switch, description: PortDescription, present: bool) -> None:
         end, port = Endpoint(switch.dpid, description.number), switch.ports.get(description.number)
@@ -99,7 +103,7 @@ class Discovery:
                     liveness.heard_at = None
         self._probe_soon(switch.dpid)
         if not (present and description.up):
-            self._evict(end, "has left")
+            self.vacate(end, "has left")
 
     def on_packet(self, switch: Switch, at: Endpoint, data: bytes) -> Port | None:
         """Takes note of any packet-in. Returns its port, if that is in use."""
@@ -266,7 +270,7 @@ class Discovery:
         for end, each in ((at, port), (probe.sender, sender)):
             if each.learned != "trunk":
                 each.learned, each.was_trunk, world.unjudged = "trunk", True, True
-                self._evict(end, "was seen through a trunk")
+                self.vacate(end, "was seen through a trunk")
         link.carries_labelled_frames |= probe.form == "full"
         link.is_cable |= probe.form == "circular"
         here = self._topology.switches[at.dpid]
@@ -280,4 +284,4 @@ class Discovery:
             self.loops.setdefault(end, (far, self._world.now))
             if each.learned != "trunk":
                 each.learned, self._world.unjudged = "trunk", True
-                self._evict(end, "was seen through a loop")
+                self.vacate(end, "was seen through a loop")

@@ -229,10 +229,8 @@ class Membership:
             )
             if usable != switch.usable:
                 switch.usable, world.unjudged = usable, True
-                for host in [
-                    host for host in world.hosts.by_key.values() if host.at.dpid == dpid and not usable
-                ]:
-                    world.remove_host(host, "is on a switch that cannot be used")
+                for number in () if usable else switch.ports:
+                    self._discovery.vacate(Endpoint(dpid, number), "is on a switch that cannot be used")
 
     def idle(self) -> set[int]:
         """The switches that must get no rules at all."""

@@ -58,10 +58,8 @@ class Pool:
     def _open_sites(self, sites: Mapping[int, Site]) -> None:
         for dpid, site in sites.items():
             entry = self.drivers.get(dpid)
-            changed = entry is not None and (entry.site.driver, entry.site.command) != (
-                site.driver,
-                site.command,
-            )
+            former = site if entry is None else entry.site
+            changed = (former.driver, former.command) != (site.driver, site.command)
             if entry is None or (changed and not self._managed_at(dpid)):
                 self.drivers[dpid] = _SiteDriver(site, self._make_driver(site, dpid))
             elif not changed:
@@ -88,6 +86,7 @@ class Pool:
             wiring = appliance.function, appliance.switch, appliance.ports
             if known is None or former is None or (former.function, former.switch, former.ports) != wiring:
                 known = LiveInstance(name, appliance.function, None, port_names=tuple(appliance.ports))
+                known.flow_count = self._instances.get(name, known).flow_count  # paths count by name
                 self._instances[name] = known
             switch = world.topology.find(appliance.switch)
             known.appliance, known.dpid, known.retired = appliance, switch.dpid if switch else None, None
@@ -260,11 +259,8 @@ class Pool:
         for each in result:
             if each.id not in self._instances and self._stopped_at.get(each.id, -1) < asked_at:
                 found = LiveInstance(each.id, each.function, dpid, None, each.ports, revision=each.revision)
-                found.addresses, found.idle_since, found.since = (
-                    each.addresses,
-                    world.now,
-                    asked_at - _INFANCY_S,
-                )
+                found.addresses = each.addresses
+                found.idle_since, found.since = world.now, asked_at - _INFANCY_S
                 known = each.function in world.config.functions
                 if known and each.revision == self._revision(each.function, with_meanings=False):
                     found.revision = self._revision(each.function)  # a release that kept none started it

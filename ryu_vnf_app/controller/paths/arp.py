@@ -69,12 +69,8 @@ def nat_arp_answers(world: World, flow: Flow) -> Iterator[ClassifierRule]:
     server = world.hosts.by_key.get(flow.key.dst)
     if flow.nat is None or flow.key.addresses is None or server is None:
         return
-    ours, our_mac, mac, (dpid, port) = (
-        int(flow.key.addresses[0]),
-        flow.key.src.mac,
-        server.key.mac,
-        server.at,
-    )
+    ours, our_mac = int(flow.key.addresses[0]), flow.key.src.mac
+    mac, (dpid, port) = server.key.mac, server.at
     for theirs in (int(address) for address in server.addresses if address.version == 4):
         question = exact(eth_type=ETH_ARP, eth_src=mac, arp_op=ARP_REQUEST, arp_spa=theirs, arp_tpa=ours)
         answer = {"eth_src": our_mac, "arp_sha": our_mac, "arp_spa": ours, "arp_op": ARP_REPLY}

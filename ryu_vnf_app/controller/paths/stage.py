@@ -155,10 +155,8 @@ class PathStage:
             flow.path.obstacle = None
             return
         except (MustWait, NotYet) as cause:
-            flow.path.obstacle, may_stay = (
-                str(cause),
-                not (isinstance(cause, MustWait) and cause.for_own_rules),
-            )
+            flow.path.obstacle = str(cause)
+            may_stay = not (isinstance(cause, MustWait) and cause.for_own_rules)
         except (OutOfLabels, TableFull) as error:
             kind = "labels" if isinstance(error, OutOfLabels) else "table-full"
             world.journal.alarm(kind, world.switch_name(error.dpid), str(error), world.now + _LONGEST_RETRY_S)

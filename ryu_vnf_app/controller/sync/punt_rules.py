@@ -97,11 +97,8 @@ class PuntRules:
             self._tied_to_hosts = any(term.origin or term.target for term in classifier.terms)
             policy_matches = policy_punts(classifier.terms, self._macs_at)
             if policy_matches != self._policy_punts or world.config.policies != self._policies:
-                former, self._policy_punts, self._policies = (
-                    self._policy_punts,
-                    policy_matches,
-                    world.config.policies,
-                )
+                former, self._policy_punts = self._policy_punts, policy_matches
+                self._policies = world.config.policies
                 self._linger(former)
         if self.due:
             self.due, barred = False, idle()

@@ -1,37 +1,18 @@
-"""Adopts what an earlier controller left. Each flow is found by following its rules through the tables."""
+"""The phases of a start: waiting for the switches, adopting their rules, closing dead ends."""
 
 from __future__ import annotations
 
 import math
-from collections import Counter
-from ipaddress import IPv4Address, IPv6Address
-from itertools import count
 
 from ryu_vnf_app.controller.inventory.membership import RECONNECT_S
 from ryu_vnf_app.controller.inventory.stage import Inventory
-from ryu_vnf_app.controller.inventory.wiring import wiring_of
-from ryu_vnf_app.controller.pace import Work
-from ryu_vnf_app.controller.routes import FlowPlan, LiveRoute, LiveRoutes, LiveStop
-from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
+from ryu_vnf_app.controller.sync.adoption import Adoption, rules_in
 from ryu_vnf_app.controller.world import Phase, World
-from ryu_vnf_app.model.wiring import Endpoint, Headers, is_multicast
-from ryu_vnf_app.network.frames import address_in
-from ryu_vnf_app.network.hosts import Host, HostKey
-from ryu_vnf_app.steering.classes import CLASSES, class_of
-from ryu_vnf_app.steering.rendered_paths import ingress_meaning
+from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.steering.rules import (
-    COUNTED,
-    MEANING,
-    OPPOSITE,
-    REPLY,
-    SPLIT,
     Kind,
-    Priority,
-    Rule,
-    intersect,
     values,
 )
-from ryu_vnf_app.steering.tables import Journey, Table, follow
 from ryu_vnf_app.steering.updates import Updates
 
 _QUIET_S = 0.4  # without a new switch or link
@@ -44,27 +25,22 @@ class Recovery:
     def __init__(self, world: World, inventory: Inventory, updates: Updates, expected: list[int]) -> None:
         self._world, self._inventory, self._updates, self._expected = world, inventory, updates, set(expected)
         self._installed = updates.installed
-        self._closed_at = -math.inf
+        self._closed_at = math.inf
         self._began_at: float | None = None
         self._seen: object = None
         self._quiet_since = 0.0
         self._links_used: dict[int, set[int]] = {}
         self._inherited = False
-        self._tables: dict[int, Table] = {}
-        self._classes_seen: set[tuple[Flow, int]] = set()
-        self._adoption = self._adopt()
+        self._adoption = Adoption(world, inventory, updates)
+        self._steps = self._adoption.steps()
 
     def advance(self, phase: Phase) -> Phase:
         """Does a slice of a phase's work. Returns the phase that the controller is in then."""
         if phase == "listening":
             return "adopting" if self._may_begin() else phase
-        if phase == "adopting" and not self._world.pace.work_on(self._adoption):
+        if phase == "adopting" and not self._world.pace.work_on(self._steps):
             return phase
         return "running" if self._is_safe() else "closing"
-
-    def _rules(self, dpid: int, *kinds: int) -> list[Rule]:
-        entries = self._installed.get(dpid, {}).values()
-        return [entry for entry in entries if isinstance(entry, Rule) and entry.kind in kinds]
 
     def _may_begin(self) -> bool:
         """Whether every switch and link that the old rules rely on has been seen, or will not be."""
@@ -74,9 +50,9 @@ class Recovery:
         self._began_at = self._began_at or now
         for dpid in self._installed.keys() - self._links_used.keys():
             self._links_used[dpid] = {
-                values(rule.match).get("in_port", 0) for rule in self._rules(dpid, Kind.LABEL)
+                values(rule.match).get("in_port", 0) for rule in rules_in(self._installed, dpid, Kind.LABEL)
             }
-            self._inherited |= bool(self._rules(dpid, Kind.LABEL, Kind.CLASSIFIER))
+            self._inherited |= bool(rules_in(self._installed, dpid, Kind.LABEL, Kind.CLASSIFIER))
         seen = len(self._installed), len(topology.peers)
         if seen != self._seen:
             self._seen, self._quiet_since = seen, now
@@ -92,248 +68,12 @@ class Recovery:
             not (unseen or missing or unlisted or self._inventory.due) and now - self._quiet_since >= _QUIET_S
         )
 
-    def _adopt(self) -> Work:
-        world = self._world
-        self._wiring = wiring_of(world)
-        for dpid, entries in list(self._installed.items()):
-            self._tables[dpid] = Table(entries.values())
-            yield
-        # By name, since a reload may change or remove a policy between two steps.
-        self._owners = {
-            ingress_meaning(name, routed): (name, routed)
-            for name in (None, *world.book.policies)
-            for routed in (False, True)
-        }
-        rules = [(dpid, rule) for dpid in self._tables for rule in self._rules(dpid, Kind.CLASSIFIER)]
-        for dpid, rule in rules:
-            fields = values(rule.match)
-            host = self._host(
-                fields.get("vlan_vid", 0), fields.get("eth_src", 0), Endpoint(dpid, fields.get("in_port", 0))
-            )
-            if (
-                host is not None
-                and host.sent_from is None
-                and not self._owners.get(rule.cookie & MEANING, (None, False))[1]
-                and rule.match.count(("ipv4_src", fields.get("ipv4_src"), -1))
-            ):
-                host.sent_from = address_in(fields, "src")
-            yield
-        # The classifier rules that make a flow come before those that add to it.
-        for dpid, rule in sorted(rules, key=lambda each: bool(each[1].cookie & (SPLIT | OPPOSITE))):
-            if rule.cookie & OPPOSITE:
-                self._adopt_opposite(rule)
-            elif not rule.cookie & REPLY or is_multicast(values(rule.match).get("eth_dst", 0)):
-                self._adopt_flow(dpid, rule)
-            yield
-        for dpid in self._tables:
-            for rule in self._rules(dpid, Kind.RESOLVE):
-                self._adopt_address(dpid, rule)
-                yield
-        yield from self._close_dead_ends()
-        if world.flows.by_id:
-            world.journal.note(
-                "restart", f"adopted {len(world.flows.by_id)} flows and {len(world.hosts.by_key)} hosts"
-            )
-
-    def _close_dead_ends(self) -> Work:
-        """Where a switch has lost its rules, others still send it labels that nothing says the meaning of."""
-        for dpid in self._tables:
-            for rule in self._rules(dpid, Kind.CLASSIFIER, Kind.RECLASSIFIER, Kind.RESOLVE):
-                begins = rule.actions and (rule.kind == Kind.RESOLVE or rule.cookie & COUNTED)
-                if begins and not self._arrives(dpid, rule):
-                    self._updates.condemn((dpid, rule.key))
-                    self._closed_at = math.inf
-                yield
-
-    def _arrives(self, dpid: int, rule: Rule) -> bool:
-        fields = values(rule.match)
-        if is_multicast(fields.get("eth_dst", 0)):  # every branch must
-            return not self._follow(dpid, rule, fields).unmatched
-        return bool(self._routes(dpid, rule, fields)[0])
-
     def _is_safe(self) -> bool:
         """Whether the dead ends are closed, and their last packets gone."""
+        if not self._adoption.found_dead_ends:
+            return True
         if self._updates.has_condemned:
             self._closed_at = math.inf
         else:  # the wait runs from when they are known to be closed, however long that took
             self._closed_at = min(self._closed_at, self._world.now)
         return self._world.now >= self._closed_at + self._world.config.timers.in_flight_s
-
-    def _host(self, vlan_vid: int, mac: int, at: Endpoint) -> Host | None:
-        world, key, port = self._world, HostKey(vlan_vid, mac), self._world.topology.port(at)
-        host = world.hosts.by_key.get(key)
-        if (
-            not mac
-            or port is None
-            or not port.up
-            or port.role not in ("new", "edge")
-            or not world.topology.switches[at.dpid].usable
-        ):
-            return None
-        if host is None:
-            self._inventory.discovery.take_for_edge(port)
-            host = world.hosts.add(key, at, world.now)
-        return host if host.at == at else None
-
-    def _follow(self, dpid: int, rule: Rule, headers: Headers, bucket: int = 0) -> Journey:
-        """Other policies' rules are hidden: the rule's own values may make a packet that belongs to one."""
-        start = Endpoint(dpid, headers.get("in_port", 0))
-        own = (rule.priority, rule.priority - Priority.SPLIT_STEP * bool(rule.cookie & SPLIT))
-        journey = follow(
-            self._tables,
-            self._wiring,
-            start,
-            headers,
-            bucket,
-            lambda each: each.kind == Kind.LABEL or each.priority in own,
-        )
-        sent = len(journey.deliveries)
-        # What leaves with its label on has gone into a link that is not known, and not to a host.
-        journey.deliveries = [
-            each
-            for each in journey.deliveries
-            if all(each[1].get(name, 0) == headers.get(name, 0) for name in ("vlan_vid", "eth_type"))
-        ]
-        journey.unmatched += sent - len(journey.deliveries)
-        return journey
-
-    def _adopt_address(self, dpid: int, rule: Rule) -> None:
-        fields = values(rule.match)
-        if "in_port" in fields:  # it answers for a NAT
-            return
-        for at, delivered, _ in self._follow(dpid, rule, fields).deliveries:
-            host = self._host(fields.get("vlan_vid", 0), delivered.get("eth_dst", 0), at)
-            if host is not None and "arp_tpa" in fields:
-                self._world.hosts.claim(host, IPv4Address(fields["arp_tpa"]))
-            elif host is not None and "ipv6_nd_target" in fields:
-                self._world.hosts.claim(host, IPv6Address(fields["ipv6_nd_target"]))
-
-    def _routes(self, dpid: int, rule: Rule, headers: Headers) -> tuple[LiveRoutes, Endpoint | None]:
-        """The routes that begin at a classifier rule, and where they end. One that meets a NAT ends there."""
-        weights = [1]
-        journeys: list[Journey] = []
-        for bucket in count():
-            if bucket == len(weights):
-                break
-            journeys.append(self._follow(dpid, rule, headers, bucket))
-            for lookup in journeys[0].lookups:
-                for group in (
-                    self._tables[lookup.at.dpid].groups.get(value)
-                    for name, value in lookup.rule.actions
-                    if name == "group"
-                ):
-                    if group is not None and group.type == "select" and len(weights) == 1:
-                        weights = [each.weight or 1 for each in group.buckets] or [1]
-        routes, end = [], None
-        for weight, journey in zip(weights, journeys):
-            walk: list[int] = []
-            stops: list[LiveStop] = []
-            for lookup in journey.lookups:
-                if stops and stops[-1].function in self._world.book.slots:
-                    break
-                if walk[-1:] != [lookup.at.dpid]:
-                    walk.append(lookup.at.dpid)
-                stops += [
-                    LiveStop(each.instance, self._world.instances[each.instance].function, len(walk) - 1)
-                    for each in lookup.passages
-                ]
-            end = journey.deliveries[0][0] if journey.deliveries else end
-            if journey.deliveries or (stops and stops[-1].function in self._world.book.slots):
-                routes.append(LiveRoute(weight / sum(weights), tuple(walk), tuple(stops)))
-        return tuple(routes) if len(routes) == len(weights) else (), end
-
-    def _key(self, rule: Rule) -> FlowKey | None:
-        """Of the flow whose first host sends the packets that a classifier rule takes."""
-        fields, owner = values(rule.match), self._owners.get(rule.cookie & MEANING)
-        if owner is None or "eth_dst" not in fields:
-            return None
-        (name, routed), vlan_vid = owner, fields.get("vlan_vid", 0)
-        policy = self._world.book.policies.get(name or "")
-        if name is not None and policy is None:
-            return None
-        ends = (HostKey(vlan_vid, fields.get(end, 0)) for end in ("eth_src", "eth_dst"))
-        key = FlowKey(name, fields.get("eth_type", 0), next(ends), next(ends))
-        src, dst = address_in(fields, "src"), address_in(fields, "dst")
-        if routed:
-            usable = self._world.book.classifier.has_free_levels
-            return key._replace(routed=(src, dst)) if usable and src is not None and dst is not None else None
-        if self._world.book.nat_position(policy) is None:
-            return key
-        if isinstance(src, IPv4Address) and isinstance(dst, IPv4Address) and not is_multicast(key.dst.mac):
-            return key._replace(addresses=(src, dst))
-        return None
-
-    def _adopt_opposite(self, rule: Rule) -> None:
-        flows, key = self._world.flows.by_key, self._key(rule)
-        if key is not None and not rule.cookie & REPLY and key.addresses is None:
-            flow, twin = flows.get(key.turned()), flows.get(key)
-            if flow is not None and not (twin and twin.two_way):
-                flow.two_way = True
-
-    def _adopt_flow(self, dpid: int, rule: Rule) -> None:
-        world, fields, key = self._world, values(rule.match), self._key(rule)
-        src = key and self._host(*key.src, Endpoint(dpid, fields.get("in_port", 0)))
-        if key is None or src is None:
-            return
-        flow, policy = world.flows.by_key.get(key), world.book.policies.get(key.policy or "")
-        if rule.cookie & SPLIT:
-            if flow is not None:
-                self._adopt_class(flow, dpid, rule)
-            return
-        if flow is None and is_multicast(key.dst.mac):
-            flow = world.flows.add(key, policy, src.at, src.at, world.now, src.at)
-        elif flow is None:
-            routes, end = self._routes(dpid, rule, fields)
-            dst = world.hosts.by_key.get(key.dst) or (end and self._host(*key.dst, end))
-            if not dst:
-                return
-            flow = world.flows.add(key, policy, src.at, dst.at, world.now, src.at)
-            flow.plan = FlowPlan(tuple(self._to_its_end(route, flow) for route in routes) or None)
-            if key.addresses is not None and routes and routes[0].stops:
-                self._remember_onward(flow, routes[0].stops[-1].instance)
-        if policy is not None:
-            priority = rule.priority - Priority.ROUTED_STEP * (key.routed is not None)
-            flow.fragments |= any(
-                term.fragment
-                and term.flow_priority == priority
-                and intersect(term.match, rule.match) == rule.match
-                for term in world.book.classifier.terms_of(policy.name, key.eth_type)
-            )
-
-    def _adopt_class(self, flow: Flow, dpid: int, rule: Rule) -> None:
-        """A class of a split has many classifier rules, and the first tells its route."""
-        number = class_of(rule.match)
-        if not flow.plan.routes or (flow, number) in self._classes_seen:
-            return
-        self._classes_seen.add((flow, number))
-        for route in self._routes(dpid, rule, values(rule.match))[0][:1]:
-            by_class = list(flow.path.class_routes or (flow.plan.routes[0]._replace(share=1),) * CLASSES)
-            by_class[number] = self._to_its_end(route, flow)
-            flow.path.class_routes = tuple(by_class)
-            flow.plan = FlowPlan(
-                tuple(each._replace(share=n / CLASSES) for each, n in Counter(by_class).items())
-            )
-
-    def _to_its_end(self, route: LiveRoute, flow: Flow) -> LiveRoute:
-        rest = self._world.topology.shortest_walk(route.walk[-1], flow.dst.dpid) or ()
-        return route._replace(walk=route.walk + rest[1:])
-
-    def _remember_onward(self, flow: Flow, name: str) -> None:
-        """Finds the routes behind the NAT, for the flow that will be opened there."""
-        nat = self._world.instances[name]
-        assert flow.key.addresses is not None and flow.policy is not None
-        address = self._world.translated_address(nat, flow.policy)
-        if address is None or nat.dpid is None or not nat.ports:  # its chain, or the NAT, has changed
-            return
-        wanted = {
-            "in_port": nat.ports[-1],
-            "ipv4_src": int(address),
-            "ipv4_dst": int(flow.key.addresses[1]),
-        }
-        for rule in self._rules(nat.dpid, Kind.RECLASSIFIER):
-            fields = values(rule.match)
-            if rule.cookie & COUNTED and wanted.items() <= fields.items():
-                flow.path.inherited = self._routes(nat.dpid, rule, fields)[0]
-                rest = flow.policy.chain[flow.policy.chain.index(nat.function) + 1 :]
-                if flow.path.inherited and [stop.function for stop in flow.path.inherited[0].stops] == rest:
-                    return

@@ -1,4 +1,4 @@
-"""Learns from their frames where hosts are and which addresses they have."""
+"""Learns from their frames where hosts are and which addresses they have. Forgets those that leave."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from ryu_vnf_app.network.switches import Port
 
 _LATE_S = 1  # after a move, a frame from the former port may have been sent before it
 _ASK_AFTER_S = 0.2  # by then a router that has lost its address has noticed
+_QUESTIONS = 3
 _FLAPS, _FLAP_WINDOW_S = 4, 10
 
 
@@ -59,6 +60,28 @@ class Learning:
         if former is None:
             world.journal.note("host", f"host {host} is at {world.port_name(at)}")
         return host
+
+    def forget(self, host: Host, why: str) -> None:
+        """Removes a host, and ends its flows."""
+        world = self._world
+        for flow in list(world.flows.by_host.get(host.key, ())):
+            world.flows.remove(flow)
+        world.hosts.remove(host)
+        world.journal.note("host", f"host {host} at {world.port_name(host.at)} {why}")
+
+    def check_idle_hosts(self) -> None:
+        """Asks those that have been quiet whether they are there, and forgets those that do not answer."""
+        world = self._world
+        for host in list(world.hosts.by_key.values()):
+            if not world.topology.switches[host.at.dpid].connected:
+                host.seen_at = world.now
+            if world.now - host.seen_at < world.config.timers.host_idle_s:
+                continue
+            if host.questions >= _QUESTIONS:
+                self.forget(host, "does not answer")
+            else:
+                host.questions += 1
+                self._resolution.ask(host, host.at)
 
     def _is_news(self, key: HostKey, at: Endpoint, frame: Frame) -> bool:
         """Whether a frame shows that its sender is at this port now, and is no echo and no straggler."""
@@ -104,7 +127,7 @@ class Learning:
         world = self._world
         times = [*self._moves.get(host.key, _Move(to)).times[1 - _FLAPS :], world.now]
         self._moves[host.key] = _Move(host.at, times)
-        world.remove_host(host, f"has moved to {world.port_name(to)}")
+        self.forget(host, f"has moved to {world.port_name(to)}")
         if len(times) == _FLAPS and world.now - times[0] < _FLAP_WINDOW_S:
             mac, ports = mac_text(host.key.mac), " and ".join(map(world.port_name, sorted([host.at, to])))
             message = (

@@ -1,4 +1,4 @@
-"""Has the counters read, lets idle flows and hosts go, and raises the alarms about flows and loads."""
+"""Has the counters read, lets idle flows go, and raises the alarms about flows and loads."""
 
 from __future__ import annotations
 
@@ -11,15 +11,12 @@ from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.routes import instances_of
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.traffic.metering import Metering
-from ryu_vnf_app.controller.traffic.resolution import Resolution
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint
-from ryu_vnf_app.network.hosts import Host
 from ryu_vnf_app.network.rates import planned_rate
 from ryu_vnf_app.steering.classes import CLASSES
 
 _COUNTERS_PER_S = 4000
-_QUESTIONS = 3
 # Deals a split flow's classes again, given whether it overloads an instance. Says whether any moves.
 EvenOut = Callable[[Flow, bool], bool]
 _FLOW_ALARMS = ("dropped", "bypass", "over-limit", "two-way")
@@ -62,11 +59,9 @@ class Loads:
 
 
 class Monitoring:
-    def __init__(
-        self, world: World, wire: Wire, metering: Metering, resolution: Resolution, even_out: EvenOut
-    ) -> None:
+    def __init__(self, world: World, wire: Wire, metering: Metering, even_out: EvenOut) -> None:
         self._world, self._wire, self._even_out = world, wire, even_out
-        self._metering, self._resolution = metering, resolution
+        self._metering = metering
         self.loads = Loads()
         self.overloaded: set[str] = set()
         self._newly_overloaded = False
@@ -98,8 +93,6 @@ class Monitoring:
             yield period / turns
         refresh_s = max((world.topology.switches[dpid].counter_refresh_s for dpid in switches), default=0)
         yield from self._review_flows(idle_s=max(world.config.timers.flow_idle_s, 2.5 * (period + refresh_s)))
-        for host in list(world.hosts.by_key.values()):
-            self._check_host(host)
         self._check_loads()
 
     def _review_flows(self, idle_s: float) -> Iterator[float]:
@@ -130,10 +123,8 @@ class Monitoring:
                 loads.add(flow, rate, reply)
             self._flow_alarms(flow, alarms)
         loads.measure(world, self._metering)
-        self.loads, world.typical_mbps = (
-            loads,
-            {name: round(fmean(each), 3) for name, each in rates.items()},
-        )
+        self.loads = loads
+        world.typical_mbps = {name: round(fmean(each), 3) for name, each in rates.items()}
         for kind, messages in alarms.items():
             world.journal.set_alarms(kind, messages)
 
@@ -185,18 +176,6 @@ class Monitoring:
                 alarms["bypass"][f"{name}: {function}"] = (
                     f"traffic of policy {name} skips {function}, which cannot be reached"
                 )
-
-    def _check_host(self, host: Host) -> None:
-        world = self._world
-        if not world.topology.switches[host.at.dpid].connected:
-            host.seen_at = world.now
-        if world.now - host.seen_at < world.config.timers.host_idle_s:
-            return
-        if host.questions >= _QUESTIONS:
-            world.remove_host(host, "does not answer")
-            return
-        host.questions += 1
-        self._resolution.ask(host, host.at)
 
     def _check_loads(self) -> None:
         world, topology, journal = self._world, self._world.topology, self._world.journal

@@ -55,7 +55,7 @@ class Traffic:
         self._strays = Strays(world, dropped, discovery, self._errors)
         self.metering = Metering(world, counted)
         self.losses = Losses(world, wire, rules.updates)
-        self.monitoring = Monitoring(world, wire, self.metering, resolution, even_out)
+        self.monitoring = Monitoring(world, wire, self.metering, even_out)
         self._round: Iterator[float] = iter(())
         self._round_at = 0.0
 
@@ -63,6 +63,8 @@ class Traffic:
         """Returns whether a host sent the frame."""
         world, switch = self._world, self._world.topology.switches[at.dpid]
         world.journal.counters["packets_in"] += 1
+        if self._discovery.vacated:  # this frame may be of a host that has come back
+            self.follow()
         port = self._discovery.on_packet(switch, at, data)
         if port is None or (port.role in ("edge", "new") and not self._admits(at)):
             return False
@@ -84,8 +86,16 @@ class Traffic:
         at_edge = port.role in ("edge", "new")
         return at_edge and self.packet_in.on_frame(at, port, frame, relayed=kind_of(cookie) == Kind.RESOLVE)
 
+    def follow(self) -> None:
+        """Forgets the hosts at the ports that the inventory has given up."""
+        while self._discovery.vacated:
+            end, why = self._discovery.vacated.popitem()
+            for host in self._world.hosts.at(end):
+                self._learning.forget(host, why)
+
     def tick(self) -> set[int]:
         """Returns the switches that have handed over a packet which their rules should have taken."""
+        self.follow()
         self._recent.tick(self._world.now)
         self._learning.tick()
         self._errors.tick()
@@ -104,5 +114,6 @@ class Traffic:
         self._round_at = self._world.now + (pause or 0) - _EARLY_S
         if pause is None:
             self._round = self.monitoring.round()
+            self._learning.check_idle_hosts()
             self._routers.review()
         return pause is None

@@ -32,11 +32,8 @@ class Strays:
             self._dropped.report(cause, name, mac=mac_text(src))
 
     def from_instance(self, at: Endpoint, frame: Frame) -> None:
-        instance, src, dst = (
-            self._discovery.instance_behind.get(at),
-            frame.address("src"),
-            frame.address("dst"),
-        )
+        instance = self._discovery.instance_behind.get(at)
+        src, dst = frame.address("src"), frame.address("dst")
         if self._errors.from_instance(at, frame) or instance is None:
             return
         if src is not None and not is_multicast(frame.headers["eth_dst"]):  # the rest is its own chatter
