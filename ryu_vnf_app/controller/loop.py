@@ -146,7 +146,7 @@ class Controller:
         """Whether `advance` has more to do at once. Else it can wait for the next tick."""
         if self.inventory.due or self.punt_rules.due or self.rules.updates.has_news:
             return True
-        if self.inventory.membership.to_read(with_audits=not self._repairing):
+        if self.inventory.membership.to_read(with_audits=not self.repairing):
             return True
         if self.world.phase == "running":
             return self.planning.busy or self.optimising.busy or self.paths.busy
@@ -161,7 +161,7 @@ class Controller:
         return self.world.ready and idle and self.rules.updates.settled
 
     @property
-    def _repairing(self) -> bool:
+    def repairing(self) -> bool:
         """Flows that a failure has hit lose packets, so audits, counters and the planner wait for them."""
         return self.planning.refitting or self.paths.repairing
 
@@ -171,7 +171,7 @@ class Controller:
         if world.now >= self.tick_at:
             self.tick_at = world.now + TICK_S
             self._tick()
-        self.inventory.membership.advance(with_audits=not self._repairing)
+        self.inventory.membership.advance(with_audits=not self.repairing)
         if self._recovery is not None:
             self._recover(self._recovery)
         if self.inventory.due:
@@ -193,7 +193,7 @@ class Controller:
             self.inventory.membership.audit_soon(dpid)
         if self.world.ready:
             self.paths.tick()
-            if not self._repairing and self.traffic.measure():
+            if not self.repairing and self.traffic.measure():
                 self._after_measuring()
 
     def _after_measuring(self) -> None:
@@ -236,7 +236,7 @@ class Controller:
         return take_snapshot(self.world, self.pool, self.traffic.monitoring.loads.plain_links, spare_rules)
 
     def _plan(self) -> None:
-        if self.optimising.due and not self._repairing:
+        if self.optimising.due and not self.repairing:
             self.planning.follow(self._snapshot())  # delays and loads drift without an event
             if self.optimising.due:  # or else the running plan must be repaired first
                 self.optimising.start_job()

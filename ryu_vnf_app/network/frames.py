@@ -43,6 +43,7 @@ _IPV6_OPTIONS, _IPV6_AUTHENTICATION = (0, 43, 60), 51
 _TRANSPORT_HEADER_BYTES = {6: 20, 17: 8, 132: 12}
 _ADDRESS_FIELDS: dict[object, str] = {(v, end): f"ipv{v}_{end}" for v in (4, 6) for end in ("src", "dst")}
 _ipv4, _ipv6 = lru_cache(maxsize=1 << 10)(IPv4Address), lru_cache(maxsize=1 << 10)(IPv6Address)
+_ETHERNET, _IPV4 = struct.Struct("!HIHIH"), struct.Struct("!BxH2xHxB2xII")
 _ARP = struct.Struct("!HHBBH6s4s6s4s")
 
 
@@ -116,8 +117,11 @@ def _number(data: bytes, at: int, size: int) -> int:
 
 def parse(data: bytes) -> Frame | None:
     """None for a frame that is cut short or contradicts itself."""
-    headers = {"eth_dst": _number(data, 0, 6), "eth_src": _number(data, 6, 6), "vlan_vid": 0}
-    eth_type, at = _number(data, 12, 2), 14
+    at = _ETHERNET.size
+    if len(data) < at:
+        return None
+    dst_high, dst, src_high, src, eth_type = _ETHERNET.unpack_from(data)
+    headers = {"eth_dst": dst_high << 32 | dst, "eth_src": src_high << 32 | src, "vlan_vid": 0}
     if eth_type == ETH_VLAN:
         headers["vlan_vid"] = VLAN_PRESENT | _number(data, 14, 2) & 0xFFF
         eth_type, at = _number(data, 16, 2), 18
@@ -167,15 +171,14 @@ def _read_arp(data: bytes, headers: Headers) -> bool:
 
 
 def _read_ipv4(data: bytes, headers: Headers) -> bool:
-    if (
-        len(data) < 20
-        or data[0] >> 4 != 4
-        or not 20 <= (data[0] & 15) * 4 <= _number(data, 2, 2) <= len(data)
-    ):
+    if len(data) < _IPV4.size:
         return False
-    headers.update(ip_proto=data[9], ipv4_src=_number(data, 12, 4), ipv4_dst=_number(data, 16, 4))
-    is_fragment = _number(data, 6, 2) & 0x3FFF
-    return bool(is_fragment) or _read_transport(data[(data[0] & 15) * 4 : _number(data, 2, 2)], headers)
+    first, length, offset, proto, src, dst = _IPV4.unpack_from(data)
+    if first >> 4 != 4 or not _IPV4.size <= (first & 15) * 4 <= length <= len(data):
+        return False
+    headers["ip_proto"], headers["ipv4_src"], headers["ipv4_dst"] = proto, src, dst
+    is_fragment = offset & 0x3FFF
+    return bool(is_fragment) or _read_transport(data[(first & 15) * 4 : length], headers)
 
 
 def _read_ipv6(data: bytes, headers: Headers) -> bool:

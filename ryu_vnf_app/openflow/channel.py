@@ -18,6 +18,7 @@ import eventlet.tpool
 from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.model.wiring import Abilities
 from ryu_vnf_app.network.switches import PortDescription
+from ryu_vnf_app.openflow.collector import defer_collections
 from ryu_vnf_app.openflow.connection import Connection
 from ryu_vnf_app.openflow.framework import hub
 from ryu_vnf_app.openflow.neighbours import show_to_topology
@@ -233,6 +234,7 @@ class Channel:
                     controller.advance()
                     self._flush()
                 tick_at = controller.tick_at
+                defer_collections(controller.repairing)
             if self._has_news or self._readable or controller.busy:
                 hub.sleep(0)
             else:

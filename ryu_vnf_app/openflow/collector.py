@@ -17,6 +17,11 @@ _OLDEST = 2
 _GROWTH = 10_000  # blocks of memory
 
 
+def defer_collections(deferred: bool) -> None:
+    """For a repair, of which they would take an eighth."""
+    gc.set_threshold(200_000 if deferred else 8000, 1, 1)
+
+
 def keep_pauses_short() -> None:
     began, most_blocks = 0.0, sys.getallocatedblocks()
 
@@ -33,5 +38,5 @@ def keep_pauses_short() -> None:
     gc.collect()
     gc.freeze()
     gc.collect()  # the collector paces itself by how much it saw last
-    gc.set_threshold(8000, 1, 1)
+    defer_collections(False)
     gc.callbacks.append(watch)

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from ryu_vnf_app.model.wiring import Abilities
 from ryu_vnf_app.network.switches import PortDescription
-from ryu_vnf_app.steering.keys import match_of
+from ryu_vnf_app.steering.keys import FIELDS, match_of
 from ryu_vnf_app.steering.rules import CONTROLLER
 from ryu_vnf_app.steering.tables import Table
 
@@ -22,7 +22,7 @@ def _as_bits(key):
             place[name] = value
             continue
         if name not in _SHIFTS:
-            width = 128 if name.startswith("ipv6") else 48
+            width = 8 * FIELDS[name][1]
             _SHIFTS[name] = sum(each for _, each in _SHIFTS.values()), width
         shift, width = _SHIFTS[name]
         masks |= mask % (1 << width) << shift
@@ -52,9 +52,15 @@ class Switch:
             self.table.remove(self.entries.pop(key))
         if isinstance(key, bytes):
             place, mask, wanted = _as_bits(key)
-            self._index[place].pop(key, None)
+            by_bits = self._index[place].setdefault(mask, {})
+            rules = by_bits.setdefault(wanted, {})
+            rules.pop(key, None)
             if entry is not None:
-                self._index[place][key] = mask, wanted, entry
+                rules[key] = entry
+            elif not rules:
+                del by_bits[wanted]
+                if not by_bits:
+                    del self._index[place][mask]
         if entry is not None:
             self.entries[key] = entry
             self.table.put(entry)
@@ -65,20 +71,18 @@ class Switch:
     def best_rules(self, headers, in_port):
         """Where several match at one priority, a switch may take any."""
         bits = 0
-        for name, value in headers.items():
-            if name in _SHIFTS:
-                bits |= value << _SHIFTS[name][0]
+        for name in headers.keys() & _SHIFTS.keys():
+            bits |= headers[name] << _SHIFTS[name][0]
         eth_type = headers["eth_type"]
-        found = [
-            rule
-            for place in ((in_port, eth_type), (in_port, None), (None, eth_type), (None, None))
-            for mask, wanted, rule in self._index[place].values()
-            if bits & mask == wanted
-        ]
+        found = []
+        for place in ((in_port, eth_type), (in_port, None), (None, eth_type), (None, None)):
+            for mask, by_bits in self._index[place].items():
+                if rules := by_bits.get(bits & mask):
+                    found += rules.values()
         if len(found) < 2:
             return found
-        top = max([rule.priority for rule in found])
-        return [rule for rule in found if rule.priority == top]
+        top = max(found).key[:2]  # a key starts with its priority
+        return [rule for rule in found if rule.key.startswith(top)]
 
     def run(self, actions, packet):
         # A switch sends nothing back out of its port, but does so to the controller.
