@@ -124,7 +124,7 @@ class Summary(Record):
     manager: str
     uptime_s: float
     ready: bool = Field(description="False while it adopts what an earlier controller left in the switches.")
-    settled: bool = Field(description="The switches hold just the wanted rules.")
+    settled: bool = Field(description="The switches hold just the desired rules.")
     algorithm: str = Field(description="The one that made the running plan.")
     cost: Optional[float]
     lower_bound: Optional[float]

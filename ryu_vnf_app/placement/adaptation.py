@@ -18,12 +18,16 @@ def with_paths(problem: Problem) -> Problem:
     demands = []
     for demand in problem.demands:
         ends = topology.index[demand.src], topology.index[demand.dst]
-        leg = topology.cheapest.leg(*ends) if demand.path is None else None
-        if leg is not None and demand.max_delay_ms is not None:
+        segment = topology.cheapest.segment(*ends) if demand.path is None else None
+        if segment is not None and demand.max_delay_ms is not None:
             processing = sum(problem.functions[function].delay_ms for function in demand.chain)
-            leg = leg if leg[1] + processing <= demand.max_delay_ms else topology.quickest.leg(*ends)
-        if leg is not None:
-            demand = demand.model_copy(update={"path": topology.walk_along(demand.src, leg[0])})
+            segment = (
+                segment
+                if segment[1] + processing <= demand.max_delay_ms
+                else topology.quickest.segment(*ends)
+            )
+        if segment is not None:
+            demand = demand.model_copy(update={"path": topology.walk_along(demand.src, segment[0])})
         demands.append(demand)
     return problem.model_copy(update={"demands": demands})
 

@@ -307,8 +307,8 @@ class Pool:
         if instance.flow_count or instance.idle_since >= clean_before:
             return
         if instance.appliance is None:
-            unwanted = instance.retired or instance.draining_since is not None
-            if unwanted or now - instance.idle_since > world.config.timers.instance_idle_s:
+            outgoing = instance.retired or instance.draining_since is not None
+            if outgoing or now - instance.idle_since > world.config.timers.instance_idle_s:
                 self._stop(instance)
         elif instance.retired:
             del self._instances[instance.id]

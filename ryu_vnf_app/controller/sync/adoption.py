@@ -277,14 +277,14 @@ class Adoption:
         address = self._world.translated_address(nat, flow.policy)
         if address is None or nat.dpid is None or not nat.ports:  # its chain, or the NAT, has changed
             return
-        wanted = {
+        translated = {
             "in_port": nat.ports[-1],
             "ipv4_src": int(address),
             "ipv4_dst": int(flow.key.addresses[1]),
         }
         for rule in rules_in(self._installed, nat.dpid, Kind.RECLASSIFIER):
             fields = values(rule.match)
-            if rule.cookie & COUNTED and wanted.items() <= fields.items():
+            if rule.cookie & COUNTED and translated.items() <= fields.items():
                 flow.path.inherited = self._routes(nat.dpid, rule, fields)[0]
                 rest = flow.policy.chain[flow.policy.chain.index(nat.function) + 1 :]
                 if flow.path.inherited and [stop.function for stop in flow.path.inherited[0].stops] == rest:

@@ -120,7 +120,7 @@ class Timers(Record):
     in_flight_s: Seconds = Field(0.5, description="The longest that a packet takes through a chain.")
     answer_s: Seconds = Field(5, description="The longest that a switch takes to answer.")
     instance_idle_s: Seconds = Field(5, description="An instance without flows for this long is stopped.")
-    audit_s: Seconds = Field(5, description="Between comparisons of a switch's rules with the wanted ones.")
+    audit_s: Seconds = Field(5, description="Between comparisons of a switch's rules with the desired ones.")
 
 
 class Limits(Record):

@@ -139,9 +139,9 @@ class RouteGraph:
         return self.topology.walk_along(self.demand.src, arcs), sorted(stops)
 
     def _cheapest(self, start: int, end: int) -> tuple[int, ...]:
-        leg = self.topology.cheapest.leg(start, end)
-        assert leg is not None  # only sites within reach have edges
-        return leg[0]
+        segment = self.topology.cheapest.segment(start, end)
+        assert segment is not None  # only sites within reach have edges
+        return segment[0]
 
 
 def network_is_unlimited(problem: Problem) -> bool:

@@ -30,8 +30,8 @@ def _join(paths: Paths, here: int, nodes: Sequence[int]) -> tuple[tuple[int, ...
     hops, delay = [], 0.0
     for node in nodes:
         if node != here:
-            leg = paths.leg(here, node) or ((), nan)
-            arcs, delay, here = arcs + leg[0], delay + leg[1], node
+            segment = paths.segment(here, node) or ((), nan)
+            arcs, delay, here = arcs + segment[0], delay + segment[1], node
         hops.append(len(arcs))
     return arcs, hops[:-1], delay
 
@@ -72,8 +72,8 @@ def _open_ends(ledger: Ledger, demand: Demand, steps: Sequence[Step]) -> tuple[l
         if in_run:
             ends += here, node
         elif node != here and demand.max_delay_ms is not None:
-            leg = topology.quickest.leg(here, node)
-            delay += inf if leg is None else leg[1]
+            segment = topology.quickest.segment(here, node)
+            delay += inf if segment is None else segment[1]
         here, in_run = node, False
     return ends, delay
 

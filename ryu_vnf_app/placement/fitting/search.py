@@ -101,7 +101,7 @@ class Search:
         self._trails: dict[Trail, bool] = {}
 
     def book(self) -> Booking | None:
-        if not self._survey():
+        if not self._prepare():
             return None
         while True:
             label = self._run()
@@ -119,7 +119,7 @@ class Search:
             if not self._watch(outcome):
                 return None
 
-    def _survey(self) -> bool:
+    def _prepare(self) -> bool:
         ledger, demand, topology = self.ledger, self.demand, self.ledger.topology
         if demand.pinned and demand.path:
             arcs = topology.arcs_along(demand.path)

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import dijkstra
 from ryu_vnf_app.model import Problem
 
 Floats = NDArray[np.float64]
-Leg = tuple[tuple[int, ...], float]  # arcs and their delay
+Segment = tuple[tuple[int, ...], float]  # arcs and their delay
 
 _TIE_BREAK = 1e-6  # where the objective is silent, the lower link cost wins, then fewer hops
 _HOP_MS = 1e-10  # SciPy takes a weight of zero for no link
@@ -37,7 +37,7 @@ class Paths:
         self._graph = csr_matrix((np.array([weights[arc] for arc in arcs]), heads, starts), (size, size))
         self._trees: dict[int, tuple[Floats, NDArray[np.int32]]] = {}
         self._parents: dict[int, list[int]] = {}
-        self._legs: dict[tuple[int, int], Leg] = {}
+        self._segments: dict[tuple[int, int], Segment] = {}
 
     def _grow(self, roots: Sequence[int]) -> None:
         missing = [root for root in roots if root not in self._trees]
@@ -65,12 +65,12 @@ class Paths:
     def to_sites(self) -> Floats:
         return np.ascontiguousarray(self.from_sites.T)
 
-    def leg(self, start: int, end: int) -> Leg | None:
+    def segment(self, start: int, end: int) -> Segment | None:
         """None if no path joins the two."""
-        leg = self._legs.get((start, end))
-        if leg is not None:
-            return leg
-        # Most legs have a site at one end, so the trees of the sites serve them all.
+        segment = self._segments.get((start, end))
+        if segment is not None:
+            return segment
+        # Most segments have a site at one end, so the trees of the sites serve them all.
         site_row = self._site_row
         backwards = start in site_row and end not in site_row
         root, node = (start, end) if backwards else (end, start)
@@ -87,8 +87,8 @@ class Paths:
             arcs.append(arc ^ backwards)
             delay += delays[arc]
             node = parent
-        leg = self._legs[start, end] = tuple(arcs[::-1] if backwards else arcs), delay
-        return leg
+        segment = self._segments[start, end] = tuple(arcs[::-1] if backwards else arcs), delay
+        return segment
 
 
 class Topology:
@@ -145,5 +145,5 @@ class Topology:
         return [start, *[names[head[arc]] for arc in arcs]]
 
     def path(self, src: str, dst: str) -> list[str] | None:
-        leg = self.cheapest.leg(self.index[src], self.index[dst])
-        return None if leg is None else self.walk_along(src, leg[0])
+        segment = self.cheapest.segment(self.index[src], self.index[dst])
+        return None if segment is None else self.walk_along(src, segment[0])

@@ -97,6 +97,6 @@ class Setting:
     def hops(self, site: int) -> list[float]:
         """From a site to each node, along the least-delay paths."""
         if site not in self._hops:
-            legs = (self.paths.leg(self.nodes[site], node) for node in range(len(self.topology.names)))
+            legs = (self.paths.segment(self.nodes[site], node) for node in range(len(self.topology.names)))
             self._hops[site] = [inf if leg is None else len(leg[0]) for leg in legs]
         return self._hops[site]

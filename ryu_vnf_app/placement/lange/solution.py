@@ -162,7 +162,7 @@ class Solution:
         here, delay, hops = request.start, 0.0, []
         for node in (*[setting.nodes[site] for site in sites], request.goal):
             if node != here:
-                leg = setting.paths.leg(here, node)
+                leg = setting.paths.segment(here, node)
                 if leg is None:
                     return None
                 arcs, delay, here = arcs + leg[0], delay + leg[1], node

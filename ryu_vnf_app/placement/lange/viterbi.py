@@ -27,7 +27,7 @@ def _forwarding(setting: Setting) -> Floats:
     weights = setting.topology.weight
     prices = np.full_like(setting.paths.from_sites, np.inf)
     for site, node in np.ndindex(prices.shape):
-        leg = setting.paths.leg(setting.nodes[site], node)
+        leg = setting.paths.segment(setting.nodes[site], node)
         if leg is not None:
             prices[site, node] = sum([weights[arc] for arc in leg[0]])
     return prices
