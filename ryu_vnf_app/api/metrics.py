@@ -70,7 +70,7 @@ class _ControllerCollector(Collector):
         figures = {
             "uptime_seconds": ("Since the start", summary.uptime_s),
             "ready": ("1 once the rules of an earlier controller are adopted", summary.ready),
-            "settled": ("1 while the switches hold just the wanted rules", summary.settled),
+            "settled": ("1 while the switches hold just the desired rules", summary.settled),
             "plan_cost": ("The cost of the running plan", summary.cost),
             "plan_lower_bound": ("A proven bound on any plan's cost", summary.lower_bound),
             "plan_solve_seconds": ("What the running plan took to make", summary.solve_seconds),

@@ -151,7 +151,7 @@ def wait_for_more(lab, name, more=1):
 
 
 def wait_until_settled(lab):
-    wait_for(lambda: lab.api("/v1/status")["settled"], "the switches to hold just the wanted rules")
+    wait_for(lambda: lab.api("/v1/status")["settled"], "the switches to hold just the desired rules")
 
 
 def wait_for_instances(stream, *ids):
