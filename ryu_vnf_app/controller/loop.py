@@ -186,7 +186,7 @@ class Controller:
     def _tick(self) -> None:
         clean_before = self.rules.updates.clean_before
         self.inventory.tick(clean_before)
-        self.rollout.tick()
+        self.rollout.tick(self.inventory.membership.patient)
         self.punt_rules.tick()
         self.rules.labels.collect(clean_before, self.world.config.timers.in_flight_s)
         for dpid in self.traffic.tick():

@@ -28,7 +28,7 @@ from ryu_vnf_app.steering.rules import CONTROLLER, Actions
 
 log = logging.getLogger("ryu_vnf_app")
 T = TypeVar("T")
-_TURN_S = 0.01
+_TURN_S, _MOST_READS = 0.01, 32
 _MOST_UNSENT = 50_000
 _SWITCH_INTERVAL_S = 0.0001  # after each system call, the loop waits this long for a thread that computes
 
@@ -104,15 +104,22 @@ class Channel:
         with self.controlling():
             pause_at = time.monotonic() + _TURN_S
             for connection in list(self._readable):
-                if time.monotonic() > pause_at:
-                    self._flush()
-                    hub.sleep(0)  # the manager answers echoes
-                    pause_at = time.monotonic() + _TURN_S
+                # Probes wait behind the listing of a large table, and count as lost if they are late.
+                for _ in range(_MOST_READS):
+                    if time.monotonic() > pause_at:
+                        self._flush()
+                        hub.sleep(0)  # the manager answers echoes
+                        pause_at = time.monotonic() + _TURN_S
+                    self._read(connection)
+                    if not connection.has_more:
+                        break
                 del self._readable[connection]
-                self.controller.set_time(time.monotonic())
-                if others := [each[2] for each in connection.read() if not self._receive(connection, *each)]:
-                    connection.pass_to_manager(b"".join(others))
             self._flush()
+
+    def _read(self, connection: Connection) -> None:
+        self.controller.set_time(time.monotonic())
+        if others := [each[2] for each in connection.read() if not self._receive(connection, *each)]:
+            connection.pass_to_manager(b"".join(others))
 
     def _receive(self, connection: Connection, kind: int, xid: int, message: bytes) -> bool:
         """Returns whether the manager need not see the message."""

@@ -17,7 +17,7 @@ import eventlet.queue
 from ryu_vnf_app.openflow.session import HEADER, Session
 
 Message = tuple[int, int, bytes]  # its type, its xid, and all of its bytes
-_CHUNK = 1 << 16
+_CHUNK, _TLS_RECORD = 1 << 16, 1 << 14  # under TLS, a read gives one record at most
 _MOST_FOR_THE_MANAGER = 64  # chunks, before the socket is left unread
 _RETRY_S = 0.01
 _NOT_NOW = (BlockingIOError, InterruptedError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
@@ -37,6 +37,7 @@ class Connection:
         self._for_manager = eventlet.queue.LightQueue()
         self._listener: Any = None
         self._open = True
+        self.has_more = False  # it is worth reading again at once
         self.session: Session | None = None
         self._watch()
 
@@ -55,6 +56,7 @@ class Connection:
 
     def read(self) -> list[Message]:
         """The whole messages that have come."""
+        self.has_more = False
         try:
             data = self._socket.recv(_CHUNK) if self._open else b""
         except _NOT_NOW:
@@ -64,6 +66,7 @@ class Connection:
         if not data:
             self.hang_up()
             return []
+        self.has_more = len(data) >= _TLS_RECORD and self._listener is not None
         data, at, messages = self._unread + data, 0, []
         while len(data) - at >= HEADER.size:
             _, kind, length, xid = HEADER.unpack_from(data, at)

@@ -185,3 +185,26 @@ def test_a_sick_switch_delays_only_the_flows_that_need_it(sickness):
     assert net.reach(four, one, 50000, src_port=80) is None
     sick.frozen, sick.reachable, sick.refuses = False, True, lambda entry: None
     net.until(lambda: net.reach(one, four, 80) == net.reach(four, one, 50000, src_port=80) == ["fw"])
+
+
+@pytest.mark.parametrize(
+    ("silent", "seconds", "dropped"), [({1, 2, 3}, 9, set()), ({1, 2, 3}, 17, {1, 2, 3}), ({3}, 9, {3})]
+)
+def test_a_silence_of_all_switches_is_blamed_on_none_and_buries_none(silent, seconds, dropped):
+    net = Network(0, [(1, 2), (2, 3)], [1, 3])
+    net.start()
+    come_to_rest(net)
+    closed, close = set(), net.close
+    net.close = lambda dpid: (closed.add(dpid), close(dpid))
+    net.send(*net.hosts.values(), 9)
+    net.tick(most=1)  # a write is about to be sent
+    for dpid in silent:
+        net.switches[dpid].frozen = True
+    net.run(4)
+    assert len(net.switches[3].inbox) < 50  # 100 and more, at the rate at which a doubtful link is probed
+    net.run(seconds - 4)
+    for dpid in silent:
+        net.switches[dpid].frozen = False
+    net.until(lambda: net.reach(*net.hosts.values(), 9) == [])
+    come_to_rest(net)
+    assert closed == dropped

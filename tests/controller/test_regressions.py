@@ -254,6 +254,29 @@ def test_an_icmp_error_does_not_change_chains_at_the_nat(tmp_path):
     net.run(0.2)
 
 
+@pytest.mark.parametrize(
+    ("other", "arrives"), [(["dpi", "ids"], False), (["fw", "dpi"], True), (["ids"], True)]
+)
+def test_an_icmp_error_does_not_change_chains_at_an_instance(tmp_path, other, arrives):
+    """Where it leaves `dpi`, a reclassifier rule of `rest` takes all ICMP between the two hosts."""
+    net = with_a_nat(tmp_path)
+    for name in ("fw", "dpi", "ids"):
+        net.appliance(name, name, 2)
+    web = {"src": "10.0.0.1", "proto": "udp", "dst_port": 80}
+    net.policy("web", ["fw", "dpi", "nat"], web, symmetric=True)
+    net.policy("rest", other, {"src": "10.0.0.1"}, symmetric=True)
+    net.streams = [(net.hosts[1], net.hosts[3], port, 1) for port in (80, 7)]
+    net.start()
+    net.settle()
+    request, net.streams = Datagram(net.hosts[1], net.hosts[3], 80), []
+    net.run(0.2)
+    net.hosts[1].received = []
+    net.post(request.answer(net.aliases[request])._replace(is_error=True))
+    net.run(0.2)
+    assert [crossed[1:] for crossed in net.hosts[1].received] == [["dpi", "fw"]] * arrives
+    assert bool(net.alarms("untranslatable")) != arrives
+
+
 def test_a_path_behind_a_nat_is_empty_before_its_instances_change_places(tmp_path):
     """The path up to the NAT stands, and goes on feeding the rule behind it for as long as that is there."""
     net = with_a_nat(tmp_path)

@@ -25,6 +25,7 @@ class Discovery:
         self._topology = world.topology
         self._round_at: dict[int, float] = {}  # only for switches that hand probes to the controller
         self._edges_at: dict[int, float] = {}
+        self._asked_since: dict[int, float] = {}  # the oldest echo that may be unanswered
         self._instances_at: dict[int, list[LiveInstance]] = {}
         self.instance_behind: dict[Endpoint, LiveInstance] = {}
         self.loops: dict[Endpoint, tuple[Endpoint, float]] = {}  # the other end, and since when
@@ -41,6 +42,7 @@ class Discovery:
     def stop_listening(self, dpid: int) -> None:
         self._round_at.pop(dpid, None)
         self._edges_at.pop(dpid, None)
+        self._asked_since.pop(dpid, None)
         self.self_tests.end(dpid)
 
     def declare_ports(self) -> None:
@@ -155,10 +157,10 @@ class Discovery:
                 del self.loops[end]
         due = sorted((at, dpid) for dpid, at in self._round_at.items() if at <= now)
         for _, dpid in self._world.pace.some(due):
-            period = self._world.config.timers.probe_s
-            self._round_at[dpid] = now + (
-                period / 8 if self._round(self._topology.switches[dpid]) else period
-            )
+            period, switch = self._world.config.timers.probe_s, self._topology.switches[dpid]
+            # Asking a switch more often that has stopped answering would only bury it.
+            soon = self._round(switch) and now - self._asked_since[dpid] < period
+            self._round_at[dpid] = now + (period / 8 if soon else period)
 
     def _send(self, end: Endpoint, form: Form = "plain") -> None:
         probe = self._prober.make(end, self._world.now, form, self._world.config.labels.kind == "mpls")
@@ -202,6 +204,8 @@ class Discovery:
                 world.unjudged |= instance.fault is None and instance.liveness.silent(now, period)
         if doubt or with_edges:
             self._wire.echo(switch.dpid, now)
+            if switch.answered_at >= self._asked_since.get(switch.dpid, 0):
+                self._asked_since[switch.dpid] = now
         return doubt
 
     def _serve_probation(self, switch: Switch, port: Port, end: Endpoint) -> None:

@@ -23,6 +23,7 @@ Reader = Callable[[int, Sequence[Entry]], None]
 _AWAY_S = 2.5  # Open vSwitch tries again after one second
 RECONNECT_S = 10  # and after a long absence, every eight
 _AUDITED_RULES_PER_S = 2000
+_COMMON_SILENCE, _CATCHING_UP, _MOST_PATIENCE = 0.7, 0.4, 3  # times `answer_s`
 _STRIKES, _FIRST_BAR_S, _LONGEST_BAR_S = 3, 2, 60
 _LEARNED_LIMIT_S = 300
 _FIRST_RESERVED_PORT = 0xFFFFFF00
@@ -48,6 +49,7 @@ class Membership:
         self._limit_learned_at: dict[int, float] = {}
         self._struck_at: dict[int, float] = {}
         self._audited_at: dict[int, float] = {}
+        self._patient_until = -math.inf
 
     def refusal(self, dpid: int) -> str | None:
         """Why a switch that is connecting must be turned away."""
@@ -240,15 +242,7 @@ class Membership:
         world, now = self._world, self._world.now
         if self._given_up_at or self._purging or self.barred:
             self.judge()
-        for dpid, table in list(self._online.items()):
-            switch = self._switches[dpid]
-            if table >= 0 and now - switch.answered_at > world.config.timers.answer_s:
-                if switch.asked_at > switch.answered_at and now - switch.asked_at > 1:
-                    world.journal.note("switch", f"switch {switch.name} does not answer", "warning")
-                    self._wire.close(dpid)
-                elif switch.asked_at <= switch.answered_at:  # the silence may have been our own
-                    switch.asked_at = now
-                    self._wire.echo(dpid, now)
+        self._close_silent()
         for dpid in [dpid for dpid, at in self._limit_learned_at.items() if now - at > _LEARNED_LIMIT_S]:
             del self._limit_learned_at[dpid]
             self._switches[dpid].refused.pop("max_rules", None)
@@ -256,6 +250,25 @@ class Membership:
         at, dpid = min(((at, dpid) for dpid, at in self._audit_at.items()), default=(math.inf, 0))
         if at <= now:
             self.audit(dpid)
+
+    @property
+    def patient(self) -> bool:
+        """Whether all switches have just been silent together, which is no fault of any one of them."""
+        return self._world.now < self._patient_until
+
+    def _close_silent(self) -> None:
+        world, now, answer_s = self._world, self._world.now, self._world.config.timers.answer_s
+        switches = [self._switches[dpid] for dpid, table in self._online.items() if table >= 0]
+        latest = max((switch.answered_at for switch in switches), default=now)
+        if len(switches) > 1 and now - latest > _COMMON_SILENCE * answer_s:
+            self._patient_until = min(now + _CATCHING_UP * answer_s, latest + _MOST_PATIENCE * answer_s)
+        for switch in (each for each in switches if now - each.answered_at > answer_s):
+            if switch.asked_at <= switch.answered_at:  # the silence may have been our own
+                switch.asked_at = now
+                self._wire.echo(switch.dpid, now)
+            elif now - switch.asked_at > 1 and not self.patient:
+                world.journal.note("switch", f"switch {switch.name} does not answer", "warning")
+                self._wire.close(switch.dpid)
 
     def on_echo(self, dpid: int, sent_at: float) -> None:
         switch = self._switches[dpid]

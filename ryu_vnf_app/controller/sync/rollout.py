@@ -10,7 +10,7 @@ from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.steering.installed import Write
 from ryu_vnf_app.steering.updates import Updates
 
-_LONGEST_GATHERING_S = 0.1
+_LONGEST_GATHERING_S = 0.02  # any longer, and the switches would sit idle meanwhile
 
 
 class Rollout:
@@ -64,11 +64,12 @@ class Rollout:
             message = f"switch {name} did not confirm an update, which was given up; it began with {first}"
             world.journal.alarm("unconfirmed", name, message, world.now + 30)
 
-    def tick(self) -> None:
+    def tick(self, patient: bool) -> None:
+        """Unless `patient`, closes the connection of each switch that has left a write unanswered."""
         world = self._world
         if not all(switch.connected for switch in world.topology.switches.values()):
             self._missing_at = world.now
         for dpid, (write, sent_at) in list(self._awaited.items()):
-            if world.now - sent_at > world.config.timers.answer_s:
+            if world.now - sent_at > world.config.timers.answer_s and not patient:
                 self._awaited[dpid] = write, world.now
                 self._wire.close(dpid)

@@ -6,7 +6,7 @@ that, so the controller hands the error to each instance in turn.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from ryu_vnf_app.controller.outside import Wire
@@ -20,7 +20,7 @@ from ryu_vnf_app.network.frames import Frame
 from ryu_vnf_app.network.hosts import Host, HostKey
 from ryu_vnf_app.steering.keys import EXACT
 from ryu_vnf_app.steering.rendered_paths import Visit
-from ryu_vnf_app.steering.rules import Rule, matches
+from ryu_vnf_app.steering.rules import Kind, Rule, matches
 from ryu_vnf_app.steering.ruleset import Ruleset
 
 _MOST_UNDER_WAY = 1000
@@ -71,11 +71,8 @@ class IcmpErrors:
 
     def _has_rules_for(self, flow: Flow, frame: Frame) -> bool:
         """Whether the NAT's switch has or is getting rules for packets from the error's own sender."""
-        dpid, source = flow.src.dpid, ("ipv4_src", frame.headers["ipv4_src"], EXACT)
-        tables = self._rules.desired.tables[dpid], self._rules.updates.installed.get(dpid, {})
-        return any(
-            isinstance(each, Rule) and source in each.match for table in tables for each in table.values()
-        )
+        source = "ipv4_src", frame.headers["ipv4_src"], EXACT
+        return any(source in rule.match for rule in self._rules_in(flow.src.dpid))
 
     def _could_be_led_astray(self, client: Flow) -> bool:
         """Out of the NAT, another policy's rule may take the error, which then has half of each chain."""
@@ -102,10 +99,53 @@ class IcmpErrors:
             self._send_on(expected.flow, expected.ahead, frame.data, error.identity)
             return True
         client = _flow_of(error.quoted, expected.flow.clients)
-        if client is not None:
+        if client is None:
+            return False
+        headers = {**frame.headers, "eth_dst": client.key.src.mac, "eth_src": client.key.dst.mac}
+        if self._may_leave_its_chain(client, headers):
+            self._dropped.report(
+                drops.ICMP_ERROR, self._world.port_name(client.dst), policy=client.key.policy
+            )
+        else:
             data = frames.readdressed(frame.data, client.key.src.mac, client.key.dst.mac)
             self._send_on(client, _stops_backwards(client), data, error.identity)
-        return client is not None
+        return True
+
+    def _may_leave_its_chain(self, client: Flow, headers: Headers) -> bool:
+        """Where an error comes out of an instance, the rule of a policy that matches it would take it.
+
+        That does no harm if the rest of that policy's chain has all that the error has yet to cross.
+        """
+        world, stops = self._world, _stops_backwards(client)
+        term = world.book.classifier.classify(headers, client.dst, client.src, world.topology.is_at)
+        functions = [stop.function for stop in client.path.rendering.routes[0].stops[: len(stops)]][::-1]
+        for number, (dpid, visit) in enumerate(stops):
+            owed = functions[number + 1 :]
+            if visit.tap or not owed:
+                continue
+            if self._rules.policies_changing and self._is_taken_at(dpid, visit.ports[0], headers):
+                return True  # by a rule whose chain may no longer be known
+            if term is None or term.policy is None or not (term.reply or len(visit.ports) == 1):
+                continue
+            chain = term.policy.chain
+            chain = chain[: world.book.nat_position(term.policy)][::-1] if term.reply else chain
+            sure = term.policy.on_failure == "drop" or client.policy is term.policy
+            for position in (at for at, name in enumerate(chain) if name == functions[number]):
+                ahead = iter(chain[position + 1 :])
+                if not (sure and all(name in ahead for name in owed)):
+                    return True
+        return False
+
+    def _is_taken_at(self, dpid: int, port: int, headers: Headers) -> bool:
+        headers = {**headers, "in_port": port}
+        return any(
+            rule.kind == Kind.RECLASSIFIER and matches(rule.match, headers) for rule in self._rules_in(dpid)
+        )
+
+    def _rules_in(self, dpid: int) -> Iterator[Rule]:
+        """Those that a switch has or is getting."""
+        tables = self._rules.desired.tables[dpid], self._rules.updates.installed.get(dpid, {})
+        return (each for table in tables for each in table.values() if isinstance(each, Rule))
 
     def _send_on(self, flow: Flow, ahead: list[_Stop], data: bytes, identity: bytes) -> None:
         world = self._world
