@@ -75,6 +75,8 @@ def calm_down(havoc):
         appliance["drain"] = False
     net.planner = lambda job: Answer("idle", 0, None, 0, [])
     net.on_change = lambda: None
+    for box in net.boxes.values():  # they may have another policy's address, a limit with a test of its own
+        box.connections = {key: each for key, each in box.connections.items() if not each[1]}
     net.reload()
     net.until(lambda: not undelivered(havoc) and net.controller.settled, 100)
 

@@ -277,6 +277,20 @@ def test_an_icmp_error_does_not_change_chains_at_an_instance(tmp_path, other, ar
     assert bool(net.alarms("untranslatable")) != arrives
 
 
+def test_a_connection_that_a_fragment_opened_under_another_policy_is_named_as_it_is_dropped(tmp_path):
+    net = with_a_nat(tmp_path)
+    net.appliance("ids", "ids", 2)
+    ends = {"src": "10.0.0.1", "dst": "10.0.0.3", "proto": "udp"}
+    net.policy("web", ["nat", "ids"], {**ends, "dst_port": 80}, symmetric=True)
+    net.policy("near", ["nat"], {**ends, "dst_port": "80-90"}, symmetric=True)
+    client, server = net.hosts[1], net.hosts[3]
+    net.start()
+    net.until(lambda: net.reach(client, server, 85, src_port=50001, fragment="first"))
+    net.until(lambda: net.reach(client, server, 85, src_port=50002))
+    net.until(lambda: net.reach(client, server, 85, src_port=50001) is None and net.alarms("untranslatable"))
+    assert "began with a fragment" in net.alarms("untranslatable")[0]
+
+
 def test_a_path_behind_a_nat_is_empty_before_its_instances_change_places(tmp_path):
     """The path up to the NAT stands, and goes on feeding the rule behind it for as long as that is there."""
     net = with_a_nat(tmp_path)

@@ -93,6 +93,14 @@ SHADOWED_REPLY = Cause(
     "servers",
     patience_s=3,
 )
+OTHER_ADDRESS = Cause(
+    "untranslatable",
+    "untranslatable",
+    "packets from {src} to {dst} are dropped where they leave the NAT {where}: their connection has another "
+    "policy's address, as one that began with a fragment may. Give the policies prefixes that tell them "
+    "apart, or open a new connection",
+    patience_s=3,
+)
 NO_RECEIVER = Cause(
     "no_receiver",
     "undelivered",

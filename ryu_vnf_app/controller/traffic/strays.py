@@ -37,7 +37,9 @@ class Strays:
         if self._errors.from_instance(at, frame) or instance is None:
             return
         if src is not None and not is_multicast(frame.headers["eth_dst"]):  # the rest is its own chatter
-            port = self._world.port_name(at)
-            translated = instance.function in self._world.book.slots and at.port == instance.ports[0]
-            cause = drops.SHADOWED_REPLY if translated else drops.CHANGED_BY_INSTANCE
-            self._dropped.report(cause, instance.id, src=src, dst=dst, port=port)
+            cause, book = drops.CHANGED_BY_INSTANCE, self._world.book
+            if instance.function in book.slots and at.port == instance.ports[0]:
+                cause = drops.SHADOWED_REPLY
+            elif instance.function in book.slots and src in book.translated.values():
+                cause = drops.OTHER_ADDRESS
+            self._dropped.report(cause, instance.id, src=src, dst=dst, port=self._world.port_name(at))
