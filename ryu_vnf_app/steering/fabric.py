@@ -32,7 +32,7 @@ from ryu_vnf_app.steering.rules import (
 )
 
 _PLAIN = Abilities()
-_MOST_ENTRANCES = 20_000
+_SPARE_ENTRANCES = 500
 _PORT_BITS = 12  # a failover group's id holds two port numbers
 
 
@@ -100,7 +100,7 @@ class Fabric:
         known = self._entrances.get(question)
         # A label that is in use keeps its value, and so do those that follow it.
         if known is None or (known[0] is not None and not known[0].users):
-            if len(self._entrances) >= _MOST_ENTRANCES:
+            if len(self._entrances) > len(self._built) + _SPARE_ENTRANCES:  # most are no longer in use
                 self._entrances.clear()
             hop = self._labels.first_hop(segment, encap)
             known = self._entrances[question] = hop.onward, self._leave(hop, in_port, False, may_fail_over)

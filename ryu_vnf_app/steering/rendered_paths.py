@@ -131,7 +131,7 @@ _Port = tuple[int, int]
 _step = lru_cache(maxsize=1 << 12)(Step)
 
 
-@lru_cache(maxsize=1 << 14)
+@lru_cache(maxsize=1 << 13)
 def _only_way(
     links: tuple[tuple[Endpoint, Endpoint], ...], end: _Port, taps: tuple[tuple[int, int], ...]
 ) -> tuple[Choice]:

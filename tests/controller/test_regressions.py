@@ -291,6 +291,22 @@ def test_a_connection_that_a_fragment_opened_under_another_policy_is_named_as_it
     assert "began with a fragment" in net.alarms("untranslatable")[0]
 
 
+def test_a_link_that_was_silent_from_the_start_is_found_by_the_first_frame_that_crosses_it(tmp_path):
+    net = network(tmp_path, [*LINE, (1, 3)], [1, 3])
+    net.silent.update(net.trunks[-1])
+    net.start()
+    connect(net, (1, 2))
+    topology, sender = net.controller.world.topology, net.hosts[1]
+    assert [topology.port(end).role for end in net.trunks[-1]] == ["edge", "edge"]
+    net.silent.clear()
+    net.post(Datagram(sender, MULTICAST, 5004))
+    assert net.until(lambda: net.trunks[-1][0] in topology.peers) < 0.1
+    assert sorted(host.at for host in net.controller.world.hosts.by_key.values()) == [
+        sender.at,
+        net.hosts[2].at,
+    ]
+
+
 def test_a_path_behind_a_nat_is_empty_before_its_instances_change_places(tmp_path):
     """The path up to the NAT stands, and goes on feeding the rule behind it for as long as that is there."""
     net = with_a_nat(tmp_path)

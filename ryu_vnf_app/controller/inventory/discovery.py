@@ -140,6 +140,12 @@ class Discovery:
         self._probe_soon(at.dpid)
         return True
 
+    def probe_again(self, at: Endpoint) -> None:
+        """For an edge port at which another port's host has shown up. It may be a link that was silent."""
+        port = self._topology.port(at)
+        if port is not None and port.declared == "auto" and at.dpid in self._round_at:
+            self._send(at)
+
     def _is_silent(self, port: Port) -> bool:
         return self._world.now > port.probe_at + _SILENT_PERIODS * self._world.config.timers.probe_s
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 
+from ryu_vnf_app.controller.inventory.discovery import Discovery
 from ryu_vnf_app.controller.rulebook import mac_of
 from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.resolution import Resolution
@@ -29,8 +30,14 @@ class _Move:
 
 class Learning:
     def __init__(
-        self, world: World, dropped: drops.Drops, recent: RecentFrames, resolution: Resolution
+        self,
+        world: World,
+        dropped: drops.Drops,
+        recent: RecentFrames,
+        resolution: Resolution,
+        discovery: Discovery,
     ) -> None:
+        self._discovery = discovery
         self._world, self._dropped, self._recent, self._resolution = world, dropped, recent, resolution
         self._moves: dict[HostKey, _Move] = {}
         # Ports that a doubtful frame came from, and when to ask there. The answer settles it.
@@ -99,7 +106,9 @@ class Learning:
             world.journal.counters["packets_dropped_late"] += 1
         else:
             return True
-        self._doubts.setdefault((key, at), world.now + _ASK_AFTER_S)
+        if (key, at) not in self._doubts:
+            self._doubts[key, at] = world.now + _ASK_AFTER_S
+            self._discovery.probe_again(at)
         return False
 
     def _may_have_come_by_a_tree(self, key: HostKey, frame: Frame) -> bool:
@@ -128,6 +137,7 @@ class Learning:
         times = [*self._moves.get(host.key, _Move(to)).times[1 - _FLAPS :], world.now]
         self._moves[host.key] = _Move(host.at, times)
         self.forget(host, f"has moved to {world.port_name(to)}")
+        self._discovery.probe_again(to)
         if len(times) == _FLAPS and world.now - times[0] < _FLAP_WINDOW_S:
             mac, ports = mac_text(host.key.mac), " and ".join(map(world.port_name, sorted([host.at, to])))
             message = (

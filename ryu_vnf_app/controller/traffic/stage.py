@@ -45,7 +45,7 @@ class Traffic:
         self._world, self._rules, self._discovery, self._admits = world, rules, discovery, admits
         self._dropped, self._recent = dropped, recent = Drops(world), RecentFrames()
         resolution = Resolution(world, wire, recent)
-        self._learning = Learning(world, dropped, recent, resolution)
+        self._learning = Learning(world, dropped, recent, resolution, discovery)
         self.holding = Holding(world, wire, dropped, recent, rules.updates)
         self._routers = Routers(world, wire, resolution)
         self._errors = IcmpErrors(world, wire, dropped, rules)
