@@ -89,6 +89,13 @@ class _Index:
         return (other for terms in lists for other in terms if overlap(term, other) is not None)
 
 
+def _narrower(one: Ingress | None, other: Ingress | None) -> Ingress | None:
+    """Of two places that overlap."""
+    return (
+        other if one is None or (one.port is None and other is not None and other.port is not None) else one
+    )
+
+
 def _disputes(rank: Rank, below: _Index) -> tuple[Rank, Rank]:
     """Fragments of `rank` that may be a later policy's instead: those to drop, and those to hand over."""
     dropped: Rank = []
@@ -105,7 +112,7 @@ def _disputes(rank: Rank, below: _Index) -> tuple[Rank, Rank]:
         for rival in rivals:
             shared = overlap(term, rival)
             assert shared is not None
-            origin, target = rival.origin or term.origin, rival.target or term.target
+            origin, target = _narrower(rival.origin, term.origin), _narrower(rival.target, term.target)
             piece = Term(rival.policy, rival.reply, shared, origin, target, fragment=True)
             alone = handed == [] or (handed[0].policy, handed[0].reply) == (rival.policy, rival.reply)
             if alone and covers(rival, term):

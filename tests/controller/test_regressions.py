@@ -307,6 +307,21 @@ def test_a_link_that_was_silent_from_the_start_is_found_by_the_first_frame_that_
     ]
 
 
+def test_fragments_are_in_dispute_only_at_the_port_where_both_policies_apply(tmp_path):
+    net = network(tmp_path, LINE, [1, 1, 3])
+    for name in ("fw", "ids"):
+        net.appliance(name, name, 2)
+    first, second, server = net.hosts.values()
+    net.policy(
+        "web", ["fw"], {"proto": "udp", "dst_port": 80, "ingress": {"switch": 1, "port": first.at.port}}
+    )
+    net.policy("rest", ["ids"], {"ingress": {"switch": 1}})
+    net.start()
+    net.until(lambda: net.reach(second, server, 80, fragment="first") == ["ids"])
+    assert not net.alarms("fragments")
+    net.until(lambda: net.reach(first, server, 80, fragment="first") is None and net.alarms("fragments"))
+
+
 def test_a_path_behind_a_nat_is_empty_before_its_instances_change_places(tmp_path):
     """The path up to the NAT stands, and goes on feeding the rule behind it for as long as that is there."""
     net = with_a_nat(tmp_path)
