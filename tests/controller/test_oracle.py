@@ -16,7 +16,7 @@ KINDS = [
 def must_fail(tmp_path, complaint, spoil):
     """`spoil` stands between the switches and the hosts. Not every seed has every kind of packet."""
     with pytest.raises(Violation, match=complaint):
-        for seed in (8, 1, 2, 4, 5, 7, 10, 13):
+        for seed in (8, 33, 1, 2, 4, 5, 7, 10, 13, 39):
             (tmp_path / str(seed)).mkdir()
             havoc = Havoc(seed, tmp_path / str(seed))
             net = havoc.net

@@ -169,15 +169,18 @@ def test_200_connections_are_split_near_the_planned_shares(lab):
         routes = [route for flow in lab.api("/v1/flows") if flow["policy"] for route in flow["routes"]]
         return {route["stops"][0]["instance"]: route["share"] for route in routes}
 
+    def rules_sent():
+        return lab.api("/v1/status")["counters"]["rules_sent"]
+
     def measure():
-        """The planned shares and the connections' ports, if the plan stood still meanwhile."""
-        planned = shares()
+        """The planned shares and the connections' ports, if no class changed its route meanwhile."""
+        before, planned = rules_sent(), shares()
         if len(planned) < 2 or not lab.api("/v1/status")["settled"]:
             return None
         connections = [client.connect(server.ip, 80) for _ in range(200)]
         for connection in connections * 2:
             exchange(connection, 10)
-        return shares() == planned and (planned, {connection.getsockname()[1] for connection in connections})
+        return rules_sent() == before and (planned, {connection.getsockname()[1] for connection in connections})
 
     planned, ports = wait_for(measure, "a split that lasts")
     taken = [{h.src_port for h in box.headers(0) if h.proto == 6} & ports for box in boxes]
