@@ -180,7 +180,8 @@ def test_200_connections_are_split_near_the_planned_shares(lab):
         connections = [client.connect(server.ip, 80) for _ in range(200)]
         for connection in connections * 2:
             exchange(connection, 10)
-        return rules_sent() == before and (planned, {connection.getsockname()[1] for connection in connections})
+        ports = {connection.getsockname()[1] for connection in connections}
+        return rules_sent() == before and (planned, ports)
 
     planned, ports = wait_for(measure, "a split that lasts")
     taken = [{h.src_port for h in box.headers(0) if h.proto == 6} & ports for box in boxes]
