@@ -90,16 +90,16 @@ class Controller:
         self.inventory.membership.on_switch(dpid, abilities, ports)
 
     def on_entries(self, dpid: int, entries: Iterable[Entry]) -> None:
-        self.inventory.membership.on_entries(dpid, entries)
+        self.inventory.audits.on_entries(dpid, entries)
 
     def on_rule_removed(self, dpid: int) -> None:
-        self.inventory.membership.audit_soon(dpid)
+        self.inventory.audits.audit_soon(dpid)
 
     def on_port(self, dpid: int, description: PortDescription, present: bool) -> None:
         self.inventory.membership.on_port(dpid, description, present)
 
     def on_echo(self, dpid: int, sent_at: float) -> None:
-        self.inventory.membership.on_echo(dpid, sent_at)
+        self.inventory.keepalive.on_echo(dpid, sent_at)
 
     def on_disconnect(self, dpid: int) -> None:
         self.inventory.membership.on_disconnect(dpid)
@@ -121,13 +121,11 @@ class Controller:
 
     def on_written(self, dpid: int, refusals: list[Refusal]) -> None:
         self.rollout.on_written(dpid, refusals)
-        if not refusals:
-            self.inventory.membership.on_confirmed(dpid)
-            return
-        for flow, routes in self.paths.roll_back({(dpid, each.entry.key) for each in refusals}):
-            self.planning.revert(flow, routes)
-        self.inventory.membership.on_refused(dpid, refusals)
-        self.optimising.hold_off(_AFTER_REFUSAL_S)
+        if refusals:
+            for flow, routes in self.paths.roll_back({(dpid, each.entry.key) for each in refusals}):
+                self.planning.revert(flow, routes)
+            self.optimising.hold_off(_AFTER_REFUSAL_S)
+        self.inventory.membership.on_written(dpid, refusals)
 
     def configure(self, book: Rulebook) -> None:
         """Takes a new configuration. What it leaves as it was keeps its rules."""
@@ -146,7 +144,7 @@ class Controller:
         """Whether `advance` has more to do at once. Else it can wait for the next tick."""
         if self.inventory.due or self.punt_rules.due or self.rules.updates.has_news:
             return True
-        if self.inventory.membership.to_read(with_audits=not self.repairing):
+        if self.inventory.audits.to_read(with_audits=not self.repairing):
             return True
         if self.world.phase == "running":
             return self.planning.busy or self.optimising.busy or self.paths.busy
@@ -171,7 +169,7 @@ class Controller:
         if world.now >= self.tick_at:
             self.tick_at = world.now + TICK_S
             self._tick()
-        self.inventory.membership.advance(with_audits=not self.repairing)
+        self.inventory.audits.advance(with_audits=not self.repairing)
         if self._recovery is not None:
             self._recover(self._recovery)
         if self.inventory.due:
@@ -186,11 +184,11 @@ class Controller:
     def _tick(self) -> None:
         clean_before = self.rules.updates.clean_before
         self.inventory.tick(clean_before)
-        self.rollout.tick(self.inventory.membership.patient)
+        self.rollout.tick(self.inventory.keepalive.patient)
         self.punt_rules.tick()
         self.rules.labels.collect(clean_before, self.world.config.timers.in_flight_s)
         for dpid in self.traffic.tick():
-            self.inventory.membership.audit_soon(dpid)
+            self.inventory.audits.audit_soon(dpid)
         if self.world.ready:
             self.paths.tick()
             if not self.repairing and self.traffic.measure():

@@ -73,7 +73,6 @@ class Switch:
     connected: bool = False  # and its table has been read
     usable: bool = False  # rendered paths may cross it
     answered_at: float = 0  # when the latest echo that it answered was sent
-    asked_at: float = 0
     packet_in_at: float = 0  # or when it connected
     round_trips: deque[float] = field(default_factory=lambda: deque(maxlen=8))
     round_trip_s: float = 0  # the least of those

@@ -125,18 +125,20 @@ def match_size(data: bytes, at: int) -> int:
     return ((data[at + 2] << 8 | data[at + 3]) + 7) // 8 * 8
 
 
+def _match_fields(data: bytes, at: int) -> list[bytes]:
+    return split_fields(data, at + 4, at + (data[at + 2] << 8 | data[at + 3]))
+
+
 def decode_key(data: bytes, priority_at: int, match_at: int) -> bytes:
     """A switch may list the fields in any order."""
-    fields = split_fields(data, match_at + 4, match_at + (data[match_at + 2] << 8 | data[match_at + 3]))
-    fields.sort()
-    return data[priority_at : priority_at + 2] + b"".join(fields)
+    return data[priority_at : priority_at + 2] + b"".join(sorted(_match_fields(data, match_at)))
 
 
 def decode_in_port(data: bytes, match_at: int) -> int:
     """Of a packet-in. 0 if its match has none."""
     if data.startswith(_IN_PORT, match_at + 4):  # as nearly always
         return int.from_bytes(data[match_at + 8 : match_at + 12], "big")
-    for field in split_fields(data, match_at + 4, match_at + (data[match_at + 2] << 8 | data[match_at + 3])):
+    for field in _match_fields(data, match_at):
         if field.startswith(_IN_PORT):
             return int.from_bytes(field[4:], "big")
     return 0

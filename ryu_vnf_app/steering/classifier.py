@@ -53,6 +53,12 @@ def shares_a_rank(policy: Policy, config: Config) -> bool:
     return not any(name in one_port and not config.functions[name].tap for name in policy.chain)
 
 
+def has_in_order(crossed: Iterable[str], chain: Iterable[str]) -> bool:
+    """Whether the functions of `chain` are among those `crossed`, in the same order."""
+    ahead = iter(crossed)
+    return all(function in ahead for function in chain)
+
+
 def covers(one: Term, other: Term) -> bool:
     """Whether a packet that goes the way of `one` has also crossed the chain of `other` in order."""
     assert one.policy is not None and other.policy is not None
@@ -60,8 +66,7 @@ def covers(one: Term, other: Term) -> bool:
         return True
     if one.reply != other.reply or (one.policy.on_failure, other.policy.on_failure) == ("bypass", "drop"):
         return False
-    ahead = iter(one.policy.chain)
-    return all(function in ahead for function in other.policy.chain)
+    return has_in_order(one.policy.chain, other.policy.chain)
 
 
 class _Index:

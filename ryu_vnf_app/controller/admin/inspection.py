@@ -23,6 +23,7 @@ from ryu_vnf_app.model.wiring import (
 )
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import Host, HostKey
+from ryu_vnf_app.steering.classifier import has_in_order
 from ryu_vnf_app.steering.desired import Desired
 from ryu_vnf_app.steering.keys import EXACT, Match
 from ryu_vnf_app.steering.rendered_paths import ingress_meaning
@@ -224,5 +225,4 @@ class Inspection:
             chain = [
                 name for name in chain if name in working and f"{term.policy.name}: {name}" not in alarms
             ]
-        ahead = iter(right_way)
-        return all(name in ahead for name in chain)
+        return has_in_order(right_way, chain)

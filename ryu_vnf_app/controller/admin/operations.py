@@ -259,12 +259,12 @@ class LiveOperations:
 
     def _read_back(self) -> tuple[dict[int, Table], list[str]]:
         """The tables as they are now, and the switches that did not answer."""
-        membership, switches = self._controller.inventory.membership, self._world.topology.switches
+        audits, switches = self._controller.inventory.audits, self._world.topology.switches
         waiting = [dpid for dpid, switch in switches.items() if switch.connected]
         tables: dict[int, Table] = {}
         for batch in (waiting[at : at + 8] for at in range(0, len(waiting), 8)):
             for dpid in batch:
-                membership.audit(dpid, lambda dpid, entries: tables.__setitem__(dpid, Table(entries)))
+                audits.audit(dpid, lambda dpid, entries: tables.__setitem__(dpid, Table(entries)))
             for _ in range(int(self._world.config.timers.answer_s / 0.01)):
                 if all(dpid in tables or not switches[dpid].connected for dpid in batch):
                     break

@@ -29,9 +29,8 @@ class Discovery:
         self._instances_at: dict[int, list[LiveInstance]] = {}
         self.instance_behind: dict[Endpoint, LiveInstance] = {}
         self.loops: dict[Endpoint, tuple[Endpoint, float]] = {}  # the other end, and since when
-        self.vacated: dict[
-            Endpoint, str
-        ] = {}  # ports that can have no hosts now, and why. Traffic takes them
+        # Ports that can have no hosts now, and why. Traffic takes them before it looks at another frame.
+        self.vacated: dict[Endpoint, str] = {}
         self.self_tests = SelfTests(world, wire)
 
     def listen_to(self, dpid: int) -> None:

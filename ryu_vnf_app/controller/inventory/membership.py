@@ -1,31 +1,24 @@
-"""Which switches take part: who may connect, who has been away too long, and who refuses too much."""
+"""Which switches take part: who may connect, who has been away too long, and whom paths may cross."""
 
 from __future__ import annotations
 
-import math
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Callable
+from collections.abc import Sequence
 
+from ryu_vnf_app.controller.inventory.audits import Audits
 from ryu_vnf_app.controller.inventory.discovery import Discovery
-from ryu_vnf_app.controller.inventory.selftests import note_foreign_rules
-from ryu_vnf_app.controller.outside import Refusal, Unreadable, Wire
-from ryu_vnf_app.controller.pace import Work
+from ryu_vnf_app.controller.inventory.keepalive import Keepalive
+from ryu_vnf_app.controller.inventory.refusals import Refusals
+from ryu_vnf_app.controller.outside import Refusal, Wire
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Abilities, Endpoint, switch_id
 from ryu_vnf_app.network.switches import PortDescription, Switch
 from ryu_vnf_app.steering.installed import Write
 from ryu_vnf_app.steering.punt_rules import PROBE_RULE
-from ryu_vnf_app.steering.rules import LOCAL, Entry, Group, Meter, Rule, is_ours, values
+from ryu_vnf_app.steering.rules import LOCAL
 from ryu_vnf_app.steering.ruleset import Ruleset
 
-Reader = Callable[[int, Sequence[Entry]], None]
 _AWAY_S = 2.5  # Open vSwitch tries again after one second
 RECONNECT_S = 10  # and after a long absence, every eight
-_AUDITED_RULES_PER_S = 2000
-_COMMON_SILENCE, _CATCHING_UP, _MOST_PATIENCE = 0.7, 0.4, 3  # times `answer_s`
-_STRIKES, _FIRST_BAR_S, _LONGEST_BAR_S = 3, 2, 60
-_LEARNED_LIMIT_S = 300
 _FIRST_RESERVED_PORT = 0xFFFFFF00
 
 
@@ -34,22 +27,18 @@ def _is_real(port: PortDescription) -> bool:
 
 
 class Membership:
+    """Follows each switch from its connection to its loss, by its audits, echoes and refusals."""
+
     def __init__(self, world: World, wire: Wire, rules: Ruleset, discovery: Discovery) -> None:
         self._world, self._wire, self._rules, self._discovery = world, wire, rules, discovery
         self._switches = world.topology.switches
-        self._readers: dict[int, list[Reader]] = defaultdict(list)
-        self.reading: dict[int, Work] = {}
-        self.barred: dict[int, float] = {}
+        self.audits = Audits(world, wire, rules, self._on_read)
+        self.keepalive = Keepalive(world, wire)
+        self._refusals = Refusals(world, rules)
         self._online: dict[int, int] = {}  # the table in use, for each open connection
         self._given_up_at: dict[int, float] = {}
         self._purging: dict[int, float] = {}  # with when each may last have sent an old label
         self._unprobed: set[int] = set()
-        self._audit_at: dict[int, float] = {}
-        self._strikes: Counter[int] = Counter()
-        self._limit_learned_at: dict[int, float] = {}
-        self._struck_at: dict[int, float] = {}
-        self._audited_at: dict[int, float] = {}
-        self._patient_until = -math.inf
 
     def refusal(self, dpid: int) -> str | None:
         """Why a switch that is connecting must be turned away."""
@@ -100,63 +89,13 @@ class Membership:
             switch.managed or switch.dpid in self._rules.updates.installed
         ):
             self._online[switch.dpid], switch.answered_at = table, self._world.now
-            self._wire.read(switch.dpid, table)
+            self.audits.begin(switch.dpid, table)
         elif self._online.get(switch.dpid, table) not in (table, -1):
             self._wire.close(switch.dpid)
 
-    def on_entries(self, dpid: int, entries: Iterable[Entry]) -> None:
-        """`entries` may be lazy. They are taken in by `advance`."""
-        everything: list[Entry] = []
-        foreign: list[Entry] = []
-        differences: list[Entry] = []
-
-        def ours() -> Iterator[Entry]:
-            for entry in entries:
-                everything.append(entry)
-                if is_ours(entry):
-                    yield entry
-                else:
-                    foreign.append(entry)
-
-        def take_in(steps: Work, known: bool) -> Work:
-            yield from steps
-            note_foreign_rules(self._switches[dpid], foreign)
-            for reader in self._readers.pop(dpid, ()):
-                reader(dpid, everything)
-            self._on_read(dpid, known, differences)
-
-        updates = self._rules.updates
-        self.reading[dpid] = take_in(
-            updates.installed.observe(dpid, ours(), differences), dpid in updates.installed
-        )
-
-    def to_read(self, with_audits: bool) -> list[int]:
-        """Switches that wait for it to take part come before those that are only being audited."""
-        waiting = [dpid for dpid in self.reading if with_audits or not self._switches[dpid].connected]
-        return sorted(waiting, key=lambda dpid: self._switches[dpid].connected)
-
-    def advance(self, with_audits: bool) -> None:
-        pace = self._world.pace
-        for dpid in pace.some(self.to_read(with_audits)):
-            try:
-                if pace.work_on(self.reading[dpid]):
-                    del self.reading[dpid]
-            except Unreadable as error:
-                del self.reading[dpid]
-                self._world.journal.note("switch", f"switch {self._switches[dpid].name}: {error}", "warning")
-                self._wire.close(dpid)
-
-    def _on_read(self, dpid: int, known: bool, differences: list[Entry]) -> None:
+    def _on_read(self, dpid: int, known: bool) -> None:
+        """A switch counts as connected once its table has been read. `known`: it had been read before."""
         world, switch = self._world, self._switches[dpid]
-        self._rules.labels.reserve(dpid, differences)
-        self._audit_at[dpid] = world.now + max(
-            world.config.timers.audit_s, self._rule_total() / _AUDITED_RULES_PER_S
-        )
-        if known and differences:
-            world.journal.counters["rules_found_changed"] += len(differences)
-            what = f"{len(differences)} entries, such as {differences[0]}"
-            message = f"switch {switch.name} differs in {what}; mending"
-            world.journal.note("rules", message, "warning")
         if not switch.connected:
             switch.connected, switch.answered_at, world.unjudged = True, world.now, True
             switch.packet_in_at = world.now
@@ -169,23 +108,6 @@ class Membership:
                 # Its old rules send labels that its neighbours may since have given another meaning.
                 self._purging[dpid] = world.now
 
-    def _rule_total(self) -> int:
-        return sum(self._rules.desired.rule_counts.values())
-
-    def audit_soon(self, dpid: int) -> None:
-        """Has a switch's table read back, but not more than once a second."""
-        if dpid in self._audit_at and self._audit_at[dpid] < math.inf:
-            self._audit_at[dpid] = min(self._audit_at[dpid], self._audited_at.get(dpid, 0) + 1)
-
-    def audit(self, dpid: int, reader: Reader | None = None) -> None:
-        """Reads a switch's entries back. `reader` sees them all, as they were before any mending."""
-        if dpid not in self._audit_at:
-            return
-        if reader is not None:
-            self._readers[dpid].append(reader)
-        self._audit_at[dpid], self._audited_at[dpid] = math.inf, self._world.now
-        self._wire.read(dpid, self._online[dpid])
-
     def on_disconnect(self, dpid: int) -> None:
         if self._online.pop(dpid, None) is None:
             return
@@ -194,9 +116,7 @@ class Membership:
             self._world.journal.note("switch", f"switch {switch.name} has disconnected", "warning")
             self._given_up_at[dpid] = self._world.now + _AWAY_S
         switch.connected = False
-        self._audit_at.pop(dpid, None)
-        self._readers.pop(dpid, None)
-        self.reading.pop(dpid, None)
+        self.audits.end(dpid)
         self._discovery.stop_listening(dpid)
 
     def _is_dead(self, switch: Switch) -> bool:
@@ -212,7 +132,7 @@ class Membership:
         world, updates = self._world, self._rules.updates
         for dpid, until in list(self._given_up_at.items()):
             over = until <= world.now or self._is_dead(self._switches[dpid])
-            if over and self._online and dpid not in self.reading:
+            if over and self._online and dpid not in self.audits.reading:
                 del self._given_up_at[dpid]
                 updates.forget(dpid)
                 world.journal.note("switch", f"switch {world.switch_name(dpid)} is lost", "warning")
@@ -221,13 +141,13 @@ class Membership:
         )
         gone_by = world.now - world.config.timers.in_flight_s
         self._purging = {dpid: at for dpid, at in self._purging.items() if at > gone_by}
-        self.barred = {dpid: until for dpid, until in self.barred.items() if until > world.now}
+        self._refusals.end_bars()
         for dpid, switch in self._switches.items():
             usable = (
                 dpid in updates.installed
                 and switch.managed
                 and dpid not in self._purging
-                and dpid not in self.barred
+                and dpid not in self._refusals.barred
             )
             if usable != switch.usable:
                 switch.usable, world.unjudged = usable, True
@@ -236,52 +156,18 @@ class Membership:
 
     def idle(self) -> set[int]:
         """The switches that must get no rules at all."""
-        return {dpid for dpid, switch in self._switches.items() if dpid in self.barred or not switch.managed}
+        return {
+            dpid
+            for dpid, switch in self._switches.items()
+            if dpid in self._refusals.barred or not switch.managed
+        }
 
     def tick(self) -> None:
-        world, now = self._world, self._world.now
-        if self._given_up_at or self._purging or self.barred:
+        if self._given_up_at or self._purging or self._refusals.barred:
             self.judge()
-        self._close_silent()
-        for dpid in [dpid for dpid, at in self._limit_learned_at.items() if now - at > _LEARNED_LIMIT_S]:
-            del self._limit_learned_at[dpid]
-            self._switches[dpid].refused.pop("max_rules", None)
-            world.unjudged = True
-        at, dpid = min(((at, dpid) for dpid, at in self._audit_at.items()), default=(math.inf, 0))
-        if at <= now:
-            self.audit(dpid)
-
-    @property
-    def patient(self) -> bool:
-        """Whether all switches have just been silent together, which is no fault of any one of them."""
-        return self._world.now < self._patient_until
-
-    def _close_silent(self) -> None:
-        world, now, answer_s = self._world, self._world.now, self._world.config.timers.answer_s
-        switches = [self._switches[dpid] for dpid, table in self._online.items() if table >= 0]
-        latest = max((switch.answered_at for switch in switches), default=now)
-        if len(switches) > 1 and now - latest > _COMMON_SILENCE * answer_s:
-            self._patient_until = min(now + _CATCHING_UP * answer_s, latest + _MOST_PATIENCE * answer_s)
-        for switch in (each for each in switches if now - each.answered_at > answer_s):
-            if switch.asked_at <= switch.answered_at:  # the silence may have been our own
-                switch.asked_at = now
-                self._wire.echo(switch.dpid, now)
-            elif now - switch.asked_at > 1 and not self.patient:
-                world.journal.note("switch", f"switch {switch.name} does not answer", "warning")
-                self._wire.close(switch.dpid)
-
-    def on_echo(self, dpid: int, sent_at: float) -> None:
-        switch = self._switches[dpid]
-        switch.answered_at = max(switch.answered_at, sent_at)
-        switch.round_trips.append(self._world.now - sent_at)
-        switch.round_trip_s = min(switch.round_trips)
-
-    def on_confirmed(self, dpid: int) -> None:
-        """For a switch that has taken a whole write."""
-        struck_at = self._struck_at.get(dpid, math.inf)
-        if self._switches[dpid].usable and self._world.now - struck_at > _LONGEST_BAR_S:
-            del self._strikes[dpid], self._struck_at[dpid]
-        self._begin_probing(dpid)
+        self.keepalive.tick([self._switches[dpid] for dpid, table in self._online.items() if table >= 0])
+        self._refusals.tick()
+        self.audits.tick()
 
     def _begin_probing(self, dpid: int) -> None:
         installed = self._rules.updates.installed.get(dpid, ())
@@ -289,45 +175,10 @@ class Membership:
             self._unprobed.discard(dpid)
             self._discovery.listen_to(dpid)
 
-    def on_refused(self, dpid: int, refusals: Sequence[Refusal]) -> None:
-        """Learns what the switch cannot do. Call it after the rendered paths have been rolled back."""
-        world, switch = self._world, self._switches[dpid]
-        first = refusals[0]
+    def on_written(self, dpid: int, refusals: Sequence[Refusal]) -> None:
+        """Call it after the rendered paths that needed a refused entry have been rolled back."""
         self._begin_probing(dpid)  # the rest of the write has taken effect
-        world.journal.counters["rules_refused"] += len(refusals)
-        world.journal.alarm(
-            "refused",
-            switch.name,
-            f"switch {switch.name} refused {first.entry}: {first.cause}",
-            world.now + 60,
-        )
-        before = dict(switch.refused)
-        for entry, table_full, _ in refusals:
-            names = {name for name, _ in entry.actions} if isinstance(entry, Rule) else set()
-            if table_full:
-                installed = self._rules.updates.installed.get(dpid, {}).values()
-                switch.refused["max_rules"] = max(1, sum(isinstance(each, Rule) for each in installed))
-                self._limit_learned_at[dpid] = world.now
-            elif isinstance(entry, Rule) and "icmpv6_type" in values(entry.match):
-                switch.refused["icmpv6_type"] = False
-            elif isinstance(entry, Meter) or "meter" in names:
-                switch.refused["meters"] = False
-            elif isinstance(entry, Group):
-                switch.refused["select" if entry.type == "select" else "failover"] = False
-        world.unjudged = True
-        if before == switch.refused and any(
-            each.entry.key in self._rules.desired.tables[dpid] for each in refusals
-        ):
-            self._strike(switch)
-
-    def _strike(self, switch: Switch) -> None:
-        """A switch that keeps refusing a rule that it needs would hold up every path across it."""
-        world, dpid = self._world, switch.dpid
-        self._strikes[dpid] += 1
-        self._struck_at[dpid] = world.now
-        if self._strikes[dpid] >= _STRIKES:
-            seconds = min(_LONGEST_BAR_S, _FIRST_BAR_S * 2 ** min(self._strikes[dpid] - _STRIKES, 10))
-            self.barred[dpid] = world.now + seconds
-            self._purging[dpid] = world.now
-            message = f"switch {switch.name} refuses rules that it needs, and is left out for {seconds} s"
-            world.journal.alarm("switch-left-out", switch.name, message, world.now + seconds + 5)
+        if not refusals:
+            self._refusals.on_confirmed(self._switches[dpid])
+        elif self._refusals.on_refused(self._switches[dpid], refusals):
+            self._purging[dpid] = self._world.now

@@ -21,6 +21,7 @@ class Inventory:
         self._world, self.pool = world, pool
         self.discovery = Discovery(world, wire, pool)
         self.membership = Membership(world, wire, rules, self.discovery)
+        self.audits, self.keepalive = self.membership.audits, self.membership.keepalive
         self.abilities: dict[int, Abilities] = {}
         self._link_costs: dict[Endpoint, tuple[Endpoint, float]] = {}  # of those in use, by either end
         self._instance_states: dict[str, object] = {}

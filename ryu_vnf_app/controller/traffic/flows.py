@@ -83,7 +83,7 @@ class Flow:
     def is_planned(self) -> bool:
         """Flows without a chain or a delay bound just take the shortest path."""
         policy = self.policy
-        if policy is None or self.key.routed is not None or is_multicast(self.key.dst.mac):
+        if policy is None or self.key.routed is not None or self.is_multicast:
             return False
         return bool(policy.chain) or policy.max_delay_ms is not None
 

@@ -18,6 +18,7 @@ from ryu_vnf_app.model.wiring import ICMP, Endpoint, Headers
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.frames import Frame
 from ryu_vnf_app.network.hosts import Host, HostKey
+from ryu_vnf_app.steering.classifier import has_in_order
 from ryu_vnf_app.steering.keys import EXACT
 from ryu_vnf_app.steering.rendered_paths import Visit
 from ryu_vnf_app.steering.rules import Kind, Rule, matches
@@ -82,9 +83,8 @@ class IcmpErrors:
             return False
         nat = own.chain[position]
         for other in map(book.policies.__getitem__, book.slots[nat]):
-            ahead = iter(other.chain[: other.chain.index(nat)])
             sure = other.on_failure == "drop" or own.on_failure == "bypass" or not position
-            covers = sure and all(name in ahead for name in own.chain[:position])
+            covers = sure and has_in_order(other.chain[: other.chain.index(nat)], own.chain[:position])
             if other.match.proto in (None, ICMP) and confusable(own, other, nat) and not covers:
                 return True
         return False
@@ -131,8 +131,7 @@ class IcmpErrors:
             chain = chain[: world.book.nat_position(term.policy)][::-1] if term.reply else chain
             sure = term.policy.on_failure == "drop" or client.policy is term.policy
             for position in (at for at, name in enumerate(chain) if name == functions[number]):
-                ahead = iter(chain[position + 1 :])
-                if not (sure and all(name in ahead for name in owed)):
+                if not (sure and has_in_order(chain[position + 1 :], owed)):
                     return True
         return False
 
