@@ -137,6 +137,7 @@ def parse(data: bytes) -> Frame | None:
 class IcmpError(NamedTuple):
     quoted: Headers  # of the packet that it is about
     identity: bytes  # what stays the same when a NAT translates it
+    sender: int  # its own source address
 
 
 def icmp_error(frame: Frame) -> IcmpError | None:
@@ -151,7 +152,8 @@ def icmp_error(frame: Frame) -> IcmpError | None:
     quoted = {"eth_type": ETH_IPV4, "ip_proto": inner[9]}
     quoted.update(ipv4_src=_number(inner, 12, 4), ipv4_dst=_number(inner, 16, 4))
     _read_transport(inner[(inner[0] & 15) * 4 :], quoted)
-    return IcmpError(quoted, packet[4:6] + packet[12:16] + message[:2] + inner[2:6] + inner[16:20])
+    identity = packet[4:6] + packet[12:16] + message[:2] + inner[2:6] + inner[16:20]
+    return IcmpError(quoted, identity, _number(packet, 12, 4))
 
 
 def tag_of(data: bytes) -> int:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
+from typing import NamedTuple
 
 from ryu_vnf_app.model.config import Labels
 from ryu_vnf_app.model.wiring import Abilities, Endpoint, switch_id
 from ryu_vnf_app.steering.desired import Desired
 from ryu_vnf_app.steering.fabric import Fabric
-from ryu_vnf_app.steering.keys import rule_key
+from ryu_vnf_app.steering.keys import Match, rule_key
 from ryu_vnf_app.steering.labels import LabelBook
 from ryu_vnf_app.steering.punt_rules import is_policy_punt
 from ryu_vnf_app.steering.rendered_paths import ClassifierRule, RenderedPath
@@ -24,6 +25,7 @@ from ryu_vnf_app.steering.rules import (
     Kind,
     Rule,
     digest,
+    intersect,
     kind_of,
 )
 from ryu_vnf_app.steering.terms import without_port_masks
@@ -47,6 +49,14 @@ class TableFull(Exception):
         self.dpid = dpid
 
 
+class Awaited(NamedTuple):
+    """A packet that the controller has handed to an instance, and must get back where it comes out."""
+
+    dpid: int
+    match: Match
+    at_risk: bool  # even from a rule of the present policies
+
+
 NO_PATH = Compiled((), [], [])
 
 
@@ -68,6 +78,7 @@ class Ruleset:
         self.updates = Updates(self.desired, self.fabric, self.rendered_paths)
         # While rules or packets of earlier policies may be about, any reclassifier rule can be a rival.
         self.policies_changing = True
+        self.awaited: dict[Hashable, Awaited] = {}  # ICMP errors, by a key of their relay's choice
         self._punt_rules: dict[int, set[Entry]] = {}
         self._old_punt_rules: list[tuple[int, Entry]] = []
 
@@ -166,6 +177,22 @@ class Ruleset:
             if isinstance(rule, Rule)
         ):
             raise MustWait(for_own_rules=False)
+        if self.awaited and any(self._takes_awaited(dpid, entry) for dpid, entry, _ in new.entries):
+            raise MustWait(for_own_rules=False)
+
+    def _takes_awaited(self, dpid: int, entry: Entry) -> bool:
+        """Whether this is a new rule that would take a packet whose way was chosen without it."""
+        if (
+            not isinstance(entry, Rule)
+            or entry.kind != Kind.RECLASSIFIER
+            or entry.key in self.desired.tables[dpid]
+        ):
+            return False
+        return any(
+            each.dpid == dpid and intersect(each.match, entry.match) is not None
+            for each in self.awaited.values()
+            if each.at_risk or self.policies_changing
+        )
 
     def _compile(self, rendered: RenderedPath) -> Compiled:
         compiled = Compiled(rendered, [], [])

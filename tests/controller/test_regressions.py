@@ -9,8 +9,8 @@ from ryu_vnf_app.controller.routes import LiveRoute, LiveStop
 from ryu_vnf_app.model.wiring import ETH_PROBE, Abilities
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.steering.rules import Kind
-from tests.controller.simulation import Network
-from tests.controller.traffic import MULTICAST, Datagram
+from tests.controller.simulation import LONGEST_JOURNEY_S, Network
+from tests.controller.traffic import ICMP, MULTICAST, Datagram, Host
 
 LINE = [(1, 2), (2, 3)]
 
@@ -275,6 +275,57 @@ def test_an_icmp_error_does_not_change_chains_at_an_instance(tmp_path, other, ar
     net.run(0.2)
     assert [crossed[1:] for crossed in net.hosts[1].received] == [["dpi", "fw"]] * arrives
     assert bool(net.alarms("untranslatable")) != arrives
+
+
+def stall_an_error_in(net, box, request, router=None):
+    """Sends an ICMP error about a request, and keeps it inside an instance for as long as a packet may be."""
+    carry = box.carry
+
+    def slowly(packet, entrance):
+        if packet.datagram is not None and packet.datagram.is_error:
+            packet.due = net.now + LONGEST_JOURNEY_S
+        return carry(packet, entrance)
+
+    box.carry, net.streams = slowly, []
+    net.post(request.answer(net.aliases[request])._replace(is_error=True, router=router))
+    net.until(lambda: net.packets)
+
+
+def test_a_new_flow_does_not_take_an_icmp_error_that_is_inside_the_nat(tmp_path):
+    net = with_a_nat(tmp_path)
+    net.appliance("fw", "fw", 2)
+    net.appliance("ids", "ids", 2)
+    net.policy("web", ["fw", "nat"], {"src": "10.0.0.1", "proto": "udp", "dst_port": 80}, symmetric=True)
+    net.policy("rest", ["nat", "ids"], {"src": "10.0.0.1"}, symmetric=True)
+    client, server = net.hosts[1], net.hosts[3]
+    net.streams = [(client, server, 80, 1)]
+    net.start()
+    net.settle()
+    (nat,) = net.managed
+    router = net.hosts[4] = Host(4, server.at)
+    stall_an_error_in(net, net.boxes[nat], Datagram(client, server, 80), router)
+    net.until(lambda: net.reach(client, router, 7))
+    net.run(LONGEST_JOURNEY_S)
+    assert net.oracle.delivered["ICMP error relayed"] == 1
+
+
+def test_a_new_policy_does_not_take_an_icmp_error_that_is_inside_an_instance(tmp_path):
+    net = with_a_nat(tmp_path)
+    for name in ("fw", "dpi", "ids"):
+        net.appliance(name, name, 2)
+    net.policy(
+        "web", ["fw", "dpi", "nat"], {"src": "10.0.0.1", "proto": "udp", "dst_port": 80}, symmetric=True
+    )
+    client, server = net.hosts[1], net.hosts[3]
+    net.streams = [(client, server, 80, 1)]
+    net.start()
+    net.settle()
+    stall_an_error_in(net, net.boxes["dpi"], Datagram(client, server, 80))
+    net.policy("rest", ["dpi", "ids"], {"src": "10.0.0.1", "proto": "icmp"}, symmetric=True)
+    net.reload()
+    net.until(lambda: net.reach(client, server, 7, proto=ICMP) == ["dpi", "ids"])
+    net.run(LONGEST_JOURNEY_S)
+    assert net.controller.world.journal.counters["packets_dropped_untranslatable"] == 1
 
 
 def test_a_connection_that_a_fragment_opened_under_another_policy_is_named_as_it_is_dropped(tmp_path):

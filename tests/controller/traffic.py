@@ -85,6 +85,7 @@ class Datagram(NamedTuple):
     fragment: Optional[str] = None  # "first" or "later"
     to_alias: Optional[Alias] = None  # the sender knows the receiver only by this
     is_error: bool = False  # ICMP about a packet that came the other way
+    router: Optional[Host] = None  # at the sender's port, which sends the error in its place
 
     def answer(self, alias=None):
         ends = {"sender": self.receiver, "receiver": self.sender}
@@ -92,7 +93,7 @@ class Datagram(NamedTuple):
 
     @property
     def connection(self):
-        return self._replace(fragment=None, is_error=False)
+        return self._replace(fragment=None, is_error=False, router=None)
 
     def address(self, end):
         return end.ip if self.version == 4 else end.ip6
@@ -103,8 +104,10 @@ class Datagram(NamedTuple):
         body = _MARK + serial.to_bytes(4, "big")
         if self.is_error:
             quoted = _ipv4(dst.ip, src.ip, self.proto, struct.pack("!HH4x", *ports[::-1]), serial)
-            ip = _ipv4(src.ip, dst.ip, ICMP, struct.pack("!BB4xH", 3, 4, 1400) + quoted + body, serial)
-            return frames.ethernet(dst.mac, src.mac, self.vlan_vid, ETH_IPV4, ip)
+            origin = self.router or src
+            ip = _ipv4(origin.ip, dst.ip, ICMP, struct.pack("!BB4xH", 3, 4, 1400) + quoted + body, serial)
+            last_hop = origin if self.to_alias else src  # past the NAT, it has its flow's MAC addresses
+            return frames.ethernet(dst.mac, last_hop.mac, self.vlan_vid, ETH_IPV4, ip)
         if self.fragment != "later":
             rest = struct.pack("!HH", 16, 0) if self.proto == UDP else struct.pack("!8xH6x", 0x5010)
             body = struct.pack("!HH", *ports) + rest + body

@@ -85,6 +85,12 @@ ICMP_ERROR = Cause(
     "ICMP errors from {where} about packets of policy {policy} are dropped: past the NAT, another policy "
     "would take them through its own chain. Give that policy a `proto`",
 )
+ICMP_ERROR_OUTDATED = Cause(
+    "untranslatable",
+    "untranslatable",
+    "ICMP errors that come out at {where} are dropped: the policies changed while they were on their way",
+    patience_s=3,
+)
 SHADOWED_REPLY = Cause(
     "untranslatable",
     "untranslatable",

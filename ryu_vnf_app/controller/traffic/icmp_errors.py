@@ -13,16 +13,17 @@ from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.config.translation import confusable
-from ryu_vnf_app.model.wiring import ICMP, Endpoint, Headers
+from ryu_vnf_app.model.wiring import ETH_IPV4, ICMP, Endpoint, Headers
 from ryu_vnf_app.network import frames
-from ryu_vnf_app.network.frames import Frame
+from ryu_vnf_app.network.frames import Frame, IcmpError
 from ryu_vnf_app.network.hosts import Host, HostKey
 from ryu_vnf_app.steering.classifier import has_in_order
 from ryu_vnf_app.steering.keys import EXACT
 from ryu_vnf_app.steering.rendered_paths import Visit
-from ryu_vnf_app.steering.rules import Kind, Rule, matches
-from ryu_vnf_app.steering.ruleset import Ruleset
+from ryu_vnf_app.steering.rules import Kind, Rule, exact, matches
+from ryu_vnf_app.steering.ruleset import Awaited, Ruleset
 
 _MOST_UNDER_WAY = 1000
 _Stop = tuple[int, Visit]  # with its switch
@@ -32,6 +33,7 @@ class _UnderWay(NamedTuple):
     flow: Flow
     ahead: list[_Stop] | None  # the stops that it has still to cross; None: it is in the NAT
     until: float
+    policies: list[Policy]  # under which its way was found safe
 
 
 def _flow_of(quoted: Headers, flows: Iterable[Flow]) -> Flow | None:
@@ -64,16 +66,15 @@ class IcmpErrors:
         flow = _flow_of(error.quoted, (each for each in behind if each.dst == sender.at))
         if flow is None:
             return False
-        if any(map(self._could_be_led_astray, flow.clients)) and self._has_rules_for(flow, frame):
-            self._dropped.report(drops.ICMP_ERROR, self._world.port_name(sender.at), policy=flow.key.policy)
-        else:
-            self._send_on(flow, _stops_backwards(flow), frame.data, error.identity)
+        self._send_on(flow, _stops_backwards(flow), frame.data, error)
         return True
 
-    def _has_rules_for(self, flow: Flow, frame: Frame) -> bool:
-        """Whether the NAT's switch has or is getting rules for packets from the error's own sender."""
-        source = "ipv4_src", frame.headers["ipv4_src"], EXACT
-        return any(source in rule.match for rule in self._rules_in(flow.src.dpid))
+    def _has_rules_for(self, nat_switch: int, sender: int) -> bool:
+        """Whether the NAT's switch has, or is to get, rules for packets from the error's own sender."""
+        addresses = (flow.key.addresses for flow in self._world.flows.by_id.values())
+        return any(each and int(each[1]) == sender for each in addresses) or any(
+            ("ipv4_src", sender, EXACT) in rule.match for rule in self._rules_in(nat_switch)
+        )
 
     def _could_be_led_astray(self, client: Flow) -> bool:
         """Out of the NAT, another policy's rule may take the error, which then has half of each chain."""
@@ -93,10 +94,16 @@ class IcmpErrors:
         """Returns whether the frame was one of those that are under way."""
         error = frames.icmp_error(frame)
         expected = None if error is None else self._under_way.pop((at, error.identity), None)
-        if error is None or expected is None or expected.flow not in self._world.flows:
+        if error is None or expected is None:
             return False
+        del self._rules.awaited[at, error.identity]
+        if expected.flow not in self._world.flows:
+            return False
+        if expected.policies != self._world.config.policies:
+            self._dropped.report(drops.ICMP_ERROR_OUTDATED, self._world.port_name(at))
+            return True
         if expected.ahead is not None:
-            self._send_on(expected.flow, expected.ahead, frame.data, error.identity)
+            self._send_on(expected.flow, expected.ahead, frame.data, error)
             return True
         client = _flow_of(error.quoted, expected.flow.clients)
         if client is None:
@@ -108,7 +115,7 @@ class IcmpErrors:
             )
         else:
             data = frames.readdressed(frame.data, client.key.src.mac, client.key.dst.mac)
-            self._send_on(client, _stops_backwards(client), data, error.identity)
+            self._send_on(client, _stops_backwards(client), data, error)
         return True
 
     def _may_leave_its_chain(self, client: Flow, headers: Headers) -> bool:
@@ -146,24 +153,35 @@ class IcmpErrors:
         tables = self._rules.desired.tables[dpid], self._rules.updates.installed.get(dpid, {})
         return (each for table in tables for each in table.values() if isinstance(each, Rule))
 
-    def _send_on(self, flow: Flow, ahead: list[_Stop], data: bytes, identity: bytes) -> None:
+    def _send_on(self, flow: Flow, ahead: list[_Stop], data: bytes, error: IcmpError) -> None:
         world = self._world
-        until = world.now + world.config.timers.in_flight_s
         for number, (dpid, visit) in enumerate(ahead, 1):
             self._wire.emit(dpid, data, visit.ports[:1] if visit.tap else visit.ports[-1:])
             if not visit.tap:
-                self._under_way[Endpoint(dpid, visit.ports[0]), identity] = _UnderWay(
-                    flow, ahead[number:], until
-                )
+                self._expect(Endpoint(dpid, visit.ports[0]), error, flow, ahead[number:])
                 return
         nat = world.instances.get(flow.nat or "")
+        at_risk = any(map(self._could_be_led_astray, flow.clients))
+        if at_risk and self._has_rules_for(flow.src.dpid, error.sender):
+            self._dropped.report(drops.ICMP_ERROR, world.port_name(flow.dst), policy=flow.key.policy)
+            return
         if flow.nat is None:
             world.journal.counters["icmp_errors_relayed"] += 1
         elif nat is not None and nat.ports:
-            self._under_way[Endpoint(flow.src.dpid, nat.ports[0]), identity] = _UnderWay(flow, None, until)
+            self._expect(Endpoint(flow.src.dpid, nat.ports[0]), error, flow, None, at_risk)
         self._wire.emit(flow.src.dpid, data, [flow.src.port])
 
+    def _expect(
+        self, at: Endpoint, error: IcmpError, flow: Flow, ahead: list[_Stop] | None, at_risk: bool = False
+    ) -> None:
+        """Takes note of where an error will come out, so that no new rule takes it from there meanwhile."""
+        config, key = self._world.config, (at, error.identity)
+        self._under_way[key] = _UnderWay(
+            flow, ahead, self._world.now + config.timers.in_flight_s, config.policies
+        )
+        match = exact(in_port=at.port, eth_type=ETH_IPV4, ip_proto=ICMP, ipv4_src=error.sender)
+        self._rules.awaited[key] = Awaited(at.dpid, match, at_risk)
+
     def tick(self) -> None:
-        if self._under_way:
-            now = self._world.now
-            self._under_way = {key: each for key, each in self._under_way.items() if each.until > now}
+        for key in [key for key, each in self._under_way.items() if each.until <= self._world.now]:
+            del self._under_way[key], self._rules.awaited[key]
