@@ -92,7 +92,7 @@ class Channel:
 
     def disconnected(self, datapath: Any) -> None:
         connection = datapath.socket
-        connection.session = None
+        connection.end_session()
         if self._connections.get(datapath.id) is connection:
             del self._connections[datapath.id]
             with self.controlling():

@@ -39,7 +39,8 @@ def encode_match(fields: bytes = b"") -> bytes:
     return _TYPE_AND_LENGTH.pack(1, 4 + len(fields)) + fields + bytes((4 - len(fields)) % 8)
 
 
-@lru_cache(maxsize=1 << 12)
+# The caches are small because labels keep changing: any cache fills up, however few rules there are.
+@lru_cache(maxsize=1 << 11)
 def _encode_action(action: Action) -> bytes:
     name, value = action
     if name == "output":
@@ -56,7 +57,7 @@ def encode_actions(actions: Actions) -> bytes:
     return b"".join(map(_encode_action, actions))
 
 
-@lru_cache(maxsize=1 << 12)
+@lru_cache(maxsize=1 << 10)
 def encode_instructions(actions: Actions) -> bytes:
     meter = b""
     if actions and actions[0][0] == "meter":
@@ -78,7 +79,7 @@ def flow_mod(rule: Rule, table: int, command: int) -> bytes:
     return head + encode_match(rule.key[2:]) + encode_instructions(rule.actions)
 
 
-@lru_cache(maxsize=1 << 12)
+@lru_cache(maxsize=1 << 9)
 def packet_out_head(in_port: int, actions: Actions) -> bytes:
     """All of a packet-out's body but the frame."""
     encoded = encode_actions(actions)
@@ -144,7 +145,7 @@ def decode_in_port(data: bytes, match_at: int) -> int:
     return 0
 
 
-@lru_cache(maxsize=1 << 12)
+@lru_cache(maxsize=1 << 9)
 def _decode_action(data: bytes) -> Action:
     kind = _TYPE_AND_LENGTH.unpack_from(data)[0]
     if kind in (_OUTPUT, _GROUP):
@@ -161,7 +162,7 @@ def decode_actions(data: bytes) -> Actions:
     return tuple(map(_decode_action, records(data, 2)))
 
 
-@lru_cache(maxsize=1 << 12)
+@lru_cache(maxsize=1 << 9)
 def decode_instructions(data: bytes) -> Actions:
     actions: Actions = ()
     for instruction in records(data, 2):

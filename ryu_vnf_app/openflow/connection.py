@@ -102,10 +102,16 @@ class Connection:
                 self.hang_up()
         return True
 
+    def end_session(self) -> None:
+        if self.session is not None:
+            self.session.end()
+            self.session = None
+
     def hang_up(self) -> None:
         """The manager's receive loop then ends, closes the socket, and reports the connection dead."""
         if self._open:
-            self._open, self.session = False, None
+            self._open = False
+            self.end_session()
             self._stop_watching()
             self._for_manager.put_nowait(b"")
 

@@ -105,6 +105,10 @@ class Session:
         self._ask(METER_FEATURES, reading(features.read_meters))
         self._ask(PORTS, ports)
 
+    def end(self) -> None:
+        """Forgets the unanswered questions. They refer to the session, and would keep it for ever."""
+        self._readers.clear()
+
     def _flow_request(self, table: int, cookie: int, mask: int) -> bytes:
         return struct.pack("!B3xII4xQQ", table, ANY, ANY, cookie, mask) + codec.encode_match()
 

@@ -44,7 +44,7 @@ FIELDS = {
 _FIELD_NAMES = {0x8000 << 7 | number: name for name, (number, _) in FIELDS.items()}
 
 
-@lru_cache(maxsize=1 << 14)
+@lru_cache(maxsize=1 << 11)
 def pack_field(field: Field) -> bytes:
     name, value, mask = field
     number, size = FIELDS[name]
@@ -52,7 +52,7 @@ def pack_field(field: Field) -> bytes:
     return _usual_form(struct.pack("!HBB", 0x8000, number << 1 | (mask != EXACT), len(body)) + body)
 
 
-@lru_cache(maxsize=1 << 14)
+@lru_cache(maxsize=1 << 11)
 def unpack_field(data: bytes) -> Field:
     code, masked = divmod(int.from_bytes(data[:3], "big"), 2)
     size = data[3] >> masked
@@ -86,7 +86,7 @@ def rule_key(priority: int, match: Match) -> bytes:
     return priority.to_bytes(2, "big") + b"".join(sorted(map(pack_field, match)))
 
 
-@lru_cache(maxsize=1 << 12)
+@lru_cache(maxsize=1 << 9)
 def match_of(key: bytes) -> Match:
     return tuple(sorted(map(unpack_field, split_fields(key, 2, len(key)))))
 

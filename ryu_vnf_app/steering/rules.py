@@ -144,7 +144,7 @@ def is_ours(entry: Entry) -> bool:
     return entry.id in METER_IDS
 
 
-@lru_cache(maxsize=1 << 12)
+@lru_cache(maxsize=1 << 11)
 def exact(**fields: int) -> Match:
     """Cached, so that the many rules at one port or of one host share these fields."""
     return tuple(sorted((name, value, EXACT) for name, value in fields.items()))

@@ -1,8 +1,10 @@
 """What happens to an exception, by whose fault it is. And work that must not stop the loop."""
 
+import gc
 import socket
 import struct
 import threading
+import weakref
 from types import SimpleNamespace
 
 import eventlet
@@ -86,6 +88,17 @@ def test_a_switch_that_does_not_read_blocks_nothing_and_later_gets_all_in_order(
         received += bench.switch.recv(1 << 20)
     manager.wait()
     assert received == expected + theirs
+
+
+def test_a_session_with_unanswered_questions_is_freed_without_the_cycle_collector(bench):
+    bench.connection.session.read_counters()
+    session = weakref.ref(bench.connection.session)
+    gc.disable()
+    try:
+        bench.connection.hang_up()
+        assert session() is None
+    finally:
+        gc.enable()
 
 
 def test_a_fault_after_background_work_ends_it_too(bench):
