@@ -2,6 +2,7 @@
 
 import pytest
 
+from ryu_vnf_app.controller.traffic import losses
 from ryu_vnf_app.model.wiring import ETH_ARP, ETH_MPLS, VLAN_PRESENT
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.switches import PortDescription
@@ -208,7 +209,10 @@ def test_one_port_at_both_ends_of_a_connection_shares_a_stateful_instance(net):
     assert there == back and len(there) == 1
 
 
-def test_an_instance_that_answers_no_probes_and_swallows_everything(net):
+@pytest.mark.parametrize("rules_in_a_step", [1, 200])
+def test_an_instance_that_answers_no_probes_and_swallows_everything(net, monkeypatch, rules_in_a_step):
+    """A rule at a time, a small table takes several ticks, as a large one does."""
+    monkeypatch.setattr(losses, "_RULES_IN_A_STEP", rules_in_a_step)
     net.config["functions"]["fw"]["probe"] = False
     start(net)
     net.run(10)

@@ -8,19 +8,30 @@ may drop what it likes, so it is named only if nothing at all comes out of it.
 from __future__ import annotations
 
 import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
-from typing import Optional
+from typing import NamedTuple, Optional
 
 from ryu_vnf_app.controller.outside import PortCount, RuleCount, Wire
+from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.config.programs import Firewall, Nat, StatefulFirewall
 from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
 from ryu_vnf_app.network.counters import UNCOUNTED, lacks_bytes
 from ryu_vnf_app.network.tally import Tally
 from ryu_vnf_app.steering.punt_rules import PROBE_RULE
-from ryu_vnf_app.steering.rules import FAILOVER_IDS, IN_PORT, Actions, Key, Kind, Priority, Rule, values
+from ryu_vnf_app.steering.rules import (
+    FAILOVER_IDS,
+    IN_PORT,
+    Actions,
+    Entry,
+    Key,
+    Kind,
+    Priority,
+    Rule,
+    values,
+)
 from ryu_vnf_app.steering.updates import Updates
 
 _COUNTERS_PER_S = 1000
@@ -30,9 +41,21 @@ _LEAST_LOST = 2.5  # packets
 _SHOWN_S = 30
 _FULL_FRAME = 1522
 _Outlet = tuple[Endpoint, Optional[int]]  # a port, and on a link the label
+_RULES_IN_A_STEP = 200
 
 
-@lru_cache(maxsize=1 << 12)
+class _Reading(NamedTuple):
+    """A switch's counters, and its table as it was known when they came."""
+
+    dpid: int
+    at: float
+    rules: Sequence[RuleCount]
+    ports: Sequence[PortCount]
+    installed: Mapping[Key, Entry]
+    rewritten: set[Key]
+
+
+@lru_cache(maxsize=1 << 9)
 def _outputs(actions: Actions) -> tuple[tuple[int, int | None], ...]:
     """Each port that a rule sends to, and the label or tag that was set last. Select groups tell neither."""
     found, label = [], None
@@ -86,6 +109,7 @@ class Losses:
         self.places: dict[Endpoint, tuple[str, float]] = {}  # where packets are lost: how, and until when
         # By switch and instance: the packets sent into it since one last came out, and when they were enough.
         self._swallowed: dict[int, dict[str, tuple[int, float]]] = {}
+        self._readings: deque[tuple[int, Work]] = deque()  # being taken in, one after another
         self._turn: list[int] = []
         self._next_at = 0.0
         self._read_at: dict[int, float] = {}
@@ -96,8 +120,9 @@ class Losses:
     def tick(self) -> None:
         """Reads one switch after another, as often as the flows' counters if the tables are small enough."""
         world, installed = self._world, self._updates.installed
+        self._work_on_readings()
         self._next_at = max(self._next_at, world.now - world.config.timers.stats_s)
-        while self._next_at <= world.now and installed:
+        while self._next_at <= world.now and installed and not self._readings:
             self._turn = self._turn or sorted(installed)
             dpid = self._turn.pop()
             share = world.config.timers.stats_s / len(installed)
@@ -110,6 +135,7 @@ class Losses:
     def forget(self, dpid: int) -> None:
         for readings in (self._rules, self._ports, self._tallies, self._read_at, self._swallowed):
             readings.pop(dpid, None)
+        self._readings = deque(each for each in self._readings if each[0] != dpid)
 
     def _lag_s(self, *dpids: int) -> float:
         return _LAG_S + 2 * max(self._world.topology.switches[dpid].counter_refresh_s for dpid in dpids)
@@ -118,20 +144,57 @@ class Losses:
         return all(self._world.topology.switches[dpid].counts_bytes for dpid in dpids)
 
     def on_counters(self, dpid: int, rules: Sequence[RuleCount], ports: Sequence[PortCount]) -> None:
-        world, switch = self._world, self._world.topology.switches[dpid]
-        before, rewritten = self._rules.get(dpid), self._updates.installed.take_rewritten(dpid)
-        if switch.counts_bytes and any(lacks_bytes(packets, size) for _, packets, size in rules):
+        """Those of a large table are taken in over several ticks."""
+        installed = self._updates.installed
+        table, rewritten = dict(installed.get(dpid, {})), installed.take_rewritten(dpid)
+        self._readings.append(
+            (dpid, self._take_in(_Reading(dpid, self._world.now, rules, ports, table, rewritten)))
+        )
+        if len(self._readings) == 1:
+            self._work_on_readings()
+
+    def _work_on_readings(self) -> None:
+        while self._readings and self._world.pace.work_on(self._readings[0][1]):
+            self._readings.popleft()
+
+    def _take_in(self, reading: _Reading) -> Work:
+        dpid, switch = reading.dpid, self._world.topology.switches[reading.dpid]
+        if switch.counts_bytes and any(lacks_bytes(packets, size) for _, packets, size in reading.rules):
             switch.counts_bytes = False
             self._tallies.clear()
-        former, tallies = self._tallies.get(dpid, {}), dict(self._port_tallies(dpid, ports))
-        installed, sending = self._updates.installed.get(dpid, {}), []
+        tallies, sending = dict(self._port_tallies(dpid, reading.ports)), list[tuple[Rule, int, int]]()
+        for at in range(0, len(reading.rules), _RULES_IN_A_STEP):
+            sending += self._count_arrived(reading, reading.rules[at : at + _RULES_IN_A_STEP], tallies)
+            yield
+        changed, installed = dpid not in self._rules or bool(reading.rewritten), reading.installed
+        self._tallies[dpid] = tallies
+        # Under the installed rule's own key: one that was decoded is a copy of its match.
+        self._rules[dpid] = {
+            installed[key].key if key in installed else key: (packets, size) if packets else (0, 0)
+            for key, packets, size in reading.rules
+        }
+        for at in range(0, len(sending), _RULES_IN_A_STEP):
+            for each in sending[at : at + _RULES_IN_A_STEP]:
+                self._count_sent(dpid, *each)
+            yield
+        self._check_instances(dpid, sending, changed)
+        self._read_at[dpid] = reading.at
+        for outlet, tally in tallies.items():
+            self._judge(dpid, outlet, tally)
+
+    def _count_arrived(
+        self, reading: _Reading, rules: Iterable[RuleCount], tallies: dict[_Outlet, Tally]
+    ) -> Iterator[tuple[Rule, int, int]]:
+        """Adds to `tallies`. Gives each rule that has taken packets, with their number and bytes."""
+        world, dpid = self._world, reading.dpid
+        before, former = self._rules.get(dpid), self._tallies.get(dpid, {})
         for key, packets, size in rules:
-            rule, (packets_before, size_before) = installed.get(key), (before or {}).get(key, (0, 0))
+            rule, (packets_before, size_before) = reading.installed.get(key), (before or {}).get(key, (0, 0))
             if key == PROBE_RULE.key:
-                switch.freshness.on_reading(packets, world.now)
+                world.topology.switches[dpid].freshness.on_reading(packets, reading.at)
             if not isinstance(rule, Rule) or packets == UNCOUNTED:
                 continue
-            sound = before is not None and key not in rewritten and packets >= packets_before
+            sound = before is not None and key not in reading.rewritten and packets >= packets_before
             gained = (packets - packets_before, size - size_before) if sound else (0, 0)
             if rule.kind == Kind.LABEL and (outlet := self._outlet_to(dpid, rule)) is not None:
                 tally = former.get(outlet) if sound else None
@@ -141,19 +204,7 @@ class Losses:
                 tallies[outlet] = tally
                 tally.arrived += gained[self._in_bytes(dpid, outlet[0].dpid)]
             if gained[0]:
-                sending.append((rule, *gained))
-        self._tallies[dpid] = tallies
-        # Under the installed rule's own key: one that was decoded is a copy of its match.
-        self._rules[dpid] = {
-            installed[key].key if key in installed else key: (packets, size) if packets else (0, 0)
-            for key, packets, size in rules
-        }
-        for each in sending:
-            self._count_sent(dpid, *each)
-        self._check_instances(dpid, sending, changed=before is None or bool(rewritten))
-        self._read_at[dpid] = world.now
-        for outlet, tally in tallies.items():
-            self._judge(dpid, outlet, tally)
+                yield rule, *gained
 
     def _check_instances(self, dpid: int, sending: list[tuple[Rule, int, int]], changed: bool) -> None:
         """`changed`: a rule that took some of their packets may have gone, and its count with it."""
