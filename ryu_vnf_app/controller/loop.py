@@ -153,9 +153,7 @@ class Controller:
     @property
     def settled(self) -> bool:
         """Whether the switches hold just the rules that the flows need."""
-        idle = self.planning.settled and not (
-            self.inventory.due or self.paths.backlog or self.paths.reviewing
-        )
+        idle = self.planning.settled and self.paths.settled and not self.inventory.due
         return self.world.ready and idle and self.rules.updates.settled
 
     @property

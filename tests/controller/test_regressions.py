@@ -277,6 +277,19 @@ def test_an_icmp_error_does_not_change_chains_at_an_instance(tmp_path, other, ar
     assert bool(net.alarms("untranslatable")) != arrives
 
 
+def test_the_controller_is_not_settled_until_arp_would_go_on_without_it(tmp_path):
+    net = Network(0, LINE, [1, 3], tmp_path)
+    net.start()
+    net.settle()
+    one, other = net.hosts.values()
+    for host in (one, other):
+        net.inject(host.at, frames.arp(1, host.mac, int(host.ip), frames.BROADCAST, int(host.ip), 0))
+    net.until(lambda: len(net.controller.world.hosts.by_key) == 2)
+    net.until(lambda: net.controller.settled)
+    for dpid in (1, 3):
+        assert sum(kind(entry) == Kind.RESOLVE for entry in net.switches[dpid].entries.values()) == 2
+
+
 def stall_an_error_in(net, box, request, router=None):
     """Sends an ICMP error about a request, and keeps it inside an instance for as long as a packet may be."""
     carry = box.carry

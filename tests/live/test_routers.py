@@ -79,7 +79,7 @@ def test_a_policy_is_applied_once_and_never_waived_for_outsiders_or_impostors(la
     at_server, wire = server.capture(), impostor.wire()
     outside = lab.stream(outsider, server, 7)
     lab.start_controller()
-    lab.wait_for_answers(outside)  # its gate at the router takes any source
+    lab.wait_for_answers(outside)  # its classifier rule at the router takes any source
     inside = lab.stream(client, server, 8)
     lab.wait_for_answers(inside, count=10)
     for stream in (outside, inside):

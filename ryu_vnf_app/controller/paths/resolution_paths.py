@@ -33,12 +33,17 @@ class ResolutionPaths:
         self._hosts_seen = -1
         self._choose_at = self._next_spare_at = 0.0
 
+    @property
+    def lags(self) -> bool:
+        """Whether hosts have changed since the paths were chosen."""
+        return self._world.hosts.version != self._hosts_seen
+
     def tick(self) -> None:
         world = self._world
-        if world.hosts.version != self._hosts_seen:
+        if self.lags:
             self._choose_at = min(self._choose_at, world.now + _DELAY_S)
         if world.now >= self._choose_at:
-            self.choose(renew=world.hosts.version != self._hosts_seen)
+            self.choose(renew=self.lags)
 
     def review_users(self, ports: Iterable[Hashable]) -> None:
         """Queues the paths that leave by these ports."""

@@ -75,6 +75,11 @@ class PathStage:
         return bool(self._queues[Urgency.REVIEW] or self._resolutions.due or self._world.flows.removed)
 
     @property
+    def settled(self) -> bool:
+        """Whether all paths are desired that the flows need, and that ARP needs to go on without us."""
+        return not (self.backlog or self.reviewing or self._resolutions.lags)
+
+    @property
     def busy(self) -> bool:
         """Whether `advance` has work to do at once."""
         queued = any(self._queues) or self._world.flows.changed or self._world.flows.removed
