@@ -209,7 +209,7 @@ class Bench:
             self.let_packets_finish()
             if not waiting:
                 return
-        raise AssertionError("a lane never stopped waiting")
+        raise AssertionError("a path never stopped waiting")
 
 
 @pytest.mark.parametrize("seed", range(8))
