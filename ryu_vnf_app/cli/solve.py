@@ -17,7 +17,7 @@ from ryu_vnf_app.cli.problem_arguments import add_problem_arguments, problem_fro
 from ryu_vnf_app.formats import load_plan
 from ryu_vnf_app.model import Front, InputError, Plan, Problem
 from ryu_vnf_app.model.errors import RunError
-from ryu_vnf_app.placement import registry, solve
+from ryu_vnf_app.placement import auto, registry, solve
 
 
 def _setting(word: str) -> tuple[str, Any]:
@@ -64,19 +64,31 @@ def _stdout_to_stderr() -> Iterator[None]:
 
 
 @contextmanager
-def _progress(algorithm: str, time_limit: float) -> Iterator[Callable[[str], None] | None]:
+def _progress(subject: str, duration: str) -> Iterator[Callable[[str], None] | None]:
     if not sys.stderr.isatty():
         yield None
         return
     from rich.console import Console
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-    status = TextColumn(f"of {time_limit:g} s at most  {{task.description}}", markup=False)
+    status = TextColumn(f"of {duration}  {{task.description}}", markup=False)
     with Progress(
         SpinnerColumn(), TimeElapsedColumn(), status, console=Console(stderr=True), transient=True
     ) as display:
-        task = display.add_task(algorithm, total=None)
-        yield lambda message: display.update(task, description=f"{algorithm}: {message}")
+        task = display.add_task(subject, total=None)
+        yield lambda message: display.update(task, description=f"{subject}: {message}")
+
+
+def _compile_first(algorithm: str, problem: Problem) -> None:
+    """Outside the time limit and in this process, so that the first answer is as good as any later one."""
+    if algorithm in ("auto", "pareto-front") and auto.suits_core(problem) and not auto.is_compiled():
+        print(
+            "vnfctl: compiling the search core, once. This takes about a minute", file=sys.stderr, flush=True
+        )
+        with _progress("compiling", "about a minute"):
+            failure = auto.prepare_core(wait=True)
+        if failure is not None:
+            print(f"vnfctl: {failure}", file=sys.stderr)
 
 
 def _previous(args: argparse.Namespace) -> Plan | None:
@@ -100,11 +112,12 @@ def _write_report(path: Path, problem: Problem, result: Plan | Front) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    registry.find(args.algorithm)
+    registry.find(args.algorithm).check_parameters(dict(args.set))
     if args.html is not None and (args.html.is_dir() or not args.html.parent.is_dir()):
         raise InputError("--html needs a file in a directory that exists", str(args.html))
     problem, previous = problem_from_arguments(args), _previous(args)
-    with _stdout_to_stderr(), _progress(args.algorithm, args.time_limit) as progress:
+    _compile_first(args.algorithm, problem)
+    with _stdout_to_stderr(), _progress(args.algorithm, f"{args.time_limit:g} s at most") as progress:
         result = solve(
             problem,
             args.algorithm,

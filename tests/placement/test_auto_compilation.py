@@ -1,16 +1,21 @@
-"""A fresh install answers at once, while one process compiles."""
+"""On a fresh install the command compiles first. Python and the controller get an answer at once."""
 
 import fcntl
+import json
 import os
+import shutil
 import subprocess
 import sys
 import threading
+import time
+from pathlib import Path
 
 import pytest
 
 from ryu_vnf_app import placement
+from ryu_vnf_app.cli.main import main
 from ryu_vnf_app.placement import auto
-from ryu_vnf_app.placement.auto import cache, compilation
+from ryu_vnf_app.placement.auto import cache, compilation, planner, warm_up
 from tests.placement.problems import random_problem
 
 
@@ -19,6 +24,7 @@ def cold(tmp_path, monkeypatch):
     """An empty cache. The compiler is replaced by a process that waits for the file `go`."""
     monkeypatch.setenv(cache.CACHE_VARIABLE, str(tmp_path))
     monkeypatch.setattr(compilation, "_loaded", threading.Event())
+    monkeypatch.setattr(compilation, "_failures", [])
     monkeypatch.setattr(compilation, "_tried", threading.Lock())
     cache.cache_directory.cache_clear()
     children, start = [], subprocess.Popen
@@ -61,9 +67,57 @@ def test_a_compiler_that_failed_is_not_started_again_and_again(cold, tmp_path):
     assert len(cold) == 1
 
 
+def solve_by_command(tmp_path, *flags):
+    file = tmp_path / "problem.json"
+    file.write_text(random_problem(0).model_dump_json())
+    assert main(["solve", str(file), "--json", "--iterations", "20", *flags]) == 0
+
+
+@pytest.fixture
+def compiled():
+    """Listed before `cold`, it has Numba load the kernels from the real cache."""
+    auto.compile_core()
+
+
+def test_the_command_compiles_first_outside_its_limit_and_starts_no_process(
+    compiled, cold, tmp_path, monkeypatch, capfd
+):
+    compiled_at = []
+    monkeypatch.setattr(warm_up, "run_every_kernel", lambda: compiled_at.append(time.monotonic()))
+    find_plan = planner.find_plan
+
+    def after_compiling(problem, options, threads):
+        assert options.started >= compiled_at[0]
+        return find_plan(problem, options, threads)
+
+    monkeypatch.setattr(planner, "find_plan", after_compiling)
+    answers = []
+    for says_so in (True, False):
+        solve_by_command(tmp_path, "--time-limit", "600")
+        out, err = capfd.readouterr()
+        assert ("compiling the search core" in err) == says_so
+        answers.append(json.loads(out))
+    first, later = answers
+    assert first["routes"] == later["routes"] and first["details"]["moves"] == later["details"]["moves"]
+    assert len(compiled_at) == 1 and cold == []
+
+
+def test_a_numba_that_cannot_compile_the_core_leaves_a_fitted_plan_and_says_why(
+    cold, tmp_path, monkeypatch, capfd
+):
+    def fail():
+        raise AttributeError("no attribute 'gep_inbounds'")
+
+    monkeypatch.setattr(warm_up, "run_every_kernel", fail)
+    solve_by_command(tmp_path)
+    out, err = capfd.readouterr()
+    assert "does not work with Numba" in json.loads(out)["notes"][0] and "gep_inbounds" in err
+    assert cold == [] and not auto.is_compiled()
+
+
 def test_a_cache_that_lost_a_file_is_not_ready(cold):
     directory = cache.cache_directory()
-    (directory / compilation.READY).write_text("kernel.nbc")
+    (directory / cache.READY).write_text("kernel.nbc")
     assert not auto.is_compiled()
     (directory / "kernel.nbc").touch()
     assert auto.is_compiled()
@@ -92,9 +146,7 @@ def test_a_problem_too_large_for_the_tables_is_fitted(monkeypatch):
     assert "too large" in placement.solve(random_problem(0)).notes[0]
 
 
-def test_another_process_loads_the_core_without_compiling():
-    auto.compile_core()
-    script = """
+LOADS_WITHOUT_COMPILING = """
 import sys
 from ryu_vnf_app.placement import auto, solve
 from tests.placement.problems import random_problem
@@ -105,4 +157,16 @@ from ryu_vnf_app.placement.auto.core import entries
 kernels = [entries.shortest_paths, entries.record_walks, entries.advance, entries.raise_bound]
 assert all(kernel.stats.cache_hits and not kernel.stats.cache_misses for kernel in kernels)
 """
-    subprocess.run([sys.executable, "-c", script], check=True, cwd=os.path.dirname(__file__) + "/../..")
+
+
+def test_another_process_loads_the_core_from_a_cache_that_it_can_only_read(compiled, tmp_path):
+    copy = shutil.copytree(cache.cache_directory(), tmp_path / cache.cache_directory().name)
+    for path in (*copy.rglob("*"), copy):
+        path.chmod(0o555)
+    # Without this capability, root too obeys the modes of files.
+    as_a_user = ["setpriv", "--bounding-set", "-dac_override"] if os.geteuid() == 0 else []
+    assert subprocess.run([*as_a_user, "touch", copy / "trial"], capture_output=True).returncode != 0
+    variables = {**os.environ, cache.CACHE_VARIABLE: str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / "home")}
+    command = [*as_a_user, sys.executable, "-c", LOADS_WITHOUT_COMPILING]
+    subprocess.run(command, check=True, cwd=Path(__file__).parents[2], env=variables)
+    assert not (tmp_path / "home").exists()

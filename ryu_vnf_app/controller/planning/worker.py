@@ -104,7 +104,7 @@ def serve(descriptor: int) -> None:
     os.nice(5)
     threading.Thread(target=_leave_with, args=[os.getppid()], daemon=True).start()
     if auto.is_compiled():
-        auto.compile_core()  # loads it, which would otherwise use up the first run's time
+        auto.prepare_core(wait=False)  # loads it, which would otherwise use up the first run's time
     connection = socket.socket(fileno=descriptor)
     connection.setblocking(True)
     with suppress(EOFError, ConnectionError), connection.makefile("rwb") as stream:

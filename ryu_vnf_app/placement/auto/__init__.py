@@ -8,11 +8,10 @@ from __future__ import annotations
 import os
 
 from ryu_vnf_app.model import Front, InputError, Plan, Problem
-from ryu_vnf_app.placement.auto.cache import CACHE_VARIABLE, cache_directory
-from ryu_vnf_app.placement.auto.compilation import compile_core, compile_in_background, is_compiled
+from ryu_vnf_app.placement.auto.compilation import compile_core, is_compiled, prepare_core
 from ryu_vnf_app.placement.options import Options
 
-__all__ = ["compile_core", "is_compiled", "solve", "solve_front"]
+__all__ = ["compile_core", "is_compiled", "prepare_core", "solve", "solve_front", "suits_core"]
 
 PARAMETERS = ("threads", "plans")
 
@@ -59,20 +58,19 @@ def _threads(options: Options) -> int:
     return _count(options, "threads", min(2, os.cpu_count() or 1))
 
 
-def _load_core(problem: Problem) -> str | None:
-    """Returns the reason if the core cannot be used now."""
+def suits_core(problem: Problem) -> bool:
+    """Whether the problem is small enough for the core's tables."""
     sites = {node.id for node in problem.nodes if node.resources is not None}
     free = [demand for demand in problem.demands if not demand.pinned]
     roots = (
         sites.union(demand.src for demand in free if demand.best_effort or not demand.chain) if free else ()
     )
     requests = sum(1 + len(demand.chain) for demand in problem.demands)
-    if len(roots) * len(problem.nodes) > MOST_PATHS or requests * len(sites) > MOST_PRICES:
+    return len(roots) * len(problem.nodes) <= MOST_PATHS and requests * len(sites) <= MOST_PRICES
+
+
+def _load_core(problem: Problem) -> str | None:
+    """Returns the reason if the core cannot be used now."""
+    if not suits_core(problem):
         return "the problem is too large for the tables of the search core"
-    if is_compiled():
-        compile_core()  # only loads it
-        return None
-    if cache_directory() is None:
-        return f"the search core has no directory for its cache (name one in {CACHE_VARIABLE})"
-    compile_in_background()
-    return "the search core is still being compiled"
+    return prepare_core(wait=False)

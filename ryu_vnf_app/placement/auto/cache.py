@@ -14,6 +14,7 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 CACHE_VARIABLE = "RYU_VNF_CACHE"
+READY = "ready"  # lists the files of a complete cache
 
 
 def _fingerprint() -> str:
@@ -45,14 +46,26 @@ def _candidates() -> Iterator[Path]:
             yield shared
 
 
+def is_complete(directory: Path) -> bool:
+    """Whether it holds the whole core, and this user can read that."""
+    try:
+        return all(
+            os.access(directory / name, os.R_OK) for name in (directory / READY).read_text().splitlines()
+        )
+    except OSError:
+        return False
+
+
 @cache
 def cache_directory() -> Path | None:
     """The directory for this version of the core, or None if there is none.
 
-    It is the first candidate that can be written, which Numba needs even to read.
+    It is the first candidate that is complete, as when root has compiled for all users, or can be written.
     """
     name = f"core-{_fingerprint()}"
     for parent in _candidates():
+        if is_complete(parent / name):
+            return parent / name
         with contextlib.suppress(OSError):
             (parent / name).mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=parent / name).close()

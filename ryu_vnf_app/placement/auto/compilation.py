@@ -12,26 +12,21 @@ import subprocess
 import sys
 import threading
 from collections.abc import Iterator
+from importlib import metadata
 from pathlib import Path
 
-from ryu_vnf_app.placement.auto.cache import CACHE_VARIABLE, HERE, cache_directory
-
-READY = "ready"  # lists the files of a complete cache
+from ryu_vnf_app.placement.auto.cache import CACHE_VARIABLE, HERE, READY, cache_directory, is_complete
 
 log = logging.getLogger(__name__)
 _loaded = threading.Event()
 _tried = threading.Lock()  # taken, and kept, by the one attempt of this process to compile in the background
+_failures: list[str] = []  # why the core cannot be compiled or loaded; it is not tried again
 
 
 def is_compiled() -> bool:
     """Whether the core can run without compiling."""
     directory = cache_directory()
-    if _loaded.is_set() or directory is None:
-        return _loaded.is_set()
-    try:
-        return all((directory / name).is_file() for name in (directory / READY).read_text().splitlines())
-    except OSError:
-        return False
+    return _loaded.is_set() or (directory is not None and is_complete(directory))
 
 
 def compile_core() -> None:
@@ -46,6 +41,26 @@ def compile_core() -> None:
         with open(directory / "lock", "w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             fill_cache()
+
+
+def prepare_core(wait: bool) -> str | None:
+    """Loads the core, or returns why it cannot be used now. Unless `wait`, another process compiles it."""
+    if not _failures and (wait or is_compiled()):
+        try:
+            compile_core()
+            return None
+        except Exception as error:  # the core relies on Numba's internals, which may fail in any way
+            log.debug("the search core failed", exc_info=True)
+            cause = f"{type(error).__name__}: {error}".splitlines()[0]
+            _failures.append(
+                f"the search core does not work with Numba {metadata.version('numba')} ({cause})"
+            )
+    if _failures:
+        return _failures[0]
+    if cache_directory() is None:
+        return f"the search core has no directory for its cache (name one in {CACHE_VARIABLE})"
+    compile_in_background()
+    return "the search core is still being compiled"
 
 
 @contextlib.contextmanager
@@ -117,4 +132,5 @@ def compile_in_background() -> None:
 
 def _reap(child: subprocess.Popen[bytes], directory: Path) -> None:
     if child.wait():
-        log.warning("compiling the search core failed; see %s", directory / "log")
+        _failures.append(f"compiling the search core failed; see {directory / 'log'}")
+        log.warning("%s", _failures[-1])

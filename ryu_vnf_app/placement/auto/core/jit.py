@@ -6,9 +6,13 @@ reference to every array of a `Model` or a `Search`.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, Callable, TypeVar, cast
 
 import numba
+from numba.core import caching
 
 from ryu_vnf_app.placement.auto.cache import cache_directory
 
@@ -32,11 +36,20 @@ def merged(function: Kernel) -> Kernel:
     return cast(Kernel, numba.njit(inline="always", **_COMMON)(function))
 
 
+@contextmanager
+def _caching_in(directory: Path | None) -> Iterator[None]:
+    """Numba passes over a directory that it cannot write, even one that holds all it needs."""
+    locator = caching._CacheLocator
+    usual = numba.config.CACHE_DIR, locator.ensure_cache_path
+    numba.config.CACHE_DIR, locator.ensure_cache_path = str(directory), lambda _: None
+    try:
+        yield
+    finally:
+        numba.config.CACHE_DIR, locator.ensure_cache_path = usual
+
+
 def entry(function: Kernel) -> Kernel:
     """A function that Python calls. It releases the GIL, and is cached on disk with all that it calls."""
     directory = cache_directory()
-    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(directory)
-    try:
+    with _caching_in(directory):
         return cast(Kernel, numba.njit(nogil=True, cache=directory is not None, **_COMMON)(function))
-    finally:
-        numba.config.CACHE_DIR = usual
