@@ -7,7 +7,7 @@ import pytest
 from benchmarks.problems import delay_problem, random_graph
 from ryu_vnf_app.model import InputError, make_plan, measure
 from ryu_vnf_app.placement import solve
-from ryu_vnf_app.placement.lange import starts
+from ryu_vnf_app.placement.lange import annealing, starts
 from ryu_vnf_app.placement.lange.annealing import Parameters, acceptance
 from ryu_vnf_app.placement.lange.indicators import Indices, epsilon, hypervolume
 from ryu_vnf_app.placement.lange.neighbours import Neighbourhood
@@ -115,6 +115,16 @@ def test_sites_are_drawn_by_the_inverse_of_their_delay_and_within_the_bound():
 def test_acceptance_follows_equations_14_to_16():
     chances = acceptance({"better": 10, "worse": 70, "incomparable": 20}, 0.5, Parameters())
     assert chances == pytest.approx({"better": 1, "worse": 0.5 * 1.1 * 0.1, "incomparable": 0.5 * 1.2 * 0.5})
+
+
+def test_the_first_level_may_take_a_worse_neighbour(monkeypatch):
+    chances = []
+    monkeypatch.setattr(
+        annealing, "acceptance", lambda *given: chances.append(acceptance(*given)) or chances[-1]
+    )
+    front_of(BACKBONE, 2500, start="least-delay", solutions=1)
+    levels = chances[-25:]
+    assert levels[0]["worse"] > 0 and levels[0]["incomparable"] > 0
 
 
 @pytest.mark.parametrize("parameters", [{"start": "best"}, {"cooling": 1}, {"t_end": 99}, {"solutions": 0}])

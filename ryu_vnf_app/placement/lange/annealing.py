@@ -2,7 +2,8 @@
 
 Several solutions each walk through their neighbours. A better neighbour is always taken; a worse or an
 incomparable one with a chance that falls with the temperature and adapts to the last level's counts
-(equations 14 to 16). All that are met compete for the front. No guarantee.
+(equations 14 to 16). A short trial gives the first level its counts, as in the authors' own program. All
+neighbours that are met compete for the front. No guarantee.
 """
 
 from __future__ import annotations
@@ -31,6 +32,7 @@ __all__ = ["PARAMETERS", "anneal", "refusal", "solve"]
 
 _ITERATIONS_PER_STOP = 1000  # without an iteration limit, a small problem ends early
 _PRE_OPTIMIZATION = 0.2  # its share of the time or of the iterations
+_TRIAL_STEPS = 100
 _SECONDS_PER_ROUTE = 6e-5  # to build, validate and print one
 
 
@@ -132,6 +134,21 @@ class _Run:
             self.observer(self.archive)
         return solutions
 
+    def _trial_counts(self, start: Solution, steps: int) -> Counter[str]:
+        """What a walk meets that takes about half of the worse neighbours.
+
+        With no counts the first level would take no worse neighbour. A start that has no better one would
+        then never move, and its counts would never change.
+        """
+        walker = _Walker(Solution(self.setting, start.snapshot()), self.rng, self.parameters)
+        walker.counts = Counter(better=1, incomparable=1)
+        walker.enter_level(heat=1)
+        for _ in range(steps):
+            if self.late():
+                break
+            walker.step(self.archive, progress=0)
+        return walker.counts
+
     def cool(self, solutions: Sequence[Solution], share: float) -> None:
         """Spends `share` of the iterations, or without a limit on those, of the time that is left."""
         parameters, limit = self.parameters, self.options.iterations
@@ -139,6 +156,9 @@ class _Run:
         stops = sum(len(request.pools) for request in self.setting.requests)
         iterations = round(share * (_ITERATIONS_PER_STOP * stops if limit is None else limit))
         walkers = [_Walker(solution, self.rng, parameters) for solution in solutions]
+        counts = self._trial_counts(solutions[0], min(_TRIAL_STEPS, math.ceil(iterations / levels)))
+        for walker in walkers:
+            walker.counts = counts
         started = time.monotonic()
         for level in range(levels):
             ends = self.deadline
