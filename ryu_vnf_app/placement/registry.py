@@ -85,7 +85,7 @@ _BUILT_IN = [
      f"{_RAW}: 8 x the optimal cost, 16 x the site sizes (20 and 21 for unequal loads)", _COHEN),
     ("location-greedy", "cohen.greedy:solve", f"{_LOCATION}, instance capacities", "none", _COHEN),
     ("onpath-fng", "sang.greedy:solve_fng", _ON_PATH, "ln(flows) + 2 times the optimum", _SANG),
-    ("onpath-frg", "sang.greedy:solve_frg", _ON_PATH, "ln(flows) + 2 times the optimum", _SANG),
+    ("onpath-frg", "sang.greedy:solve_frg", _ON_PATH, "none: the paper's factor does not hold", _SANG),
     ("onpath-tree", "sang.tree:solve", f"{_ON_PATH}, up or down a tree", "optimal", _SANG),
     ("chain-greedy", "tomassilli.greedy:solve", _CHAIN, "a logarithmic factor", _TOMASSILLI),
     ("chain-rounding", "tomassilli.rounding:solve", _CHAIN, "a logarithmic factor, expected", _TOMASSILLI),

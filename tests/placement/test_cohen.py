@@ -136,14 +136,17 @@ def test_an_overfull_node_is_reported_and_repaired():
     assert any(note.startswith("repair") for note in plan.notes)
 
 
-def test_the_factor_of_six_does_not_hold_for_clients_that_are_paths():
-    """Both ends of the long path are in its ball, so the clients at the ends have to share one copy."""
-    path = [f"n{index}" for index in range(21)]
-    demands = [client(path, "f"), client(path[:1], "f"), client(path[-1:], "f")]
-    details = solve(
-        problem_on_paths({"f": {}}, demands, objective=OBJECTIVE), "location-uncapacitated"
-    ).details
-    assert (details["relaxed_cost"], details["raw_cost"]) == pytest.approx((2, 21))
+@pytest.mark.parametrize("algorithm", ["location-uncapacitated", "location-capacitated"])
+def test_the_factors_do_not_hold_for_clients_that_are_paths(algorithm):
+    """The long path is nearest to its copies, so it comes first. Its ball meets both the others."""
+    path = [f"n{index}" for index in range(31)]
+    links = [{"a": a, "b": b} for a, b in zip(path, path[1:])]
+    links += [{"a": "west", "b": path[0], "cost": 0.25}, {"a": "east", "b": path[-1], "cost": 0.25}]
+    for order in itertools.permutations([client(path, "f"), client(["west"], "f"), client(["east"], "f")]):
+        sites = {node: {} for node in path}
+        problem = problem_on_paths({"f": {"max_flows": 3}}, order, sites, objective=OBJECTIVE, links=links)
+        assert solve(problem, algorithm).details["raw_cost"] == pytest.approx(31.5)
+    assert solve(problem, "exact").cost == pytest.approx(2.5)
 
 
 @pytest.mark.parametrize("algorithm", ["location-uncapacitated", "location-capacitated", "location-greedy"])

@@ -83,13 +83,21 @@ def test_greedy_factors(seed):
     for algorithm in ("onpath-fng", "onpath-frg"):
         plan = solve(problem, algorithm)
         assert plan.notes == []
-        assert fewest <= plan.cost + 1e-6 <= (math.log(len(flows)) + 2) * fewest
+        assert fewest <= plan.cost + 1e-6
+        assert algorithm == "onpath-frg" or plan.cost <= (math.log(len(flows)) + 2) * fewest
         rates, copies = Counter(), Counter(instance.node for instance in plan.instances)
         for (node, _), rate in allocation(problem, plan).items():
             rates[node] += rate
         assert copies == {node: math.ceil(rate / 10 - 1e-9) for node, rate in rates.items()}
         density = plan.cost / len(copies)
         assert density == 1 or plan.cost < density / (density - 1) * fewest  # Lemma 1
+
+
+def test_frg_has_no_logarithmic_factor():
+    """Each leaf has more rate than a hub has left, so each gets an instance of its own."""
+    flows = [([f"leaf{n}", hub], 4 * 0.48**n) for n in range(20) for hub in ("east", "west")]
+    costs = [solve(flows_problem(flows), name).cost for name in ("onpath-frg", "onpath-fng", "exact")]
+    assert costs == [20, 2, 2] and costs[0] > (math.log(len(flows)) + 2) * costs[2]
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)

@@ -6,8 +6,10 @@ The two differ in that one score, so they share this module.
 
 Complexity: O(n^2 + mn) for n nodes and m flows.
 
-Guarantee: at most (1 - o(1)) ln m + 2 times the fewest instances, and less than A / (A - 1) times if the
-chosen nodes hold A > 1 instances on average. Both need one function and splittable flows on fixed paths.
+Guarantee: for FNG, at most (1 - o(1)) ln m + 2 times the fewest instances. The paper claims that for FRG
+too, which can need m / 4 times as many: see docs/papers.md. Both need less than A / (A - 1) times the fewest
+if the chosen nodes hold A > 1 instances on average. All this is for one function and splittable flows on
+fixed paths.
 
 Reference: Sang et al., "Provably Efficient Algorithms for Joint Placement and Allocation of Virtual Network
 Functions" (2017), Algorithm 1 and Section IV-C.
