@@ -16,6 +16,12 @@ def _paper(word: str) -> str:
     return word
 
 
+def _count(word: str) -> int:
+    if not word.isdecimal() or int(word) < 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number from 1 up, not {word!r}")
+    return int(word)
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "papers", nargs="*", type=_paper, metavar="PAPER", help=f"{', '.join(PAPERS)} (default: all)"
@@ -27,6 +33,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=Path("bench-results"),
         metavar="DIR",
         help="where the tables and plots go (default: bench-results)",
+    )
+    parser.add_argument(
+        "--draws", type=_count, metavar="N", help="random problems for each point (default: by size)"
     )
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--quick", dest="size", action="store_const", const="quick", help="seconds a paper")
@@ -52,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
     for paper in dict.fromkeys(args.papers or PAPERS):
         experiment = importlib.import_module(f"ryu_vnf_app.experiments.{paper}")
         with side.status(paper) as status:
-            tables = experiment.run(form.Settings(args.seed, args.size, status.update))
+            tables = experiment.run(form.Settings(args.seed, args.size, status.update, args.draws))
         title = f"{paper.capitalize()} et al., seed {args.seed}"
         console.print(title, style="bold")
         for table in tables:

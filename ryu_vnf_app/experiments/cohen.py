@@ -6,7 +6,9 @@ setup costs, and at capacity 10 its function sizes would not fit its data centre
 
 from __future__ import annotations
 
-from ryu_vnf_app.experiments.form import Row, Settings, Table, mean_row
+from functools import cache
+
+from ryu_vnf_app.experiments.form import Row, Settings, Table, over_draws
 from ryu_vnf_app.experiments.networks import links_of, nodes_of, published, random_shortest_path
 from ryu_vnf_app.experiments.solving import plan_by
 from ryu_vnf_app.model import Demand, Function, Objective, Problem, SiteTerms
@@ -17,7 +19,10 @@ from ryu_vnf_app.placement.cohen.location import LocationProblem
 RATIO = "greedy / rounding"
 
 
-def _problem(settings: Settings, run: int, clients: int, functions: int, capacity: int, size: int) -> Problem:
+def _problem(
+    settings: Settings, run: int, clients: int, functions: int, capacity: int, size: int, setup: int
+) -> Problem:
+    """`setup` multiplies all setup costs."""
     rng = settings.random(run)  # the same for every point, so that only the varied figure differs
     graph = published(settings.choose("sndlib/germany50", *["backbone/north_america_nosc"] * 2))
     sites = {
@@ -28,7 +33,7 @@ def _problem(settings: Settings, run: int, clients: int, functions: int, capacit
         f"f{index}": Function(
             resources={"vms": size * rng.uniform(0.5, 1.5)},
             max_flows=round(capacity * rng.uniform(0.5, 1.5)),
-            at={site: SiteTerms(cost=rng.randint(3, 15)) for site in sites},
+            at={site: SiteTerms(cost=setup * rng.randint(3, 15)) for site in sites},
         )
         for index in range(functions)
     }
@@ -72,14 +77,17 @@ def _compare(problem: Problem) -> Row:
 def run(settings: Settings) -> list[Table]:
     usual = {"clients": settings.choose(30, 400, 400), "functions": settings.choose(5, 30, 30), "size": 50}
 
+    @cache  # the sweeps cross
+    def measured(**point: int) -> Row:
+        return over_draws([_compare(_problem(settings, run, **point)) for run in settings.numbers_of_draws()])
+
     def sweep(title: str, varied: str, values: list[int], curves: str, levels: list[int]) -> Table:
         rows = []
         for level in levels:
             for value in values:
-                point = {**usual, "capacity": 90, curves: level, varied: value}
+                point = {**usual, "capacity": 90, "setup": 1, curves: level, varied: value}
                 settings.report(f"cohen: {point}")
-                runs = [_compare(_problem(settings, run, **point)) for run in range(settings.choose(1, 1, 3))]
-                rows.append({curves: level, varied: value, **mean_row(runs)})
+                rows.append({curves: level, varied: value, **measured(**dict(sorted(point.items())))})
         return Table(varied, title, rows, varied, [RATIO], f"cost, {RATIO}", group=curves)
 
     return [
@@ -103,5 +111,12 @@ def run(settings: Settings) -> list[Table]:
             settings.choose([15, 30], [200, 300, 400], [200, 250, 300, 350, 400]),
             "functions",
             settings.choose([5], [10, 30], [10, 20, 30]),
+        ),
+        sweep(
+            "By a factor on our setup costs",
+            "setup",
+            settings.choose([10], [1, 10], [1, 3, 10, 30]),
+            "capacity",
+            settings.choose([4], [10, 90], [10, 90, 170]),
         ),
     ]

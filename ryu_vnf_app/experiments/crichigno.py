@@ -5,7 +5,7 @@ from __future__ import annotations
 import random
 import time
 
-from ryu_vnf_app.experiments.form import Row, Settings, Table, mean_row
+from ryu_vnf_app.experiments.form import Row, Settings, Table, over_draws
 from ryu_vnf_app.experiments.networks import links_of, nodes_of, published
 from ryu_vnf_app.experiments.solving import plan_by
 from ryu_vnf_app.model import Demand, Function, Objective, Problem, SiteTerms, measure
@@ -65,7 +65,7 @@ def _relaxation(problem: Problem) -> tuple[float, float, float]:
     )
 
 
-def _compare(problem: Problem, seconds: float) -> Row:
+def _compare(problem: Problem, seconds: float, with_ratios: bool) -> Row:
     requested = sum(len(demand.chain) for demand in problem.demands)
     figures, proven = {"LP": _relaxation(problem)}, False
     for method, algorithm in (("ILP", "joint-ilp"), ("greedy", "joint-greedy")):
@@ -76,35 +76,48 @@ def _compare(problem: Problem, seconds: float) -> Row:
     row: Row = {
         f"{method} {name}": figures[method][at] for at, name in enumerate(MEASURES) for method in METHODS
     }
+    for at, name in enumerate(MEASURES) if with_ratios else ():
+        relaxed = figures["LP"][at]
+        row.update(
+            {
+                f"{each} / LP {name}": figures[each][at] / relaxed if relaxed > 1e-6 else None
+                for each in METHODS[1:]
+            }
+        )
     return {**row, "ILP proven": float(proven)}
 
 
 def run(settings: Settings) -> list[Table]:
-    repeats, seconds = settings.choose((1, 2), (1, 20), (5, 300))
+    seconds = settings.choose(2, 5, 300)
 
-    def sweep(varied: str, values: list[int], **fixed: int) -> list[Row]:
+    def sweep(varied: str, values: list[int], draws: range, **fixed: int) -> list[Row]:
         rows = []
         for value in values:
             settings.report(f"crichigno: {value} {varied}")
-            problems = (
-                nsf_problem(settings.random(run), **{varied: value}, **fixed) for run in range(repeats)
-            )
-            rows.append({varied: value, **mean_row([_compare(problem, seconds) for problem in problems])})
+            problems = (nsf_problem(settings.random(run), **{varied: value}, **fixed) for run in draws)
+            runs = [_compare(problem, seconds, with_ratios=varied == "requests") for problem in problems]
+            rows.append({varied: value, **over_draws(runs)})
         return rows
 
+    usual, many = settings.numbers_of_draws(15), settings.numbers_of_draws(40, 100)
     requests = sweep(
         "requests",
         settings.choose([1, 2], [1, 3, 5, 10, 15], list(range(1, 16, 2))),
+        usual,
         datacenters=11,
         functions=5,
     )
     sites = settings.choose([3], [1, 3, 5, 8, 11], list(range(1, 12)))
     sweeps = [
-        ("datacenters", "13 requests of one function", sweep("datacenters", sites, requests=13, functions=1))
+        (
+            "datacenters",
+            "13 requests of one function",
+            sweep("datacenters", sites, many, requests=13, functions=1),
+        )
     ]
     lengths = settings.choose([1], [1, 3, 5], [1, 2, 3, 4, 5])
     for count in settings.choose([3], [3, 11], [3, 11]):
-        rows = sweep("functions", lengths, requests=15, datacenters=count)
+        rows = sweep("functions", lengths, usual, requests=15, datacenters=count)
         sweeps.append((f"functions-{count}", f"15 requests, {count} datacenters", rows))
 
     def panel(name: str, title: str, rows: list[Row], shown: str) -> Table:
@@ -115,7 +128,8 @@ def run(settings: Settings) -> list[Table]:
 
     tables = []
     for shown in MEASURES:
-        columns = ["requests", *(f"{method} {shown}" for method in METHODS), "ILP proven"]
+        columns = ["requests", *(f"{method} {shown}" for method in METHODS)]
+        columns += [*(f"{method} / LP {shown}" for method in METHODS[1:]), "ILP proven", "draws"]
         rows = [{column: row[column] for column in columns} for row in requests]
         tables.append(panel(f"requests-{shown}", "11 datacenters, five functions a request", rows, shown))
     return tables + [panel(name, title, rows, "served") for name, title, rows in sweeps]

@@ -5,11 +5,24 @@ from __future__ import annotations
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import fmean
-from typing import Callable, Literal, Optional, TypeVar, Union
+from statistics import fmean, median, stdev
+from typing import Callable, Literal, NamedTuple, Optional, TypeVar, Union
 
 T = TypeVar("T")
-Row = dict[str, Union[float, str, None]]  # None: not measured
+
+
+class Spread(NamedTuple):
+    """One figure over several draws."""
+
+    mean: float
+    deviation: float  # the standard deviation of the draws, not of their mean
+    least: float
+    median: float
+    most: float
+
+
+Cell = Union[Spread, float, str, None]  # None: not measured
+Row = dict[str, Cell]
 
 
 @dataclass(frozen=True)
@@ -17,10 +30,14 @@ class Settings:
     seed: int = 0
     size: Literal["quick", "default", "full"] = "default"
     progress: Optional[Callable[[str], None]] = None
+    draws: Optional[int] = None  # of each point; by default as many as suit the size
 
     def choose(self, quick: T, default: T, full: T) -> T:
-        """`quick` should take seconds, `default` about a minute, and `full` approach the paper."""
+        """`quick` should take seconds, `default` some minutes, and `full` approach the paper."""
         return {"quick": quick, "default": default, "full": full}[self.size]
+
+    def numbers_of_draws(self, default: int = 10, full: int = 30) -> range:
+        return range(self.draws or self.choose(2, default, full))
 
     def random(self, *point: object) -> random.Random:
         """A generator for one point of an experiment, which no other point disturbs."""
@@ -46,13 +63,14 @@ class Table:
     log_y: bool = False
 
 
-def mean_row(rows: Sequence[Row]) -> Row:
-    """The mean of each column over repeated runs. A gap in any run is a gap in the mean."""
-    mean: Row = {}
-    for column, first in rows[0].items():
-        numbers = [value for row in rows if isinstance(value := row[column], (int, float))]
-        if isinstance(first, str):
-            mean[column] = first
-        else:
-            mean[column] = fmean(numbers) if len(numbers) == len(rows) else None
-    return mean
+def _spread(cells: Sequence[Cell]) -> Cell:
+    numbers = [cell for cell in cells if isinstance(cell, (int, float))]
+    if len(numbers) < len(cells):
+        return None
+    deviation = round(stdev(numbers), 9) if len(numbers) > 1 else 0.0  # without the solvers' noise
+    return Spread(fmean(numbers), deviation, min(numbers), median(numbers), max(numbers))
+
+
+def over_draws(rows: Sequence[Row]) -> Row:
+    """The spread of each column. A gap in any draw is a gap in the result."""
+    return {**{column: _spread([row[column] for row in rows]) for column in rows[0]}, "draws": len(rows)}

@@ -7,7 +7,7 @@ from typing import NamedTuple, Optional
 
 import networkx as nx
 
-from ryu_vnf_app.experiments.form import Row, Settings, Table, mean_row
+from ryu_vnf_app.experiments.form import Row, Settings, Table, over_draws
 from ryu_vnf_app.experiments.networks import links_of, nodes_of, published
 from ryu_vnf_app.experiments.solving import NO_HURRY, plan_by
 from ryu_vnf_app.model import Demand, Front, Function, Objective, Problem, measure
@@ -26,6 +26,9 @@ FUNCTIONS = {
         ("nat", 2, 0.01, 900),
     )
 }
+
+# What the baseline pays for a cpu, in hops. The paper does not say, and the quotients depend on it.
+BASELINE_SETUPS = {"quotients": 10, "quotients-cheap-instances": 0.1}
 
 
 class Scenario(NamedTuple):
@@ -72,9 +75,9 @@ def scenario_problem(scenario: Scenario, rng: random.Random) -> Problem:
     )
 
 
-def _quotients(problem: Problem, front: Front) -> Row:
-    """Equations 25 and 26. Above 1, the annealing is better."""
-    single = plan_by("viterbi", problem)
+def _quotients(problem: Problem, front: Front, setup: float) -> Row:
+    """Equations 25 and 26. Above 1, the annealing is better. `setup` is the baseline's weight."""
+    single = plan_by("viterbi", problem.model_copy(update={"objective": Objective(setup=setup, links=1)}))
     ours = [measure(problem, plan).objectives for plan in front.front]
     theirs = [measure(problem, single).objectives]
     both, indices = ours + theirs, Indices(problem)
@@ -87,8 +90,8 @@ def _quotients(problem: Problem, front: Front) -> Row:
     }
 
 
-def _development(settings: Settings, iterations: int) -> list[Table]:
-    problem = scenario_problem(SCENARIOS[0], settings.random("development"))
+def _levels(settings: Settings, problem: Problem, iterations: int) -> tuple[list[Row], Front]:
+    """The indicators of the front at every second temperature level, and the final front."""
     fronts: list[list[list[float]]] = []
 
     def observe(archive: Archive) -> None:
@@ -97,15 +100,22 @@ def _development(settings: Settings, iterations: int) -> list[Table]:
     options = Options(NO_HURRY, settings.seed, iterations, parameters={"start": "least-delay"})
     final = anneal(problem, options, observe)
     met, samples = [point for front in fronts for point in front], settings.choose(2000, 100_000, 100_000)
-    levels: list[Row] = [
-        {
-            "level": level,
-            "hypervolume": hypervolume(front, met, samples),
-            "epsilon": epsilon(front, fronts[-1]),
-        }
-        for level, front in enumerate(fronts)
-        if level % 2 == 0
+    return [
+        {"hypervolume": hypervolume(front, met, samples), "epsilon": epsilon(front, fronts[-1])}
+        for front in fronts[::2]
+    ], final
+
+
+def _development(settings: Settings, iterations: int) -> list[Table]:
+    settings.report("lange: the front by temperature level")
+    problems = [
+        scenario_problem(SCENARIOS[0], settings.random("development", run))
+        for run in settings.numbers_of_draws()
     ]
+    runs = [_levels(settings, problem, iterations) for problem in problems]
+    by_level = zip(*(rows for rows, _ in runs))
+    levels: list[Row] = [{"level": 2 * number, **over_draws(rows)} for number, rows in enumerate(by_level)]
+    problem, final = problems[0], runs[0][1]
     indices = Indices(problem)
     plans: list[Row] = []
     for plan in final.front:
@@ -126,24 +136,41 @@ def _development(settings: Settings, iterations: int) -> list[Table]:
             ["hypervolume", "epsilon"],
             "indicator",
         ),
-        Table("front", "Internet2: the final front", plans, "mean delay index", ["cpu"], kind="scatter"),
+        Table(
+            "front",
+            "Internet2: the first draw's final front",
+            plans,
+            "mean delay index",
+            ["cpu"],
+            kind="scatter",
+        ),
     ]
 
 
 def run(settings: Settings) -> list[Table]:
-    repeats, iterations = settings.choose((1, 100), (2, 3000), (50, 20_000))
-    rows: list[Row] = []
+    draws, iterations = settings.numbers_of_draws(full=50), settings.choose(100, 3000, 20_000)
+    rows: dict[str, list[Row]] = {name: [] for name in BASELINE_SETUPS}
     for scenario in SCENARIOS[: settings.choose(1, 5, 5)]:
-        runs = []
-        for repeat in range(repeats):
-            settings.report(f"lange: {scenario.name}, run {repeat + 1} of {repeats}")
-            problem = scenario_problem(scenario, settings.random(scenario.name, repeat))
+        runs: dict[str, list[Row]] = {name: [] for name in BASELINE_SETUPS}
+        for draw in draws:
+            settings.report(f"lange: {scenario.name}, draw {draw + 1} of {len(draws)}")
+            problem = scenario_problem(scenario, settings.random(scenario.name, draw))
             parameters = {"start": scenario.start, "p_create": scenario.p_create}
             front = anneal(problem, Options(NO_HURRY, settings.seed, iterations, parameters=parameters))
-            runs.append(_quotients(problem, front))
-        rows.append({"scenario": scenario.name, **mean_row(runs)})
-    title, shown = "Annealing over the Viterbi heuristic", ["hypervolume", "epsilon", "weighted sum"]
-    quotients = Table(
-        "quotients", title, rows, "scenario", shown, "quotient (above 1: annealing wins)", "bar"
-    )
-    return [*_development(settings, 5 * iterations), quotients]
+            for name, setup in BASELINE_SETUPS.items():
+                runs[name].append(_quotients(problem, front, setup))
+        for name in BASELINE_SETUPS:
+            rows[name].append({"scenario": scenario.name, **over_draws(runs[name])})
+    shown, label = ["hypervolume", "epsilon", "weighted sum"], "quotient (above 1: annealing wins)"
+    return _development(settings, 5 * iterations) + [
+        Table(
+            name,
+            f"Annealing over Viterbi with setup weight {setup}",
+            rows[name],
+            "scenario",
+            shown,
+            label,
+            "bar",
+        )
+        for name, setup in BASELINE_SETUPS.items()
+    ]

@@ -6,7 +6,7 @@ import random
 from itertools import product
 from typing import TYPE_CHECKING
 
-from ryu_vnf_app.experiments.form import Row, Settings, Table, mean_row
+from ryu_vnf_app.experiments.form import Row, Settings, Table, over_draws
 from ryu_vnf_app.experiments.networks import links_of, nodes_of, random_connected
 from ryu_vnf_app.experiments.solving import plan_by
 from ryu_vnf_app.model import Demand, Function, Problem
@@ -58,8 +58,8 @@ def run(settings: Settings) -> list[Table]:
         rows = []
         for paths in MOST_HOPS:
             settings.report(f"sang: {flows} flows, {rates} rates, {paths} paths")
-            runs = [_compare(settings, rates, flows, paths, run) for run in range(settings.choose(1, 3, 10))]
-            rows.append({"paths": paths, **mean_row(runs)})
+            runs = [_compare(settings, rates, flows, paths, run) for run in settings.numbers_of_draws()]
+            rows.append({"paths": paths, **over_draws(runs)})
         title = f"Fig. 3: {flows} flows with {rates} rates"
         tables.append(
             Table(f"{rates}-{flows}", title, rows, "paths", ["FNG", "FRG", "exact"], "instances", "bar")

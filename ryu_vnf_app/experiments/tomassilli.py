@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Callable
 
 import networkx as nx
 
-from ryu_vnf_app.experiments.form import Row, Settings, Table, mean_row
+from ryu_vnf_app.experiments.form import Row, Settings, Table, over_draws
 from ryu_vnf_app.experiments.networks import links_of, nodes_of, published, random_connected
 from ryu_vnf_app.experiments.solving import plan_by
 from ryu_vnf_app.model import Demand, Function, Problem, SiteTerms
@@ -37,21 +37,30 @@ def _problem(graph: Graph, demands: int, rng: random.Random, hops: int = 0) -> P
     return Problem(nodes=nodes_of(graph), links=links_of(graph), functions=functions, demands=wanted)
 
 
-def _costs(settings: Settings, problem: Problem) -> Row:
+def _costs(settings: Settings, problem: Problem, with_optimum: bool) -> Row:
     """Ratios are to the relaxation's bound, which unlike `optimum` does not depend on the machine's speed."""
     greedy = plan_by("chain-greedy", problem)
     rounding = plan_by("chain-rounding", problem, seed=settings.seed)
-    best = plan_by("exact", problem, seconds=settings.choose(10, 4, 60))
+    best = plan_by("exact", problem, seconds=settings.choose(10, 4, 60)) if with_optimum else None
     bound = float(rounding.details["relaxed_setup"])
     return {
         "greedy": greedy.cost,
         "rounding": rounding.cost,
-        "optimum": best.cost if (best.lower_bound or 0) > best.cost - 1 else None,  # costs are whole
+        "optimum": best.cost if best and (best.lower_bound or 0) > best.cost - 1 else None,  # costs are whole
         "LP bound": bound,
         "greedy / bound": greedy.cost / bound,
         "rounding / bound": rounding.cost / bound,
         "greedy undropped / bound": float(greedy.details["setup_before_dropping"]) / bound,
+        "rounding undropped / bound": float(rounding.details["setup_before_dropping"]) / bound,
     }
+
+
+def _seconds(settings: Settings, problem: Problem) -> Row:
+    row: Row = {"greedy": plan_by("chain-greedy", problem).solve_seconds, "rounding": None}
+    if len(problem.demands) <= settings.choose(10, 200, 1200):
+        plan = plan_by("chain-rounding", problem, seed=settings.seed)
+        row["rounding"] = plan.solve_seconds if "relaxed_setup" in plan.details else None
+    return row
 
 
 def _times(settings: Settings) -> Table:
@@ -59,12 +68,10 @@ def _times(settings: Settings) -> Table:
     rows: list[Row] = []
     for demands in settings.choose([5, 10], [50, 100, 200, 600, 1200], [100, 200, 400, 600, 800, 1000, 1200]):
         settings.report(f"tomassilli: time for {demands} demands")
-        problem = _problem(graph, demands, settings.random("time"))
-        rows.append({"demands": demands, "greedy": plan_by("chain-greedy", problem).solve_seconds})
-        rows[-1]["rounding"] = None
-        if demands <= settings.choose(10, 200, 1200):
-            plan = plan_by("chain-rounding", problem, seed=settings.seed)
-            rows[-1]["rounding"] = plan.solve_seconds if "relaxed_setup" in plan.details else None
+        problems = (
+            _problem(graph, demands, settings.random("time", run)) for run in settings.numbers_of_draws(5, 10)
+        )
+        rows.append({"demands": demands, **over_draws([_seconds(settings, problem) for problem in problems])})
     return Table(
         "time",
         "Fig. 6: seconds on a backbone",
@@ -87,8 +94,11 @@ def run(settings: Settings) -> list[Table]:
         rows = []
         for value in values:
             settings.report(f"tomassilli: {title}, {x} {value}")
-            problems = (make(value, settings.random(name, run)) for run in range(settings.choose(1, 1, 3)))
-            rows.append({x: value, **mean_row([_costs(settings, problem) for problem in problems])})
+            runs: list[Row] = []
+            for run in settings.numbers_of_draws():
+                all_proven = all(each["optimum"] is not None for each in runs)  # else the column has its gap
+                runs.append(_costs(settings, make(value, settings.random(name, run)), all_proven))
+            rows.append({x: value, **over_draws(runs)})
         return Table(name, title, rows, x, ["greedy", "rounding", "LP bound"], "setup cost")
 
     def by_demands(key: str, values: Sequence[int]) -> Table:
