@@ -9,7 +9,7 @@ from ryu_vnf_app.controller.routes import LiveRoute, LiveStop
 from ryu_vnf_app.model.wiring import ETH_PROBE, Abilities
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.steering.rules import Kind
-from tests.controller.simulation import LONGEST_JOURNEY_S, Network
+from tests.controller.simulation import LONGEST_JOURNEY_S, NO_COOKIE, Network
 from tests.controller.traffic import ICMP, MULTICAST, Datagram, Host
 
 LINE = [(1, 2), (2, 3)]
@@ -202,6 +202,28 @@ def test_multicast_that_returns_over_an_unknown_cable_does_not_move_its_sender(t
         assert net.deliveries(stream) == {2: []}
         net.tick()
         assert net.reach(net.hosts[2], net.hosts[1], 7) == []
+
+
+@pytest.mark.parametrize("restart", [False, True])
+def test_multicast_that_returns_by_the_tree_of_an_ended_flow_does_not_move_its_sender(tmp_path, restart):
+    net = network(tmp_path, [(1, 2), (1, 2)], [1, 2])
+    net.silent.update(net.trunks[1])
+    net.policy("video", [], {"proto": "udp", "dst_port": 5004})
+    net.start()
+    connect(net, (2, 1))
+    sender, stream = net.hosts[1], Datagram(net.hosts[1], MULTICAST, 5004)
+    net.until(lambda: net.deliveries(stream))
+    returning = net.frame(stream)
+    net.config["policies"].clear()
+    if restart:
+        net.kill()
+        net.start()
+        net.until(lambda: net.controller.world.ready)
+    else:
+        net.reload()
+    assert not net.controller.world.flows.multicast
+    net.controller.on_packet(net.trunks[1][0], returning, NO_COOKIE)
+    assert net.controller.world.hosts.by_key[0, sender.mac].at == sender.at
 
 
 @pytest.mark.parametrize("every", [1, 30], ids=["often", "rarely"])

@@ -114,6 +114,8 @@ class Flows:
         self.opened_by: dict[Endpoint, set[Flow]] = defaultdict(set)
         self.routed: dict[Flow, None] = {}
         self.multicast: dict[Flow, None] = {}
+        # Their trees outlast them. With each, when it was first seen to have no rendered path.
+        self.ended_multicast: dict[Flow, float | None] = {}
         self._opener: dict[Flow, Endpoint] = {}
         # Dictionaries keep the order of arrival.
         self.added: dict[Flow, None] = {}
@@ -164,10 +166,20 @@ class Flows:
         for index in (self.added, self.changed, self.routed, self.multicast):
             index.pop(flow, None)
         self.removed[flow] = None
+        if flow.is_multicast:
+            self.ended_multicast[flow] = None
         self.link(flow, None)
         for client in list(flow.clients):
             self.link(client, None)
             self.changed[client] = None
+
+    def forget_trees(self, now: float, clean_before: float) -> None:
+        """`clean_before`: the rules that were released before then have left the switches."""
+        for flow, since in list(self.ended_multicast.items()):
+            if since is None and flow not in self.removed:
+                self.ended_multicast[flow] = now
+            elif since is not None and since < clean_before:
+                del self.ended_multicast[flow]
 
     def link(self, flow: Flow, onward: Flow | None) -> None:
         """Sets the flow behind the NAT. One that is left without clients goes."""

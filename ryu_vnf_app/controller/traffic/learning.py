@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 
@@ -43,6 +44,7 @@ class Learning:
         # Ports that a doubtful frame came from, and when to ask there. The answer settles it.
         self._doubts: dict[tuple[HostKey, Endpoint], float] = {}
         self._asked: dict[tuple[HostKey, Endpoint], float] = {}
+        self._may_have_inherited_trees = True  # of an earlier controller, and of no flow of ours
 
     def sender(self, at: Endpoint, port: Port, frame: Frame) -> Host | None:
         """The host that sent a frame. None if the frame must be dropped."""
@@ -116,11 +118,15 @@ class Learning:
         headers = frame.headers
         if frame.resolves or not is_multicast(headers["eth_dst"]):
             return False
+        if self._may_have_inherited_trees and key in self._world.hosts.by_key:
+            return True
+        flows = self._world.flows
         # Routers that share a MAC address send from IP addresses of their own.
         return any(
-            (flow.key.dst.mac, flow.key.eth_type) == (headers["eth_dst"], headers["eth_type"])
+            (flow.key.src, flow.key.dst.mac, flow.key.eth_type)
+            == (key, headers["eth_dst"], headers["eth_type"])
             and flow.source in (None, frame.address("src"))
-            for flow in self._world.flows.by_host.get(key, ())
+            for flow in (*flows.by_host.get(key, ()), *flows.ended_multicast)
         )
 
     def _has_room(self, at: Endpoint, port: Port, is_new: bool) -> bool:
@@ -146,7 +152,10 @@ class Learning:
             )
             world.journal.alarm("mac-flapping", mac, message, world.now + 30)
 
-    def tick(self) -> None:
+    def tick(self, clean_before: float) -> None:
+        """`clean_before`: the rules that were released before then have left the switches."""
+        self._may_have_inherited_trees &= clean_before == -math.inf
+        self._world.flows.forget_trees(self._world.now, clean_before)
         now = self._world.now
         for key, at in [doubt for doubt, due in self._doubts.items() if due <= now]:
             del self._doubts[key, at]

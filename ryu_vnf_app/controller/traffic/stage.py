@@ -97,7 +97,7 @@ class Traffic:
         """Returns the switches that have handed over a packet which their rules should have taken."""
         self.follow()
         self._recent.tick(self._world.now)
-        self._learning.tick()
+        self._learning.tick(self._rules.updates.clean_before)
         self._errors.tick()
         if self._world.ready:
             self._routers.tick()
