@@ -21,6 +21,7 @@ class Objective(Record):
     delay: Amount = 0
     detour: Amount = 0
     unserved: Amount = 1_000_000
+    traffic: Amount = Field(0, description="Link costs times the Mbit/s that cross them, both ways.")
 
 
 class Node(Record):

@@ -36,6 +36,7 @@ class Totals:
     instance_flows: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     link_mbps: dict[tuple[str, str], float] = field(default_factory=lambda: defaultdict(float))
     node_rules: dict[str, int] = field(default_factory=lambda: defaultdict(int))
+    traffic: float = 0
 
     @property
     def objectives(self) -> tuple[float, float, float, float]:
@@ -130,6 +131,7 @@ class _Audit:
         _require_within(delay, demand.max_delay_ms, demand.id, "max_delay_ms")
         totals.delay += share * delay
         totals.links += share * cost
+        totals.traffic += (there + back) * cost
         totals.hops += share * (len(walk) - 1)
         totals.unserved += share * (len(demand.chain) - len(visited))
 

@@ -62,6 +62,10 @@ def random_problem(seed, *, nodes=5, demands=4, functions=3, longest_chain=3, fe
     )
 
 
+def with_traffic(problem, weight=0.5):
+    return problem.model_copy(update={"objective": problem.objective.model_copy(update={"traffic": weight})})
+
+
 def _graph(rng, names, disconnected):
     graph = nx.Graph()
     graph.add_nodes_from(names)

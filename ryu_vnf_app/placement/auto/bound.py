@@ -78,7 +78,11 @@ class Bound:
 def _granularity(model: Model) -> float:
     """A number that divides the cost of every plan, or 0."""
     demands, unserved = model.demands, model.terms["unserved"]
+    per_length, lengths = np.unique(demands["per_length"]), np.unique(model.network.arcs["length"])
+    if len(per_length) * len(lengths) > 100_000:
+        return 0.0
     shared = [
+        np.outer(per_length, lengths).ravel(),
         model.network.arcs["cost"],
         model.functions["cost"],
         model.detour_cost[(model.detour_cost > 0) & (model.detour_cost < INF)],

@@ -62,6 +62,7 @@ class Graph:
         arcs["tail"] = [self.index[tail] for tail, _ in ends]
         arcs["head"] = [self.index[head] for _, head in ends]
         arcs["delay"] = np.repeat([link.delay_ms for link in problem.links], 2)
+        arcs["length"] = self.link_costs
         out = np.argsort(arcs["tail"], kind="stable")
         bandwidths = np.repeat(padded(link.bandwidth_mbps for link in problem.links), 2)
         limits = np.concatenate([bandwidths, padded(node.max_rules for node in nodes)])
@@ -86,7 +87,7 @@ class Graph:
         """A trie with the path of no arcs at each node, and room for `spare` more paths."""
         nodes = len(self.names)
         trie = np.empty(nodes + spare, PATH)
-        trie[:nodes] = (0, NONE, NONE, NONE, NONE, 0.0, 0.0)
+        trie[:nodes] = (0, NONE, NONE, NONE, NONE, 0.0, 0.0, 0.0)
         trie["node"][:nodes] = np.arange(nodes)
         heap = np.empty(len(self.network.arcs) + nodes, HEAP_ITEM)
         return Paths(trie, np.array([nodes]), np.empty(nodes, REACHED), heap)
@@ -97,23 +98,28 @@ class Graph:
         entries.shortest_paths(self.network, self.new_paths(0), np.array(weights, float), distance, nowhere)
         return distance
 
-    def choices(self, network: Network, rows: int, per_hop: float, timed: bool) -> tuple[Paths, Array, Array]:
-        """Paths from each root to each node, and the cost of the cheapest with `per_hop` added.
+    def choices(
+        self, network: Network, costs: Sequence[Array], rows: int, timed: bool, per_hop: float
+    ) -> tuple[Paths, Array, Array]:
+        """For each of `costs`: paths from each root to each node, and the least cost with `per_hop` added.
 
-        If `timed`, there are several for each pair, from the cheapest to the fastest.
+        If `timed`, there are several paths for each pair, from the cheapest to the fastest.
         """
-        cost, delay = network.arcs["cost"] + per_hop, network.arcs["delay"]
-        weightings = [cost]
-        if timed and delay.any():
-            scaled = delay / delay.mean()
-            mixed = [cost + mix * cost.mean() * scaled for mix in DELAY_MIXES]
-            weightings = [cost + per_hop * 1e-3 * scaled, *mixed, scaled + 1e-13 * cost / cost.mean()]
-        paths = self.new_paths(len(weightings) * rows * len(self.names))
-        found = np.empty((len(weightings), rows, len(self.names)), np.int64)
-        distance = np.empty(found.shape[1:])
-        for at in reversed(range(len(weightings))):
-            entries.shortest_paths(network, paths, weightings[at], distance, found[at])
-        return paths, np.ascontiguousarray(found.transpose(1, 2, 0)), distance
+        weightings = [_weightings(cost + per_hop, network.arcs["delay"], timed, per_hop) for cost in costs]
+        found = np.empty((len(costs), len(weightings[0]), rows, len(self.names)), np.int64)
+        paths, distance = self.new_paths(found.size), np.empty((len(costs), rows, len(self.names)))
+        for table, each in enumerate(weightings):
+            for at in reversed(range(len(each))):
+                entries.shortest_paths(network, paths, each[at], distance[table], found[table, at])
+        return paths, np.ascontiguousarray(found.transpose(0, 2, 3, 1)), distance
+
+
+def _weightings(cost: Array, delay: Array, timed: bool, per_hop: float) -> list[Array]:
+    if not (timed and delay.any()):
+        return [cost]
+    scaled = delay / delay.mean()
+    mixed = [cost + mix * cost.mean() * scaled for mix in DELAY_MIXES]
+    return [cost + per_hop * 1e-3 * scaled, *mixed, scaled + 1e-13 * cost / cost.mean()]
 
 
 def record(network: Network, paths: Paths, walks: Sequence[Walk]) -> tuple[Paths, Array]:

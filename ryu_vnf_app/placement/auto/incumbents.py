@@ -48,6 +48,8 @@ class _Incumbents:
         self.routes = new_routes(priced.model)
         self.slot_of = {instance.id: slot for slot, instance in self.encoding.running.items()}
         self.arc_costs = self.model.network.arcs["cost"].tolist()
+        self.arc_lengths: list[float] = self.model.network.arcs["length"].tolist()
+        self.per_length: list[float] = self.model.demands["per_length"].tolist()
         self.arc_delays = self.model.network.arcs["delay"].tolist()
         self.function_costs = dict(zip(self.encoding.function_names, self.model.functions["cost"].tolist()))
         self.layouts = self.model.demands[["first_part", "first_stop", "first_place", "width"]].tolist()
@@ -126,6 +128,7 @@ class _Incumbents:
         cost: float = sum(self.arc_costs[arc] for arc in arcs) + self.unserved * (
             len(demand.chain) - len(hops)
         )
+        cost += self.per_length[number] * sum(self.arc_lengths[arc] for arc in arcs)
         for instance in instances:
             cost += (
                 self.model.detour_cost[number, graph.index[instance.node]]

@@ -26,6 +26,7 @@ from ryu_vnf_app.placement.auto.core.arrays import (
 )
 from ryu_vnf_app.placement.auto.encoding import Encoding, through_sites
 from ryu_vnf_app.placement.auto.graph import record
+from ryu_vnf_app.placement.auto.tables import share_tables
 
 LONGEST_PERMUTED = 6  # a longer unordered chain has too many subsets, and is routed in its given order
 TIE = 1e-6  # of the smallest price
@@ -41,6 +42,7 @@ class Weights:
     delay: float = 0
     detour: float = 0
     unserved: float = 0
+    traffic: float = 0
     hops: float = 0
     instances: float = 0
     cpu: float = 0
@@ -62,17 +64,24 @@ def price(encoding: Encoding, weights: Weights, start_cost: float = 0) -> Priced
     facilities, functions = encoding.facilities.copy(), encoding.functions.copy()
     facilities["cost"] = weights.setup * facilities["cost"] + weights.instances + weights.cpu * encoding.cpu
     functions["cost"] = weights.delay * functions["delay"]
-    costs = weights.links * graph.link_costs + weights.delay * graph.network.arcs["delay"] + weights.hops
-    network = graph.priced(costs)
+    lengths, rest = graph.link_costs, weights.delay * graph.network.arcs["delay"] + weights.hops
+    network = graph.priced(weights.links * lengths + rest)
+    demands["per_length"] = weights.traffic * demands["load"]
+    own = weights.links + demands["per_length"]
+    levels, demands["table"], demands["scale"] = share_tables(
+        own, lengths, rest, encoding.rows * len(graph.names)
+    )
+    costs = [level * lengths + rest for level in levels]
+    usual = (float(np.median(own)) if len(own) else weights.links) * lengths + rest
     detour_cost = np.where(np.isfinite(encoding.detour_cost), weights.detour, 1.0) * encoding.detour_cost
-    terms = _terms(encoding, weights, facilities["cost"][facilities["most"] > 0], costs)
+    terms = _terms(encoding, weights, facilities["cost"][facilities["most"] > 0], usual)
     terms["start_cost"] = start_cost
     paths, choices, distance = graph.choices(
-        network, encoding.rows, HOP_TIES * terms["tie"][0], encoding.timed
+        network, costs, encoding.rows, encoding.timed, HOP_TIES * terms["tie"][0]
     )
     paths, demands["path"][demands["pinned"]] = record(network, paths, encoding.pinned_walks)
-    exact = graph.distances(costs, encoding.rows)
-    _set_orders(encoding, demands, travel_is_free=not costs.any())
+    exact = np.array([graph.distances(each, encoding.rows) for each in costs])
+    _set_orders(encoding, demands, travel_is_free=not costs[-1].any())
     demands["direct"] = _direct_costs(encoding, demands, exact, paths)
     demands["penalty"] = weights.unserved * np.maximum(1, demands["length"])
     if not encoding.network_limited:
@@ -123,12 +132,16 @@ def _set_orders(encoding: Encoding, demands: Array, travel_is_free: bool) -> Non
 
 def _direct_costs(encoding: Encoding, demands: Array, distance: Array, paths: Paths) -> Array:
     """Of the pinned path, or the cheapest one. A source that is no root has demands that must pass a site."""
-    direct = np.where(demands["slack"] < 0, INF, paths.trie["cost"][demands["path"]])
+    pinned, tables, scales = paths.trie[demands["path"]], demands["table"], demands["scale"]
+    direct = np.where(demands["slack"] < 0, INF, pinned["cost"] + demands["per_length"] * pinned["length"])
     rooted = ~demands["pinned"] & (demands["src"] < encoding.rows)
     ends = demands["src"][rooted], demands["dst"][rooted]
-    direct[rooted] = np.where(encoding.fastest[ends] <= demands["slack"][rooted], distance[ends], INF)
-    others = ~demands["pinned"] & ~rooted
-    direct[others] = through_sites(distance[: encoding.sites], demands[others]).min(axis=1, initial=INF)
+    least = scales[rooted] * distance[tables[rooted], ends[0], ends[1]]
+    direct[rooted] = np.where(encoding.fastest[ends] <= demands["slack"][rooted], least, INF)
+    for number, table in enumerate(distance):
+        others = ~demands["pinned"] & ~rooted & (tables == number)
+        through = through_sites(table[: encoding.sites], demands[others])
+        direct[others] = scales[others] * through.min(axis=1, initial=INF)
     return direct
 
 

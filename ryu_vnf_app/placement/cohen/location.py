@@ -160,6 +160,8 @@ class LocationProblem:
             notes.append(
                 "the paper has no routes: a client's distance includes what the site adds to its walk"
             )
+        if self.services and objective.traffic:
+            notes.append("the paper has no routes: the `traffic` weight did not steer the placement")
         if ordered := sum(demand.ordered and len(demand.chain) > 1 for demand in self.problem.demands):
             notes.append(
                 f"the paper has no order: {ordered} ordered chain(s) were placed function by function"

@@ -88,7 +88,8 @@ class JointProgram:
     def _add_request(self, demand: Demand) -> None:
         program, objective, topology = self.program, self.problem.objective, self.topology
         # A shortest walk through a set of nodes never needs a link twice in one direction.
-        prices = (objective.links * c + objective.delay * d for c, d in zip(topology.cost, topology.delay))
+        per_cost = objective.links + objective.traffic * demand.load_mbps
+        prices = (per_cost * c + objective.delay * d for c, d in zip(topology.cost, topology.delay))
         if self._routed:
             self.links[demand.id] = [program.variable(price) for price in prices]
             self._conserve(self.links[demand.id], demand.src, demand.dst, None)
@@ -163,7 +164,7 @@ def _bounds_every_plan(problem: Problem) -> bool:
 
 def solve(problem: Problem, options: Options) -> Plan:
     reserve = 0.05 * options.time_limit + 3e-4 * len(problem.demands)  # for the repair step
-    weighs_links = bool(problem.objective.links or problem.objective.delay)
+    weighs_links = bool(problem.objective.links or problem.objective.delay or problem.objective.traffic)
     best, bound, trouble = None, 0.0, "the time limit came first"
     for routed in (False, True) if weighs_links else (False,):
         whole = routed == weighs_links

@@ -150,7 +150,9 @@ class Formulation:
         tallied = demand.splittable and demand.rules and self._counts_rules and not parted
         for edge in edges:
             cost = objective.delay * self._delay(edge)
-            cost += objective.links * sum(topology.cost[arc] for arc in edge.arcs)
+            cost += (objective.links + objective.traffic * demand.load_mbps) * sum(
+                topology.cost[arc] for arc in edge.arcs
+            )
             copies: Sequence[int | None] = [None]
             if edge.function is not None and edge.node is None:
                 cost = objective.unserved

@@ -151,5 +151,7 @@ def network_is_unlimited(problem: Problem) -> bool:
 
 
 def _walk_is_free(problem: Problem, demand: Demand) -> bool:
-    weighed = problem.objective.links or problem.objective.delay
+    weighed = (
+        problem.objective.links or problem.objective.delay or problem.objective.traffic * demand.load_mbps
+    )
     return not weighed and demand.max_delay_ms is None and network_is_unlimited(problem)

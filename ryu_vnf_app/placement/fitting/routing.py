@@ -48,7 +48,7 @@ def _book_via(
     topology = ledger.topology
     nodes = [*[node for _, node in stops], topology.index[demand.dst]]
     for quick in (False, True) if hurry else (False,):
-        paths = topology.quickest if quick else topology.cheapest
+        paths = topology.quickest if quick else topology.metric(demand.load_mbps).paths
         arcs, hops, delay = _join(paths, topology.index[demand.src], nodes)
         if delay <= allowed:
             outcome = ledger.book(demand, share, arcs, [(*stop, hop) for stop, hop in zip(stops, hops)])
@@ -87,7 +87,8 @@ def _book_at_one_site(
     """
     topology = ledger.topology
     ends, elsewhere = _open_ends(ledger, demand, steps)
-    through = reduce(add, [topology.cheapest.to_sites[end] for end in ends])
+    metric = topology.metric(demand.load_mbps)
+    through = metric.scale * reduce(add, [metric.paths.to_sites[end] for end in ends])
     if allowed < inf:
         through[reduce(add, [topology.quickest.to_sites[end] for end in ends]) > allowed - elsewhere] = inf
     functions = [step for step in steps if isinstance(step, str)]
@@ -158,7 +159,11 @@ def _book_in_shares(ledger: Ledger, demand: Demand) -> list[Booking] | None:
 
 def book_demand(ledger: Ledger, demand: Demand, hurry: bool = False) -> list[Booking] | None:
     """The cheapest route given what is open. In a hurry, any good one that opens nothing will do."""
-    if not demand.pinned and not demand.best_effort:
+    if (
+        not demand.pinned
+        and not demand.best_effort
+        and (hurry or ledger.topology.metric(demand.load_mbps).exact)
+    ):
         allowed = delay_left(ledger, demand, demand.chain)
         shortcut: Booking | bool | None = None
         if not demand.chain:

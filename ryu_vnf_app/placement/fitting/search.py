@@ -17,7 +17,7 @@ import numpy as np
 
 from ryu_vnf_app.model import Demand
 from ryu_vnf_app.placement.fitting.ledger import Booking, Call, Conflict, Ledger, Step, function_of, padded
-from ryu_vnf_app.placement.fitting.topology import Floats
+from ryu_vnf_app.placement.fitting.topology import Floats, Metric
 
 _LABEL_BUDGET = 10_000  # after this many, labels stop competing on their use of watched limits
 _MOST_UNORDERED = 6  # exact estimates for more steps in any order would take 2^n tables
@@ -44,28 +44,29 @@ class _Terrain(NamedTuple):
     delay_to_goal: Floats
 
 
-def _open_terrain(ledger: Ledger, demand: Demand) -> _Terrain:
+def _open_terrain(ledger: Ledger, demand: Demand, metric: Metric) -> _Terrain:
     topology = ledger.topology
     start, goal = topology.index[demand.src], topology.index[demand.dst]
-    cheapest = topology.cheapest
+    cheapest, scale = metric.paths, metric.scale
     quickest = cheapest if demand.max_delay_ms is None else topology.quickest  # unused without a bound
     rows = np.flatnonzero(quickest.to_sites[start] + quickest.to_sites[goal] <= padded(demand.max_delay_ms))
     places = [topology.sites[row] for row in rows.tolist()]
     return _Terrain(
         range(len(topology.names)), topology.exits, start, goal,
         dict(zip(places, range(len(places)))), np.array(places, dtype=int), rows,
-        cheapest.from_sites[rows], quickest.from_sites[rows],
-        cheapest.distances(goal), quickest.distances(goal),
+        scale * cheapest.from_sites[rows], quickest.from_sites[rows],
+        scale * cheapest.distances(goal), quickest.distances(goal),
     )  # fmt: skip
 
 
-def _pinned_terrain(ledger: Ledger, path: Sequence[str], arcs: Sequence[int]) -> _Terrain:
+def _pinned_terrain(ledger: Ledger, path: Sequence[str], arcs: Sequence[int], per_cost: float) -> _Terrain:
     topology = ledger.topology
     nodes = [topology.index[name] for name in path]
     places = [place for place, node in enumerate(nodes) if node in topology.site_row]
     stops = np.array(places, dtype=int)
     behind = np.where(stops[:, None] < np.arange(len(nodes)), inf, 0.0)
-    cost, delay = (np.cumsum([0.0, *(by[arc] for arc in arcs)]) for by in (topology.weight, topology.delay))
+    cost = np.cumsum([0.0, *(topology.weight[arc] + per_cost * topology.cost[arc] for arc in arcs)])
+    delay = np.cumsum([0.0, *(topology.delay[arc] for arc in arcs)])
     return _Terrain(
         nodes, [*({place + 1: arc} for place, arc in enumerate(arcs)), {}], 0, len(arcs),
         {place: row for row, place in enumerate(places)}, stops,
@@ -89,6 +90,7 @@ class Search:
         self.ledger, self.demand, self.share, self.steps, self.ordered = ledger, demand, share, steps, ordered
         self.obstacle: Conflict | None = None
         self.least_delay = 0.0
+        self._metric = ledger.topology.metric(demand.load_mbps)
         self._bound = padded(demand.max_delay_ms)
         self._there, self._back = share * demand.rate_mbps, share * demand.reply_mbps
         self._watched_links: set[int] = set()
@@ -125,9 +127,9 @@ class Search:
             arcs = topology.arcs_along(demand.path)
             if arcs is None:
                 return False
-            self._terrain = _pinned_terrain(ledger, demand.path, arcs)
+            self._terrain = _pinned_terrain(ledger, demand.path, arcs, self._metric.per_cost)
         else:
-            self._terrain = _open_terrain(ledger, demand)
+            self._terrain = _open_terrain(ledger, demand, self._metric)
         objective, functions = ledger.problem.objective, ledger.problem.functions
         detour: Floats | float = 0.0
         if objective.detour and self.steps:
@@ -213,6 +215,7 @@ class Search:
         cost, delay, place, stage, trail, _, reached_by, last_arc = label
         terrain, ledger, bound = self._terrain, self.ledger, self._bound
         weights, delays, bandwidth = ledger.topology.weight, ledger.topology.delay, ledger.bandwidth
+        per_cost, link_costs = self._metric.per_cost, ledger.topology.cost
         cost_left, delay_left, choices = self._estimate(stage)
         way_back = last_arc ^ 1 if reached_by == _ARC and not self.demand.pinned else None
         longer: Trail | None
@@ -229,7 +232,7 @@ class Search:
             if longer is not None and ledger.counts_rules:
                 longer = self._visit(longer, terrain.nodes[ahead])
             if longer is not None:
-                paid = cost + weights[arc]
+                paid = cost + weights[arc] + per_cost * link_costs[arc]
                 yield paid + cost_left[ahead], (paid, later, ahead, stage, longer, label, _ARC, arc)
         row, node = terrain.stop_row.get(place), terrain.nodes[place]
         for step, rest in choices:

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from math import ceil, log2
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +22,7 @@ Segment = tuple[tuple[int, ...], float]  # arcs and their delay
 
 _TIE_BREAK = 1e-6  # where the objective is silent, the lower link cost wins, then fewer hops
 _HOP_MS = 1e-10  # SciPy takes a weight of zero for no link
+_LEVELS_PER_DOUBLING = 2  # of the load, where `delay` and `traffic` are both weighed
 _BLOCK = 16  # a call to SciPy costs as much as several trees, so they are grown in blocks
 
 
@@ -91,6 +94,15 @@ class Paths:
         return segment
 
 
+class Metric(NamedTuple):
+    """What the links cost one demand: each its `Topology.weight`, and `per_cost` times its cost."""
+
+    paths: Paths
+    scale: float = 1  # times the distances of `paths`, it gives a lower bound on the demand's own
+    per_cost: float = 0
+    exact: bool = True  # that bound is met, and `paths` are the demand's cheapest
+
+
 class Topology:
     def __init__(self, problem: Problem) -> None:
         self.names = [node.id for node in problem.nodes]
@@ -102,7 +114,8 @@ class Topology:
         self.delay: list[float] = []
         self.cost: list[float] = []
         self.weight: list[float] = []
-        objective = problem.objective
+        self._objective = objective = problem.objective
+        self._by_level: dict[float, Paths] = {}
         dearest = max((link.cost for link in problem.links), default=0) or 1
         for link in problem.links:
             a, b = self.index[link.a], self.index[link.b]
@@ -126,7 +139,25 @@ class Topology:
         """By link cost alone, as the `detour` term measures."""
         return Paths(self, [cost + _HOP_MS for cost in self.cost])
 
+    def metric(self, load_mbps: float) -> Metric:
+        """With `delay` weighed too, the load decides which path is cheapest. Like loads then share paths."""
+        objective = self._objective
+        per_cost = objective.traffic * load_mbps
+        if not per_cost:
+            return Metric(self.cheapest)
+        own = objective.links + per_cost
+        if not objective.delay:
+            return Metric(self.nearest, own, per_cost)
+        level = 2 ** (ceil(log2(own) * _LEVELS_PER_DOUBLING) / _LEVELS_PER_DOUBLING)
+        if level not in self._by_level:
+            weights = [
+                level * cost + objective.delay * ms + _HOP_MS for cost, ms in zip(self.cost, self.delay)
+            ]
+            self._by_level[level] = Paths(self, weights)
+        return Metric(self._by_level[level], own / level, per_cost, exact=False)
+
     def cut(self, a: int, b: int) -> None:
+        self._by_level.clear()
         del self.exits[a][b], self.exits[b][a]
         for stale in ("cheapest", "quickest", "nearest"):
             self.__dict__.pop(stale, None)

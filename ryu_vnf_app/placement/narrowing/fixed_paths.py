@@ -86,7 +86,7 @@ class FixedPaths:
             notes.append(
                 f"the paper keeps to given paths: {moved} demand(s) were first led past sites off theirs"
             )
-        if self.courses and (objective.links or objective.delay or objective.detour):
+        if self.courses and (objective.links or objective.delay or objective.detour or objective.traffic):
             notes.append(
                 "the paper counts only instances: other terms of the cost did not steer the placement"
             )

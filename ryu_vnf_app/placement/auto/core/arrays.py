@@ -46,18 +46,20 @@ CURRENT, SAVED, BEST, INCUMBENT = _constants(4)
 # What `entries.advance` can be asked to do.
 PLACE, ADOPT, RETURN_TO_BEST, ANNEAL, POLISH = _constants(5)
 
-ARC = _record("tail head", "cost delay")
+# `cost` is what it costs every demand. `length` is its link's own cost, on which the `traffic` term is paid.
+ARC = _record("tail head", "cost delay length")
 # A path is a node of a trie: its last arc, and the path before that. Path `i` is node `i` alone.
-PATH = _record("node arc parent child sibling", "cost delay")
+PATH = _record("node arc parent child sibling", "cost delay length")
 REACHED = _record("arc path", "distance")
 HEAP_ITEM = _record("item", "key")
 
 DEMAND = _record(
-    "src dst length order relaxed_order rules path width most_parts"
+    "src dst length order relaxed_order rules path width most_parts table"
     " first_request first_place first_part first_stop first_multiplier",
     # `slack`: the delay left for free segments and optional functions. `direct`: its cost with no stop.
     # `least_cost`: its cost if every instance were free. `penalty`: the cost of rejecting it.
-    "rate reply load slack direct least_cost penalty move_cost",
+    # `scale`: times the distances of its `table`, a lower bound on its own. `per_length`: for `traffic`.
+    "rate reply load slack direct least_cost penalty move_cost scale per_length",
     "pinned splittable best_effort distinct must_route keep",
 )
 REQUEST = _record("demand function")
@@ -100,9 +102,9 @@ class Model(NamedTuple):
     room: Array  # [site, kind of resource]
     places: Array  # the site of each place
     detour_cost: Array  # [demand, site]: of a stop there; infinite if the site is out of reach
-    distance: Array  # [root, node]: the least cost of a path. Roots are the sites and some sources
+    distance: Array  # [table, root, node]: the least cost of a path. Roots are the sites and some sources
     fastest: Array  # [root, node]: the least delay
-    choices: Array  # [root, node, i]: paths from the cheapest to the fastest
+    choices: Array  # [table, root, node, i]: paths from the cheapest to the fastest
     network: Network
 
 

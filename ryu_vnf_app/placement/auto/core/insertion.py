@@ -48,7 +48,7 @@ EFFORT_TO_IMPROVE, EFFORT_TO_FIND = 10, 60
 
 @inline
 def _visit_key(model: Model, demand: Row, place: int) -> float:
-    return float(place if demand.pinned else model.distance[place, demand.src])
+    return float(place if demand.pinned else model.distance[demand.table, place, demand.src])
 
 
 @inline
@@ -110,7 +110,8 @@ def _find_part(
     """Books the cheapest route found below `ceiling`, and returns its price. Infinite if there is none."""
     demand, layers, status = model.demands[number], search.layers, search.status[0]
     price_steps(model, search, number, part, shares)
-    promised = fill_to_go(model.distance, layers, demand, demand.order)
+    distance = model.distance[demand.table]
+    promised = fill_to_go(distance, layers, demand, demand.order)
     if not promised < ceiling:
         return INF
     begin(layers.frames[0], ZERO, demand.width, 0.0, demand.slack)
@@ -132,10 +133,7 @@ def _find_part(
         if status.effort > allowed * demand.length * status.effort_factor:
             break
         frame = layers.frames[depth]
-        if (
-            frame.spent + next_choice(model.distance, model.fastest, layers, demand, demand.order, frame)
-            < best
-        ):
+        if frame.spent + next_choice(distance, model.fastest, layers, demand, demand.order, frame) < best:
             descend(model, layers, demand, demand.order, depth)
             depth += 1
         else:

@@ -43,19 +43,19 @@ def _node_at(demand: Row, place: int) -> int:
 
 
 @kernel
-def _spread_freely(distance: Array, arrive: Array, to_go: Array, width: int) -> None:
+def _spread_freely(distance: Array, arrive: Array, to_go: Array, width: int, scale: float) -> None:
     """By the triangle inequality, a place that is no better than going on from it helps no other place."""
     cheapest = 0
     for place in range(width):
         if arrive[place] < arrive[cheapest]:
             cheapest = place
     for place in range(width):
-        to_go[place] = arrive[cheapest] + distance[cheapest, place]
+        to_go[place] = arrive[cheapest] + scale * distance[cheapest, place]
     for target in range(width):
         value = arrive[target]
         if value < to_go[target]:
             for place in range(width):
-                through = value + distance[target, place]
+                through = value + scale * distance[target, place]
                 to_go[place] = through if through < to_go[place] else to_go[place]
 
 
@@ -65,10 +65,10 @@ def _spread(distance: Array, demand: Row, order: int, state: int, arrive: Array,
     width, least = demand.width, INF
     if _is_free(demand, order):
         if state > 0:
-            _spread_freely(distance, arrive, to_go, width)
+            _spread_freely(distance, arrive, to_go, width, demand.scale)
         if state == 0 or demand.best_effort:
             for place in range(width):
-                least = min(least, arrive[place] + distance[place, demand.src])
+                least = min(least, arrive[place] + demand.scale * distance[place, demand.src])
     else:
         for place in range(width - 1, -1, -1):
             least = min(least, arrive[place])
@@ -85,7 +85,9 @@ def fill_to_go(distance: Array, layers: Layers, demand: Row, order: int) -> floa
     width, to_go, arrive = demand.width, layers.to_go, layers.arrive
     last = (1 << demand.length) - 1 if order == ANY_ORDER else demand.length
     for place in range(width):
-        to_go[last, place] = distance[place, demand.dst] if _is_free(demand, order) else demand.direct
+        to_go[last, place] = (
+            demand.scale * distance[place, demand.dst] if _is_free(demand, order) else demand.direct
+        )
     to_go[last, width] = demand.direct
     for state in range(last - 1, -1, -1):
         for place in range(width):
@@ -136,7 +138,7 @@ def next_choice(
         for target in range(frame.place if onward else 0, demand.width):
             value = layers.price[step, target] + layers.to_go[after, target]
             if free:
-                value += distance[target, here]
+                value += demand.scale * distance[target, here]
             if value < best and _comes_later(frame, value, step, target):
                 delay = fastest[target, here] + fastest[target, demand.dst] if free else 0.0
                 if delay + layers.delay[step] <= frame.slack:

@@ -47,7 +47,14 @@ def extend(arcs: Array, paths: Paths, path: int, arc: int) -> int:
         new.node, new.arc, new.parent = arcs[arc].head, arc, path
         new.child, new.sibling, parent.child = NONE, parent.child, child
         new.cost, new.delay = parent.cost + arcs[arc].cost, parent.delay + arcs[arc].delay
+        new.length = parent.length + arcs[arc].length
     return child
+
+
+@inline
+def cost_for(demand: Row, stretch: Row) -> float:
+    """What an arc or a path costs all of a demand."""
+    return float(stretch.cost + demand.per_length * stretch.length)
 
 
 @inline
@@ -113,6 +120,7 @@ def detour(
     network: Network,
     paths: Paths,
     used: Array,
+    demand: Row,
     ends: tuple[int, int],
     traffic: tuple[float, float, float],
     per_ms: float,
@@ -133,7 +141,11 @@ def detour(
             if _has_room(network, used, arc, traffic):
                 link = network.arcs[arc]
                 size = _relax(
-                    paths, size, arc, link.head, distance + link.cost + per_ms * link.delay + per_hop
+                    paths,
+                    size,
+                    arc,
+                    link.head,
+                    distance + cost_for(demand, link) + per_ms * link.delay + per_hop,
                 )
     return int(NONE)
 

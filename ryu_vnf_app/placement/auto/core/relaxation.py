@@ -92,13 +92,14 @@ def route_alone(model: Model, relaxation: Relaxation, number: int, step_size: fl
         )
         layers.skip[step] = model.terms[0].unserved - relief
         rejection_cost -= relief
-    cost = fill_to_go(model.distance, layers, demand, demand.relaxed_order)
+    distance = model.distance[demand.table]
+    cost = fill_to_go(distance, layers, demand, demand.relaxed_order)
     begin(layers.frames[0], ZERO, demand.width, 0.0, INF)
     for depth in range(demand.length):
         step, place = depth, SKIP
         if cost < rejection_cost:
             frame = layers.frames[depth]
-            next_choice(model.distance, model.fastest, layers, demand, demand.relaxed_order, frame)
+            next_choice(distance, model.fastest, layers, demand, demand.relaxed_order, frame)
             descend(model, layers, demand, demand.relaxed_order, depth)
             step, place = frame.step, frame.target
         _note_choice(model, relaxation, demand, step, place)

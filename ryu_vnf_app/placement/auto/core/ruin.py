@@ -46,7 +46,8 @@ def _least_cost_via(model: Model, number: int, site: int) -> float:
     travel = (
         demand.direct
         if demand.pinned
-        else model.distance[site, demand.src] + model.distance[site, demand.dst]
+        else demand.scale
+        * (model.distance[demand.table, site, demand.src] + model.distance[demand.table, site, demand.dst])
     )
     return float(travel + model.detour_cost[number, site])
 

@@ -14,7 +14,7 @@ from ryu_vnf_app.placement.auto.core.arrays import (
     Search,
 )
 from ryu_vnf_app.placement.auto.core.jit import inline, kernel
-from ryu_vnf_app.placement.auto.core.paths import detour, load_path, traffic_of
+from ryu_vnf_app.placement.auto.core.paths import cost_for, detour, load_path, traffic_of
 from ryu_vnf_app.placement.auto.core.usage import first_stop, load_segment, segment_count, segment_of
 
 DETOUR_EFFORT = 8  # in steps of the depth-first search
@@ -59,8 +59,9 @@ def _choose(choices: Array, trie: Array, routes: Routes, demand: Row, part: int,
             for choice in range(1, choices.shape[2]):
                 path = choices[root, end, choice]
                 gain = min(now.delay - trie[path].delay, -slack)
-                if gain > 0 and (trie[path].cost - now.cost) / gain < best:
-                    best, best_segment, best_path = (trie[path].cost - now.cost) / gain, segment, path
+                extra = cost_for(demand, trie[path]) - cost_for(demand, now)
+                if gain > 0 and extra / gain < best:
+                    best, best_segment, best_path = extra / gain, segment, path
         if best_segment == NONE:
             break
         slack += trie[segment_of(routes, demand, part, best_segment)].delay - trie[best_path].delay
@@ -76,7 +77,7 @@ def _go_around(model: Model, search: Search, demand: Row, part: int, segment: in
     ends = _ends(search.routes, demand, part, segment)
     for per_ms in (0.0, terms.unit * 1e6):
         search.status[0].effort += DETOUR_EFFORT
-        path = detour(model.network, search.paths, search.used, ends, traffic, per_ms, terms.tie)
+        path = detour(model.network, search.paths, search.used, demand, ends, traffic, per_ms, terms.tie)
         if path == NONE or search.paths.trie[path].delay <= allowed:
             return path
     return int(NONE)
@@ -96,7 +97,7 @@ def route_segments(model: Model, search: Search, number: int, part: int) -> tupl
     if demand.pinned:
         record.segment = demand.path
     else:
-        slack = _choose(model.choices, trie, routes, demand, part, slack)
+        slack = _choose(model.choices[demand.table], trie, routes, demand, part, slack)
     if not slack >= 0:
         return 0, INF
     for segment in range(segment_count(routes, demand, part)):
@@ -116,7 +117,7 @@ def route_segments(model: Model, search: Search, number: int, part: int) -> tupl
                 return segment, INF
             slack -= trie[path].delay
             _set_segment(routes, demand, part, segment, path)
-        cost += trie[segment_of(routes, demand, part, segment)].cost
+        cost += cost_for(demand, trie[segment_of(routes, demand, part, segment)])
     return segment_count(routes, demand, part), cost
 
 
