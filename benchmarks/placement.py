@@ -1,13 +1,14 @@
 """Runs `auto` beside `exact` and the papers' algorithms on generated problems.
 
-    python -m benchmarks.placement [compare] [front] [scale] [replan] [--seed N] [--exact-seconds S]
+    python -m benchmarks.placement [compare] [front] [scale] [tight] [replan] [--seed N] [--exact-seconds S]
 
-Without a name, all four parts run, in about three minutes.
+Without a name, all parts run, in about six minutes.
 """
 
 from __future__ import annotations
 
 import argparse
+import math
 import multiprocessing
 import random
 import statistics
@@ -105,22 +106,61 @@ def peak_mib() -> float:
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
 
 
-def scale_row(demands: int, seconds: float, seed: int) -> list[str]:
+def scale_row(demands: int, seconds: float, weights: dict[str, float], seed: int) -> list[str]:
     auto.compile_core()
     idle = peak_mib()
     problem = shapes.delay_problem("backbone/north_america", demands, seed)
+    problem = problem.model_copy(update={"objective": problem.objective.model_copy(update=weights)})
     (plan,) = plans_of(problem, "auto", seconds)
     first, peak = 1000 * float(plan.details["first_plan_seconds"]), peak_mib()
     figures = [f"{first:.0f} ms", f"{plan.solve_seconds:.1f} s", f"{plan.cost:g}", f"{plan.gap:.1%}"]
-    return [f"{demands:,}", f"{seconds} s", *figures, f"{peak:.0f} MiB", f"{peak - idle:.0f} MiB"]
+    return [
+        f"{demands:,}",
+        ", ".join(weights),
+        f"{seconds} s",
+        *figures,
+        f"{peak:.0f} MiB",
+        f"{peak - idle:.0f} MiB",
+    ]
 
 
 def scale(args: argparse.Namespace) -> None:
     """Each size has a process of its own, for the sake of the peak."""
-    print_head("Demands", "Limit", "First plan", "Answer", "Cost", "Gap", "Peak memory", "Above idle")
-    for demands, seconds in ((1000, 2), (3000, 5), (10_000, 10)):
+    print_head(
+        "Demands", "Also weighed", "Limit", "First plan", "Answer", "Cost", "Gap", "Peak memory", "Above idle"
+    )
+    traffic, both = {"traffic": 1.0}, {"traffic": 1.0, "delay": 1.0}
+    sizes = [
+        (1000, 2, {}),
+        (3000, 5, {}),
+        *((10_000, 10, each) for each in ({}, traffic, both)),
+        (100_000, 30, {}),
+    ]
+    for demands, seconds, weights in sizes:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            print_row(*pool.submit(scale_row, demands, seconds, args.seed).result())
+            print_row(*pool.submit(scale_row, demands, seconds, weights, args.seed).result())
+
+
+def tight(args: argparse.Namespace) -> None:
+    """Five problems of each kind, each built round a plan that serves all. `auto` has 2 s."""
+    print_head("Tight", "Nodes", "Demands", "All served", "Cost over that plan's", "Gap")
+    for limits, nodes, demands in (
+        ("links", 24, 30),
+        ("links", 24, 80),
+        ("rules", 50, 100),
+        ("sites", 24, 60),
+        ("links rules sites", 24, 40),
+    ):
+        seeds = range(args.seed, args.seed + 5)
+        cases = [
+            shapes.tight_problem(shapes.random_graph(nodes, 2 * nodes, n), demands, 6, limits, n)
+            for n in seeds
+        ]
+        answers = [(plans_of(problem, "auto", 2)[0], planted) for problem, planted in cases]
+        served = [(plan.cost / planted.cost, plan.gap) for plan, planted in answers if not plan.rejected]
+        ratios, gaps = zip(*served) if served else ([math.nan], [math.nan])
+        spans = f"{min(ratios):.2f} to {max(ratios):.2f}", f"{min(gaps):.0%} to {max(gaps):.0%}"
+        print_row(limits.replace(" ", ", "), nodes, demands, f"{len(served)} of 5", *spans)
 
 
 def noisy_periods(steady: Problem, seed: int) -> Iterator[Problem]:
@@ -152,7 +192,7 @@ def replan(args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (compare, front, scale, replan)}
+    parts = {part.__name__: part for part in (compare, front, scale, tight, replan)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--seed", type=int, default=0, help="of the problems")

@@ -12,7 +12,20 @@ from typing import Any, Union
 import networkx as nx
 import topohub
 
-from ryu_vnf_app.model import Problem
+from ryu_vnf_app.model import (
+    Demand,
+    Function,
+    Instance,
+    Link,
+    Node,
+    Objective,
+    Plan,
+    Problem,
+    Route,
+    Stop,
+    make_plan,
+    measure,
+)
 
 Network = Union[str, nx.Graph]
 
@@ -211,3 +224,66 @@ def _problem(
             "demands": [{"id": f"d{index}", **demand} for index, demand in enumerate(demands)],
         }
     )
+
+
+def tight_problem(
+    graph: nx.Graph, demands: int, sites: int, limits: str = "links", seed: int = 0
+) -> tuple[Problem, Plan]:
+    """A fairly short plan that serves all, and a problem whose limits are 0 to 5% above what that plan needs.
+
+    `limits` names those that it has: any of "links", "rules" and "sites".
+    """
+    rng = random.Random(seed)
+    places = rng.sample(list(graph), sites)
+    functions = {
+        name: Function(cost=cost, capacity_mbps=mbps, resources={"cpu": cpu})
+        for name, cost, mbps, cpu in (("fw", 8, 500, 2), ("ids", 20, 350, 4), ("nat", 5, 600, 1))
+    }
+    hops = {site: nx.single_source_shortest_path_length(graph, site) for site in places}
+    wanted, routes, room = [], [], {}
+    for number in range(demands):
+        chain = rng.sample(list(functions), 1 if "sites" in limits else rng.randint(1, 2))
+        mbps = round(min(350, rng.lognormvariate(4.8 if "sites" in limits else 3.7, 1)))
+        src, dst = rng.sample(list(graph), 2)
+        wanted.append(Demand(id=f"d{number}", src=src, dst=dst, chain=chain, rate_mbps=mbps))
+        walk, stops = [src], []
+        for name in chain:
+            site = min(places, key=lambda each: hops[each][walk[-1]] + hops[each][dst] + rng.uniform(0, 3))
+            walk += nx.shortest_path(graph, walk[-1], site, lambda *_: rng.uniform(1, 2))[1:]
+            fitting = (each for each, left in room.items() if each[:2] == (name, site) and left >= mbps)
+            instance = next(fitting, (name, site, f"{name}-{len(room)}"))
+            room[instance] = room.get(instance, functions[name].capacity_mbps) - mbps
+            stops.append(Stop(instance=instance[2], hop=len(walk) - 1))
+        walk += nx.shortest_path(graph, walk[-1], dst)[1:]
+        routes.append(Route(demand=f"d{number}", walk=walk, stops=stops))
+    if "sites" in limits:  # each instance's last demand fills it
+        last = {route.stops[0].instance: number for number, route in enumerate(routes)}
+        for (_, _, name), left in room.items():
+            filling = wanted[last[name]]
+            wanted[last[name]] = filling.model_copy(update={"rate_mbps": filling.rate_mbps + left})
+    instances = [Instance(id=name, function=function, node=site) for function, site, name in room]
+
+    def problem_with(bandwidth, rules, cpu) -> Problem:
+        return Problem(
+            objective=Objective(links=1),
+            nodes=[Node(id=n, resources=cpu(n) if n in places else None, max_rules=rules(n)) for n in graph],
+            links=[Link(a=a, b=b, bandwidth_mbps=bandwidth(a, b)) for a, b in graph.edges],
+            functions=functions,
+            demands=wanted,
+        )
+
+    def above(need: float, kind: str) -> int | None:
+        return int(need * rng.uniform(1, 1.05)) if kind in limits else None
+
+    def cpu_at(site: str) -> dict[str, float]:
+        need = sum(functions[each.function].resources["cpu"] for each in instances if each.node == site)
+        return {"cpu": above(need, "sites")} if "sites" in limits else {}
+
+    roomy = problem_with(lambda *_: None, lambda _: 10**9, lambda _: {})
+    used = measure(roomy, Plan(instances=instances, routes=routes))
+    problem = problem_with(
+        lambda a, b: above(max(used.link_mbps[a, b], used.link_mbps[b, a]), "links"),
+        lambda node: above(used.node_rules[node], "rules"),
+        cpu_at,
+    )
+    return problem, make_plan(problem, instances, routes)

@@ -59,8 +59,9 @@ def test_larger_mixed_problems_get_valid_plans_with_a_bound():
 
 
 def test_highs_closes_the_gap_of_a_small_problem():
-    problem = line([{"rate_mbps": 4}] * 3, {"f": {}}, link={"bandwidth_mbps": 10}, unserved=50)
-    assert plan_for(problem).lower_bound == 1  # the relaxation does not see bandwidth
+    pinned = {"rate_mbps": 4, "path": list("abc"), "pinned": True}
+    problem = line([pinned] * 3, {"f": {}}, link={"bandwidth_mbps": 10}, unserved=50)
+    assert plan_for(problem).lower_bound == 1  # the relaxation does not see the bandwidth of pinned paths
     plan = placement.solve(problem, time_limit=60)
     assert plan.lower_bound == plan.cost == 51
 

@@ -155,6 +155,7 @@ for seed in range(20):
     assert "moves" in solve(random_problem(seed), iterations=20).details
 from ryu_vnf_app.placement.auto.core import entries
 kernels = [entries.shortest_paths, entries.record_walks, entries.advance, entries.raise_bound]
+kernels.append(entries.go_on_negotiating)
 assert all(kernel.stats.cache_hits and not kernel.stats.cache_misses for kernel in kernels)
 """
 

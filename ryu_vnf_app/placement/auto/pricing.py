@@ -11,18 +11,21 @@ from ryu_vnf_app.placement.auto.core.arrays import (
     ANY_ORDER,
     ASCENT,
     FRAME,
+    HEAP_ITEM,
     IN_ORDER,
     INF,
     ITEM,
     LOOSE,
     OPENING,
     PRICED,
+    REACHED,
     TERMS,
     Array,
     Layers,
     Model,
     Paths,
     Relaxation,
+    Walks,
 )
 from ryu_vnf_app.placement.auto.encoding import Encoding, through_sites
 from ryu_vnf_app.placement.auto.graph import record
@@ -178,6 +181,23 @@ def new_layers(model: Model) -> Layers:
     )
 
 
+def new_walks(model: Model) -> Walks:
+    """Scratch space that is large enough for the walk of any demand. No step may be left out."""
+    steps, arcs, nodes = (
+        model.demands["length"].max(initial=0),
+        len(model.network.arcs),
+        len(model.network.first_out) - 1,
+    )
+    return Walks(
+        arc_price=np.zeros(arcs),
+        stop_price=np.zeros((steps, model.terms["sites"][0])),
+        skip=np.full(steps, INF),
+        reached=np.zeros((steps + 1, nodes), REACHED),
+        heap=np.zeros(arcs + nodes, HEAP_ITEM),
+        trail=np.zeros((steps + 1) * nodes, np.int64),
+    )
+
+
 def new_relaxation(model: Model) -> Relaxation:
     """The state of the Lagrangian relaxation, with every multiplier at 0."""
     multipliers = (model.demands["length"] * model.demands["width"]).sum()
@@ -190,8 +210,10 @@ def new_relaxation(model: Model) -> Relaxation:
         mean_use=np.zeros(multipliers, np.float32),
         chosen=np.zeros(len(model.requests), np.int64),
         openings=openings,
-        rows=np.zeros(2 * (len(model.facilities) + len(model.functions)), PRICED),
+        rows=np.zeros(2 * (len(model.facilities) + len(model.functions)) + len(model.network.limits), PRICED),
         items=np.zeros(2 * len(model.functions) + 1, ITEM),
         left=np.zeros(model.room.shape[1]),
         layers=new_layers(model),
+        walks=new_walks(model),
+        limit_price=np.zeros(len(model.network.limits)),
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import takewhile
 
 from ryu_vnf_app.model import Demand, Instance, Plan, Problem, Rejection, Route, make_plan
@@ -45,6 +45,33 @@ def complete(
         fitter = Fitter(problem, found)
         reasons.update((demand.id, fitter.explain(demand)) for demand in _in_time(left_out, deadline))
     return make_plan(problem, instances, routes, _rejections(problem, left_out, reasons))
+
+
+def unexplained(problem: Problem, instances: list[Instance], routes: list[Route]) -> Plan:
+    """A plan that rejects every demand without a route, for as long as the search goes on."""
+    routed = {route.demand for route in routes}
+    rejected = [Rejection(demand=each.id, reason="") for each in problem.demands if each.id not in routed]
+    return make_plan(problem, instances, routes, rejected)
+
+
+def with_verdicts(plan: Plan, hopeless: Collection[str], serves_most: bool) -> Plan:
+    """Adds to each reason whether the rejection is proven.
+
+    The `hopeless` demands are not worth serving even alone. `serves_most`: no plan leaves less unserved.
+    """
+
+    def verdict(name: str) -> str:
+        if name in hopeless:
+            return "proven: even alone, it cannot be served for less"
+        if serves_most or plan.gap == 0:
+            return f"proven: no plan {'serves more' if serves_most else 'costs less'}"
+        return "not proven: a plan that serves it too was not found"
+
+    rejected = [
+        Rejection(demand=each.demand, reason=f"{each.reason} ({verdict(each.demand)})")
+        for each in plan.rejected
+    ]
+    return plan.model_copy(update={"rejected": rejected})
 
 
 def _in_time(demands: Sequence[Demand], deadline: float) -> Iterator[Demand]:

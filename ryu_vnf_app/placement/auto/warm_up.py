@@ -2,8 +2,15 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ryu_vnf_app.model import Demand, Function, Link, Node, Problem
+from ryu_vnf_app.placement.auto.budget import Budget
+from ryu_vnf_app.placement.auto.core.arrays import INF
+from ryu_vnf_app.placement.auto.encoding import Encoding
+from ryu_vnf_app.placement.auto.negotiator import Negotiator
 from ryu_vnf_app.placement.auto.planner import find_plan
+from ryu_vnf_app.placement.auto.pricing import Weights, price
 from ryu_vnf_app.placement.options import Options
 
 
@@ -15,4 +22,7 @@ def run_every_kernel() -> None:
         functions={"f": Function()},
         demands=[Demand(id="d", src="a", dst="b", chain=["f"])],
     )
-    find_plan(problem, Options(time_limit=3600, iterations=1), threads=1)
+    plan = find_plan(problem, Options(time_limit=3600, iterations=1), threads=1)
+    Negotiator(price(Encoding(problem), Weights(unserved=1)), plan, 0, np.random.default_rng(0)).run(
+        1, Budget(INF)
+    )

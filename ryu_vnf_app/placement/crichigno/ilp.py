@@ -16,6 +16,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from ryu_vnf_app.model import Demand, Plan, Problem
+from ryu_vnf_app.placement.bounds import reported_bound
 from ryu_vnf_app.placement.crichigno import greedy
 from ryu_vnf_app.placement.crichigno.model import Service, requests_per_instance, to_plan
 from ryu_vnf_app.placement.fitting.topology import Topology
@@ -187,10 +188,9 @@ def solve(problem: Problem, options: Options) -> Plan:
     best = best or to_plan(
         problem, greedy.serve(problem), ["HiGHS found no solution; this is joint-greedy's"]
     )
-    closed = bound > best.cost or math.isclose(bound, best.cost, rel_tol=1e-9, abs_tol=1e-6)
     return best.model_copy(
         update={
-            "lower_bound": (best.cost if closed else bound) if _bounds_every_plan(problem) else None,
+            "lower_bound": reported_bound(bound, best.cost) if _bounds_every_plan(problem) else None,
             "notes": [f"not proven optimal: {trouble}", *best.notes] if trouble else best.notes,
         }
     )

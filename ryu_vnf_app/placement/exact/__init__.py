@@ -15,6 +15,7 @@ import math
 import time
 
 from ryu_vnf_app.model import InvalidPlan, Plan, Problem, Rejection, make_plan
+from ryu_vnf_app.placement.bounds import reported_bound
 from ryu_vnf_app.placement.exact.formulation import Detail, Formulation
 from ryu_vnf_app.placement.exact.packing import Packing
 from ryu_vnf_app.placement.fitting import Fitter, repair
@@ -110,7 +111,7 @@ def solve(problem: Problem, options: Options) -> Plan:
     if notes and source != "HiGHS":
         notes.append("HiGHS found nothing cheaper than fitting the demands one by one, which gave this plan")
     fields = {
-        "lower_bound": best.cost if closed() else bound,
+        "lower_bound": reported_bound(bound, best.cost),
         "notes": notes,
         "details": {"programs": float(rounds)},
     }

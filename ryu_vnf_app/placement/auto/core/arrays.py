@@ -35,7 +35,7 @@ def _record(whole: str = "", real: str = "", flags: str = "") -> np.dtype[Any]:
 
 INF = np.inf
 PADDING = 1e-11  # limits are this much wider than given, against rounding
-SKIP, NONE, ZERO, ONE = _constants(4, first=-2)
+STOP_HERE, SKIP, NONE, ZERO, ONE = _constants(5, first=-3)
 
 # LOOSE: any order, where the order cannot change the cost, so each step is chosen alone.
 IN_ORDER, ANY_ORDER, LOOSE = _constants(3)
@@ -119,6 +119,17 @@ class Layers(NamedTuple):
     frames: Array  # the depth-first search through it
 
 
+class Walks(NamedTuple):
+    """Scratch space for the cheapest walk of one demand over the links themselves; see `walks`."""
+
+    arc_price: Array
+    stop_price: Array  # [step, site]
+    skip: Array  # [step]: the price of leaving it out
+    reached: Array  # [steps done, node]
+    heap: Array
+    trail: Array  # the walk that was found, from its end: arcs, and STOP_HERE or SKIP for each step
+
+
 # Where the search stands at one depth, and the choice (`step`, `target`) that it tried last from there.
 FRAME = _record("state place step target", "spent slack value")
 VISIT = _record("facility place depth", "", "overloaded")
@@ -184,7 +195,7 @@ PRICED = _record("", "best trial excess mean")
 # means over the iterations. If it cannot be opened, its `max_flows` are negative.
 OPENING = _record("", "capacity max_flows per_mbps per_flow income copies mean_copies mean_open")
 ITEM = _record("facility most count best_count", "profit weight")
-ASCENT = _record("iterations failures best_row", "bound target step_factor norm")
+ASCENT = _record("iterations failures best_row", "bound target step_factor norm", "on_network")
 
 
 class Relaxation(NamedTuple):
@@ -195,7 +206,37 @@ class Relaxation(NamedTuple):
     mean_use: Array  # [request and place]
     chosen: Array  # by request: its place in the last iteration
     openings: Array
-    rows: Array  # capacity and flows by facility, then cover and licences by function
+    rows: Array  # capacity and flows by facility, cover and licences by function, then `Network.limits`
     items: Array  # the knapsack of one site
     left: Array  # the resources that it has left
     layers: Layers
+    walks: Walks
+    limit_price: Array  # as `Network.limits`: for each Mbit/s or rule, at the trial point
+
+
+# A limit that may be exceeded, at `weight` for each `scale` of excess. `position`: in `exceeded`, or NONE.
+SOFT_LIMIT = _record("position", "most used scale weight")
+# `count`: the steps of its route, or NONE if it is rejected. `move`: the last one that took it.
+MOVER = _record("count saved_count best_count move", "", "movable")
+# `first_*` and `allowance` say where each kind of limit begins. `change`: what this move has cost so far.
+NEGOTIATION_STATUS = _record(
+    "random move exceeded moved first_slot first_resource first_licence first_delay allowance",
+    "cost best change temperature growth decay least_weight most_weight",
+)
+
+
+class Negotiation(NamedTuple):
+    """The state of a search in which limits are priced instead of enforced; see `negotiation`."""
+
+    status: Array
+    limits: Array
+    exceeded: Array  # the numbers of the limits that are
+    holders: Array  # [limit, demand]: how often its route uses the limit
+    movers: Array  # by demand
+    movable: Array  # the numbers of the demands that are
+    moved: Array  # the demands that this move has taken
+    steps: Array  # [CURRENT, SAVED or BEST, demand, i]: an arc, or the complement of a slot for a stop
+    slots: Array
+    spans: Array  # by facility: how many of its slots were ever used
+    order: Array  # the functions of the demand that is being routed
+    walks: Walks

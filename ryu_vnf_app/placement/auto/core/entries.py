@@ -10,12 +10,14 @@ from ryu_vnf_app.placement.auto.core.arrays import (
     RETURN_TO_BEST,
     Array,
     Model,
+    Negotiation,
     Network,
     Paths,
     Relaxation,
     Search,
 )
 from ryu_vnf_app.placement.auto.core.jit import entry
+from ryu_vnf_app.placement.auto.core.negotiation import negotiate
 from ryu_vnf_app.placement.auto.core.paths import extend, grow_tree
 from ryu_vnf_app.placement.auto.core.reference import by_reference
 from ryu_vnf_app.placement.auto.core.relaxation import ascend, route_alone
@@ -57,6 +59,11 @@ def advance(model: Model, search: Search, task: int, numbers: Array, moves: int,
         adopt(model, search, numbers)
     else:
         reroute(model, search, numbers, task == POLISH)
+
+
+@entry
+def go_on_negotiating(model: Model, state: Negotiation, moves: int) -> None:
+    negotiate(by_reference(model), by_reference(state), moves)
 
 
 @entry

@@ -2,17 +2,32 @@
 
 Priced instead of enforced: "a stop needs an open instance", capacities, licences, and the number of instances
 that each function's whole load needs. What is left falls apart into a shortest path for each demand and a
-knapsack for each site. Bandwidth, rules and `distinct` are dropped, and a delay bound only rules out sites.
+knapsack for each site. `distinct` is dropped, and a delay bound only rules out sites.
+
+With `on_network`, bandwidth and rules are priced too, for the demands that have an order and no pinned path.
+Each of those then needs a walk over the links themselves, which takes many times as long.
 
 Barahona and Anbil, "The volume algorithm: producing primal solutions with a subgradient method" (2000).
 """
 
 from __future__ import annotations
 
-from ryu_vnf_app.placement.auto.core.arrays import INF, SKIP, ZERO, Model, Relaxation, Row
+from ryu_vnf_app.placement.auto.core.arrays import (
+    IN_ORDER,
+    INF,
+    PADDING,
+    SKIP,
+    STOP_HERE,
+    ZERO,
+    Model,
+    Relaxation,
+    Row,
+)
 from ryu_vnf_app.placement.auto.core.jit import inline, kernel, merged
 from ryu_vnf_app.placement.auto.core.knapsack import pack
 from ryu_vnf_app.placement.auto.core.layers import begin, descend, fill_to_go, next_choice
+from ryu_vnf_app.placement.auto.core.paths import cost_for
+from ryu_vnf_app.placement.auto.core.walks import cheapest_walk, fits_alone
 
 # The step factor grows with each better bound, and shrinks after so many iterations without one.
 FASTER, SLOWER, FAILURES = 1.1, 0.7, 5
@@ -29,6 +44,12 @@ def _function_rows(model: Model, relaxation: Relaxation, function: int) -> tuple
     """Its cover and its licences."""
     first = 2 * (len(model.facilities) + function)
     return relaxation.rows[first], relaxation.rows[first + 1]
+
+
+@inline
+def _limit_row(model: Model, relaxation: Relaxation, limit: int) -> Row:
+    """Of a link or a switch, counted in its whole capacity."""
+    return relaxation.rows[2 * (len(model.facilities) + len(model.functions)) + limit]
 
 
 @inline
@@ -79,6 +100,61 @@ def _note_choice(model: Model, relaxation: Relaxation, demand: Row, step: int, p
         flows.excess += 1 / model.facilities[index].max_flows
 
 
+@inline
+def _note_use(model: Model, relaxation: Relaxation, limit: int, amount: float) -> None:
+    _limit_row(model, relaxation, limit).excess += amount / model.network.limits[limit]
+
+
+@inline
+def _is_open_to(model: Model, demand: Row, arc: int) -> bool:
+    """A demand that may be split is kept only off links that carry nothing at all."""
+    limits = model.network.limits
+    there, back = (
+        (demand.rate == 0) | (limits[arc] > 2 * PADDING),
+        (demand.reply == 0) | (limits[arc ^ 1] > 2 * PADDING),
+    )
+    rules = demand.rules <= limits[len(model.network.arcs) + model.network.arcs[arc].head]
+    return bool(there & back & rules) if demand.splittable else fits_alone(model.network, demand, arc)
+
+
+@kernel
+def _walk_alone(model: Model, relaxation: Relaxation, demand: Row, rejection_cost: float) -> float:
+    """As `route_alone`, with the prices of links and switches. Its steps have been priced."""
+    network, walks, prices = model.network, relaxation.walks, relaxation.limit_price
+    first_node, lowest = len(network.arcs), 0.0
+    for arc, link in enumerate(network.arcs):
+        price = demand.rate * prices[arc] + demand.reply * prices[arc ^ 1]
+        price += cost_for(demand, link) + demand.rules * prices[first_node + link.head]
+        walks.arc_price[arc] = price if _is_open_to(model, demand, arc) else INF
+    for step in range(demand.length):
+        skip = relaxation.layers.skip[step] if demand.best_effort else INF
+        shift = min(0.0, skip)  # a cover's relief can make it negative
+        walks.skip[step], lowest = skip - shift, lowest + shift
+        for site in range(demand.width):
+            price = relaxation.layers.price[step, site] + demand.rules * prices[first_node + site]
+            walks.stop_price[step, site] = price - shift
+    lowest += demand.rules * prices[first_node + demand.src]
+    has_room = demand.rules <= network.limits[first_node + demand.src] and demand.direct < INF
+    cost, count = cheapest_walk(network, walks, demand, rejection_cost - lowest if has_room else 0.0)
+    if cost == INF:
+        for step in range(demand.length):
+            _note_choice(model, relaxation, demand, step, SKIP)
+        return rejection_cost
+    node, step = demand.dst, demand.length
+    for came_by in walks.trail[:count]:
+        if came_by != SKIP:
+            _note_use(model, relaxation, first_node + node, float(demand.rules))
+        if came_by >= 0:
+            _note_use(model, relaxation, came_by, demand.rate)
+            _note_use(model, relaxation, came_by ^ 1, demand.reply)
+            node = network.arcs[came_by].tail
+        else:
+            step -= 1
+            _note_choice(model, relaxation, demand, step, node if came_by == STOP_HERE else SKIP)
+    _note_use(model, relaxation, first_node + node, float(demand.rules))
+    return float(cost + lowest)
+
+
 @kernel
 def route_alone(model: Model, relaxation: Relaxation, number: int, step_size: float) -> float:
     """The least that one demand costs at the trial prices, served or not."""
@@ -92,6 +168,8 @@ def route_alone(model: Model, relaxation: Relaxation, number: int, step_size: fl
         )
         layers.skip[step] = model.terms[0].unserved - relief
         rejection_cost -= relief
+    if relaxation.status[0].on_network and demand.relaxed_order == IN_ORDER and not demand.pinned:
+        return _walk_alone(model, relaxation, demand, rejection_cost)
     distance = model.distance[demand.table]
     cost = fill_to_go(distance, layers, demand, demand.relaxed_order)
     begin(layers.frames[0], ZERO, demand.width, 0.0, INF)
@@ -148,6 +226,10 @@ def _evaluate(model: Model, relaxation: Relaxation, step_size: float) -> float:
         cover, licences = _function_rows(model, relaxation, function)
         cover.excess, licences.excess = model.functions[function].cover, -model.functions[function].licences
         value += cover.trial * cover.excess + licences.trial * licences.excess
+    for limit in range(len(model.network.limits) if relaxation.status[0].on_network else 0):
+        row = _limit_row(model, relaxation, limit)
+        relaxation.limit_price[limit], row.excess = row.trial / model.network.limits[limit], -1.0
+        value -= row.trial
     for number in range(len(model.demands)):
         value += route_alone(model, relaxation, number, step_size)
     for site in range(model.terms[0].sites):
