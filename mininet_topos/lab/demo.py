@@ -9,6 +9,7 @@ import subprocess
 import time
 from collections.abc import Callable
 from http.client import HTTPException
+from itertools import groupby
 from typing import Any, TypeVar
 
 import networkx as nx
@@ -32,6 +33,11 @@ Found = TypeVar("Found")
 
 def _say(text: str) -> None:
     print(text, flush=True)
+
+
+def _doubles_back(walk: list[Arrival]) -> bool:
+    switches = [switch for switch, _ in groupby(arrival.switch for arrival in walk)]
+    return len(set(switches)) < len(switches)
 
 
 class Demo:
@@ -117,10 +123,14 @@ class Demo:
             walks = [self._walk(client) for client in _CLIENTS]
             return walks if len({self._crossed(walk)[0].id for walk in walks}) > 1 else None
 
-        walks = self._wait(spread, "no second firewall came into use")
+        def straight() -> list[list[Arrival]] | None:
+            walks = spread()
+            return None if walks is None or any(map(_doubles_back, walks)) else walks
+
+        self._wait(spread, "no second firewall came into use")
         added = [self._title(instance) for instance in self._instances() if instance.id not in before]
         _say(f"   Added after {time.monotonic() - began:.1f} s: {', '.join(added)}")
-        for walk in walks:
+        for walk in self._wait(straight, "a walk still doubled back"):
             self._show(walk)
 
     def _cut(self) -> None:

@@ -56,7 +56,7 @@ def read_catalogue(source: Source) -> Catalogue:
         content = read_as(Problem, document)
     elif isinstance(document.data, dict) and set(document.data) & {"policies", "appliances", "sites"}:
         config = config_from(document)
-        content = CatalogueFile(objective=config.optimizer.objective, functions=dict(config.functions))
+        content = CatalogueFile(objective=config.objective(), functions=dict(config.functions))
     else:
         content = read_as(CatalogueFile, document)
     entries = [

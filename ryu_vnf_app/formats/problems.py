@@ -21,8 +21,8 @@ from ryu_vnf_app.formats.network import Entry, RawNetwork, translate
 from ryu_vnf_app.formats.published import read_published
 from ryu_vnf_app.formats.table import find_header, read_table
 from ryu_vnf_app.formats.text import FilePath, Source, read_source
-from ryu_vnf_app.model import Front, Function, InputError, Node, Plan, Problem
-from ryu_vnf_app.model.config import Config, Optimizer
+from ryu_vnf_app.model import Front, Function, InputError, Node, Objective, Plan, Problem
+from ryu_vnf_app.model.config import Config
 
 
 @dataclass
@@ -151,7 +151,7 @@ def _open(source: str | Source, catalogue: Catalogue, encoding: str | None) -> _
         return _Draft(source.file, problem, node_names(problem.node_by_id), imported=False)
     nodes, links = translate(raw)
     problem = Problem.model_construct(
-        objective=Optimizer().objective, nodes=list(nodes.values()), links=links
+        objective=Objective(setup=100, links=1), nodes=list(nodes.values()), links=links
     )
     return _Draft(raw.source.file, problem, node_names(nodes), raw.demands)
 

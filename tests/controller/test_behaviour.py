@@ -255,6 +255,22 @@ def test_verify_names_a_foreign_rule_that_lets_some_packets_skip_the_chain(net):
     assert shortcut.key in net.switches[1].entries
 
 
+@pytest.mark.parametrize("unit", [0.01, 1, 30])
+@pytest.mark.parametrize(("stated", "instances"), [(None, 2), ({"setup": 100, "links": 1}, 1)])
+def test_heavy_flows_get_an_instance_on_their_way_at_any_scale_of_rates(tmp_path, unit, stated, instances):
+    """Sharing one would take a flow five hops further and back. A stated objective keeps its meaning."""
+    net = Network(0, [(n, n + 1) for n in range(1, 6)], [1, 1, 6, 6], tmp_path)
+    net.config["functions"]["fw"] = {"run": {"kind": "counter"}, "capacity_mbps": 25 * unit}
+    net.config["sites"] = [{"switch": 1}, {"switch": 6}]
+    net.config["optimizer"] = {"period_s": 1, **({"objective": stated} if stated else {})}
+    net.policy("all", ["fw"], {"proto": "udp"})
+    net.streams = [(net.hosts[a], net.hosts[b], 7, 11 * unit) for a, b in ((1, 2), (3, 4))]
+    net.start()
+    net.settle()
+    net.run(10)
+    assert len({tuple(net.reach(*stream[:3])) for stream in net.streams}) == instances
+
+
 def test_what_is_replaced_is_freed_without_the_cycle_collector(net):
     site(net)
     steering(net, 1, 1)

@@ -192,9 +192,7 @@ def take_snapshot(
             nodes.append(Node(id=node, resources=resources))
             links.append(Link(a=node[:16], b=node, cost=0))
     functions = {name: builder.function(name) for name in builder.real_function}
-    problem = Problem(
-        objective=world.config.optimizer.objective, nodes=nodes, links=links, functions=functions
-    )
+    problem = Problem(objective=world.config.objective(), nodes=nodes, links=links, functions=functions)
     snapshot = Snapshot(
         problem, builder.fixed, builder.real_function, frozenset(excluded), world.book.stateful
     )

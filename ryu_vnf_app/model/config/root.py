@@ -15,6 +15,9 @@ from ryu_vnf_app.model.config.programs import Nat, StatefulFirewall
 from ryu_vnf_app.model.config.settings import Api, Labels, Limits, OpenFlow, Optimizer, SwitchSettings, Timers
 from ryu_vnf_app.model.config.translation import address_slots, confusable
 from ryu_vnf_app.model.errors import FieldError
+from ryu_vnf_app.model.problem import Objective
+
+_USUAL_CAPACITY_MBPS = 1000
 
 
 class Config(Record):
@@ -36,6 +39,15 @@ class Config(Record):
         """Whether the function changes the source address."""
         return isinstance(self.functions[function].run, Nat) or any(
             appliance.rewrites is not None for appliance in self.appliances if appliance.function == function
+        )
+
+    def objective(self) -> Objective:
+        """The stated one. By default, an instance is worth four hops of what fills the smallest one."""
+        if self.optimizer.objective is not None:
+            return self.optimizer.objective
+        capacities = filter(None, (each.capacity_mbps for each in self.functions.values()))
+        return Objective(
+            setup=100, links=1, traffic=min(25 / min(capacities, default=_USUAL_CAPACITY_MBPS), 1e6)
         )
 
     def warnings(self) -> list[str]:

@@ -18,7 +18,9 @@ class Optimizer(Record):
     algorithm: Name = "auto"
     period_s: Seconds = 5
     time_limit_s: Seconds = 1
-    objective: Objective = Field(default_factory=lambda: Objective(setup=100, links=1))
+    objective: Optional[Objective] = Field(
+        None, description="Absent: weights that suit the functions' capacities."
+    )
     move_cost: Amount = Field(2, description="The price of moving one flow.")
     start_cost: Amount = Field(10, description="The price of starting one instance.")
     headroom: Amount = Field(0.1, description="Flows are planned at this much over their measured rate.")

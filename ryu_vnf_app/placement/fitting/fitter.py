@@ -208,6 +208,7 @@ class Fitter:
     def prepare(self) -> None:
         """Finds all shortest paths now, so that no later fit waits for its own."""
         for node in range(len(self._topology.names)):
+            self._topology.metric(load_mbps=1).paths.distances(node)
             self._topology.cheapest.distances(node)
             self._topology.quickest.distances(node)
 
