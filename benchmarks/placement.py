@@ -109,7 +109,8 @@ def peak_mib() -> float:
 def scale_row(demands: int, seconds: float, weights: dict[str, float], seed: int) -> list[str]:
     auto.compile_core()
     idle = peak_mib()
-    problem = shapes.delay_problem("backbone/north_america", demands, seed)
+    mean_mbps = min(2, 20_000 / demands)  # or the sites would be too small
+    problem = shapes.delay_problem("backbone/north_america", demands, seed, mean_mbps=mean_mbps)
     problem = problem.model_copy(update={"objective": problem.objective.model_copy(update=weights)})
     (plan,) = plans_of(problem, "auto", seconds)
     first, peak = 1000 * float(plan.details["first_plan_seconds"]), peak_mib()

@@ -7,8 +7,9 @@ import ctypes
 import json
 import os
 import sys
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Any, Callable
 
@@ -79,16 +80,24 @@ def _progress(subject: str, duration: str) -> Iterator[Callable[[str], None] | N
         yield lambda message: display.update(task, description=f"{subject}: {message}")
 
 
-def _compile_first(algorithm: str, problem: Problem) -> None:
-    """Outside the time limit and in this process, so that the first answer is as good as any later one."""
-    if algorithm in ("auto", "pareto-front") and auto.suits_core(problem) and not auto.is_compiled():
+def _prepare_core(args: argparse.Namespace, problem: Problem) -> float:
+    """Compiles or loads `auto`'s core, in this process. Returns how much of the time limit that uses up.
+
+    So that a first answer is as good as a later one, compiling uses none, and loading at most a third.
+    """
+    if args.algorithm not in ("auto", "pareto-front") or not auto.suits_core(problem):
+        return 0
+    started, compiled = time.monotonic(), auto.is_compiled()
+    if not compiled:
         print(
             "vnfctl: compiling the search core, once. This takes about a minute", file=sys.stderr, flush=True
         )
-        with _progress("compiling", "about a minute"):
-            failure = auto.prepare_core(wait=True)
-        if failure is not None:
-            print(f"vnfctl: {failure}", file=sys.stderr)
+    with nullcontext() if compiled else _progress("compiling", "about a minute"):
+        failure = auto.prepare_core(wait=True)
+    if failure is not None:
+        print(f"vnfctl: {failure}", file=sys.stderr)
+    counts = compiled and args.iterations is None and args.time_limit > 0  # iterations must repeat
+    return min(time.monotonic() - started, args.time_limit / 3) if counts else 0
 
 
 def _previous(args: argparse.Namespace) -> Plan | None:
@@ -116,12 +125,12 @@ def run(args: argparse.Namespace) -> int:
     if args.html is not None and (args.html.is_dir() or not args.html.parent.is_dir()):
         raise InputError("--html needs a file in a directory that exists", str(args.html))
     problem, previous = problem_from_arguments(args), _previous(args)
-    _compile_first(args.algorithm, problem)
+    loading_s = _prepare_core(args, problem)
     with _stdout_to_stderr(), _progress(args.algorithm, f"{args.time_limit:g} s at most") as progress:
         result = solve(
             problem,
             args.algorithm,
-            time_limit=args.time_limit,
+            time_limit=args.time_limit - loading_s,
             seed=args.seed,
             iterations=args.iterations,
             previous=previous,

@@ -4,6 +4,8 @@ import io
 import json
 from contextlib import redirect_stderr, redirect_stdout
 
+import pytest
+
 from ryu_vnf_app.cli.main import main
 from ryu_vnf_app.vnf.processes import run
 from tests.live.harness import wait_for
@@ -51,7 +53,15 @@ def test_looking_and_asking_why(lab, tmp_path):
         problem = tmp_path / "live.json"
         problem.write_text(ask("plan --problem"))
         offline = lab.vnfctl("solve", problem, "--algorithm", "exact", "--json")
-        assert json.loads(offline.stdout)["cost"] == lab.api("/v1/plan")["cost"]
+        # The rate, and with it the cost, may have changed since the problem was written.
+        mbps = sum(
+            each["rate_mbps"] + each["reply_mbps"] for each in json.loads(problem.read_text())["demands"]
+        )
+        solved = json.loads(offline.stdout)
+        assert solved["cost"] == pytest.approx(100 + 2 * (1 + 25 / 1000 * mbps))
+        assert [each["walk"] for each in solved["routes"]] == [
+            each["walk"] for each in lab.api("/v1/plan")["routes"]
+        ]
 
         assert 'vnf_policy_flows{policy="web"} 1.0' in lab.api("/metrics")
         assert len(lab.api("/dashboard/view")["nodes"]) == 5

@@ -15,7 +15,7 @@ from ryu_vnf_app.placement.auto.pricing import Weights, new_relaxation, price
 
 FIRST_STEP_FACTOR, LAST_STEP_FACTOR = 0.08, 2e-5
 LAST_NETWORK_STEP_FACTOR = 1e-9  # its first gains are as small as the difference between two walks
-_HOPS_SHARE = 0.01  # of one request, what all hops together cost at most in `least_unserved`
+_HOPS_SHARE = 0.1  # of one request, what all hops together cost at most in `least_unserved`
 
 
 class Bound:

@@ -39,7 +39,7 @@ class Squeeze:
     """Each round has two jobs, which both start from `best`.
 
     Negotiation finds room, and moves between plans that have no valid neighbour. Annealing is quicker where
-    there is room to spare, so it goes on for as long as it gains.
+    there is room to spare, so it gets both jobs for as long as it gains more.
     """
 
     def __init__(self, priced: Priced, plan: Plan, bound: Bound, options: Options, threads: int) -> None:
@@ -48,7 +48,8 @@ class Squeeze:
         self.best, self.moves, self._guide = plan, 0, bound.guide.copy()
         self.least_unserved = 0.0  # in any plan
         self._has_bounded_unserved, self._has_bounded_cost = False, not priced.encoding.network_limited
-        self._annealing_gains = True
+        self._annealed_costs: list[float] = []  # in this round
+        self._annealing_leads = True  # it gave the last round's best plan, or has not been tried
 
     def run(self, budget: Budget) -> None:
         """Until the bound meets the cost, a limit is reached, or the search stalls."""
@@ -68,6 +69,9 @@ class Squeeze:
             )
             before, made = self.best.cost, sum(made for _, made in results)
             self.best = min([self.best, *(plan for plan, _ in results if plan)], key=lambda plan: plan.cost)
+            if self._annealed_costs:
+                self._annealing_leads = min(self._annealed_costs) == self.best.cost < before
+                self._annealed_costs.clear()
             fruitless = 0 if self.best.cost < before else fruitless + max(made, count)
             self.moves, left, moves, turn = (
                 self.moves + made,
@@ -95,11 +99,13 @@ class Squeeze:
             other = partial(self._negotiate, (least + now) // 2, now, second)
         elif now and not self._has_bounded_unserved:
             other, self._has_bounded_unserved = partial(self._bound_unserved, unserved), True
-        elif self._annealing_gains or turn % 4 == 3:
+        elif self._annealing_leads or turn % 2:
             other = partial(self._anneal, second)
         if turn and not now and not self._has_bounded_cost:
             self._has_bounded_cost = True
             return [self._bound_cost, other]
+        if turn > 1 and not now and self._annealing_leads:
+            return [partial(self._anneal, first), other]
         return [partial(self._negotiate, aim, now, first), other]
 
     def _negotiate(
@@ -123,7 +129,7 @@ class Squeeze:
         made = searcher.anneal(moves, START_TEMPERATURE, budget, -INF)
         searcher.return_to_best()
         plan = unexplained(self._problem, *decode(encoding, searcher.search))
-        self._annealing_gains = plan.cost < self.best.cost
+        self._annealed_costs.append(plan.cost)
         return plan, made
 
     def _bound_unserved(self, known: float, _moves: int, budget: Budget) -> tuple[None, int]:
