@@ -28,7 +28,7 @@ from ryu_vnf_app.placement.auto.pricing import Priced, new_walks
 MOST_CELLS = 20_000_000  # of its tables by demand
 # In units of a typical instance's price.
 TEMPERATURE, FIRST_WEIGHT, LEAST_WEIGHT, MOST_WEIGHT = 0.03, 1.0, 0.1, 1e4
-GROWTH, DECAY = 1.005, 0.996
+GROWTH, DECAY = 1.005, 0.996  # of a limit's price: at each move while it is exceeded, and now and then
 
 
 def _soft_limits(model: Model, facility_of: Array) -> list[tuple[Array, Array | float]]:
@@ -50,6 +50,25 @@ def _soft_limits(model: Model, facility_of: Array) -> list[tuple[Array, Array | 
     ]
 
 
+def _limits_and_status(model: Model, facility_of: Array, allowance: int) -> tuple[Array, Array]:
+    """With nothing used, and every limit at its first price."""
+    kinds, unit = _soft_limits(model, facility_of), model.terms["unit"][0]
+    ends = np.cumsum([len(most) for most, _ in kinds])
+    limits, status = np.zeros(ends[-1], SOFT_LIMIT), np.zeros(1, NEGOTIATION_STATUS)
+    limits["most"] = np.concatenate([most for most, _ in kinds])
+    limits["most"][-1] = allowance + 0.5
+    limits["scale"] = np.concatenate([np.broadcast_to(scale, len(most)) for most, scale in kinds])
+    limits["position"], limits["weight"] = NONE, unit * FIRST_WEIGHT
+    for name, first in zip(
+        ("first_slot", "first_resource", "first_licence", "first_delay", "allowance"), ends[1:]
+    ):
+        status[name] = first
+    status["best"], status["temperature"] = INF, unit * TEMPERATURE
+    status["growth"], status["decay"] = GROWTH, DECAY
+    status["least_weight"], status["most_weight"] = unit * LEAST_WEIGHT, unit * MOST_WEIGHT
+    return limits, status
+
+
 def fits_in_memory(model: Model) -> bool:
     limits = len(model.network.limits) + 2 * model.facilities["slots"].sum() + len(model.demands)
     steps = 12 * (model.demands["length"].max(initial=0) + 1) * len(model.network.first_out)
@@ -65,29 +84,10 @@ class Negotiator:
     def __init__(self, priced: Priced, plan: Plan, allowance: int, random: np.random.Generator) -> None:
         self._encoding, self._model, model = priced.encoding, priced.model, priced.model
         facility_of = np.repeat(np.arange(len(model.facilities)), model.facilities["slots"])
-        kinds, count, walks = _soft_limits(model, facility_of), len(model.demands), new_walks(model)
-        limits, status = (
-            np.zeros(sum(len(most) for most, _ in kinds), SOFT_LIMIT),
-            np.zeros(1, NEGOTIATION_STATUS),
-        )
-        limits["most"] = np.concatenate([most for most, _ in kinds])
-        limits["scale"] = np.concatenate([np.broadcast_to(scale, len(most)) for most, scale in kinds])
-        ends, unit = np.cumsum([len(most) for most, _ in kinds]), model.terms["unit"][0]
-        status[["first_slot", "first_resource", "first_licence", "first_delay", "allowance"]] = tuple(
-            ends[1:6]
-        )
-        limits["position"], limits["weight"], limits["most"][-1] = NONE, unit * FIRST_WEIGHT, allowance + 0.5
-        status["random"], status["best"], status["growth"], status["decay"] = (
-            random.integers(2**62),
-            INF,
-            GROWTH,
-            DECAY,
-        )
-        status[["temperature", "least_weight", "most_weight"]] = (
-            unit * TEMPERATURE,
-            unit * LEAST_WEIGHT,
-            unit * MOST_WEIGHT,
-        )
+        limits, status = _limits_and_status(model, facility_of, allowance)
+        status["random"] = random.integers(2**62)
+        count, walks = len(model.demands), new_walks(model)
+        longest = max([len(walks.trail), *map(_step_count, plan.routes)])
         slots, movers = np.zeros(len(facility_of), SLOT), np.zeros(count, MOVER)
         slots["facility"], movers["count"] = facility_of, NONE
         routes = _routes_by_demand(plan)
@@ -100,9 +100,7 @@ class Negotiator:
             movers=movers,
             movable=np.flatnonzero(movers["movable"]),
             moved=np.zeros(count, np.int64),
-            steps=np.zeros(
-                (BEST + 1, count, max([len(walks.trail), *map(_step_count, plan.routes)])), np.int64
-            ),
+            steps=np.zeros((BEST + 1, count, longest), np.int64),
             slots=slots,
             spans=np.zeros(len(model.facilities), np.int64),
             order=np.zeros(len(walks.skip), np.int64),
@@ -130,10 +128,8 @@ class Negotiator:
         steps = self._encoding.graph.arcs_along(route.walk) or []
         for stop in reversed(route.stops):
             steps.insert(stop.hop, ~self._slot_of[stop.instance])
-        self._state.steps[CURRENT, number, : len(steps)], self._state.movers["count"][number] = (
-            steps,
-            len(steps),
-        )
+        self._state.steps[CURRENT, number, : len(steps)] = steps
+        self._state.movers["count"][number] = len(steps)
 
     def _book_staying(self, plan: Plan) -> None:
         """What the other demands use and cost, with their instances, which therefore never close."""

@@ -73,12 +73,8 @@ class Squeeze:
                 self._annealing_leads = min(self._annealed_costs) == self.best.cost < before
                 self._annealed_costs.clear()
             fruitless = 0 if self.best.cost < before else fruitless + max(made, count)
-            self.moves, left, moves, turn = (
-                self.moves + made,
-                left - max(made, 1),
-                min(2 * moves, int(patience)),
-                turn + 1,
-            )
+            self.moves, left = self.moves + made, left - max(made, 1)
+            moves, turn = min(2 * moves, int(patience)), turn + 1
             options.report(f"cost {self.best.cost:g}, bound {self._bound.value:g}, {self.moves} moves")
 
     @staticmethod
@@ -86,9 +82,11 @@ class Squeeze:
         return job(moves, budget.part(share))
 
     def _jobs(self, turn: int) -> list[Job]:
+        """A negotiation and one other job. Each of the two bounds is raised once."""
         unserved, lengths = measure(self._problem, self.best).unserved, self._priced.model.demands["length"]
         rejected = {each.demand for each in self.best.rejected}
         is_rejected = np.array([each.id in rejected for each in self._problem.demands])
+        # Of the requests that a negotiation could serve: how many are rejected now, and how many must be.
         now = int(np.maximum(1, lengths)[is_rejected & movable(self._priced, self.best)].sum())
         least = max(0, math.ceil(now - (unserved - self.least_unserved) - 1e-9))
         first, second = (np.random.default_rng(seed) for seed in self._seeds.spawn(2))
@@ -115,9 +113,8 @@ class Squeeze:
         negotiator = Negotiator(self._priced, self.best, allowance, random)
         gain = self._problem.objective.unserved * (now - allowance - 0.5)
         made = negotiator.run(moves, budget, self.best.cost - gain if allowance < now else -INF)
-        return unexplained(
-            self._problem, *negotiator.result()
-        ) if negotiator.cost < self.best.cost else None, made
+        gained = negotiator.cost < self.best.cost
+        return unexplained(self._problem, *negotiator.result()) if gained else None, made
 
     def _anneal(self, random: np.random.Generator, moves: int, budget: Budget) -> tuple[Plan | None, int]:
         encoding = Encoding(self._problem, self.best)
