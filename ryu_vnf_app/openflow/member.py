@@ -153,7 +153,6 @@ class Member:
         self._copying(partial(self._copy.offer, self._etcd, self._note))
         store = SharedStore(self._etcd, tenure, self._config, _InTurn())
         mandate = Mandate(tenure.generation, tenure.holds)
-        # Not in a thread: it builds pydantic's models, whose lock os-ken has made a green one.
         channel, operations = assemble(self._config, self._read, store, self._planner, mandate)
         journal = channel.controller.world.journal
         journal.events, journal.counters = (

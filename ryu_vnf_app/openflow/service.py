@@ -17,7 +17,7 @@ from ryu_vnf_app.model.errors import InputError, RunError
 from ryu_vnf_app.model.status import Operations
 from ryu_vnf_app.openflow import listening
 from ryu_vnf_app.openflow.assembly import assemble, stop
-from ryu_vnf_app.openflow.blocking import in_a_thread
+from ryu_vnf_app.openflow.blocking import in_a_thread, share_no_green_lock
 from ryu_vnf_app.openflow.channel import Channel
 from ryu_vnf_app.openflow.collector import keep_pauses_short
 from ryu_vnf_app.openflow.framework import hub
@@ -89,6 +89,7 @@ class Service:
         signal.raise_signal(signal.SIGTERM)
 
     def run(self) -> None:
+        share_no_green_lock()
         for loop in (*self._loops, self._watch_signals):
             hub.spawn(loop)
         self._planner.start()
