@@ -129,10 +129,10 @@ class Controller:
 
     def configure(self, book: Rulebook) -> None:
         """Takes a new configuration. What it leaves as it was keeps its rules."""
-        joined_before = self.world.book.joined
+        former = self.world.book
         self.inventory.configure(book)
         self.punt_rules.on_configuration()
-        self.world.flows.reconfigure(book, joined_before)
+        self.world.flows.reconfigure(book, former)
         self._warn()
 
     def _warn(self) -> None:

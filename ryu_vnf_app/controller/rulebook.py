@@ -7,9 +7,11 @@ from collections.abc import Mapping, Sequence
 from ipaddress import IPv4Address
 from typing import Literal
 
+from ryu_vnf_app.model import Function, SiteTerms
 from ryu_vnf_app.model.config import Config, Policy
 from ryu_vnf_app.model.config.programs import Firewall, Nat
 from ryu_vnf_app.model.config.translation import address_slots
+from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.topology import Topology
 from ryu_vnf_app.steering.classifier import Classifier, shares_a_rank
 from ryu_vnf_app.steering.terms import Term
@@ -19,6 +21,10 @@ from ryu_vnf_app.vnf.driver import translated_mac
 def mac_of(address: IPv4Address) -> int:
     """The MAC address that stands for an address of a NAT."""
     return int.from_bytes(translated_mac(address), "big")
+
+
+def _all_terms(function: Function) -> list[Function | SiteTerms]:
+    return [function, *function.at.values()]
 
 
 Way = tuple[bool, bool]  # whether it is of opposite connections, and whether of replies
@@ -55,13 +61,16 @@ class Rulebook:
             for name, each in config.functions.items()
             if isinstance(each.run, Firewall) and each.run.needs_replies_told_apart
         )
+        routers = {appliance.function for appliance in config.appliances if appliance.routed is not None}
+        self.routed = frozenset(each.name for each in config.policies if not routers.isdisjoint(each.chain))
+        self.divided = frozenset(policy.name for policy in config.policies if self._divides(policy))
         self.joined = frozenset(policy.name for policy in config.policies if self._joins(policy))
         self._flow_terms: dict[object, FlowTerms] = {}
 
     def flow_terms(
         self, policy: str, eth_type: int, fragments: bool, two_way: bool, lower_is_client: bool
     ) -> FlowTerms:
-        """`lower_is_client`: the flow is routed, and takes packets that fit both ways by their addresses."""
+        """`lower_is_client`: it is exempted, and takes packets that fit both ways by their addresses."""
         kind = policy, eth_type, fragments, two_way, lower_is_client
         if kind not in self._flow_terms:
             found = defaultdict[Way, list[Term]](list)
@@ -90,12 +99,29 @@ class Rulebook:
             return not self.stateful.isdisjoint(policy.chain)
         return not shares_a_rank(policy, self.config)
 
+    def _divides(self, policy: Policy) -> bool:
+        """Whether each client address has a flow of its own, since a stateful instance may fill up."""
+        functions = [self.config.functions[name] for name in policy.chain]
+        terms = [(function, each) for function in functions for each in _all_terms(function)]
+        has_limit = any(function.keeps_state and each.capacity_mbps is not None for function, each in terms)
+        counts_flows = any(each.max_flows is not None for _, each in terms)
+        return policy.split and has_limit and not counts_flows and self.keyed_by(policy) == (False, False)
+
+    def keyed_by(self, policy: Policy | None) -> tuple[bool, bool]:
+        """Whether its flows are known by two IP addresses for the sake of a NAT, and of a routed function."""
+        return self.nat_position(policy) is not None, policy is not None and policy.name in self.routed
+
+    def is_translated(self, address: Address) -> bool:
+        """Whether it is an address of a NAT."""
+        return isinstance(address, IPv4Address) and mac_of(address) in self.translated
+
     def split_method(self, policy: Policy, topology: Topology) -> Literal["ports", "hash"] | None:
         """How the switches can spread a flow. A hash may differ between two directions, or two packets."""
         if topology.can_mask_ports and self.classifier.has_free_levels:
             return "ports"
         # A bucket of a select group has only one output, and a tap needs a second.
         simple = not any(name in self.stateful or self.config.functions[name].tap for name in policy.chain)
+        simple &= policy.name not in self.routed  # and has no order to retag and label a packet in
         return "hash" if topology.can_select and simple and not policy.symmetric else None
 
     def nat_position(self, policy: Policy | None) -> int | None:

@@ -17,8 +17,9 @@ from ryu_vnf_app.model import SiteTerms
 from ryu_vnf_app.model.config import Appliance, Config, FunctionConfig, Policy
 from ryu_vnf_app.model.config.values import parse_switch
 from ryu_vnf_app.model.wiring import LOCAL_PORT, VLAN_PRESENT, Endpoint, switch_id
-from ryu_vnf_app.network.frames import CONTROLLER_MAC
-from ryu_vnf_app.network.hosts import Hosts
+from ryu_vnf_app.network.frames import CONTROLLER_MAC, Address
+from ryu_vnf_app.network.hosts import Host, Hosts
+from ryu_vnf_app.network.legs import Leg
 from ryu_vnf_app.network.probes import Liveness
 from ryu_vnf_app.network.switches import Port, Switch
 from ryu_vnf_app.network.topology import Topology
@@ -47,12 +48,21 @@ class LiveInstance:
     revision: str = ""
     addresses: tuple[IPv4Address, ...] = ()
     liveness: Liveness = field(default_factory=Liveness)
+    legs: tuple[Leg, ...] = ()  # of a routed appliance, one for each port
     flow_count: int = 0
     idle_since: float = 0
 
     @property
     def works(self) -> bool:
         return self.phase == "running" and self.fault is None
+
+    @property
+    def macs(self) -> tuple[int, ...]:
+        """Of its legs, with 0 for one that is not known."""
+        return tuple([leg.mac or 0 for leg in self.legs])
+
+    def leg_at(self, port: int) -> Leg | None:
+        return next((leg for leg, own in zip(self.legs, self.ports) if own == port), None)
 
 
 def terms_at(function: FunctionConfig, switch: Switch) -> SiteTerms:
@@ -95,6 +105,19 @@ class World:
         A host on an internal port has that port's own address.
         """
         return src_mac == CONTROLLER_MAC or (src_mac in self.switch_macs and src_mac != port.description.mac)
+
+    def is_behind_router(self, host: Host, address: Address) -> bool:
+        """Whether an address that a host sends from, or is sent to, seems to be another machine's."""
+        port = self.topology.port(host.at)
+        is_uplink = port is not None and port.declared == "uplink"
+        return host.disowns(address) or (is_uplink and address not in host.addresses)
+
+    def is_probed(self, instance: LiveInstance) -> bool:
+        function = self.config.functions.get(instance.function)
+        if function is None or function.tap:
+            return False
+        own = None if instance.appliance is None else instance.appliance.probe
+        return function.probe if own is None else own
 
     def first_guess_mbps(self, policy: Policy | None) -> float:
         """The rate to place a new flow with. That matters most where it can never be moved again."""

@@ -35,7 +35,8 @@ CONTROLLER_MAC = 0x0276_0000_0000  # no NAT can have the address 0.0.0.0 that th
 ARP_REQUEST, ARP_REPLY = 1, 2
 # From the block that RFC 3927 keeps back from hosts that pick their own address.
 CONTROLLER_ADDRESS = IPv4Address("169.254.0.118")
-_ICMP_ERRORS = (3, 11, 12)
+CONTROLLER_ADDRESS6 = IPv6Address("fe80::76:ff:fe00:0")
+_ICMP_ERRORS, _ICMPV6_ERRORS = (3, 11, 12), (1, 2, 3, 4)
 _ICMPV6_HOUSEKEEPING = (130, 131, 132, 133, 134, 143)  # listeners' reports, and router discovery
 _HOP_LIMIT = 8
 _NOT_ETHERNET_II = 0x05FF
@@ -156,6 +157,16 @@ def icmp_error(frame: Frame) -> IcmpError | None:
     return IcmpError(quoted, identity, _number(packet, 12, 4))
 
 
+def quoted_addresses(frame: Frame) -> tuple[Address, Address] | None:
+    """The source and the destination of the packet that an ICMP or ICMPv6 error is about."""
+    if (error := icmp_error(frame)) is not None:
+        return _ipv4(error.quoted["ipv4_src"]), _ipv4(error.quoted["ipv4_dst"])
+    packet = frame.data[frame.payload_at :]
+    if frame.headers.get("icmpv6_type") in _ICMPV6_ERRORS and packet[6] == ICMPV6 and len(packet) >= 88:
+        return _ipv6(_number(packet, 56, 16)), _ipv6(_number(packet, 72, 16))
+    return None
+
+
 def tag_of(data: bytes) -> int:
     """A frame's outer VLAN id as `vlan_vid` has it, or 0."""
     return VLAN_PRESENT | _number(data, 14, 2) & 0xFFF if _number(data, 12, 2) == ETH_VLAN else 0
@@ -235,9 +246,22 @@ def arp(op: int, src: int, src_ip: int, dst: int, dst_ip: int, vlan_vid: int = 0
     return ethernet(dst, src, vlan_vid, ETH_ARP, _ARP.pack(1, ETH_IPV4, 6, 4, op, *fields))
 
 
-def _checksum(data: bytes) -> bytes:
+def checksum(data: bytes) -> bytes:
     total: int = sum(struct.unpack(f"!{len(data) // 2}H", data))
     return (-total % 0xFFFF).to_bytes(2, "big")
+
+
+def ipv4(src: Address, dst: Address, proto: int, payload: bytes) -> bytes:
+    head = struct.pack("!BxH4xBB2x", 0x45, 20 + len(payload), _HOP_LIMIT, proto) + src.packed + dst.packed
+    return head[:10] + checksum(head) + head[12:] + payload
+
+
+def icmpv6(mac: int, src: Address, dst: Address, message: bytes, vlan_vid: int = 0) -> bytes:
+    """A frame from the controller. It fills in the message's checksum."""
+    summed = src.packed + dst.packed + struct.pack("!II", len(message), ICMPV6) + message
+    head = struct.pack("!IHBB", 6 << 28, len(message), ICMPV6, 255) + src.packed + dst.packed
+    packet = head + message[:2] + checksum(summed) + message[4:]
+    return ethernet(mac, CONTROLLER_MAC, vlan_vid, ETH_IPV6, packet)
 
 
 def router_probe(router: int, sender: int, vlan_vid: int, src: Address, dst: Address, token: bytes) -> bytes:
@@ -245,10 +269,7 @@ def router_probe(router: int, sender: int, vlan_vid: int, src: Address, dst: Add
     if src.version == 6:
         head = struct.pack("!IHBB", 6 << 28, len(token), ROUTER_PROBE, _HOP_LIMIT) + src.packed + dst.packed
         return ethernet(router, sender, vlan_vid, ETH_IPV6, head + token)
-    head = (
-        struct.pack("!BxH4xBB2x", 0x45, 20 + len(token), _HOP_LIMIT, ROUTER_PROBE) + src.packed + dst.packed
-    )
-    return ethernet(router, sender, vlan_vid, ETH_IPV4, head[:10] + _checksum(head) + head[12:] + token)
+    return ethernet(router, sender, vlan_vid, ETH_IPV4, ipv4(src, dst, ROUTER_PROBE, token))
 
 
 def question(address: Address, vlan_vid: int, asker: tuple[int, IPv4Address] | None = None) -> bytes:
@@ -262,15 +283,6 @@ def question(address: Address, vlan_vid: int, asker: tuple[int, IPv4Address] | N
         request = arp(ARP_REQUEST, mac, int(own), BROADCAST, int(address), vlan_vid)
         return readdressed(request, BROADCAST, CONTROLLER_MAC)
     # So would a solicitation from the unspecified address.
-    source = IPv6Address("fe80::76:ff:fe00:0").packed
-    group = IPv6Address("ff02::1:ff00:0").packed[:13] + address.packed[13:]
-    body = (
-        struct.pack("!BBHI", SOLICITATION, 0, 0, 0)
-        + address.packed
-        + b"\1\1"
-        + CONTROLLER_MAC.to_bytes(6, "big")
-    )
-    summed = source + group + struct.pack("!II", len(body), ICMPV6) + body
-    packet = struct.pack("!IHBB", 6 << 28, len(body), ICMPV6, 255) + source + group
-    packet += body[:2] + _checksum(summed) + body[4:]
-    return ethernet(0x3333 << 32 | _number(group, 12, 4), CONTROLLER_MAC, vlan_vid, ETH_IPV6, packet)
+    group = IPv6Address(IPv6Address("ff02::1:ff00:0").packed[:13] + address.packed[13:])
+    message = struct.pack("!B7x", SOLICITATION) + address.packed + b"\1\1" + CONTROLLER_MAC.to_bytes(6, "big")
+    return icmpv6(0x3333 << 32 | int(group) & 0xFFFFFFFF, CONTROLLER_ADDRESS6, group, message, vlan_vid)

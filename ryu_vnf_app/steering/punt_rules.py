@@ -7,6 +7,7 @@ it outranks. So a packet meets a rule of its own policy or goes to the controlle
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import product
 from typing import Callable
 
 from ryu_vnf_app.model.config import Ingress
@@ -72,10 +73,14 @@ def punt_entries(
     abilities: Abilities,
     policy_matches: Iterable[tuple[int, Match]],
     unmanaged: Iterable[int],
+    legs: Iterable[int],
     throttled: Mapping[int, int],
     packets_per_s: int,
 ) -> Iterator[Entry]:
-    """The punt rules of one switch. `throttled` gives each flooding port a small number of its own."""
+    """The punt rules of one switch. `throttled` gives each flooding port a small number of its own.
+
+    `legs` are the ports of routed appliances, whose ARP must not reach a host.
+    """
     punts = [_MISS]
     for priority, match in policy_matches:
         spelled = [match] if abilities.port_masks else without_port_masks(match)
@@ -85,6 +90,9 @@ def punt_entries(
     yield from punts
     yield from (Rule(rule_key(Priority.DISCOVERY, match), PUNT, _COOKIE) for match in discovery)
     yield from (Rule(rule_key(Priority.UNMANAGED, exact(in_port=port)), (), _COOKIE) for port in unmanaged)
+    resolving = [exact(eth_type=ETH_ARP), *discovery]
+    for port, match in product(legs, resolving):
+        yield Rule(rule_key(Priority.RESOLVE + 1, match + exact(in_port=port)), PUNT, _COOKIE)
     for port, number in throttled.items():
         place = exact(in_port=port)
         actions: Actions = ()
@@ -93,5 +101,5 @@ def punt_entries(
             actions = (("meter", METER_IDS[number]), *PUNT)
         for rule in punts:
             yield Rule(rule_key(rule.priority + 1, rule.match + place), actions, _COOKIE)
-        for match in (exact(eth_type=ETH_ARP), *discovery):
+        for match in resolving:
             yield Rule(rule_key(Priority.RESOLVE + 1, match + place), actions, _COOKIE)

@@ -2,50 +2,56 @@
 
 from __future__ import annotations
 
-from typing import Optional
+from collections.abc import Hashable
 
 from ryu_vnf_app.steering.keys import port_and_macs
 from ryu_vnf_app.steering.rules import MEANING, Rule, intersect
 
-_Macs = Optional[bytes]  # None at a NAT, where a rule takes any
+_ADDRESS_FIELDS = ("ipv4_src", "ipv4_dst", "ipv6_src", "ipv6_dst")
+_Group = tuple[int, bytes, bool]  # a switch, a port, and whether its rules match MAC addresses
+
+
+def _place(dpid: int, rule: Rule) -> tuple[_Group, Hashable]:
+    """Behind a NAT or a router, a rule takes any MAC addresses, and just two IP addresses."""
+    port, macs = port_and_macs(rule.key)
+    ends = macs or tuple(field for field in rule.match if field[0] in _ADDRESS_FIELDS)
+    return (dpid, port, macs is not None), ends
 
 
 class Reclassifiers:
-    """An index by the port that they match, and by the pair of hosts. A pair has few rules, mostly one."""
+    """An index by the port that they match, and by their two ends. Those have few rules, mostly one."""
 
     def __init__(self) -> None:
-        self._by_port: dict[tuple[int, bytes], dict[_Macs, tuple[Rule, ...]]] = {}
+        self._groups: dict[_Group, dict[Hashable, tuple[Rule, ...]]] = {}
 
     def add(self, dpid: int, rule: Rule) -> None:
-        port, macs = port_and_macs(rule.key)
-        by_macs = self._by_port.setdefault((dpid, port), {})
-        known = by_macs.get(macs)
-        by_macs[macs] = (
+        group, ends = _place(dpid, rule)
+        by_ends = self._groups.setdefault(group, {})
+        known = by_ends.get(ends)
+        by_ends[ends] = (
             (rule,) if known is None else (*[each for each in known if each.key != rule.key], rule)
         )
 
     def discard(self, dpid: int, rule: Rule) -> None:
-        port, macs = port_and_macs(rule.key)
-        by_macs = self._by_port.get((dpid, port), {})
-        if others := [each for each in by_macs.pop(macs, ()) if each.key != rule.key]:
-            by_macs[macs] = tuple(others)
-        elif not by_macs:
-            self._by_port.pop((dpid, port), None)
+        group, ends = _place(dpid, rule)
+        by_ends = self._groups.get(group, {})
+        if others := [each for each in by_ends.pop(ends, ()) if each.key != rule.key]:
+            by_ends[ends] = tuple(others)
+        elif not by_ends:
+            self._groups.pop(group, None)
 
     def holds(self, dpid: int, rule: Rule) -> bool:
         """Whether a rule takes these packets for the same point of a chain, at whichever priority."""
-        port, macs = port_and_macs(rule.key)
-        rules = self._by_port.get((dpid, port), {}).get(macs, ())
+        group, ends = _place(dpid, rule)
+        rules = self._groups.get(group, {}).get(ends, ())
         return any(each.match == rule.match and not (each.cookie ^ rule.cookie) & MEANING for each in rules)
 
     def rivals(self, dpid: int, rule: Rule) -> list[Rule]:
         """Rules that take some of the packets of this new one, for another point of a chain."""
-        port, macs = port_and_macs(rule.key)
-        by_macs = self._by_port.get((dpid, port), {})
-        if macs is None:
-            near = tuple(each for rules in by_macs.values() for each in rules)
-        else:
-            near = by_macs.get(macs, ()) + by_macs.get(None, ())
+        group, ends = _place(dpid, rule)
+        near = self._groups.get(group, {}).get(ends, ())
+        if other_kind := self._groups.get((dpid, group[1], not group[2])):
+            near += tuple(each for rules in other_kind.values() for each in rules)
         if not near or any(
             each.key == rule.key and not (each.cookie ^ rule.cookie) & MEANING for each in near
         ):

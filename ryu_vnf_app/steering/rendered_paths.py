@@ -12,8 +12,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple, Optional
 
-from ryu_vnf_app.model.wiring import Endpoint
+from ryu_vnf_app.model.wiring import ETH_VLAN, Endpoint
 from ryu_vnf_app.steering.classes import CLASSES, Split, class_matches
+from ryu_vnf_app.steering.keying import BY_HOSTS, Keying, ingress_meaning, reclassifier_meaning
 from ryu_vnf_app.steering.keys import Match
 from ryu_vnf_app.steering.rules import (
     COUNTED,
@@ -24,7 +25,6 @@ from ryu_vnf_app.steering.rules import (
     Kind,
     Priority,
     cookie,
-    digest,
     exact,
     kind_of,
 )
@@ -71,7 +71,7 @@ class ClassifierRule(NamedTuple):
     matches: tuple[tuple[int, Match], ...]  # with priorities
     cookie: int
     choices: tuple[Choice, ...]
-    vlan_vid: int
+    vlan_vid: int  # that its packets have on that segment, labels aside
     eth_type: int
     tree: Tree = ()  # instead of choices
     segment: int = 0  # how many come before the one that it begins
@@ -88,6 +88,7 @@ class Visit(NamedTuple):
     position: int  # in the policy's whole chain
     ports: tuple[int, ...]
     tap: bool
+    macs: tuple[int, ...] = ()  # of a routed instance, at each of its ports
 
 
 visit_of = lru_cache(maxsize=1 << 12)(Visit)  # many paths share each
@@ -105,8 +106,8 @@ class Path(NamedTuple):
     def backwards(self) -> Path:
         links = tuple([(far, near) for near, far in reversed(self.links)])
         visits = [
-            visit_of(len(links) - hop, position, ports[::-1], tap)
-            for hop, position, ports, tap in reversed(self.visits)
+            visit_of(len(links) - hop, position, ports[::-1], tap, macs[::-1])
+            for hop, position, ports, tap, macs in reversed(self.visits)
         ]
         return Path(self.share, self.dst, self.src, links, tuple(visits))
 
@@ -124,11 +125,11 @@ class Direction(NamedTuple):
     from_nat: Optional[int] = None  # it starts at a NAT, at this position; its MAC addresses are lost there
     to_nat: Optional[int] = None  # it ends at a NAT, which is addressed by this MAC
     opposite: bool = False  # of connections in which the flow's two hosts swap roles
-    routed: bool = False  # its packets cross their chain on the other side of a router
+    keying: Keying = BY_HOSTS
 
 
 _Port = tuple[int, int]
-_step = lru_cache(maxsize=1 << 12)(Step)
+_step, _cookie = lru_cache(maxsize=1 << 12)(Step), lru_cache(maxsize=1 << 12)(cookie)  # many rules share each
 
 
 @lru_cache(maxsize=1 << 13)
@@ -144,63 +145,61 @@ def _only_way(
     return (Choice(1, (), tuple(steps)),)
 
 
-def _segments(path: Path) -> list[tuple[_Port, int | None, tuple[Choice]]]:
-    """For each: the port where it starts, the position of the instance before it, and the way."""
-    links, segments = path.links, list[tuple[_Port, Optional[int], tuple[Choice]]]()
+# The port where it starts, the stop before it, the way, and the MAC address of a router that it ends at or 0.
+_Stretch = tuple[_Port, Optional[Visit], tuple[Choice], int]
+
+
+def _segments(path: Path) -> list[_Stretch]:
+    links, segments = path.links, list[_Stretch]()
     start: _Port = path.src
     before, hop = None, 0
     taps: tuple[tuple[int, int], ...] = ()
-    for at, position, ports, tap in path.visits:
+    for visit in path.visits:
+        at, _, ports, tap, macs = visit
         if tap:
             taps += ((at - hop, ports[0]),)
             continue
         dpid = links[at - 1][1].dpid if at else path.src.dpid
-        segments.append((start, before, _only_way(links[hop:at], (dpid, ports[0]), taps)))
-        start, before, hop, taps = (dpid, ports[-1]), position, at, ()
-    segments.append((start, before, _only_way(links[hop:], path.dst, taps)))
+        way = _only_way(links[hop:at], (dpid, ports[0]), taps)
+        segments.append((start, before, way, macs[0] if macs else 0))
+        start, before, hop, taps = (dpid, ports[-1]), visit, at, ()
+    segments.append((start, before, _only_way(links[hop:], path.dst, taps), 0))
     return segments
 
 
 _Way = tuple[Actions, Segment]
 
 
-@lru_cache(maxsize=1 << 12)
-def ingress_meaning(policy: str | None, routed: bool = False) -> int:
-    """What the cookie of a classifier rule says, so that a later controller knows whose it is."""
-    return digest(policy, "routed") if routed else digest(policy)
-
-
-@lru_cache(maxsize=1 << 12)
-def _reclassifier_cookie(reply: bool, chain: tuple[str, ...], position: int, flags: int) -> int:
-    return cookie(Kind.RECLASSIFIER, digest(reply, chain, position), flags)
+def _retagging(old: int, new: int) -> Actions:
+    """A router gets a host's packets without their VLAN tag."""
+    if old == new:
+        return ()
+    return (("push_vlan", ETH_VLAN), ("vlan_vid", new)) if new else (("pop_vlan", 0),)
 
 
 def _rules_along(direction: Direction, path: Path, vlan_vid: int, eth_type: int) -> list[ClassifierRule]:
     """One for each segment."""
-    reply, matches, src_mac, dst_mac, policy, chain, from_nat, to_nat, opposite, routed = direction
+    reply, matches, src_mac, dst_mac, policy, chain, from_nat, to_nat, opposite, keying = direction
     flags, macs = REPLY * reply | OPPOSITE * opposite, exact(eth_src=src_mac) + exact(eth_dst=dst_mac)
     segments, rules = _segments(path.backwards() if reply else path), []
-    for number, ((dpid, port), position, choices) in enumerate(segments):
-        scope = exact(in_port=port, vlan_vid=vlan_vid)
-        first: Actions = ()
-        if position is not None:
-            mark, scope = _reclassifier_cookie(reply, chain, position, flags), scope + macs
-        elif from_nat is None:
-            mark, scope = (
-                cookie(Kind.CLASSIFIER, ingress_meaning(policy, routed), flags | COUNTED),
-                scope + macs,
-            )
+    for number, ((dpid, port), before, choices, router) in enumerate(segments):
+        position = from_nat if before is None else before.position
+        if position is None:
+            kind, meaning = Kind.CLASSIFIER, ingress_meaning(policy, keying.kind, keying.prefix_length)
         else:
-            mark = _reclassifier_cookie(reply, chain, from_nat, flags | COUNTED)
-            first = ("eth_dst", dst_mac), ("eth_src", src_mac)
-        if to_nat is not None and number == len(segments) - 1:
-            first += (("eth_dst", to_nat),)
-        if first:
-            choices = (choices[0]._replace(first=first),)
-        rules.append(
-            ClassifierRule(dpid, port, matches, mark, choices, vlan_vid, eth_type, (), number, scope)
-        )
-    if len({start for start, _, _ in segments}) < len(segments):
+            kind, meaning = Kind.RECLASSIFIER, reclassifier_meaning(reply, chain, position, keying.detail)
+        mark = _cookie(kind, meaning, flags if before else flags | COUNTED)
+        # Out of a NAT or a router, a packet has lost its MAC addresses.
+        has_macs = not before.macs if before else from_nat is None
+        tag_in, tag_on = vlan_vid if has_macs else 0, 0 if router else vlan_vid
+        scope = exact(in_port=port, vlan_vid=tag_in) + macs * has_macs
+        addressee = router or (to_nat if number == len(segments) - 1 else None)
+        if addressee or not has_macs:
+            first: Actions = () if has_macs else (("eth_dst", dst_mac), ("eth_src", src_mac))
+            first += (("eth_dst", addressee),) if addressee else ()
+            choices = (choices[0]._replace(first=first + _retagging(tag_in, tag_on)),)
+        rules.append(ClassifierRule(dpid, port, matches, mark, choices, tag_on, eth_type, (), number, scope))
+    if len({segment[0] for segment in segments}) < len(segments):
         raise Ambiguous
     return rules
 

@@ -27,10 +27,11 @@ class Priority:
     MISS = 2  # Ryu's example applications take every rule of priority 1 for their own
     LEVELS = 100  # four for each level of the classifier: punt rule, throttle, reply, request
     # Added to a flow's priority, these lead into the level above, which the classifier keeps free.
-    SPLIT_STEP, ROUTED_STEP = 2, 4
+    SPLIT_STEP, EXEMPTED_STEP = 2, 4
     TRANSLATED = 20000
     DISCOVERY = 26000
     RESOLVE = 26002
+    NEXT_HOP = 26004  # above the punt rules for a routed appliance's ARP
     PROBE = 27000
     LABEL = 28000
     UNMANAGED = 30000
@@ -64,6 +65,11 @@ def cookie(kind: int, meaning: int = 0, flags: int = 0) -> int:
 def kind_of(value: int) -> int:
     """The kind of the rule with this cookie, or 0 if it is not ours."""
     return value >> 40 & 0xF if value & OWNER_MASK == OWNER else 0
+
+
+def runs_backwards(value: int) -> bool:
+    """Whether the rule with this cookie takes packets from a flow's second host to its first."""
+    return bool(value & REPLY) != bool(value & OPPOSITE)
 
 
 def digest(*parts: object) -> int:

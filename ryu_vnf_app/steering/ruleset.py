@@ -72,7 +72,7 @@ class Ruleset:
         self.desired = Desired()
         self.labels = LabelBook(labels)
         self.abilities: dict[int, Abilities] = {}
-        self._limits: dict[int, int] = {}
+        self.limits: dict[int, int] = {}  # the most rules, of the switches that have a limit
         self.fabric = Fabric(self.desired, self.labels, self.abilities)
         self.rendered_paths: dict[Hashable, Compiled] = {}
         self.updates = Updates(self.desired, self.fabric, self.rendered_paths)
@@ -88,7 +88,7 @@ class Ruleset:
         """Takes the network as it is now. Returns whether paths that are set would come out differently."""
         changed = any(_style(abilities.get(dpid, old)) != _style(old) for dpid, old in self.abilities.items())
         self.abilities.update(abilities)
-        self._limits = {
+        self.limits = {
             dpid: each.max_rules for dpid, each in self.abilities.items() if each.max_rules is not None
         }
         if labels != self.labels.settings:
@@ -127,8 +127,8 @@ class Ruleset:
         old, new = self.rendered_paths.get(name, NO_PATH), self._compile(rendered)
         self._refuse_rivals(new, old)
         counts = self.desired.rule_counts
-        limited = self._limits.keys() & switches_of(rendered) if self._limits else ()
-        most = {dpid: max(self._limits[dpid], counts[dpid]) for dpid in limited}
+        limited = self.limits.keys() & switches_of(rendered) if self.limits else ()
+        most = {dpid: max(self.limits[dpid], counts[dpid]) for dpid in limited}
         self._swap(name, old, new)
         for dpid, limit in most.items():
             if counts[dpid] > limit:

@@ -105,7 +105,7 @@ class Passage(NamedTuple):
     instance: str
     out_port: Optional[int]  # None: a tap
     backwards: bool = False
-    rewrite: Optional[Callable[[Headers], Headers]] = None
+    rewrite: Optional[Callable[[Headers], Optional[Headers]]] = None  # it gives None to drop the packet
 
 
 class Wiring(NamedTuple):
@@ -171,9 +171,8 @@ def follow(
                 journey.lookups[-1].passages.append(passage)
                 if passage.out_port is None:  # a tap has seen the copies that leave after its own
                     crossed += (passage,)
-                else:
-                    sent = passage.rewrite(sent) if passage.rewrite else sent
-                    moving.append((Endpoint(at.dpid, passage.out_port), sent, (*crossed, passage)))
+                elif (passed := passage.rewrite(sent) if passage.rewrite else sent) is not None:
+                    moving.append((Endpoint(at.dpid, passage.out_port), passed, (*crossed, passage)))
             elif out in wiring.links:
                 moving.append((wiring.links[out], sent, crossed))
             else:

@@ -7,6 +7,7 @@ from itertools import product
 from typing import NamedTuple, Optional
 
 from ryu_vnf_app.model.config import Ingress, Policy, PolicyMatch
+from ryu_vnf_app.model.config.values import Prefix
 from ryu_vnf_app.model.wiring import ETH_IPV4, ETH_IPV6, IPV6_FRAGMENT, TRANSPORTS
 from ryu_vnf_app.steering.keys import EXACT, Field, Match
 from ryu_vnf_app.steering.rules import Priority, exact, intersect, join, values, without
@@ -48,6 +49,14 @@ def _port_blocks(name: str, ranges: tuple[tuple[int, int], ...] | None) -> list[
     return blocks
 
 
+def prefix_match(end: str, prefix: Prefix | None) -> Match:
+    """For the address at the `src` or the `dst` end."""
+    if prefix is None or not prefix.prefixlen:
+        return ()
+    mask = EXACT if prefix.prefixlen == prefix.max_prefixlen else int(prefix.netmask)
+    return ((f"ipv{prefix.version}_{end}", int(prefix.network_address), mask),)
+
+
 def header_matches(match: PolicyMatch, reply: bool = False) -> Iterator[Match]:
     sender, receiver = ("dst", "src") if reply else ("src", "dst")
     transport = TRANSPORTS.get(match.proto or 0)
@@ -56,9 +65,7 @@ def header_matches(match: PolicyMatch, reply: bool = False) -> Iterator[Match]:
         if match.proto is not None:
             fields.append(("ip_proto", match.proto, EXACT))
         for end, prefix in ((sender, match.src), (receiver, match.dst)):
-            if prefix is not None and prefix.prefixlen:
-                mask = EXACT if prefix.prefixlen == prefix.max_prefixlen else int(prefix.netmask)
-                fields.append((f"ipv{version}_{end}", int(prefix.network_address), mask))
+            fields += prefix_match(end, prefix)
         sources = _port_blocks(f"{transport}_{sender}", match.src_port)
         destinations = _port_blocks(f"{transport}_{receiver}", match.dst_port)
         for ports in product(sources, destinations):

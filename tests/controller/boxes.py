@@ -1,10 +1,12 @@
 """The simulated instances, and the driver that starts them."""
 
 from dataclasses import dataclass, field
+from ipaddress import IPv4Address
 
 from ryu_vnf_app.model.wiring import ETH_PROBE
+from ryu_vnf_app.network import frames
 from ryu_vnf_app.vnf.driver import DriverError, Running, Unreachable
-from tests.controller.traffic import Alias
+from tests.controller.traffic import ICMP, Alias
 
 _LOST_MACS = {"eth_src": 0x02AA00000001, "eth_dst": 0x02AA00000002}
 
@@ -56,6 +58,63 @@ class Box:
     def _rewrite(self, packet, data):
         packet.load(data)
         packet.headers = {**packet.headers, **_LOST_MACS}
+
+
+@dataclass(eq=False)
+class Router(Box):
+    """It takes only untagged frames for its own MAC address, and must get answers from its next hop."""
+
+    net: object = field(default=None, repr=False)
+    macs: list = field(default_factory=list)
+    answers_ping: bool = True
+    next_hop: IPv4Address = IPv4Address("192.0.2.99")  # noqa: RUF009
+    known: dict = field(
+        default_factory=dict, repr=False
+    )  # by leg: the next hop's MAC address, and since when
+    asked_at: dict = field(default_factory=dict, repr=False)
+
+    def address(self, leg):
+        return IPv4Address("192.0.2.2") + 4 * leg
+
+    def carry(self, packet, entrance):
+        leg, headers = self.ends.index(entrance), packet.headers
+        if headers["vlan_vid"] or headers["eth_dst"] not in (self.macs[leg], frames.BROADCAST):
+            return False
+        if packet.datagram is None:
+            self._answer(leg, packet)
+            return False
+        out = len(self.ends) - 1 - leg
+        mac = self._next_hop_mac(out)
+        packet.at, packet.headers = self.ends[out], {**headers, "eth_src": self.macs[out], "eth_dst": mac}
+        packet.crossed = (*packet.crossed, (self, None if len(self.ends) == 1 else bool(leg)))
+        return mac is not None
+
+    def _next_hop_mac(self, leg):
+        """An entry is confirmed every 2 s, and forgotten a second after a question without an answer."""
+        now = self.net.now
+        if self.asked_at.get(leg, now) < now - 1:
+            self.known.pop(leg, None)
+        if self.known.get(leg, (None, 0))[1] < now - 2:
+            self.asked_at.setdefault(leg, now)
+            question = frames.arp(
+                1, self.macs[leg], int(self.address(leg)), frames.BROADCAST, int(self.next_hop)
+            )
+            self.net.inject(self.ends[leg], question)
+        return self.known.get(leg, (None, 0))[0]
+
+    def _answer(self, leg, packet):
+        headers, own, mac = packet.headers, self.address(leg), self.macs[leg]
+        if headers.get("arp_op") == 2 and headers["arp_spa"] == int(self.next_hop):
+            self.known[leg] = headers["eth_src"], self.net.now
+            self.asked_at.pop(leg, None)
+        elif headers.get("arp_op") == 1 and headers["arp_tpa"] == int(own):
+            self.net.inject(
+                self.ends[leg], frames.arp(2, mac, int(own), headers["eth_src"], headers["arp_spa"])
+            )
+            self._next_hop_mac(leg)
+        elif headers.get("ip_proto") == ICMP and headers.get("ipv4_dst") == int(own) and self.answers_ping:
+            echo = frames.ipv4(own, IPv4Address(headers["ipv4_src"]), ICMP, b"\0" + packet.data[35:58])
+            self.net.inject(self.ends[leg], frames.ethernet(headers["eth_src"], mac, 0, 0x0800, echo))
 
 
 class Driver:

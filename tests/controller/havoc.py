@@ -9,13 +9,16 @@ from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.steering.rules import Group
 from tests.controller.simulation import Network
-from tests.controller.traffic import BROADCAST, MULTICAST, MULTICAST6, TCP, UDP, Datagram
+from tests.controller.traffic import BROADCAST, MULTICAST, MULTICAST6, TCP, UDP, Client, Datagram
 
 FUNCTIONS = ["fw", "ids", "dpi", "tap"]
 PORTS = [80, 85, 443]
 SOURCE_PORTS = range(50000, 50016)
 _TAG = VLAN_PRESENT | 7
-_PREFIXES = {4: ["10.0.0.0/30", "10.0.0.2/31", "10.0.0.1", "10.0.0.4"], 6: ["fd00::/126", "fd00::2/127"]}
+_PREFIXES = {
+    4: ["10.0.0.0/30", "10.0.0.2/31", "10.0.0.1", "10.0.0.4", "10.0.0.0/28"],
+    6: ["fd00::/126", "fd00::2/127"],
+}
 
 
 class Havoc:
@@ -29,6 +32,8 @@ class Havoc:
         net.config["optimizer"] = {"period_s": 1}
         net.config["policies"] = [self.random_policy(number) for number in range(3)]
         self._choose_talks()
+        if seed % 5 in (1, 4) or self.routers:
+            self._add_clients()
         net.planner, net.lingering, net.on_change = self.random_plan, 0.2, self.send_one
         net.oracle.knows_all_traffic = True
         net.start()
@@ -38,8 +43,13 @@ class Havoc:
         for number, name in enumerate(FUNCTIONS * 2):
             settings = {"capacity_mbps": 100, "run": {"kind": "counter"}, "tap": name == "tap"}
             net.appliance(f"{name}{number}", name, rng.randint(1, 6), rng.random() < 0.1, **settings)
-        net.config["functions"]["dpi"]["stateful"] = seed % 5 == 4
+        net.config["functions"]["dpi"]["stateful"] = seed % 5 in (1, 4)
         net.config["functions"]["dpi"]["drain_timeout_s"] = 2
+        routed = (
+            ["fw0", "fw4", rng.choice(["ids1", "dpi2"])][: rng.randint(1, 3)] if seed % 7 in (0, 3, 6) else []
+        )
+        self.routers = [net.make_routed(name, rng.choice(["arp", "ping"])) for name in routed]
+        net.config["limits"] = {"clients": rng.choice([2, 1000])}
         addresses = [f"10.0.9.{number}" for number in range(1, 10)]
         net.config["functions"]["nat"] = {"run": {"kind": "nat", "addresses": addresses}}
         net.config["sites"] = [{"switch": dpid} for dpid in rng.sample(range(1, 7), 2)]
@@ -70,6 +80,19 @@ class Havoc:
             Datagram(rng.choice(hosts), group, rng.choice([80, 5004]), version=version, vlan_vid=tag)
             for (group, version), tag in zip(rng.sample(groups, 2), (0, rng.choice([0, _TAG])))
         ]
+
+    def _add_clients(self):
+        """They take the place of the first talk's client, behind it. One of them is a server too."""
+        first, version = self.talks[0], self.rng.choice([4, 4, 6])
+        clients = [Client(number, first.sender) for number in self.rng.sample(range(8, 15), 4)]
+        self.talks += [first._replace(sender=client, version=version) for client in clients]
+        self.talks.append(first._replace(sender=first.receiver, receiver=clients[0], version=version))
+
+    def is_contested(self, datagram):
+        """Whether its two addresses talk in two VLANs. Only one of those can cross a routed function."""
+        ends = {datagram.sender, datagram.receiver}
+        alike = (t for t in self.talks if {t.sender, t.receiver} == ends and t.version == datagram.version)
+        return len({talk.vlan_vid for talk in alike}) > 1
 
     def random_policy(self, number):
         rng, match = self.rng, {}
@@ -162,6 +185,12 @@ class Havoc:
         if not box.hung:
             self.net.set_port(self.rng.choice(box.ends), False)
 
+    def swap_router(self):
+        """For a spare, which has other MAC addresses."""
+        for router in self.rng.sample(self.routers, min(1, len(self.routers))):
+            router.macs = [mac ^ 1 << 31 for mac in router.macs]
+            router.known.clear()
+
     def break_site(self):
         self.net.broken_sites.add(self.rng.choice(self.net.config["sites"])["switch"])
 
@@ -236,7 +265,7 @@ class Havoc:
     def step(self):
         faults = {self.cut: 3, self.silence: 1, self.break_box: 3, self.break_site: 1, self.disconnect: 2}
         faults |= {self.freeze: 0.5, self.reboot: 1, self.refuse: 2, self.crash: 1, self.reload: 6}
-        faults |= {self.surge: 1, self.mend: 9}
+        faults |= {self.surge: 1, self.swap_router: 0.5, self.mend: 9}
         self.rng.choices(list(faults), list(faults.values()))[0]()
         for _ in range(self.rng.choice([1, 2, 5, 25])):
             self.send_one()

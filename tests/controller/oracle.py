@@ -7,7 +7,8 @@ from typing import NamedTuple
 from ryu_vnf_app.model.wiring import ETH_ARP, IP_VERSIONS
 from ryu_vnf_app.network.frames import CONTROLLER_MAC
 from ryu_vnf_app.steering.rules import SELECT_IDS
-from tests.controller.traffic import ICMP, TCP, Everyone
+from tests.controller.boxes import Router
+from tests.controller.traffic import ICMP, TCP, Client, Everyone
 
 
 class Violation(AssertionError):
@@ -107,6 +108,8 @@ def kinds(packet):
         "reply": any(backwards for _, backwards in packet.crossed),
         "tapped": any(box.tap for box, _ in packet.crossed),
         "one port": any(len(box.ends) == 1 and not box.tap for box, _ in packet.crossed),
+        "routed": any(isinstance(box, Router) for box, _ in packet.crossed),
+        "behind a router": isinstance(datagram.sender, Client),
         "released without TABLE": packet.released_without_table,
     }
     yield from (kind for kind, holds in facts.items() if holds)
@@ -151,7 +154,7 @@ class Oracle:
         self._require(kept, "did not cross its chain", packet, host)
         if packet.crossed:
             self.delivered.update(set(kinds(packet)))
-        return host is datagram.receiver
+        return host is datagram.receiver.attached
 
     def _judge_other(self, packet, host):
         headers = packet.headers
@@ -165,6 +168,9 @@ class Oracle:
 
     def judge_at_instance(self, packet, box):
         if packet.datagram is not None:
+            # On its way to a router, a packet is without its host's tag.
+            if (box.tap or isinstance(box, Router)) and not packet.headers["vlan_vid"]:
+                packet = packet.copy({**packet.headers, "vlan_vid": packet.datagram.vlan_vid})
             self._require(not packet.labelled, "has a label on, or the wrong type", packet, box)
 
     def _require(self, holds, complaint, packet, where):

@@ -21,7 +21,7 @@ from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.network.switches import PortDescription
 from ryu_vnf_app.steering.rules import CONTROLLER, COUNTED, LOCAL, TABLE, Group, Rule
 from ryu_vnf_app.vnf.driver import DriverError
-from tests.controller.boxes import Box, Driver
+from tests.controller.boxes import Box, Driver, Router
 from tests.controller.oracle import Oracle
 from tests.controller.packets import Packet
 from tests.controller.switch import Switch
@@ -86,6 +86,17 @@ class Network:
         if rewrites is not None:
             self.config["appliances"][-1]["rewrites"] = {"src": rewrites}
             box.addresses = (IPv4Address(rewrites),)
+        return box
+
+    def make_routed(self, name, check="arp"):
+        """Turns an appliance into a router, before the controller starts."""
+        wire = self.boxes[name]
+        macs = [0x02BB << 32 | end.dpid << 16 | end.port for end in wire.ends]
+        box = self.boxes[name] = Router(name, wire.function, wire.ends, net=self, macs=macs)
+        self.behind.update(dict.fromkeys(box.ends, box))
+        addresses = [str(box.address(leg)) for leg in range(len(macs))]
+        entry = next(each for each in self.config["appliances"] if each["id"] == name)
+        entry["routed"] = {"address": addresses, "check": check}
         return box
 
     def policy(self, name, chain, match=None, **settings):
@@ -320,7 +331,9 @@ class Network:
 
     def reach(self, sender, receiver, port, src_port=50000, **details):
         """The instances that a packet crosses right now, or None if it does not arrive at once."""
-        return self.deliveries(Datagram(sender, receiver, port, src_port, **details)).get(receiver.number)
+        return self.deliveries(Datagram(sender, receiver, port, src_port, **details)).get(
+            receiver.attached.number
+        )
 
     # Time.
 

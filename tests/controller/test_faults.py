@@ -9,7 +9,7 @@ from ryu_vnf_app.controller.planning.jobs import Answer
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.model.config.translation import address_slots, confusable
 from ryu_vnf_app.steering.labels import Label
-from ryu_vnf_app.steering.rules import Kind, Rule
+from ryu_vnf_app.steering.rules import Kind, Priority, Rule
 from tests.controller.havoc import FUNCTIONS, SOURCE_PORTS, Havoc
 from tests.controller.oracle import duties, duty
 
@@ -47,9 +47,12 @@ def needs_its_ports(config, policy):
     return any(confusable(policy, other, "nat", by_port=False) for other in sharing)
 
 
-def is_owed(config, datagram):
+def is_owed(havoc, config, datagram):
     """Whether a sound network must deliver it."""
     owed = duty(config, datagram)
+    routed = {each.function for each in config.appliances if each.routed}
+    if not routed.isdisjoint(owed.chain) and havoc.is_contested(datagram):
+        return False
     possible = list(duties(config, datagram._replace(to_alias=None), any_ports=True))[:-1]
     if datagram.fragment and possible not in ([], [owed]):
         return False
@@ -63,7 +66,7 @@ def is_owed(config, datagram):
 
 
 def crossings(net, datagram):
-    return net.deliveries(datagram).get(datagram.receiver.number)
+    return net.deliveries(datagram).get(datagram.receiver.attached.number)
 
 
 def undelivered(havoc):
@@ -73,7 +76,7 @@ def undelivered(havoc):
         for fragment in (None, "first", "later"):
             for way in (lambda talk: talk, lambda talk: talk.answer(net.aliases.get(talk))):
                 datagram = way(talk)._replace(fragment=fragment)
-                if is_owed(config, datagram) and crossings(net, datagram) is None:
+                if is_owed(havoc, config, datagram) and crossings(net, datagram) is None:
                     missing.append(datagram)
     return missing
 
@@ -102,11 +105,11 @@ def check_connections_meet_the_same_instances_both_ways(havoc):
     net, config = havoc.net, havoc.net.read_config()
     for request in (talk._replace(src_port=port) for talk in havoc.talks for port in SOURCE_PORTS):
         policy = duty(config, request).policy
-        if policy is not None and policy.symmetric and is_owed(config, request):
+        if policy is not None and policy.symmetric and is_owed(havoc, config, request):
             there = crossings(net, request)
             assert there is not None, request
             answer = request.answer(net.aliases[request])
-            if duty(config, answer).policy is policy and is_owed(config, answer):
+            if duty(config, answer).policy is policy and is_owed(havoc, config, answer):
                 back = crossings(net, answer)
                 opposed = duty(config, answer).reply != duty(config, request).reply
                 assert back == (there[::-1] if opposed else there), request
@@ -133,12 +136,16 @@ def check_multicast_reaches_all_without_the_controller(havoc):
 def check_nothing_leaks(net):
     world, net.streams = net.controller.world, []
     net.until(lambda: not world.flows.by_id and not net.managed and net.controller.settled, 60)
+    net.until(lambda: not (world.flows.pairs or world.flows.divided))
     for host in net.hosts.values():
         net.set_port(host.at, False)
     net.until(lambda: len(net.controller.rules.labels) == 0 and net.controller.settled)
     for switch in net.switches.values():
         assert switch.entries == net.controller.rules.desired.tables[switch.dpid]
-        assert all(isinstance(entry, Rule) and entry.kind == Kind.PUNT for entry in switch.entries.values())
+        for entry in switch.entries.values():
+            assert isinstance(entry, Rule) and (
+                entry.kind == Kind.PUNT or entry.priority == Priority.NEXT_HOP
+            )
     assert [each.flow_count for each in world.instances.values()] == [0] * 2 * len(FUNCTIONS)
     assert not (net.controller.paths.desired.counted or net.controller.planning.running.fitter.routes)
 

@@ -24,6 +24,11 @@ class Host:
     def mac(self):
         return self.number
 
+    @property
+    def attached(self):
+        """The host by which its packets come into the switches."""
+        return self
+
     @cached_property
     def ip(self):
         return IPv4Address("10.0.0.0") + self.number
@@ -45,6 +50,22 @@ class Host:
             ip = _ipv6(self.ip6, IPv6Address(headers["ipv6_src"]), ICMPV6, body)
             return frames.ethernet(headers["eth_src"], self.mac, vlan_vid, ETH_IPV6, ip)
         return None
+
+
+class Client(Host):
+    """One behind a router, which may send from another MAC address than it takes packets at."""
+
+    def __init__(self, number, router, sending_mac=None):
+        super().__init__(number, router.at)
+        self.router, self.sending_mac = router, sending_mac or router.mac
+
+    @property
+    def mac(self):
+        return self.router.mac
+
+    @property
+    def attached(self):
+        return self.router
 
 
 class Everyone(NamedTuple):
@@ -120,7 +141,11 @@ class Datagram(NamedTuple):
         else:
             ip = _ipv6(src.ip6, dst.ip6, self.proto, body)
         return frames.ethernet(
-            dst.mac, src.mac, self.vlan_vid, ETH_IPV4 if self.version == 4 else ETH_IPV6, ip
+            dst.mac,
+            getattr(src, "sending_mac", src.mac),
+            self.vlan_vid,
+            ETH_IPV4 if self.version == 4 else ETH_IPV6,
+            ip,
         )
 
 

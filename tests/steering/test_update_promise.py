@@ -63,7 +63,7 @@ class Bench:
         self.classifier = Classifier(config)
         policy_matches = policy_punts(self.classifier.terms, list)
         for switch in self.graph:
-            self.rules.set_punt_rules(switch, punt_entries(Abilities(), policy_matches, [], {}, 1))
+            self.rules.set_punt_rules(switch, punt_entries(Abilities(), policy_matches, [], [], {}, 1))
 
     def equip(self, abilities):
         self.rules.restyle(self.rules.labels.settings, abilities, self.peers)

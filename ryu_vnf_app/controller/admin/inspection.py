@@ -25,8 +25,8 @@ from ryu_vnf_app.model.wiring import (
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import Host, HostKey
 from ryu_vnf_app.steering.desired import Desired
+from ryu_vnf_app.steering.keying import ingress_meaning
 from ryu_vnf_app.steering.keys import EXACT, Match
-from ryu_vnf_app.steering.rendered_paths import ingress_meaning
 from ryu_vnf_app.steering.rules import CONTROLLER, MEANING, Kind, Rule, intersect, values, without
 from ryu_vnf_app.steering.tables import Journey, Lookup, Passage, Table, follow
 from ryu_vnf_app.steering.terms import PORT_FIELDS, Term
@@ -47,7 +47,7 @@ class Inspection:
         found = [host for host in hosts if address in host.addresses] or [
             h for h in hosts if h.sent_from == address
         ]
-        routers = [
+        routers = list(self._hosts_with_flows_of(address)) or [
             host
             for host in hosts
             if (port := self._world.topology.port(host.at)) and port.declared == "uplink"
@@ -56,8 +56,22 @@ class Inspection:
             raise NotFound(f"no host is known to have {address}, and no router is on an uplink")
         return (found or routers)[0]
 
+    def _hosts_with_flows_of(self, address: Address) -> Iterator[Host]:
+        for key in self._world.flows.by_key:
+            own = [key.src] if key.clients is not None and address in key.clients else []
+            own += [end for end, each in zip((key.src, key.dst), key.addresses or ()) if each == address]
+            yield from filter(None, map(self._world.hosts.by_key.get, own))
+
     def _classify(self, headers: Headers, sender: Endpoint, receiver: Endpoint | None) -> Term | None:
         return self._world.book.classifier.classify(headers, sender, receiver, self._world.topology.is_at)
+
+    def _as_steered(self, src: Address, dst: Address) -> tuple[Host, Host] | None:
+        """The hosts whose MAC addresses such packets have, if they cross a routed function."""
+        pair, hosts = self._world.flows.pairs.get((src, dst)), self._world.hosts.by_key
+        for flow in pair.flows[:1] if pair else ():
+            sender, receiver = flow.hosts(backwards=flow.key.addresses != (src, dst))
+            return hosts[sender], hosts[receiver]
+        return None
 
     def trace(self, query: TraceQuery) -> Trace:
         try:
@@ -72,6 +86,7 @@ class Inspection:
         if query.port is not None and proto not in TRANSPORTS:
             raise InputError("a port needs the protocol to be tcp, udp or sctp")
         sender, receiver = self._host(src), self._host(dst)
+        sender, receiver = self._as_steered(src, dst) or (sender, receiver)
         headers = {
             "eth_src": sender.key.mac,
             "eth_dst": receiver.key.mac,
@@ -203,11 +218,11 @@ class Inspection:
         )
 
     def _is_beyond_a_router(self, first: Lookup, term: Term) -> bool:
-        """Whether it came in by a routed flow, and so crosses its chain on the router's other side."""
-        routed = term.policy is not None and first.rule.cookie & MEANING == ingress_meaning(
-            term.policy.name, True
+        """Whether it came in by an exempted flow, and so crosses its chain on the router's other side."""
+        exempted = term.policy is not None and first.rule.cookie & MEANING == ingress_meaning(
+            term.policy.name, "exempted"
         )
-        return routed and not self._is_strange(first.at.dpid, first.rule)
+        return exempted and not self._is_strange(first.at.dpid, first.rule)
 
     def _keeps_promise(self, term: Term, crossed: Sequence[Passage]) -> bool:
         if term.policy is None:

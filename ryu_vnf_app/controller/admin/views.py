@@ -78,10 +78,13 @@ def host_status(host: Host) -> HostStatus:
 
 
 def _ends(world: World, flow: Flow) -> list[str]:
-    if addresses := flow.key.addresses or flow.key.routed:
+    if addresses := flow.key.addresses or flow.key.exempted:
         return [str(address) for address in addresses]
     hosts = [(key, world.hosts.by_key.get(key)) for key in (flow.key.src, flow.key.dst)]
-    return [str((host and host.address_for(flow.key.eth_type)) or mac_text(key.mac)) for key, host in hosts]
+    ends = [str((host and host.address_for(flow.key.eth_type)) or mac_text(key.mac)) for key, host in hosts]
+    if (clients := flow.key.clients) is not None:
+        ends[0] = str(clients.network_address if clients.num_addresses == 1 else clients)
+    return ends
 
 
 def _loss(controller: Controller, flow: Flow) -> str | None:
@@ -98,7 +101,7 @@ def _loss(controller: Controller, flow: Flow) -> str | None:
 def flow_status(controller: Controller, flow: Flow) -> FlowStatus:
     world, split = controller.world, flow.path.rendering.split
     (src, dst), (rate, reply) = _ends(world, flow), flow.mbps
-    note = "it crosses its chain on the router's other side" if flow.key.routed else None
+    note = "it crosses its chain on the router's other side" if flow.key.exempted else None
     remark = flow.plan.remark
     if not flow.is_planned:
         remark = "no path joins its hosts" if flow.path.state == "dropped" else None

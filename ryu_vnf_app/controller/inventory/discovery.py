@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ryu_vnf_app.controller.inventory.pool import Pool
+from ryu_vnf_app.controller.inventory.routed import RoutedAppliances
 from ryu_vnf_app.controller.inventory.selftests import SelfTests
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.world import LiveInstance, World
@@ -20,8 +20,8 @@ _LATE_S = 0.5  # a frame from a port that has been down for longer was not sent 
 
 
 class Discovery:
-    def __init__(self, world: World, wire: Wire, pool: Pool) -> None:
-        self._world, self._wire, self._pool, self._prober = world, wire, pool, Prober()
+    def __init__(self, world: World, wire: Wire) -> None:
+        self._world, self._wire, self._prober = world, wire, Prober()
         self._topology = world.topology
         self._round_at: dict[int, float] = {}  # only for switches that hand probes to the controller
         self._edges_at: dict[int, float] = {}
@@ -31,7 +31,7 @@ class Discovery:
         self.loops: dict[Endpoint, tuple[Endpoint, float]] = {}  # the other end, and since when
         # Ports that can have no hosts now, and why. Traffic takes them before it looks at another frame.
         self.vacated: dict[Endpoint, str] = {}
-        self.self_tests = SelfTests(world, wire)
+        self.self_tests, self.routed = SelfTests(world, wire), RoutedAppliances(world, wire)
 
     def listen_to(self, dpid: int) -> None:
         """Begins to probe a switch, which must hold the rule that hands probes over."""
@@ -204,7 +204,9 @@ class Discovery:
                     link.circular_probes_tried += 1
                     self._send(end, "circular")
         for instance in self._instances_at.get(switch.dpid, ()):
-            if instance.ports and instance.phase == "running" and self._pool.is_probed(instance):
+            if instance.legs:
+                doubt |= self.routed.check(instance, switch)
+            elif instance.ports and instance.phase == "running" and world.is_probed(instance):
                 self._send(Endpoint(switch.dpid, instance.ports[0]))
                 instance.liveness.sent(now, switch.answered_at)
                 doubt |= instance.liveness.suspect

@@ -8,11 +8,13 @@ from functools import partial
 from ipaddress import IPv4Address
 from typing import Callable, Optional
 
+from ryu_vnf_app.controller.inventory.routed import fault_of_legs
 from ryu_vnf_app.controller.outside import Background
 from ryu_vnf_app.controller.store import State
 from ryu_vnf_app.controller.world import InstancePhase, LiveInstance, World, terms_at
-from ryu_vnf_app.model.config import FunctionConfig, Site
+from ryu_vnf_app.model.config import Appliance, FunctionConfig, Site
 from ryu_vnf_app.model.config.programs import Container, ContainerLimits
+from ryu_vnf_app.network.legs import Leg
 from ryu_vnf_app.network.probes import Liveness
 from ryu_vnf_app.steering.rules import digest
 from ryu_vnf_app.vnf.driver import Driver, InstanceSpec, Running, Unreachable
@@ -32,6 +34,15 @@ class _SiteDriver:
     listed: bool = False
     reachable: bool = True
     list_at: Optional[float] = 0  # None: a listing is under way
+
+
+def _wiring(appliance: Appliance) -> object:
+    return (
+        appliance.function,
+        appliance.switch,
+        appliance.ports,
+        appliance.routed and appliance.routed.address,
+    )
 
 
 def _container_limits(function: FunctionConfig) -> list[object]:
@@ -103,9 +114,9 @@ class Pool:
         for name, appliance in appliances.items():
             known = self._instances.get(name)
             former = None if known is None else known.appliance
-            wiring = appliance.function, appliance.switch, appliance.ports
-            if known is None or former is None or (former.function, former.switch, former.ports) != wiring:
+            if known is None or former is None or _wiring(former) != _wiring(appliance):
                 known = LiveInstance(name, appliance.function, None, port_names=tuple(appliance.ports))
+                known.legs = tuple(map(Leg, appliance.routed.address if appliance.routed else ()))
                 known.flow_count = self._instances.get(name, known).flow_count  # paths count by name
                 self._instances[name] = known
             switch = world.topology.find(appliance.switch)
@@ -168,7 +179,9 @@ class Pool:
             port = switch.ports.get(number or 0)
             if port is None or not port.up:
                 return f"port {name} of {switch.name} is {'missing' if port is None else 'down'}"
-        if not self.is_probed(instance):
+        if instance.legs:
+            return fault_of_legs(world, instance)
+        if not world.is_probed(instance):
             instance.liveness = Liveness()
         elif instance.id in self._probed_before and instance.liveness.heard_at is None:
             self._probed_before.discard(instance.id)
@@ -176,13 +189,6 @@ class Pool:
         if instance.liveness.silent(world.now, world.config.timers.probe_s):
             return "probes no longer come through it"
         return instance.fault if instance.appliance is None and instance.retired == "it died" else None
-
-    def is_probed(self, instance: LiveInstance) -> bool:
-        function = self._world.config.functions.get(instance.function)
-        if function is None or function.tap:
-            return False
-        own = None if instance.appliance is None else instance.appliance.probe
-        return function.probe if own is None else own
 
     def _report(self, instance: LiveInstance, fault: str | None) -> None:
         journal = self._world.journal

@@ -19,7 +19,7 @@ class Inventory:
 
     def __init__(self, world: World, wire: Wire, rules: Ruleset, pool: Pool) -> None:
         self._world, self.pool = world, pool
-        self.discovery = Discovery(world, wire, pool)
+        self.discovery = Discovery(world, wire)
         self.membership = Membership(world, wire, rules, self.discovery)
         self.audits, self.keepalive = self.membership.audits, self.membership.keepalive
         self.abilities: dict[int, Abilities] = {}
@@ -80,7 +80,7 @@ class Inventory:
     def _changed_instances(self) -> frozenset[str]:
         before = self._instance_states
         now = self._instance_states = {
-            each.id: (each.function, each.dpid, each.ports, each.works, each.retired)
+            each.id: (each.function, each.dpid, each.ports, each.macs, each.works, each.retired)
             for each in self._world.instances.values()
         }
         return frozenset(name for name in before.keys() | now.keys() if before.get(name) != now.get(name))

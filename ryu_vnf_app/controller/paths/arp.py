@@ -70,11 +70,15 @@ def nat_arp_answers(world: World, flow: Flow) -> Iterator[ClassifierRule]:
     if flow.nat is None or flow.key.addresses is None or server is None:
         return
     ours, our_mac = int(flow.key.addresses[0]), flow.key.src.mac
-    mac, (dpid, port) = server.key.mac, server.at
     for theirs in (int(address) for address in server.addresses if address.version == 4):
-        question = exact(eth_type=ETH_ARP, eth_src=mac, arp_op=ARP_REQUEST, arp_spa=theirs, arp_tpa=ours)
-        answer = {"eth_src": our_mac, "arp_sha": our_mac, "arp_spa": ours, "arp_op": ARP_REPLY}
-        answer.update(eth_dst=mac, arp_tha=mac, arp_tpa=theirs)
-        asking = Priority.RESOLVE, join(question, exact(in_port=port, vlan_vid=0))
-        back = Choice(1, tuple(answer.items()), (Step(dpid, port),))
-        yield ClassifierRule(dpid, port, (asking,), cookie(Kind.RESOLVE), (back,), 0, ETH_ARP)
+        yield arp_answer(server.at, Priority.RESOLVE, server.key.mac, theirs, ours, our_mac)
+
+
+def arp_answer(at: Endpoint, priority: int, mac: int, theirs: int, ours: int, our_mac: int) -> ClassifierRule:
+    """Turns the question that `mac` sends from one address for another into its answer."""
+    question = exact(eth_type=ETH_ARP, eth_src=mac, arp_op=ARP_REQUEST, arp_spa=theirs, arp_tpa=ours)
+    answer = {"eth_src": our_mac, "arp_sha": our_mac, "arp_spa": ours, "arp_op": ARP_REPLY}
+    answer.update(eth_dst=mac, arp_tha=mac, arp_tpa=theirs)
+    asking = priority, join(question, exact(in_port=at.port, vlan_vid=0))
+    back = Choice(1, tuple(answer.items()), (Step(*at),))
+    return ClassifierRule(*at, (asking,), cookie(Kind.RESOLVE), (back,), 0, ETH_ARP)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from itertools import zip_longest
 
-from ryu_vnf_app.controller.paths import nat
+from ryu_vnf_app.controller.paths import nat, routed
 from ryu_vnf_app.controller.paths.arp import nat_arp_answers
 from ryu_vnf_app.controller.paths.walks import NotYet, links_along, multicast_tree, opposite_path
 from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, Rendering
@@ -20,6 +20,7 @@ from ryu_vnf_app.steering.rendered_paths import (
     render_multicast,
     visit_of,
 )
+from ryu_vnf_app.steering.rules import Kind, kind_of
 
 Directions = tuple[Direction, ...]
 
@@ -42,14 +43,15 @@ def path_of(world: World, flow: Flow, route: LiveRoute) -> Path:
             raise NotYet(
                 f"instance {stop.instance} is {'down' if instance.phase == 'running' else instance.phase}"
             )
-        visits.append(visit_of(stop.hop, position, instance.ports, world.config.functions[stop.function].tap))
+        tap, macs = world.config.functions[stop.function].tap, instance.macs if instance.legs else ()
+        visits.append(visit_of(stop.hop, position, instance.ports, tap, macs))
     return Path(route.share, flow.src, flow.dst, links_along(world, route.walk), tuple(visits))
 
 
 def _positions(world: World, flow: Flow, route: LiveRoute) -> list[int]:
     """Where in the policy's chain each stop stands. It refuses a route that would break the promise."""
     policy, at_nat = flow.policy, world.book.nat_position(flow.policy)
-    if policy is None or flow.key.routed is not None:
+    if policy is None or flow.key.exempted is not None:
         return []
     if at_nat is None and [stop.function for stop in route.stops] == policy.chain:
         return list(range(len(route.stops)))
@@ -77,8 +79,25 @@ def compile_unicast(
     opposite = tuple(opposite_path(world, *each) for each in zip(routes, paths)) if flow.two_way else ()
     rendered = render(ways, paths, flow.key.src.vlan_vid, flow.key.eth_type, split, opposite)
     if flow.key.addresses is not None:
-        rendered += (*nat_arp_answers(world, flow), *nat.punt_rules(world, flow, rendered))
+        rendered += (*nat_arp_answers(world, flow), *_punt_rules(world, flow, rendered))
     return rendered, Rendering(directions, routes, tuple(paths), split, opposite)
+
+
+def _punt_rules(world: World, flow: Flow, rendered: RenderedPath) -> RenderedPath:
+    carrying = tuple(rule for rule in rendered if kind_of(rule.cookie) == Kind.RECLASSIFIER)
+    return (*nat.punt_rules(world, flow, carrying), *routed.punt_rules(world, flow, carrying))
+
+
+def _lacks_punt_rules(world: World, flow: Flow, rendered: RenderedPath) -> bool:
+    """Whether an earlier path takes packets from an instance that are now another policy's."""
+    held = {
+        (rule.dpid, rule.in_port, match)
+        for rule in rendered
+        if kind_of(rule.cookie) == Kind.PUNT
+        for match in rule.matches
+    }
+    needed = _punt_rules(world, flow, rendered)
+    return any((rule.dpid, rule.in_port, match) not in held for rule in needed for match in rule.matches)
 
 
 def compile_multicast(
@@ -90,10 +109,10 @@ def compile_multicast(
     return rendered, Rendering(directions, routes, (everywhere,))
 
 
-def compile_drop(flow: Flow, directions: Directions) -> tuple[RenderedPath, Rendering]:
+def compile_drop(world: World, flow: Flow, directions: Directions) -> tuple[RenderedPath, Rendering]:
     """Drops a flow in the switch, which still counts it, and spares the controller its packets."""
-    path = Path(1, flow.src, flow.dst, ())
-    own = [each for each in directions if flow.key.addresses is None or each.reply == (flow.nat is not None)]
+    path, translated = Path(1, flow.src, flow.dst, ()), world.book.nat_position(flow.policy) is not None
+    own = [each for each in directions if not translated or each.reply == (flow.nat is not None)]
     rendered = render(own, [path], flow.key.src.vlan_vid, flow.key.eth_type, opposite=[path.backwards()])
     return dropping(rendered), Rendering(directions)
 
@@ -102,7 +121,7 @@ def is_still_safe(
     world: World, flow: Flow, rendered: RenderedPath, rendering: Rendering, directions: Directions
 ) -> bool:
     """Whether a path that was rendered earlier may stay while a better one is not ready."""
-    if rendering.directions != directions or nat.lacks_punt_rules(world, flow, rendered):
+    if rendering.directions != directions or _lacks_punt_rules(world, flow, rendered):
         return False
     for route, path in zip(rendering.routes, rendering.paths):
         for stop, visit in zip_longest(route.stops, path.visits):
@@ -111,6 +130,8 @@ def is_still_safe(
                 return False
             # A path does not visit a NAT, but ends there.
             if instance.ports != visit.ports if visit else instance.ports[:1] != (path.dst.port,):
+                return False
+            if visit and bool(visit.macs) != bool(instance.legs):
                 return False
             # A NAT's successor may need its addresses, and so cannot start before it is given up.
             ends_now = instance.retired and (instance.appliance or instance.addresses)

@@ -11,7 +11,7 @@ from ryu_vnf_app.controller.traffic.metering import Counted
 from ryu_vnf_app.steering.classes import class_of
 from ryu_vnf_app.steering.desired import Place
 from ryu_vnf_app.steering.rendered_paths import RenderedPath
-from ryu_vnf_app.steering.rules import COUNTED, OPPOSITE, REPLY, SPLIT, Rule
+from ryu_vnf_app.steering.rules import COUNTED, SPLIT, Rule, runs_backwards
 from ryu_vnf_app.steering.ruleset import NO_PATH, Ruleset, rules_needed
 from ryu_vnf_app.steering.updates import Compiled
 
@@ -44,11 +44,11 @@ def _counted(compiled: Compiled) -> list[tuple[int, Rule]]:
 
 def _is_in_plan(name: Hashable) -> bool:
     """Whether the plan counts its rules. That must not change while a flow lives."""
-    return isinstance(name, Flow) and name.policy is not None and not (name.key.routed or name.is_multicast)
+    return isinstance(name, Flow) and name.policy is not None and not (name.key.exempted or name.is_multicast)
 
 
 class DesiredPaths:
-    """A path is named by its flow, or for ARP by a switch and a host."""
+    """A path is named by its flow, or for ARP by a switch and a host, or by a routed appliance's port."""
 
     def __init__(self, rules: Ruleset) -> None:
         self._rules = rules
@@ -86,5 +86,5 @@ class DesiredPaths:
             if self.counted.get((dpid, rule.key), (None,))[0] is flow:
                 del self.counted[dpid, rule.key]
         for dpid, rule in _counted(new):
-            backwards = bool(rule.cookie & REPLY) != bool(rule.cookie & OPPOSITE)
+            backwards = runs_backwards(rule.cookie)
             self.counted[dpid, rule.key] = flow, backwards, class_of(rule.match) if rule.cookie & SPLIT else 0

@@ -2,33 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 
 from ryu_vnf_app.controller.rulebook import mac_of
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config.translation import confusable
-from ryu_vnf_app.model.wiring import (
-    ETH_IPV4,
-)
+from ryu_vnf_app.model.wiring import ETH_IPV4
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.steering.classifier import applies
+from ryu_vnf_app.steering.keying import BY_HOSTS, Keying
 from ryu_vnf_app.steering.keys import Match
-from ryu_vnf_app.steering.rendered_paths import (
-    Direction,
-)
-from ryu_vnf_app.steering.rules import Priority, exact, intersect
-from ryu_vnf_app.steering.terms import Term, fragment_matches, header_matches
+from ryu_vnf_app.steering.rendered_paths import ClassifierRule, Direction
+from ryu_vnf_app.steering.rules import Kind, Priority, cookie, exact, intersect
+from ryu_vnf_app.steering.terms import Term, fragment_matches, header_matches, prefix_match
 
 _Matches = Sequence[tuple[int, Match]]
 
 
-def between(found: _Matches, src: Address, dst: Address) -> _Matches:
-    """Narrows matches to the packets from one address to another."""
-    ends = exact(**{f"ipv{src.version}_src": int(src), f"ipv{src.version}_dst": int(dst)})
-    narrowed = ((priority, intersect(match, ends)) for priority, match in found)
+def _narrowed(found: _Matches, to: Match) -> _Matches:
+    narrowed = ((priority, intersect(match, to)) for priority, match in found)
     return list(dict.fromkeys((priority, match) for priority, match in narrowed if match is not None))
+
+
+def _between(found: _Matches, src: Address, dst: Address) -> _Matches:
+    return _narrowed(found, exact(**{f"ipv{src.version}_src": int(src), f"ipv{src.version}_dst": int(dst)}))
+
+
+def punt_rule_above(
+    world: World, flow: Flow, rule: ClassifierRule, terms: Iterable[Term], backwards: bool
+) -> Iterator[ClassifierRule]:
+    """Keeps from a reclassifier rule that ignores MAC addresses the packets of terms that outrank it."""
+    assert flow.key.addresses is not None and rule.in_port is not None
+    way = -1 if backwards else 1
+    (sender, receiver), lowest = (flow.src, flow.dst)[::way], min(rule.matches)[0]
+    found = [
+        (term.punt_priority, term.match)
+        for term in terms
+        if term.punt_priority > lowest
+        and ("eth_type", flow.key.eth_type, -1) in term.match
+        and applies(term, sender, receiver, world.topology.is_at)
+    ]
+    if matches := tuple(_between(found, *flow.key.addresses[::way])):
+        place = exact(in_port=rule.in_port)
+        yield rule._replace(matches=matches, cookie=cookie(Kind.PUNT), choices=(), scope=place)
 
 
 def _own_matches(world: World, flow: Flow) -> Iterator[tuple[bool, bool, _Matches]]:
@@ -37,8 +55,8 @@ def _own_matches(world: World, flow: Flow) -> Iterator[tuple[bool, bool, _Matche
     if flow.policy is None:
         yield False, False, [(Term(None, False, ()).flow_priority, exact(eth_type=key.eth_type))]
         return
-    terms, addresses = flow.terms(world.book), key.addresses or key.routed
-    step = 0 if key.routed is None else Priority.ROUTED_STEP
+    terms, addresses = flow.terms(world.book), key.addresses or key.exempted
+    step = 0 if key.exempted is None else Priority.EXEMPTED_STEP
     for opposite, reply in product((False, True)[: 1 + flow.two_way], (False, True)):
         sender, receiver = (flow.dst, flow.src) if reply != opposite else (flow.src, flow.dst)
         if flow.nat is not None:
@@ -52,7 +70,9 @@ def _own_matches(world: World, flow: Flow) -> Iterator[tuple[bool, bool, _Matche
                 if applies(term, sender, receiver, world.topology.is_at)
             ]
         if addresses is not None:
-            found = between(found, *addresses[:: -1 if reply else 1])
+            found = _between(found, *addresses[:: -1 if reply != opposite else 1])
+        elif key.clients is not None:
+            found = _narrowed(found, prefix_match("dst" if reply != opposite else "src", key.clients))
         yield opposite, reply, found
 
 
@@ -90,6 +110,15 @@ def _matches_behind_nat(world: World, flow: Flow, reply: bool) -> _Matches:
     return [(priority, match) for match in dict.fromkeys(found)]
 
 
+def _keying(flow: Flow) -> Keying:
+    key = flow.key
+    if key.exempted is not None:
+        return Keying("exempted")
+    if key.clients is not None:
+        return Keying("clients", key.clients.prefixlen, str(key.clients))
+    return Keying("addresses", 0, flow.attachment) if flow.routed else BY_HOSTS
+
+
 def directions_of(world: World, flow: Flow) -> tuple[Direction, ...]:
     """How the flow's packets are recognised, and what is owed to them. Empty if it can have none."""
     key, policy = flow.key, flow.policy
@@ -97,9 +126,12 @@ def directions_of(world: World, flow: Flow) -> tuple[Direction, ...]:
     if flow.is_multicast:
         matches = tuple(_multicast_matches(world, flow))
         return (Direction(False, matches, key.src.mac, key.dst.mac, key.policy, chain),) if matches else ()
-    found, routed = [], key.routed is not None
+    if flow.routed and any(map(world.book.is_translated, key.addresses or ())):
+        return ()  # behind a router, the rules of a NAT that has come to have its address would take them
+    found, keying = [], _keying(flow)
     for opposite, reply, own in _own_matches(world, flow):
-        macs = (key.dst.mac, key.src.mac) if reply != opposite else (key.src.mac, key.dst.mac)
         if own:
-            found.append(Direction(reply, tuple(own), *macs, key.policy, chain, None, None, opposite, routed))
+            sender, receiver = flow.hosts(backwards=reply != opposite)
+            macs = sender.mac, receiver.mac
+            found.append(Direction(reply, tuple(own), *macs, key.policy, chain, None, None, opposite, keying))
     return tuple(found)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from ryu_vnf_app.controller.paths.directions import between
+from ryu_vnf_app.controller.paths.directions import punt_rule_above
 from ryu_vnf_app.controller.paths.walks import NotYet, delay_ms
 from ryu_vnf_app.controller.routes import LiveRoute
 from ryu_vnf_app.controller.rulebook import mac_of
@@ -13,9 +13,9 @@ from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.wiring import ETH_IPV4, Endpoint
 from ryu_vnf_app.network.hosts import HostKey
-from ryu_vnf_app.steering.classifier import applies, shares_a_rank
+from ryu_vnf_app.steering.classifier import shares_a_rank
 from ryu_vnf_app.steering.rendered_paths import ClassifierRule, Direction, Path, RenderedPath
-from ryu_vnf_app.steering.rules import COUNTED, Kind, cookie, exact, kind_of
+from ryu_vnf_app.steering.rules import COUNTED
 
 
 def _position(world: World, flow: Flow) -> int | None:
@@ -99,27 +99,11 @@ def _fits_both_ways(world: World, flow: Flow) -> bool:
     return swapped and shares_a_rank(flow.policy, world.config)
 
 
-def punt_rules(world: World, flow: Flow, rendered: RenderedPath) -> Iterator[ClassifierRule]:
+def punt_rules(world: World, flow: Flow, reclassifiers: RenderedPath) -> Iterator[ClassifierRule]:
     """The punt rules of a policy with `ingress` know its clients by MAC address, and a NAT loses that."""
     if flow.nat is not None or flow.key.addresses is None:
         return
-    client, server = flow.key.addresses
-    for rule in rendered:
-        if rule.cookie & COUNTED and kind_of(rule.cookie) == Kind.RECLASSIFIER and rule.in_port is not None:
-            lowest, place = min(rule.matches)[0], exact(in_port=rule.in_port)
-            found = [
-                (term.punt_priority, term.match)
-                for term in world.book.classifier.terms
-                if term.target is not None
-                and term.punt_priority > lowest
-                and ("eth_type", ETH_IPV4, -1) in term.match
-                and applies(term, flow.dst, flow.src, world.topology.is_at)
-            ]
-            if matches := tuple(between(found, server, client)):
-                yield rule._replace(matches=matches, cookie=cookie(Kind.PUNT), choices=(), scope=place)
-
-
-def lacks_punt_rules(world: World, flow: Flow, rendered: RenderedPath) -> bool:
-    """Whether a path that was rendered earlier takes replies from its NAT that are now another policy's."""
-    held = {match for rule in rendered if kind_of(rule.cookie) == Kind.PUNT for match in rule.matches}
-    return any(not held.issuperset(rule.matches) for rule in punt_rules(world, flow, rendered))
+    for rule in reclassifiers:
+        if rule.cookie & COUNTED:
+            terms = (term for term in world.book.classifier.terms if term.target is not None)
+            yield from punt_rule_above(world, flow, rule, terms, backwards=True)

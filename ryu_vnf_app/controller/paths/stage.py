@@ -12,6 +12,7 @@ from ryu_vnf_app.controller.paths import compiler, nat, splitting
 from ryu_vnf_app.controller.paths.desired_paths import DesiredPaths, Users
 from ryu_vnf_app.controller.paths.directions import directions_of
 from ryu_vnf_app.controller.paths.resolution_paths import ResolutionPaths
+from ryu_vnf_app.controller.paths.routed import NextHopPaths
 from ryu_vnf_app.controller.paths.walks import NotYet, delay_ms
 from ryu_vnf_app.controller.routes import LiveRoutes, Rendering, Urgency, instances_of
 from ryu_vnf_app.controller.traffic.flows import Flow
@@ -48,6 +49,7 @@ class PathStage:
         self._world, self._pool, self._rules = world, pool, rules
         self.desired = DesiredPaths(rules)
         self._resolutions = ResolutionPaths(world, rules, self.desired)
+        self._next_hops = NextHopPaths(world, rules, self.desired)
         self._queues: list[dict[Flow, None]] = [{} for _ in Urgency]
         self._waiting: dict[Flow, None] = {}  # for an instance, a link, room, or the end of a back-off
         self._unconfirmed: dict[Flow, _Unconfirmed] = {}
@@ -98,6 +100,7 @@ class PathStage:
         for flow in self._users.of(changes.links_lost | changes.instances):
             self.enqueue(flow, Urgency.REVIEW if flow.is_planned else Urgency.REPAIR)
         self._resolutions.review_users(changes.links_lost)
+        self._next_hops.refresh()
         review.update(flows.multicast)  # an edge port may have come or gone
         if changes.configuration or changes.abilities:
             self.review_all()
@@ -117,6 +120,7 @@ class PathStage:
             del self._waiting[flow]
             self.enqueue(flow, Urgency.REVIEW)
         self._resolutions.tick()
+        self._next_hops.refresh()
 
     def advance(self, ended: Callable[[Flow], None], may_review: bool = True) -> None:
         """Does a few slices of work. `ended` is told of each flow whose path has been taken away."""
@@ -182,7 +186,7 @@ class PathStage:
             raise NotYet(flow.path.obstacle)
         if not routes:
             world.flows.link(flow, None)
-            return compiler.compile_drop(flow, directions)
+            return compiler.compile_drop(world, flow, directions)
         if flow.is_multicast:
             return compiler.compile_multicast(world, flow, directions, routes)
         routes, split = splitting.routes_in_use(world, flow, routes)
@@ -254,6 +258,7 @@ class PathStage:
     def roll_back(self, refused: set[Place]) -> list[tuple[Flow, LiveRoutes]]:
         """Takes back the new paths that need a refused entry. Returns the flows that are on old routes."""
         self._resolutions.give_up(refused)
+        self._next_hops.give_up(refused)
         reverted = []
         for flow in [flow for flow in self._unconfirmed if self._rules.updates.lacks_any(flow, refused)]:
             _, rendered, rendering = self._unconfirmed[flow]

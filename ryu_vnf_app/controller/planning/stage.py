@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 
 from ryu_vnf_app.controller.pace import Work
+from ryu_vnf_app.controller.planning.affinity import Affinity
 from ryu_vnf_app.controller.planning.demands import LiveDemand, demand_of
 from ryu_vnf_app.controller.planning.running_plan import RunningPlan
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, stateful_instances
@@ -29,10 +30,6 @@ def _dismantle(running: RunningPlan, demands: dict[str, LiveDemand]) -> Work:
         yield
 
 
-def _present_routes(flow: Flow) -> LiveRoutes:
-    return flow.plan.routes or (flow.path.inherited if flow.nat else ())
-
-
 class Planning:
     """`routed` is told of each flow that has new routes. `waiting` counts the flows that wait for rules."""
 
@@ -47,6 +44,7 @@ class Planning:
         self.snapshot, self.running = snapshot, RunningPlan(snapshot)
         self.booked: dict[str, LiveDemand] = {}
         self.cost: float | None = None
+        self._affinity = Affinity(world)
         self._displaced: dict[Flow, None] = {}
         self._short: dict[Flow, None] = {}  # rejected or over a limit, so any change may help them
         self._retries: dict[Flow, None] = {}
@@ -149,6 +147,7 @@ class Planning:
     def forget(self, flow: Flow) -> None:
         for queue in (self._displaced, self._short, self._retries, self._drifted):
             queue.pop(flow, None)
+        self._affinity.forget(flow)
         # A new flow may have taken its name.
         if flow.id not in self._world.flows.by_id and self.booked.pop(flow.id, None) is not None:
             self.running.remove(flow.id)
@@ -171,6 +170,10 @@ class Planning:
             if not backlog:
                 self._fit_all(pace.drain(self._drifted), Urgency.REVIEW)
 
+    def _present_routes(self, flow: Flow) -> LiveRoutes:
+        own = flow.plan.routes or (flow.path.inherited if flow.nat else ())
+        return self._affinity.routes_to_follow(self.snapshot, flow, own)
+
     def _fit_all(self, flows: Iterable[Flow], urgency: Urgency) -> None:
         world, running = self._world, self.running
         for flow in flows:
@@ -178,12 +181,13 @@ class Planning:
                 demand = demand_of(world, running.snapshot, flow)
                 if running.knows(demand):
                     self.booked[flow.id] = demand
-                    self._apply(flow, running.admit(demand, _present_routes(flow)), urgency)
+                    self._apply(flow, running.admit(demand, self._present_routes(flow)), urgency)
                 elif not self._recomputing:  # or else the plan that is being built takes it
                     self._apply(flow, _UNREACHABLE, urgency)
 
     def _apply(self, flow: Flow, plan: FlowPlan, urgency: Urgency) -> None:
         former, flow.plan = flow.plan.routes, plan
+        self._affinity.note(flow)
         if plan.remark is None:
             self._short.pop(flow, None)
         else:
@@ -233,7 +237,7 @@ class Planning:
                 del admitted[flow], demands[flow.id]
                 running.remove(flow.id)
             late = [flow for flow in world.flows.by_id.values() if flow.is_planned and flow not in admitted]
-            late_work = book([(flow, _present_routes(flow)) for flow in late])
+            late_work = book([(flow, self._present_routes(flow)) for flow in late])
             if len(late) <= _FEW:
                 deque(late_work, maxlen=0)
                 break

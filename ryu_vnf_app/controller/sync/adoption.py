@@ -10,17 +10,18 @@ from ryu_vnf_app.controller.inventory.stage import Inventory
 from ryu_vnf_app.controller.inventory.wiring import wiring_of
 from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.routes import FlowPlan, LiveRoute, LiveRoutes, LiveStop
+from ryu_vnf_app.controller.sync.flow_keys import FlowKeys
+from ryu_vnf_app.controller.traffic.address_pairs import attachment
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint, Headers, is_multicast
 from ryu_vnf_app.network.frames import address_in
 from ryu_vnf_app.network.hosts import Host, HostKey
+from ryu_vnf_app.network.legs import Leg, NextHopQuestion
 from ryu_vnf_app.steering.classes import CLASSES, class_of
 from ryu_vnf_app.steering.installed import Installed
-from ryu_vnf_app.steering.rendered_paths import ingress_meaning
 from ryu_vnf_app.steering.rules import (
     COUNTED,
-    MEANING,
     OPPOSITE,
     REPLY,
     SPLIT,
@@ -28,6 +29,7 @@ from ryu_vnf_app.steering.rules import (
     Priority,
     Rule,
     intersect,
+    runs_backwards,
     values,
 )
 from ryu_vnf_app.steering.tables import Journey, Table, follow
@@ -56,12 +58,7 @@ class Adoption:
         for dpid, entries in list(self._installed.items()):
             self._tables[dpid] = Table(entries.values())
             yield
-        # By name, since a reload may change or remove a policy between two steps.
-        self._owners = {
-            ingress_meaning(name, routed): (name, routed)
-            for name in (None, *world.book.policies)
-            for routed in (False, True)
-        }
+        self._keys = FlowKeys(world.book)
         rules = [
             (dpid, rule) for dpid in self._tables for rule in rules_in(self._installed, dpid, Kind.CLASSIFIER)
         ]
@@ -73,7 +70,7 @@ class Adoption:
             if (
                 host is not None
                 and host.sent_from is None
-                and not self._owners.get(rule.cookie & MEANING, (None, False))[1]
+                and not self._keys.is_for_a_router(rule)
                 and rule.match.count(("ipv4_src", fields.get("ipv4_src"), -1))
             ):
                 host.sent_from = address_in(fields, "src")
@@ -83,11 +80,13 @@ class Adoption:
                 self._adopt_address(dpid, rule)
                 yield
         # The classifier rules that make a flow come before those that add to it.
-        for dpid, rule in sorted(rules, key=lambda each: bool(each[1].cookie & (SPLIT | OPPOSITE))):
-            if rule.cookie & OPPOSITE:
-                self._adopt_opposite(rule)
+        for dpid, rule in sorted(rules, key=lambda each: bool(each[1].cookie & (SPLIT | OPPOSITE | REPLY))):
+            if rule.cookie & (OPPOSITE | REPLY) == OPPOSITE:
+                self._adopt_opposite(dpid, rule)
             elif not rule.cookie & REPLY or is_multicast(values(rule.match).get("eth_dst", 0)):
                 self._adopt_flow(dpid, rule)
+            if world.flows.pairs and runs_backwards(rule.cookie):
+                self._adopt_return_hosts(rule)
             yield
         yield from self._close_dead_ends()
         if world.flows.by_id:
@@ -100,10 +99,16 @@ class Adoption:
         for dpid in self._tables:
             for rule in rules_in(self._installed, dpid, Kind.CLASSIFIER, Kind.RECLASSIFIER, Kind.RESOLVE):
                 begins = rule.actions and (rule.kind == Kind.RESOLVE or rule.cookie & COUNTED)
-                if begins and not self._arrives(dpid, rule):
+                if begins and self._leg_of(dpid, rule) is None and not self._arrives(dpid, rule):
                     self._updates.condemn((dpid, rule.key))
                     self.found_dead_ends = True
                 yield
+
+    def _leg_of(self, dpid: int, rule: Rule) -> Leg | None:
+        """Where it answers a routed appliance's ARP."""
+        at = Endpoint(dpid, values(rule.match).get("in_port", 0))
+        instance = self._inventory.discovery.instance_behind.get(at)
+        return instance.leg_at(at.port) if instance and rule.priority == Priority.NEXT_HOP else None
 
     def _arrives(self, dpid: int, rule: Rule) -> bool:
         fields = values(rule.match)
@@ -151,7 +156,9 @@ class Adoption:
 
     def _adopt_address(self, dpid: int, rule: Rule) -> None:
         fields = values(rule.match)
-        if "in_port" in fields:  # it answers for a NAT
+        if (leg := self._leg_of(dpid, rule)) is not None:
+            leg.note_next_hop(NextHopQuestion(*(fields.get(n, 0) for n in ("eth_src", "arp_spa", "arp_tpa"))))
+        if "in_port" in fields:  # it answers for a NAT or a next hop
             return
         for at, delivered, _ in self._follow(dpid, rule, fields).deliveries:
             host = self._host(fields.get("vlan_vid", 0), delivered.get("eth_dst", 0), at)
@@ -195,32 +202,54 @@ class Adoption:
         return tuple(routes) if len(routes) == len(weights) else (), end
 
     def _key(self, rule: Rule) -> FlowKey | None:
-        """Of the flow whose first host sends the packets that a classifier rule takes."""
-        fields, owner = values(rule.match), self._owners.get(rule.cookie & MEANING)
-        if owner is None or "eth_dst" not in fields:
-            return None
-        (name, routed), vlan_vid = owner, fields.get("vlan_vid", 0)
-        policy = self._world.book.policies.get(name or "")
-        if name is not None and policy is None:
-            return None
-        ends = (HostKey(vlan_vid, fields.get(end, 0)) for end in ("eth_src", "eth_dst"))
-        key = FlowKey(name, fields.get("eth_type", 0), next(ends), next(ends))
-        src, dst = address_in(fields, "src"), address_in(fields, "dst")
-        if routed:
-            usable = self._world.book.classifier.has_free_levels
-            return key._replace(routed=(src, dst)) if usable and src is not None and dst is not None else None
-        if self._world.book.nat_position(policy) is None:
-            return key
-        if isinstance(src, IPv4Address) and isinstance(dst, IPv4Address) and not is_multicast(key.dst.mac):
-            return key._replace(addresses=(src, dst))
-        return None
+        return self._keys.key_of(self._world.book, rule)
 
-    def _adopt_opposite(self, rule: Rule) -> None:
-        flows, key = self._world.flows.by_key, self._key(rule)
-        if key is not None and not rule.cookie & REPLY and key.addresses is None:
-            flow, twin = flows.get(key.turned()), flows.get(key)
-            if flow is not None and not (twin and twin.two_way):
+    def _open(self, key: FlowKey, src: Host, dst: Host) -> Flow | None:
+        """None if another flow has some of its packets, as while one was taking over from another."""
+        world, flows = self._world, self._world.flows
+        routed = key.policy in world.book.routed and key.exempted is None
+        if routed and key.addresses is not None:
+            wanted = attachment(key.addresses, key.src.vlan_vid, src.at, dst.at)
+            taken = bool(flows.like(key) or flows.pairs.rival(key.addresses, wanted))
+        elif key.clients is not None and key.undivided() in flows.divided:
+            taken = flows.divided[key.undivided()].overlaps(key.clients)
+        else:
+            taken = bool(flows.like(key.undivided()))
+        policy = world.book.policies.get(key.policy or "")
+        return None if taken else flows.add(key, policy, src.at, dst.at, world.now, src.at, routed=routed)
+
+    def _adopt_opposite(self, dpid: int, rule: Rule) -> None:
+        world, key = self._world, self._key(rule)
+        if key is None or world.book.nat_position(world.book.policies.get(key.policy or "")) is not None:
+            return
+        flow = world.flows.by_key.get(key) or (
+            key.addresses and world.flows.pairs.flow(key.policy, key.addresses)
+        )
+        if not any(twin.two_way for twin in world.flows.like(key.turned())):
+            if not flow and key.clients is not None and not rule.cookie & SPLIT:
+                flow = self._adopt_server(key, dpid, rule)
+            if flow:
                 flow.two_way = True
+
+    def _adopt_server(self, key: FlowKey, dpid: int, rule: Rule) -> Flow | None:
+        """A part of a divided flow whose addresses the policy has only as servers has just opposite rules."""
+        world, (routes, end) = self._world, self._routes(dpid, rule, values(rule.match))
+        src, dst = end and self._host(*key.src, end), world.hosts.by_key.get(key.dst)
+        flow = self._open(key, src, dst) if src and dst and routes and routes[0].stops else None
+        if flow is not None:
+            _, walk, stops = routes[0]
+            before = world.topology.shortest_walk(flow.src.dpid, walk[stops[0].hop])
+            if before is not None:
+                shift, between = len(before) - 1 - stops[0].hop, walk[stops[0].hop + 1 : stops[-1].hop + 1]
+                route = LiveRoute(1, before + between, tuple(s._replace(hop=s.hop + shift) for s in stops))
+                flow.plan = FlowPlan((self._to_its_end(route, flow),))
+        return flow
+
+    def _adopt_return_hosts(self, rule: Rule) -> None:
+        flows, key = self._world.flows, self._key(rule)
+        flow = key and key.addresses and flows.pairs.flow(key.policy, key.addresses)
+        if key and flow and self._host(*key.dst, flow.dst) and self._host(*key.src, flow.src):
+            flows.set_return_hosts(flow, (key.dst, key.src))
 
     def _adopt_flow(self, dpid: int, rule: Rule) -> None:
         world, fields, key = self._world, values(rule.match), self._key(rule)
@@ -239,12 +268,13 @@ class Adoption:
             dst = world.hosts.by_key.get(key.dst) or (end and self._host(*key.dst, end))
             if not dst or not self._has_true_addresses(key, routes, src, dst):
                 return
-            flow = world.flows.add(key, policy, src.at, dst.at, world.now, src.at)
+            if (flow := self._open(key, src, dst)) is None:
+                return
             flow.plan = FlowPlan(tuple(self._to_its_end(route, flow) for route in routes) or None)
             if key.addresses is not None and routes and routes[0].stops:
                 self._remember_onward(flow, routes[0].stops[-1].instance)
         if policy is not None:
-            priority = rule.priority - Priority.ROUTED_STEP * (key.routed is not None)
+            priority = rule.priority - Priority.EXEMPTED_STEP * (key.exempted is not None)
             flow.fragments |= any(
                 term.fragment
                 and term.flow_priority == priority
@@ -257,7 +287,7 @@ class Adoption:
 
         Behind the NAT, such a flow would take other clients' packets to the wrong host.
         """
-        if key.addresses is None:
+        if key.addresses is None or key.policy in self._world.book.routed:
             return True
         translated = any(stop.function in self._world.book.slots for each in routes for stop in each.stops)
         return translated or (key.addresses[0] in src.addresses and key.addresses[1] in dst.addresses)

@@ -108,14 +108,17 @@ class PuntRules:
                 self._linger(former)
         if self.due:
             self.due, barred = False, idle()
+            legs = [
+                (each.dpid, port) for each in world.instances.values() if each.legs for port in each.ports
+            ]
             for dpid, switch in world.topology.switches.items():
                 if dpid in barred or dpid not in self._rules.updates.installed:
                     self._made_from.pop(dpid, None)
                     self._rules.set_punt_rules(dpid, ())
                 else:
-                    self._refresh_switch(switch)
+                    self._refresh_switch(switch, [port for at, port in legs if at == dpid])
 
-    def _refresh_switch(self, switch: Switch) -> None:
+    def _refresh_switch(self, switch: Switch, legs: list[int]) -> None:
         roles = {number: port.role for number, port in switch.ports.items()}
         # Packets are classified only where hosts or instances are, so only there must policies be punted.
         policy_matches = (
@@ -129,7 +132,8 @@ class PuntRules:
             room = abilities.max_rules - self._rules.desired.rule_counts[switch.dpid]
             if room < len(throttled) * (len(policy_matches) + 7):
                 throttled = {}
-        inputs = abilities, policy_matches, unmanaged, throttled, self._world.config.limits.packets_per_port
+        budget = self._world.config.limits.packets_per_port
+        inputs = abilities, policy_matches, unmanaged, legs, throttled, budget
         if self._made_from.get(switch.dpid) != inputs:
             self._made_from[switch.dpid] = inputs
             self._rules.set_punt_rules(switch.dpid, punt_entries(*inputs))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from ryu_vnf_app.controller.inventory.membership import RECONNECT_S
+from ryu_vnf_app.controller.inventory.routed import is_being_sought
 from ryu_vnf_app.controller.inventory.stage import Inventory
 from ryu_vnf_app.controller.sync.adoption import Adoption, rules_in
 from ryu_vnf_app.controller.world import Phase, World
@@ -64,9 +65,9 @@ class Recovery:
             self._inherited or now - self._began_at < _FRESH_WAIT_S
         )
         unlisted = not all(entry.listed for entry in self._inventory.pool.drivers.values())
-        return (
-            not (unseen or missing or unlisted or self._inventory.due) and now - self._quiet_since >= _QUIET_S
-        )
+        unheard = any(is_being_sought(leg) for each in self._world.instances.values() for leg in each.legs)
+        waits = unseen or missing or unlisted or unheard or self._inventory.due
+        return not waits and now - self._quiet_since >= _QUIET_S
 
     def _is_safe(self) -> bool:
         """Whether the dead ends are closed, and their last packets gone."""

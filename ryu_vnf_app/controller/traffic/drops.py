@@ -152,6 +152,34 @@ CHANGED_BY_INSTANCE = Cause(
     "`rewrites`",
     patience_s=3,
 )
+MISROUTED = Cause(
+    "stray",
+    "stray",
+    "packets from {src} to {dst} that come out of instance {where} at {port} belong to no flow there, and "
+    "are dropped. A routed appliance must send a packet on by its other leg if it has two, change no address "
+    "or port, and use another interface for traffic of its own",
+    patience_s=3,
+)
+UNROUTABLE = Cause(
+    "unroutable",
+    "unroutable",
+    "packets of policy {policy} from {src} to {dst} at {where} are dropped: a routed function cannot take a "
+    "link-local address, or a NAT's. Narrow the policy, or exempt them with an earlier one",
+)
+ADDRESSES_IN_USE = Cause(
+    "unroutable",
+    "unroutable",
+    "packets from {src} to {dst} at {where} are dropped: these addresses already cross a routed function "
+    "between {ports}, in another VLAN or at other ports, and it could not tell the two apart. Give the "
+    "policy an `ingress`; or, if a router lies between, give its ports `role: uplink`",
+    patience_s=4,
+)
+ROUTER_ERROR = Cause(
+    "unroutable",
+    "unroutable",
+    "ICMP errors that instance {where} sends are dropped: they match policy {policy}, and have not crossed "
+    "its chain. Exempt the source {src} with an earlier policy that has `chain: []`",
+)
 ROUTER_PROBE = Cause(
     "malformed",
     "malformed",

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
-from ipaddress import IPv4Address
 from typing import NamedTuple, Optional
 
 from ryu_vnf_app.controller.routes import FlowPath, FlowPlan
 from ryu_vnf_app.controller.rulebook import FlowTerms, Rulebook
+from ryu_vnf_app.controller.traffic.address_pairs import Addresses, AddressPairs, Attachment, attachment
+from ryu_vnf_app.controller.traffic.client_prefixes import ClientPrefixes
 from ryu_vnf_app.model.config import Policy
+from ryu_vnf_app.model.config.values import Prefix
 from ryu_vnf_app.model.wiring import Endpoint, is_multicast
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import HostKey
@@ -25,14 +27,20 @@ class FlowKey(NamedTuple):
     eth_type: int
     src: HostKey
     dst: HostKey
-    # Only where a NAT is crossed, because the MAC addresses do not survive it.
-    addresses: Optional[tuple[IPv4Address, IPv4Address]] = None
+    # Only where a NAT or a routed function is crossed, because the MAC addresses do not survive it.
+    addresses: Optional[Addresses] = None
     # Only beyond a router, for a client and a server whose packets cross their chain on its other side.
-    routed: Optional[tuple[Address, Address]] = None
+    exempted: Optional[Addresses] = None
+    # Only where the traffic of two hosts is divided by client: the addresses at `src` that this part has.
+    clients: Optional[Prefix] = None
+
+    def undivided(self) -> FlowKey:
+        return self if self.clients is None else self._replace(clients=None)
 
     def turned(self) -> FlowKey:
-        """Of the flow with the two hosts swapped."""
-        return self._replace(src=self.dst, dst=self.src, addresses=self.addresses and self.addresses[::-1])
+        """Of the flow with the two hosts swapped, undivided."""
+        addresses = self.addresses and self.addresses[::-1]
+        return FlowKey(self.policy, self.eth_type, self.dst, self.src, addresses, self.exempted)
 
 
 @dataclass(eq=False)
@@ -50,6 +58,9 @@ class Flow:
     active_at: float
     planned_mbps: tuple[float, float] = (0, 0)  # from `src`, and to it
     nat: Optional[str] = None  # behind a NAT: that instance
+    routed: bool = False  # it is among the address pairs
+    # Then the sender and the receiver of the packets from `dst`, if other than its own hosts: as under VRRP.
+    return_hosts: Optional[tuple[HostKey, HostKey]] = None
     rates: tuple[Rate, Rate] = field(default_factory=lambda: (Rate(), Rate()))
     measured: bool = False  # or else the planned rates are a guess
     fragments: bool = False  # rules for fragments are installed once one has been seen
@@ -84,13 +95,23 @@ class Flow:
     def is_planned(self) -> bool:
         """Flows without a chain or a delay bound just take the shortest path."""
         policy = self.policy
-        if policy is None or self.key.routed is not None or self.is_multicast:
+        if policy is None or self.key.exempted is not None or self.is_multicast:
             return False
         return bool(policy.chain) or policy.max_delay_ms is not None
 
+    @property
+    def attachment(self) -> Attachment:
+        assert self.key.addresses is not None
+        return attachment(self.key.addresses, self.key.src.vlan_vid, self.src, self.dst)
+
+    def hosts(self, backwards: bool) -> tuple[HostKey, HostKey]:
+        """The sender and the receiver of its packets from `src`, or of those from `dst`."""
+        key = self.key
+        return self.return_hosts or (key.dst, key.src) if backwards else (key.src, key.dst)
+
     def chain(self, book: Rulebook) -> list[str]:
         """The part of its policy's chain that it stands for."""
-        if self.policy is None or self.key.routed is not None:
+        if self.policy is None or self.key.exempted is not None:
             return []
         position, chain = book.nat_position(self.policy), self.policy.chain
         if position is None:
@@ -99,9 +120,9 @@ class Flow:
 
     def terms(self, book: Rulebook) -> FlowTerms:
         """Those that it has rules for."""
-        policy, eth_type, _, _, _, routed = self.key
+        policy, eth_type, _, _, _, exempted, _ = self.key
         assert policy is not None
-        lower_is_client = routed is not None and int(routed[0]) < int(routed[1])
+        lower_is_client = exempted is not None and int(exempted[0]) < int(exempted[1])
         return book.flow_terms(policy, eth_type, self.fragments, self.two_way, lower_is_client)
 
 
@@ -113,8 +134,11 @@ class Flows:
         self.by_key: dict[FlowKey, Flow] = {}
         self.by_host: dict[HostKey, set[Flow]] = defaultdict(set)
         self.opened_by: dict[Endpoint, set[Flow]] = defaultdict(set)
-        self.routed: dict[Flow, None] = {}
+        self.exempted: dict[Flow, None] = {}
         self.multicast: dict[Flow, None] = {}
+        self.divided: dict[FlowKey, ClientPrefixes[Flow]] = {}  # by their undivided key
+        self.pairs = AddressPairs()
+        self._returning: dict[Flow, None] = {}  # with `return_hosts`
         # Their trees outlast them. With each, when it was first seen to have no rendered path.
         self.ended_multicast: dict[Flow, float | None] = {}
         self._opener: dict[Flow, Endpoint] = {}
@@ -126,6 +150,20 @@ class Flows:
     def __contains__(self, flow: Flow) -> bool:
         return self.by_id.get(flow.id) is flow
 
+    def like(self, key: FlowKey) -> Collection[Flow]:
+        """Those with an undivided key but for their clients; or with its addresses, but for their hosts."""
+        flow = self.by_key.get(key) or (key.addresses and self.pairs.flow(key.policy, key.addresses))
+        return [flow] if flow else list(self.divided.get(key, ()))
+
+    def taking(self, key: FlowKey, client: Address) -> Flow | None:
+        """The flow with an undivided key, or its part that has this client."""
+        parts = self.divided.get(key)
+        return self.by_key.get(key) if parts is None else parts.covering(client)
+
+    def of_host(self, host: HostKey) -> list[Flow]:
+        returning = (flow for flow in self._returning if host in flow.hosts(backwards=True))
+        return [*self.by_host.get(host, ()), *returning]
+
     def add(
         self,
         key: FlowKey,
@@ -136,20 +174,25 @@ class Flows:
         opener: Endpoint,
         planned_mbps: tuple[float, float] = (0, 0),
         nat: str | None = None,
+        routed: bool = False,
     ) -> Flow:
         name = f"{'plain' if policy is None else policy.name[:40]}-{digest(key):010x}"
         while name in self.by_id:
             name += "'"
         flow = self.by_id[name] = self.by_key[key] = Flow(name, key, policy, src, dst, now, planned_mbps, nat)
-        # A reply in fragments first shows what it is behind the NAT, where nothing asks for their rules.
-        flow.fragments = key.addresses is not None
+        # A reply in fragments first shows what it is behind a NAT, and a router may make some.
+        flow.fragments, flow.routed = key.addresses is not None, routed
+        if routed:
+            self.pairs.add(flow)
+        if key.clients is not None:
+            self.divided.setdefault(key.undivided(), ClientPrefixes()).add(key.clients, flow)
         for host in (key.src, key.dst):
             self.by_host[host].add(flow)
         self._opener[flow] = opener
         self.opened_by[opener].add(flow)
         self.added[flow] = None
-        if key.routed is not None or flow.is_multicast:
-            (self.multicast if flow.is_multicast else self.routed)[flow] = None
+        if key.exempted is not None or flow.is_multicast:
+            (self.multicast if flow.is_multicast else self.exempted)[flow] = None
         return flow
 
     def remove(self, flow: Flow) -> None:
@@ -160,11 +203,18 @@ class Flows:
             self.by_host[host].discard(flow)
             if not self.by_host[host]:
                 del self.by_host[host]
+        if flow.routed:
+            self.pairs.remove(flow)
+        if flow.key.clients is not None:
+            parts = self.divided[flow.key.undivided()]
+            parts.remove(flow.key.clients)
+            if not parts:
+                del self.divided[flow.key.undivided()]
         opener = self._opener.pop(flow)
         self.opened_by[opener].discard(flow)
         if not self.opened_by[opener]:
             del self.opened_by[opener]
-        for index in (self.added, self.changed, self.routed, self.multicast):
+        for index in (self.added, self.changed, self.exempted, self.multicast, self._returning):
             index.pop(flow, None)
         self.removed[flow] = None
         if flow.is_multicast:
@@ -174,8 +224,9 @@ class Flows:
             self.link(client, None)
             self.changed[client] = None
 
-    def forget_trees(self, now: float, clean_before: float) -> None:
+    def forget_ended(self, now: float, clean_before: float) -> None:
         """`clean_before`: the rules that were released before then have left the switches."""
+        self.pairs.expire(now, clean_before, self.removed)
         for flow, since in list(self.ended_multicast.items()):
             if since is None and flow not in self.removed:
                 self.ended_multicast[flow] = now
@@ -199,21 +250,26 @@ class Flows:
             flow.revision += 1
             self.changed[flow] = None
 
-    def reconfigure(self, book: Rulebook, joined_before: frozenset[str]) -> None:
+    def set_return_hosts(self, flow: Flow, hosts: tuple[HostKey, HostKey]) -> None:
+        if hosts != flow.hosts(backwards=True):
+            flow.return_hosts = hosts
+            flow.revision += 1
+            self.changed[flow] = self._returning[flow] = None
+
+    def reconfigure(self, book: Rulebook, former: Rulebook) -> None:
         """Gives each flow its policy's new form, or ends it."""
         for flow in list(self.by_id.values()):
             if flow.key.policy is not None:
                 policy = book.policies.get(flow.key.policy)
-                translated = book.nat_position(policy) is not None
-                if flow.key.routed is not None:  # its router is tried again
+                if flow.key.exempted is not None:  # its router is tried again
                     outdated = policy != flow.policy or not book.classifier.has_free_levels
                 else:
-                    outdated = policy is None or translated != (flow.key.addresses is not None)
+                    outdated = policy is None or book.keyed_by(policy) != former.keyed_by(flow.policy)
                 if outdated:
                     self.remove(flow)
                 else:
                     flow.policy = policy
-        self._merge_twins(book.joined, lambda twin: twin.key.policy in joined_before)
+        self._merge_twins(book.joined, lambda twin: twin.key.policy in former.joined)
 
     def merge_adopted_twins(self, book: Rulebook) -> None:
         """Their policy may have changed while no controller ran."""
@@ -221,10 +277,12 @@ class Flows:
 
     def _merge_twins(self, joined: frozenset[str], may_stay: Callable[[Flow], bool]) -> None:
         """Two hosts may have had a flow each way under a policy that now gives them one."""
-        for flow in [flow for flow in self.by_id.values() if flow.key.policy in joined]:
-            twin = self.by_key.get(flow.key.turned())
-            if twin is not None and flow in self and (flow.two_way or not may_stay(twin)):
-                self.remove(twin)
+        for key in dict.fromkeys(key.undivided() for key in self.by_key if key.policy in joined):
+            if own := self.like(key):
+                two_way = any(flow.two_way for flow in own)
+                for twin in self.like(key.turned()):
+                    if two_way or not may_stay(twin):
+                        self.remove(twin)
 
 
 def _has_connections_of_its_own(flow: Flow) -> bool:

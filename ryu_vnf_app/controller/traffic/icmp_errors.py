@@ -34,6 +34,7 @@ class _UnderWay(NamedTuple):
     ahead: list[_Stop] | None  # the stops that it has still to cross; None: it is in the NAT
     until: float
     policies: list[Policy]  # under which its way was found safe
+    macs: bytes  # as it went in, since a router loses them
 
 
 def _flow_of(quoted: Headers, flows: Iterable[Flow]) -> Flow | None:
@@ -106,7 +107,7 @@ class IcmpErrors:
             self._dropped.report(drops.ICMP_ERROR_OUTDATED, self._world.port_name(at))
             return True
         if expected.ahead is not None:
-            self._send_on(expected.flow, expected.ahead, frame.data, error)
+            self._send_on(expected.flow, expected.ahead, expected.macs + frame.data[12:], error)
             return True
         client = _flow_of(error.quoted, expected.flow.clients)
         if client is None:
@@ -167,10 +168,10 @@ class IcmpErrors:
     def _send_on(self, flow: Flow, ahead: list[_Stop], data: bytes, error: IcmpError) -> None:
         world = self._world
         for number, (dpid, visit) in enumerate(ahead, 1):
-            self._wire.emit(dpid, data, visit.ports[:1] if visit.tap else visit.ports[-1:])
             if not visit.tap:
-                self._expect(Endpoint(dpid, visit.ports[0]), error, flow, ahead[number:])
+                self._send_through(dpid, visit, flow, ahead[number:], data, error)
                 return
+            self._wire.emit(dpid, data, visit.ports[:1])
         nat = world.instances.get(flow.nat or "")
         at_risk = any(map(self._could_be_led_astray, flow.clients))
         if at_risk and self._has_rules_for(flow.src.dpid, error.sender):
@@ -183,16 +184,34 @@ class IcmpErrors:
             if self._may_meet_an_old_rule(way_out, error):
                 self._dropped.report(drops.ICMP_ERROR_OUTDATED, world.port_name(way_out))
                 return
-            self._expect(way_out, error, flow, None, at_risk)
+            self._expect(way_out, error, flow, None, data, at_risk)
         self._wire.emit(flow.src.dpid, data, [flow.src.port])
 
+    def _send_through(
+        self, dpid: int, visit: Visit, flow: Flow, ahead: list[_Stop], data: bytes, error: IcmpError
+    ) -> None:
+        """Behind a router, a rule knows packets by their IP addresses alone, and may be of any chain."""
+        way_out, frame = Endpoint(dpid, visit.ports[0]), frames.parse(data)
+        if visit.macs and frame is not None and self._is_taken_at(*way_out, frame.headers):
+            self._dropped.report(drops.ICMP_ERROR, self._world.port_name(way_out), policy=flow.key.policy)
+            return
+        self._expect(way_out, error, flow, ahead, data, at_risk=bool(visit.macs))
+        addressed = visit.macs[-1].to_bytes(6, "big") + data[6:] if visit.macs else data
+        self._wire.emit(dpid, addressed, visit.ports[-1:])
+
     def _expect(
-        self, at: Endpoint, error: IcmpError, flow: Flow, ahead: list[_Stop] | None, at_risk: bool = False
+        self,
+        at: Endpoint,
+        error: IcmpError,
+        flow: Flow,
+        ahead: list[_Stop] | None,
+        data: bytes,
+        at_risk: bool,
     ) -> None:
         """Takes note of where an error will come out, so that no new rule takes it from there meanwhile."""
         config, key = self._world.config, (at, error.identity)
         self._under_way[key] = _UnderWay(
-            flow, ahead, self._world.now + config.timers.in_flight_s, config.policies
+            flow, ahead, self._world.now + config.timers.in_flight_s, config.policies, data[:12]
         )
         self._rules.awaited[key] = Awaited(at.dpid, _coming_out(at.port, error), at_risk)
 

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from ipaddress import IPv4Address
 
 from ryu_vnf_app.controller.inventory.discovery import Discovery
-from ryu_vnf_app.controller.rulebook import mac_of
 from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.resolution import Resolution
 from ryu_vnf_app.controller.world import World
@@ -60,9 +58,7 @@ class Learning:
                 world.hosts.claim(host, address)
         host.seen_at, host.questions = world.now, 0
         claimed, source = frame.claimed_address, frame.address("src")
-        if claimed is not None and not (
-            isinstance(claimed, IPv4Address) and mac_of(claimed) in world.book.translated
-        ):
+        if claimed is not None and not world.book.is_translated(claimed):
             world.hosts.claim(host, claimed)
         elif source is not None and not source.is_unspecified and port.declared != "uplink":
             host.sent_from = source
@@ -73,7 +69,7 @@ class Learning:
     def forget(self, host: Host, why: str) -> None:
         """Removes a host, and ends its flows."""
         world = self._world
-        for flow in list(world.flows.by_host.get(host.key, ())):
+        for flow in world.flows.of_host(host.key):
             world.flows.remove(flow)
         world.hosts.remove(host)
         world.journal.note("host", f"host {host} at {world.port_name(host.at)} {why}")
@@ -155,7 +151,7 @@ class Learning:
     def tick(self, clean_before: float) -> None:
         """`clean_before`: the rules that were released before then have left the switches."""
         self._may_have_inherited_trees &= clean_before == -math.inf
-        self._world.flows.forget_trees(self._world.now, clean_before)
+        self._world.flows.forget_ended(self._world.now, clean_before)
         now = self._world.now
         for key, at in [doubt for doubt, due in self._doubts.items() if due <= now]:
             del self._doubts[key, at]

@@ -78,9 +78,10 @@ def _should_pass_packets(world: World, instance: LiveInstance) -> bool:
 
 def _describe_instance(world: World, instance: LiveInstance) -> str:
     ports = " and ".join(world.port_name(Endpoint(instance.dpid or 0, port)) for port in instance.ports)
+    habit = "has routes, and forwarding on" if instance.legs else "neither learns nor changes MAC addresses"
     return (
         f"packets go into instance {instance.id} at {ports}, and none comes out. Unless it is meant to drop "
-        "them all, check its wiring and MTU, and that it neither learns nor changes MAC addresses"
+        f"them all, check its wiring and MTU, and that it {habit}"
     )
 
 

@@ -71,7 +71,7 @@ class Metering:
 
     def _note_activity(self, flow: Flow, backwards: bool) -> None:
         flow.active_at = self._world.now
-        host = self._world.hosts.by_key.get(flow.key.dst if backwards else flow.key.src)
+        host = self._world.hosts.by_key.get(flow.hosts(backwards)[0])
         if host is not None:
             host.seen_at, host.questions = self._world.now, 0
 

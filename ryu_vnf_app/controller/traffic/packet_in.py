@@ -1,4 +1,4 @@
-"""Deals with the frames that hosts' ports hand over: finds each one's flow, and opens it if it is new.
+"""Deals with the frames that hosts' ports hand over: floods them, holds them for their flow, or drops them.
 
 A packet of a policy is never sent to a port from here. It is held until its flow's rules are installed.
 """
@@ -6,13 +6,13 @@ A packet of a policy is never sent to a port from here. It is held until its flo
 from __future__ import annotations
 
 from collections import defaultdict
-from ipaddress import IPv4Address
 
 from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.controller.traffic.holding import Holding, Waiting
 from ryu_vnf_app.controller.traffic.icmp_errors import IcmpErrors
 from ryu_vnf_app.controller.traffic.learning import Learning
+from ryu_vnf_app.controller.traffic.opening import AddressesInUse, Opening
 from ryu_vnf_app.controller.traffic.resolution import Resolution
 from ryu_vnf_app.controller.traffic.routers import Routers, conversation_of
 from ryu_vnf_app.controller.world import World
@@ -39,9 +39,10 @@ class PacketIn:
         holding: Holding,
         routers: Routers,
         errors: IcmpErrors,
+        opening: Opening,
     ) -> None:
         self._world, self._dropped, self._learning, self._resolution = world, dropped, learning, resolution
-        self._holding, self._routers, self._errors = holding, routers, errors
+        self._holding, self._routers, self._errors, self._opening = holding, routers, errors, opening
         # Until its port, its receiver or its router is known.
         self._parked: dict[Endpoint, list[Waiting]] = defaultdict(list)
         self._parked_for: object = None
@@ -125,8 +126,7 @@ class PacketIn:
                 self._streams.clear()
             if self._streams.pop(key, 0) < world.now:
                 self._streams[key] = world.now + _STREAM_S
-            elif self._has_room(sender, port):
-                flow = self._open(key, term, sender, sender, sender)
+            elif (flow := self._opening.open(key, policy, sender, sender, sender, port)) is not None:
                 flow.source = frame.address("src")
         if flow is not None:
             self._widen(flow, term)
@@ -154,58 +154,14 @@ class PacketIn:
         if found is True:
             self._park(packet, _MOST_WAITING_FOR_A_PROBE)
             return
-        flow = found or self._flow_of(sender, receiver, port, packet.frame, term)
+        try:
+            flow = found or self._opening.flow_of(sender, receiver, port, packet.frame, term)
+        except AddressesInUse:
+            self._park(packet, _MOST_WAITING_FOR_A_PROBE)
+            return
         if flow is not None:
             self._widen(flow, term)
             self._holding.hold(flow, packet)
-
-    def _flow_of(
-        self, sender: Host, receiver: Host, port: Port, frame: Frame, term: Term | None
-    ) -> Flow | None:
-        world, flows, policy = self._world, self._world.flows.by_key, term and term.policy
-        client, server = (receiver, sender) if term and term.reply else (sender, receiver)
-        key = FlowKey(policy.name if policy else None, frame.headers["eth_type"], client.key, server.key)
-        if policy and world.book.nat_position(policy) is not None:
-            src, dst = frame.address("src"), frame.address("dst")
-            if client is not sender:
-                what = "they are replies, but their requests did not come through the NAT"
-            elif sender.key.vlan_vid:
-                what = f"they have VLAN id {sender.key.vlan_vid & ~VLAN_PRESENT}, and the NAT takes no tags"
-            elif not (isinstance(src, IPv4Address) and isinstance(dst, IPv4Address)):
-                what = "they are IPv6, and the NAT translates only IPv4"
-            else:
-                key, what = key._replace(addresses=(src, dst)), ""
-            if what:
-                self._drop(drops.UNTRANSLATABLE, sender.at, policy=policy.name, what=what)
-                return None
-        flow, twin = flows.get(key), flows.get(key.turned())
-        if term is not None and term.both_ways:  # one flow of the two hosts has all such packets
-            flow = twin if twin is not None and (twin.two_way or flow is None) else flow
-        elif flow is None and key.policy in world.book.joined:
-            flow = twin
-        if flow is None and self._has_room(sender, port):
-            flow = self._open(key, term, client, server, sender)
-        if flow is not None and (flow.key != key or (term and term.both_ways)):
-            world.flows.widen(flow, two_way=True)
-        return flow
-
-    def _has_room(self, sender: Host, port: Port) -> bool:
-        flows, limits = self._world.flows, self._world.config.limits
-        crowded = (
-            len(flows.opened_by.get(sender.at, ())) >= limits.flows_per_port and port.declared != "uplink"
-        )
-        if crowded or len(flows.by_id) >= limits.flows:
-            name, key = self._world.port_name(sender.at), "flows_per_port" if crowded else "flows"
-            self._dropped.report(drops.OVER_LIMIT, f"flows at {name}", what="flows", port=name, key=key)
-            return False
-        return True
-
-    def _open(self, key: FlowKey, term: Term | None, client: Host, server: Host, sender: Host) -> Flow:
-        world, policy = self._world, None if term is None else term.policy
-        flow = world.flows.add(key, policy, client.at, server.at, world.now, sender.at)
-        flow.planned_mbps, flow.two_way = (world.first_guess_mbps(policy), 0), bool(term and term.both_ways)
-        world.journal.counters["flows_opened"] += 1
-        return flow
 
     def _widen(self, flow: Flow, term: Term | None) -> None:
         flow.active_at = self._world.now
@@ -233,7 +189,7 @@ class PacketIn:
     def retry_parked(self, always: bool) -> None:
         """Tries the packets again whose port, receiver or router was unknown: always, or on news."""
         world = self._world
-        news = world.hosts.version, len(world.flows.routed)
+        news = world.hosts.version, len(world.flows.exempted)
         if self._parked and (always or self._parked_for != news):
             parked, self._parked, self._parked_for = self._parked, defaultdict(list), news
             for packet in (each for waiting in parked.values() for each in waiting):

@@ -1,6 +1,6 @@
 """Applies a policy once to packets that cross the switches twice, before a router and after it.
 
-The chain is crossed on the client's side of the router. On the other side the conversation gets a routed
+The chain is crossed on the client's side of the router. On the other side the conversation gets an exempted
 flow, which has no chain and takes just its two addresses. Any host can send from any address, so that needs
 proof: a probe that is given to the client's gateway must come back from the router's other side.
 """
@@ -44,7 +44,7 @@ class Conversation(NamedTuple):
 
     def key(self, router: HostKey, far: HostKey) -> FlowKey:
         eth_type = ETH_IPV4 if self.client.version == 4 else ETH_IPV6
-        return FlowKey(self.policy, eth_type, router, far, routed=(self.client, self.server))
+        return FlowKey(self.policy, eth_type, router, far, exempted=(self.client, self.server))
 
 
 @dataclass
@@ -74,7 +74,7 @@ class Routers:
         self._unproven: dict[tuple[Conversation, HostKey, HostKey], bool] = {}
         self._probes: dict[bytes, _Probe] = {}
         self._tested_at: dict[tuple[Conversation, HostKey], float] = {}  # with the router that was tried
-        self._routed: dict[Flow, tuple[float, bool]] = {}  # since when, and whether its client was known
+        self._exempted: dict[Flow, tuple[float, bool]] = {}  # since when, and whether its client was known
         self._hosts_seen = -1
 
     def observe(self, sender: Host, receiver: Host, frame: Frame) -> None:
@@ -104,7 +104,7 @@ class Routers:
         for flow in self._world.flows.by_host.get(client, ()):
             ours = any(each.key.policy == talk.policy for each in flow.clients or [flow])
             far = self._world.hosts.by_key.get(flow.key.dst if flow.key.src == client else flow.key.src)
-            if ours and flow.key.routed is None and far is not None and talk.server not in far.addresses:
+            if ours and flow.key.exempted is None and far is not None and talk.server not in far.addresses:
                 found.append(far)
         return sorted(found, key=lambda host: (not host.routes, host.key))[:_MOST_GATEWAYS]
 
@@ -113,7 +113,7 @@ class Routers:
         return "host" if port is None else port.declared
 
     def flow_for(self, talk: Conversation, sender: Host, receiver: Host, frame: Frame) -> Flow | bool:
-        """The routed flow that a packet belongs to. Else whether it should wait for a probe."""
+        """The exempted flow that a packet belongs to. Else whether it should wait for a probe."""
         world, from_client = self._world, frame.address("src") == talk.client
         near, far = (sender, receiver) if from_client else (receiver, sender)
         flow = world.flows.by_key.get(talk.key(near.key, far.key))
@@ -214,7 +214,7 @@ class Routers:
             if router.key == self._client(talk, router.key.vlan_vid):
                 return None
             policy, router.foreign = world.book.policies[talk.policy], talk.client
-            self._routed[world.flows.add(key, policy, router.at, far.at, world.now, router.at)] = (
+            self._exempted[world.flows.add(key, policy, router.at, far.at, world.now, router.at)] = (
                 world.now,
                 True,
             )
@@ -232,12 +232,12 @@ class Routers:
             self._withdraw()
 
     def _withdraw(self) -> None:
-        """A routed flow lasts only while its client's packets are seen to enter their chain."""
+        """An exempted flow lasts only while its client's packets are seen to enter their chain."""
         world, self._hosts_seen = self._world, self._world.hosts.version
-        known, self._routed = self._routed, {}
-        for flow in list(world.flows.routed):
-            assert flow.key.policy is not None and flow.key.routed is not None
-            talk = Conversation(flow.key.policy, *flow.key.routed)
+        known, self._exempted = self._exempted, {}
+        for flow in list(world.flows.exempted):
+            assert flow.key.policy is not None and flow.key.exempted is not None
+            talk = Conversation(flow.key.policy, *flow.key.exempted)
             client, router = self._client(talk, flow.key.src.vlan_vid), world.hosts.by_key.get(flow.key.src)
             since, had_client = known.get(flow, (world.now, False))
             if client is None and flow not in known:  # an earlier controller knew whose the address is
@@ -247,7 +247,7 @@ class Routers:
             else:
                 holds = client is not None or not had_client
             if holds and client != flow.key.src and router is not None and self._role(router) != "host":
-                self._routed[flow] = since, had_client or client is not None
+                self._exempted[flow] = since, had_client or client is not None
             else:
                 world.flows.remove(flow)
 
@@ -256,8 +256,12 @@ class Routers:
         world, hosts = self._world, self._world.hosts.by_key
         for (talk, *ends), asked in list(self._unproven.items()):
             key, (near, far) = talk.key(*ends), map(hosts.get, ends)
-            usual, client = key._replace(routed=None), self._client(talk, ends[0].vlan_vid)
-            steered = usual in world.flows.by_key or usual.turned() in world.flows.by_key
+            usual, client = key._replace(exempted=None), self._client(talk, ends[0].vlan_vid)
+            if talk.policy in world.book.routed:
+                usual = usual._replace(addresses=key.exempted)
+            steered = world.flows.taking(usual, talk.client) or world.flows.taking(
+                usual.turned(), talk.server
+            )
             if near is None or far is None or not steered or key in world.flows.by_key or client == near.key:
                 del self._unproven[talk, ends[0], ends[1]]
             elif client is not None:
@@ -282,7 +286,7 @@ class Routers:
             self._resolution.ask(host, host.at, client)
 
     def review(self) -> None:
-        """Also opens routed flows between hosts whose rules at their routers would hide the need for one."""
+        """Also opens exempted flows between hosts whose rules at their routers would hide the need."""
         world = self._world
         self._withdraw()
         self._try_again()
@@ -320,5 +324,5 @@ class Routers:
         flow = world.flows.by_key.get(talk.key(router.key, server.key))
         if flow is not None:
             flow.active_at = world.now
-        elif len(world.flows.routed) + len(self._probes) < _MOST_FORESEEN:
+        elif len(world.flows.exempted) + len(self._probes) < _MOST_FORESEEN:
             self._test(talk, gateway)

@@ -13,8 +13,10 @@ from ryu_vnf_app.controller.traffic.learning import Learning
 from ryu_vnf_app.controller.traffic.losses import Losses
 from ryu_vnf_app.controller.traffic.metering import Counted, Metering
 from ryu_vnf_app.controller.traffic.monitoring import EvenOut, Monitoring
+from ryu_vnf_app.controller.traffic.opening import Opening
 from ryu_vnf_app.controller.traffic.packet_in import PacketIn
 from ryu_vnf_app.controller.traffic.resolution import Resolution
+from ryu_vnf_app.controller.traffic.router_errors import RouterErrors
 from ryu_vnf_app.controller.traffic.routers import Routers
 from ryu_vnf_app.controller.traffic.strays import Strays
 from ryu_vnf_app.controller.world import World
@@ -49,10 +51,11 @@ class Traffic:
         self.holding = Holding(world, wire, dropped, recent, rules.updates)
         self._routers = Routers(world, wire, resolution)
         self._errors = IcmpErrors(world, wire, dropped, rules)
+        opening = Opening(world, dropped, rules)
         self.packet_in = PacketIn(
-            world, dropped, self._learning, resolution, self.holding, self._routers, self._errors
+            world, dropped, self._learning, resolution, self.holding, self._routers, self._errors, opening
         )
-        self._strays = Strays(world, dropped, discovery, self._errors)
+        self._strays = Strays(world, dropped, discovery, self._errors, RouterErrors(world, wire, dropped))
         self.metering = Metering(world, counted)
         self.losses = Losses(world, wire, rules.updates)
         self.monitoring = Monitoring(world, wire, self.metering, even_out)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from ryu_vnf_app.controller.inventory.discovery import Discovery
 from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.icmp_errors import IcmpErrors
+from ryu_vnf_app.controller.traffic.router_errors import RouterErrors
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import ETH_MPLS, VLAN_PRESENT, Endpoint, is_multicast, mac_text
 from ryu_vnf_app.network.frames import Frame
@@ -13,8 +14,16 @@ from ryu_vnf_app.network.switches import Port
 
 
 class Strays:
-    def __init__(self, world: World, dropped: drops.Drops, discovery: Discovery, errors: IcmpErrors) -> None:
+    def __init__(
+        self,
+        world: World,
+        dropped: drops.Drops,
+        discovery: Discovery,
+        errors: IcmpErrors,
+        router_errors: RouterErrors,
+    ) -> None:
         self._world, self._dropped, self._discovery, self._errors = world, dropped, discovery, errors
+        self._router_errors = router_errors
 
     def from_trunk(self, at: Endpoint, port: Port, frame: Frame) -> None:
         """The port may turn out to lead to a switch no more."""
@@ -36,9 +45,16 @@ class Strays:
         src, dst = frame.address("src"), frame.address("dst")
         if self._errors.from_instance(at, frame) or instance is None:
             return
+        if instance.legs and (
+            self._discovery.routed.on_frame(instance, at, frame)
+            or self._router_errors.from_instance(instance, frame)
+        ):
+            return
         if src is not None and not is_multicast(frame.headers["eth_dst"]):  # the rest is its own chatter
             cause, book = drops.CHANGED_BY_INSTANCE, self._world.book
-            if instance.function in book.slots and at.port == instance.ports[0]:
+            if instance.legs:
+                cause = drops.MISROUTED
+            elif instance.function in book.slots and at.port == instance.ports[0]:
                 cause = drops.SHADOWED_REPLY
             elif instance.function in book.slots and src in book.translated.values():
                 cause = drops.OTHER_ADDRESS

@@ -1,7 +1,7 @@
 """The controller's configuration."""
 
 from ryu_vnf_app.model.config.cluster import Cluster
-from ryu_vnf_app.model.config.functions import Appliance, FunctionConfig, Rewrites, Site, Ssh
+from ryu_vnf_app.model.config.functions import Appliance, FunctionConfig, Rewrites, Routed, Site, Ssh
 from ryu_vnf_app.model.config.policies import Ingress, Policy, PolicyMatch
 from ryu_vnf_app.model.config.root import Config
 from ryu_vnf_app.model.config.settings import (
@@ -31,6 +31,7 @@ __all__ = [
     "PolicyMatch",
     "PortSettings",
     "Rewrites",
+    "Routed",
     "Site",
     "Ssh",
     "SwitchSettings",

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 
 from ryu_vnf_app.model.base import Amount, Name, Record
 from ryu_vnf_app.model.config.programs import Container, ContainerLimits, Nat, Program, StatefulFirewall
-from ryu_vnf_app.model.config.values import PortRef, Seconds, SwitchRef, parse_switch
+from ryu_vnf_app.model.config.values import InterfaceAddresses, PortRef, Seconds, SwitchRef, parse_switch
 from ryu_vnf_app.model.errors import FieldError
 from ryu_vnf_app.model.problem import Function
 
@@ -67,6 +67,13 @@ class Rewrites(Record):
     by_policy: dict[Name, IPv4Address] = Field(default_factory=dict, description="Exceptions to `src`.")
 
 
+class Routed(Record):
+    """The appliance is an IP router. The controller is its next hop, whichever address it asks for."""
+
+    address: InterfaceAddresses = Field(description="Its own, of either IP version: one for each port.")
+    check: Literal["arp", "ping"] = Field("arp", description="`arp` is neighbour discovery for IPv6.")
+
+
 class Appliance(Record):
     """Requests enter at the first port and leave at the last; replies go the other way."""
 
@@ -77,6 +84,18 @@ class Appliance(Record):
     drain: bool = False
     probe: Optional[bool] = Field(None, description="Absent: as its function says.")
     rewrites: Optional[Rewrites] = None
+    routed: Optional[Routed] = Field(None, description="Absent: it passes frames as they are.")
+
+    @model_validator(mode="after")
+    def _check_routed(self) -> Appliance:
+        if self.routed is not None and len(self.routed.address) != len(self.ports):
+            cause = f"give one address for each of its ports, in their order: it has {len(self.ports)}"
+            raise FieldError(cause, "routed", "address")
+        if self.routed is not None and self.rewrites is not None:
+            raise FieldError(
+                "a routed appliance cannot translate addresses: use a NAT of its own", "rewrites"
+            )
+        return self
 
 
 class Ssh(Record):

@@ -72,6 +72,8 @@ class Config(Record):
         require_unique((entry.switch for entry in self.switches), "switch", "switches", "switch")
         for index, appliance in enumerate(self.appliances):
             self._require_function(appliance.function, "appliances", index, "function")
+            if appliance.routed is not None and self.functions[appliance.function].tap:
+                raise FieldError("a tap only gets copies, so it cannot route", "appliances", index, "routed")
         for index, site in enumerate(self.sites):
             for position, name in enumerate(site.functions or []):
                 self._require_function(name, "sites", index, "functions", position)

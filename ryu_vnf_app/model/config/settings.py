@@ -130,6 +130,7 @@ class Limits(Record):
     hosts_per_port: int = Field(256, gt=0)
     flows: int = Field(50_000, gt=0)
     flows_per_port: int = Field(2_000, gt=0)
+    clients: int = Field(1_000, ge=0, description="Behind one router, that have a flow each to one host.")
     resolution_lanes: int = Field(
         1_000, ge=0, description="Pairs of a switch and a host that it can ask by ARP."
     )

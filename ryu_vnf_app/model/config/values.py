@@ -8,6 +8,7 @@ from typing import Annotated, Any, Union
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, WithJsonSchema
 
+Address = Union[ipaddress.IPv4Address, ipaddress.IPv6Address]
 Prefix = Union[ipaddress.IPv4Network, ipaddress.IPv6Network]
 PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "gre": 47, "esp": 50, "icmpv6": 58, "sctp": 132}
 WITH_PORTS = (6, 17, 132)
@@ -58,6 +59,21 @@ def parse_prefix(value: Any) -> Prefix:
     if int(interface.ip) != int(interface.network.network_address):
         raise ValueError(f"{value} has host bits set: write {interface.network} or {interface.ip}")
     return interface.network
+
+
+def parse_addresses(value: Any) -> tuple[Address, ...]:
+    """One IPv4 or IPv6 address of an interface, or a list of them."""
+    found = []
+    for item in _as_list(value):
+        try:
+            address = ipaddress.ip_address(str(item).strip())
+        except ValueError:
+            hint = ": leave out the prefix length" if "/" in str(item) else ""
+            raise ValueError(f"{item!r} is not an IPv4 or IPv6 address{hint}") from None
+        if address.is_multicast or address.is_unspecified or address.is_loopback:
+            raise ValueError(f"no interface can have the address {address}")
+        found.append(ipaddress.ip_address(address.packed))  # without a zone
+    return tuple(found)
 
 
 def parse_protocol(value: Any) -> int:
@@ -125,6 +141,12 @@ PortRanges = Annotated[
     PlainValidator(parse_port_ranges),
     PlainSerializer(_write_port_ranges),
     WithJsonSchema({"anyOf": [_NUMBER_OR_TEXT, {"type": "array", "items": _NUMBER_OR_TEXT}]}),
+]
+InterfaceAddresses = Annotated[
+    tuple[Address, ...],
+    PlainValidator(parse_addresses),
+    PlainSerializer(lambda addresses: list(map(str, addresses))),
+    WithJsonSchema({"anyOf": [{"type": "string"}, {"type": "array", "items": {"type": "string"}}]}),
 ]
 Addresses = Annotated[list[ipaddress.IPv4Address], BeforeValidator(_as_list), Field(min_length=1)]
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]

@@ -1,0 +1,58 @@
+"""Reads from an earlier controller's classifier rule which flow it was for."""
+
+from __future__ import annotations
+
+from ipaddress import ip_network
+
+from ryu_vnf_app.controller.rulebook import Rulebook
+from ryu_vnf_app.controller.traffic.flows import FlowKey
+from ryu_vnf_app.model.wiring import ETH_IPV4, is_multicast
+from ryu_vnf_app.network.frames import address_in
+from ryu_vnf_app.network.hosts import HostKey
+from ryu_vnf_app.steering.keying import KEY_KINDS, PREFIX_LENGTH, KeyKind, ingress_meaning
+from ryu_vnf_app.steering.rules import MEANING, Rule, runs_backwards, values
+
+
+class FlowKeys:
+    """Policies go by name, since a reload may change or remove one meanwhile."""
+
+    def __init__(self, book: Rulebook) -> None:
+        self._owners = {
+            ingress_meaning(name, kind): (name, kind) for name in (None, *book.policies) for kind in KEY_KINDS
+        }
+
+    def _owner(self, rule: Rule) -> tuple[str | None, KeyKind] | None:
+        meaning = rule.cookie & MEANING
+        return self._owners.get(meaning) or self._owners.get(meaning & ~PREFIX_LENGTH)
+
+    def is_for_a_router(self, rule: Rule) -> bool:
+        """Whether the source address that it takes is known not to be its sender's own."""
+        return (self._owner(rule) or (None, "hosts"))[1] == "exempted"
+
+    def key_of(self, book: Rulebook, rule: Rule) -> FlowKey | None:
+        """None if the present configuration has no such flow."""
+        fields, owner = values(rule.match), self._owner(rule)
+        if owner is None or "eth_dst" not in fields:
+            return None
+        (name, kind), vlan_vid = owner, fields.get("vlan_vid", 0)
+        policy, to_a_group = book.policies.get(name or ""), is_multicast(fields["eth_dst"])
+        if name is not None and policy is None:
+            return None
+        ends = ("dst", "src") if runs_backwards(rule.cookie) and not to_a_group else ("src", "dst")
+        first, second = (HostKey(vlan_vid, fields.get(f"eth_{end}", 0)) for end in ends)
+        key = FlowKey(name, fields.get("eth_type", 0), first, second)
+        src, dst = (address_in(fields, end) for end in ends)
+        addresses = None if src is None or dst is None or to_a_group else (src, dst)
+        if kind == "exempted":
+            return key._replace(exempted=addresses) if addresses and book.classifier.has_free_levels else None
+        translated, routed = book.keyed_by(policy)
+        if routed != (kind == "addresses") or (translated and (key.eth_type != ETH_IPV4 or vlan_vid)):
+            return None
+        if translated or routed:
+            return key._replace(addresses=addresses) if addresses and kind != "clients" else None
+        if kind != "clients":
+            return key
+        length = rule.cookie & PREFIX_LENGTH
+        if src is None or not 0 < length <= src.max_prefixlen:
+            return None
+        return key._replace(clients=ip_network((src, length), strict=False))

@@ -1,0 +1,193 @@
+"""Finds the flow that a unicast packet belongs to, and opens it if it is new.
+
+A flow is known by its policy and two hosts. One through a NAT or a routed function is also known by two IP
+addresses. One through a stateful function that can fill up is divided by the address of its client, so that
+the clients behind a router can have different instances.
+"""
+
+from __future__ import annotations
+
+from ipaddress import IPv4Address, ip_network
+from typing import NamedTuple
+
+from ryu_vnf_app.controller.traffic import drops
+from ryu_vnf_app.controller.traffic.address_pairs import attachment
+from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.config import Policy
+from ryu_vnf_app.model.config.values import Prefix
+from ryu_vnf_app.model.wiring import VLAN_PRESENT, Headers
+from ryu_vnf_app.network.frames import Address, Frame
+from ryu_vnf_app.network.hosts import Host
+from ryu_vnf_app.network.switches import Port
+from ryu_vnf_app.steering.ruleset import Ruleset
+from ryu_vnf_app.steering.terms import Term
+
+_QUIET_PERIODS = 3  # of the counters, after which two addresses may go to other ports
+
+
+class AddressesInUse(Exception):
+    """The packet must wait until the rules for its addresses at other ports are gone."""
+
+
+class _End(NamedTuple):
+    host: Host
+    address: Address
+
+
+def _swapped(headers: Headers) -> Headers:
+    other = {"src": "dst", "dst": "src"}
+    return {name[:-3] + other.get(name[-3:], name[-3:]): value for name, value in headers.items()}
+
+
+class Opening:
+    def __init__(self, world: World, dropped: drops.Drops, rules: Ruleset) -> None:
+        self._world, self._dropped, self._rules = world, dropped, rules
+
+    def flow_of(
+        self, sender: Host, receiver: Host, port: Port, frame: Frame, term: Term | None
+    ) -> Flow | None:
+        """None if the packet is dropped. Raises AddressesInUse."""
+        world, src, dst = self._world, frame.address("src"), frame.address("dst")
+        policy, eth_type = term and term.policy, frame.headers["eth_type"]
+        if term is None or policy is None or src is None or dst is None:
+            key = FlowKey(None, eth_type, sender.key, receiver.key)
+            return world.flows.by_key.get(key) or self.open(key, None, sender, receiver, sender, port)
+        near, far = _End(sender, src), _End(receiver, dst)
+        client, server = (far, near) if term.reply else (near, far)
+        key = FlowKey(policy.name, eth_type, client.host.key, server.host.key)
+        translated, routed = world.book.nat_position(policy) is not None, policy.name in world.book.routed
+        if translated and not self._is_translatable(policy, term, near):
+            return None
+        if routed and not self._is_routable(policy, near, far):
+            return None
+        if translated or routed:
+            key = key._replace(addresses=(client.address, server.address))
+        turned = self._is_turned(key, term, client, server, frame)
+        if turned:
+            key, client, server = key.turned(), server, client
+        flow = self._routed_flow(key, near, far) if routed else world.flows.taking(key, client.address)
+        if flow is None:
+            key = key._replace(clients=self._prefix_for(key, client))
+            flow = self.open(key, policy, client.host, server.host, sender, port)
+        if flow is not None and (turned or term.both_ways):
+            world.flows.widen(flow, two_way=True)
+        return flow
+
+    def open(
+        self, key: FlowKey, policy: Policy | None, client: Host, server: Host, sender: Host, port: Port
+    ) -> Flow | None:
+        """None if a limit forbids it."""
+        world, flows, limits = self._world, self._world.flows, self._world.config.limits
+        crowded = (
+            len(flows.opened_by.get(sender.at, ())) >= limits.flows_per_port and port.declared != "uplink"
+        )
+        if crowded or len(flows.by_id) >= limits.flows:
+            name, limit = world.port_name(sender.at), "flows_per_port" if crowded else "flows"
+            self._dropped.report(drops.OVER_LIMIT, f"flows at {name}", what="flows", port=name, key=limit)
+            return None
+        routed = key.policy in world.book.routed
+        flow = flows.add(key, policy, client.at, server.at, world.now, sender.at, routed=routed)
+        flow.planned_mbps = world.first_guess_mbps(policy), 0
+        world.journal.counters["flows_opened"] += 1
+        return flow
+
+    def _is_translatable(self, policy: Policy, term: Term, sender: _End) -> bool:
+        vlan_vid = sender.host.key.vlan_vid
+        if term.reply:
+            what = "they are replies, but their requests did not come through the NAT"
+        elif vlan_vid:
+            what = f"they have VLAN id {vlan_vid & ~VLAN_PRESENT}, and the NAT takes no tags"
+        elif not isinstance(sender.address, IPv4Address):
+            what = "they are IPv6, and the NAT translates only IPv4"
+        else:
+            return True
+        where = self._world.port_name(sender.host.at)
+        self._dropped.report(drops.UNTRANSLATABLE, where, policy=policy.name, what=what)
+        return False
+
+    def _is_routable(self, policy: Policy, sender: _End, receiver: _End) -> bool:
+        world, addresses = self._world, (sender.address, receiver.address)
+        where, details = world.port_name(sender.host.at), {"src": sender.address, "dst": receiver.address}
+        local = any(each.is_link_local or each.is_unspecified or each.is_multicast for each in addresses)
+        # The rules behind a NAT would take packets with its address.
+        if local or sender.address == receiver.address or any(map(world.book.is_translated, addresses)):
+            self._dropped.report(drops.UNROUTABLE, where, policy=policy.name, **details)
+            return False
+        wanted = attachment(addresses, sender.host.key.vlan_vid, sender.host.at, receiver.host.at)
+        rival = world.flows.pairs.rival(addresses, wanted)
+        if rival is None:
+            return True
+        quiet_since = world.now - _QUIET_PERIODS * max(1, world.config.timers.stats_s)
+        if any(flow.active_at > quiet_since for flow in rival.flows):
+            ports = " and ".join(map(world.port_name, rival.attachment[1:]))
+            self._dropped.report(drops.ADDRESSES_IN_USE, where, ports=ports, **details)
+            return False
+        for flow in list(rival.flows):
+            world.flows.remove(flow)
+        raise AddressesInUse
+
+    def _routed_flow(self, key: FlowKey, sender: _End, receiver: _End) -> Flow | None:
+        """Two addresses have one flow, though the MAC addresses at their ports may differ or change."""
+        assert key.addresses is not None
+        flows, hosts = self._world.flows, (sender.host.key, receiver.host.key)
+        flow = flows.pairs.flow(key.policy, key.addresses)
+        if flow is not None and sender.address != key.addresses[0]:
+            flows.set_return_hosts(flow, hosts)
+        elif flow is not None and flow.key != key:
+            flows.remove(flow)
+            return None
+        return flow
+
+    def _is_turned(self, key: FlowKey, term: Term, client: _End, server: _End, frame: Frame) -> bool:
+        """Whether the packet goes with a flow in which its two hosts have the opposite roles.
+
+        Flows that take the requests of both hosts must all be divided at the same end, or they would overlap.
+        """
+        world, policy = self._world, term.policy
+        if policy is None or not (term.both_ways or policy.name in world.book.joined):
+            return False
+        own, twins = world.flows.like(key), world.flows.like(key.turned())
+        if own and not term.both_ways:
+            return False
+        if any(flow.two_way for flow in twins):
+            return True
+        if policy.name in world.book.divided and not any(flow.two_way for flow in own):
+            here, there = (world.is_behind_router(end.host, end.address) for end in (client, server))
+            if not self._answers_are_requests(term, frame, client, server):
+                return bool(twins) and not here
+            has_ports = policy.match.src_port or policy.match.dst_port
+            if here != there and (term.both_ways or not (twins or has_ports)):
+                return there
+        return bool(twins) and not own
+
+    def _answers_are_requests(self, term: Term, frame: Frame, client: _End, server: _End) -> bool:
+        """Whether both ends of the packet's connection count as its client."""
+        if term.both_ways or term.fragment or term.reply:
+            return not term.reply
+        world = self._world
+        back = world.book.classifier.classify(
+            _swapped(frame.headers), server.host.at, client.host.at, world.topology.is_at
+        )
+        return back is not None and back.policy is term.policy and not back.reply
+
+    def _prefix_for(self, key: FlowKey, client: _End) -> Prefix | None:
+        """Of a new flow's clients. Where flows or rules are scarce, it takes all that no other flow has."""
+        world, others = self._world, self._world.flows.divided.get(key)
+        port = world.topology.port(client.host.at)
+        role = "host" if port is None else port.declared
+        if key.policy in world.book.divided and role != "host" and self._has_room(len(others or ()), client):
+            return ip_network(client.address)
+        return None if others is None else others.widest_free(client.address)
+
+    def _has_room(self, clients: int, client: _End) -> bool:
+        """Dividing may use up half of each limit."""
+        flows, limits, counts = self._world.flows, self._world.config.limits, self._rules.desired.rule_counts
+        port = self._world.topology.port(client.host.at)
+        at_port = 0 if port and port.declared == "uplink" else len(flows.opened_by.get(client.host.at, ()))
+        return (
+            clients < limits.clients
+            and 2 * len(flows.by_id) < limits.flows
+            and 2 * at_port < limits.flows_per_port
+            and all(2 * counts[dpid] < most for dpid, most in self._rules.limits.items())
+        )
