@@ -8,6 +8,7 @@ from pathlib import Path
 
 from mininet_topos.lab.isolation import LAB_DIR
 from mininet_topos.lab.network import TRUNK_MTU, Network
+from mininet_topos.lab.routers import create_router
 from mininet_topos.shapes import Shape
 from ryu_vnf_app.model.config import Appliance, Config
 from ryu_vnf_app.model.config.programs import Command, Container, ContainerLimits, Counter, Nat, Program
@@ -61,7 +62,7 @@ def _written_number(port: int | str, switch: int) -> int | None:
 
 
 def wire_stand_ins(config: Config, network: Network) -> dict[str, Namespace]:
-    """Each runs its function's `run`, or else counts. Its namespace is named after the appliance."""
+    """Each is a router, or runs its function's `run`, or counts. Its namespace has the appliance's name."""
     made = {}
     for index, appliance in enumerate(config.appliances):
         switch = switch_number(appliance.switch, network.shape) or 0
@@ -77,8 +78,11 @@ def wire_stand_ins(config: Config, network: Network) -> dict[str, Namespace]:
         function = config.functions[appliance.function]
         program = _program(appliance, function.run)
         addresses: list[IPv4Address] = program.addresses if isinstance(program, Nat) else []
-        namespace.create(program, function.tap, addresses, TRUNK_MTU)
-        if isinstance(program, (Command, Container)):
+        if appliance.routed is not None:
+            create_router(namespace, appliance.routed, TRUNK_MTU)
+        else:
+            namespace.create(program, function.tap, addresses, TRUNK_MTU)
+        if appliance.routed is None and isinstance(program, (Command, Container)):
             engine = InstanceContainer("podman", f"appliance-{index}", _START_S)
             kept = KeptProgram(
                 namespace, LAB_DIR / f"{name}.pid", engine if program.kind == "container" else None

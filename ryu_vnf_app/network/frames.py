@@ -247,7 +247,7 @@ def arp(op: int, src: int, src_ip: int, dst: int, dst_ip: int, vlan_vid: int = 0
 
 
 def checksum(data: bytes) -> bytes:
-    total: int = sum(struct.unpack(f"!{len(data) // 2}H", data))
+    total: int = sum(struct.unpack_from(f"!{(len(data) + 1) // 2}H", data + b"\0"))
     return (-total % 0xFFFF).to_bytes(2, "big")
 
 

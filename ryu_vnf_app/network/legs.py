@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import struct
 from dataclasses import dataclass, field
-from ipaddress import IPv4Address, IPv6Address
+from ipaddress import IPv4Address
 from typing import NamedTuple, Optional
 
 from ryu_vnf_app.model.wiring import ADVERTISEMENT, ETH_IPV4, ICMP, ICMPV6, is_multicast
@@ -14,17 +14,17 @@ from ryu_vnf_app.network.frames import ARP_REPLY, CONTROLLER_ADDRESS, CONTROLLER
 from ryu_vnf_app.network.probes import Liveness
 
 _MOST_NEXT_HOPS = 32
-_ECHO, _ECHO6 = 8, 128
+_ECHO, _ECHO_REPLY = {4: 8, 6: 128}, {4: 0, 6: 129}  # by IP version
 _ROUTER_SOLICITED_OVERRIDE = 7 << 29
 _TARGET_MAC_OPTION = b"\2\1"
 
 
 class NextHopQuestion(NamedTuple):
-    """An ARP request that a leg sends again and again."""
+    """What a leg asks again and again, by ARP or neighbour discovery."""
 
     mac: int
-    address: int
-    next_hop: int
+    address: Address
+    next_hop: Address
 
 
 @dataclass(eq=False)
@@ -47,7 +47,7 @@ class Leg:
         """A router that filters by reverse path answers only an address that it would reach by this leg."""
         own = int(self.address)
         beside = own ^ (3 if own & 3 in (1, 2) else 1)  # the other host of a /30
-        known = [each.next_hop for each in self.next_hops if each.address == own][-1:]
+        known = [int(each.next_hop) for each in self.next_hops if each.address == self.address][-1:]
         askers = [*known, beside, int(CONTROLLER_ADDRESS)]
         return IPv4Address(askers[self._asker_number % len(askers)])
 
@@ -58,12 +58,31 @@ class Leg:
         asker = self._asker() if self.address.version == 4 else None
         found = [frames.question(self.address, 0, None if asker is None else (CONTROLLER_MAC, asker))]
         if ping and self.mac is not None:
-            found.append(_echo_request(self.mac, asker, self.address, self._token))
+            src = asker or frames.CONTROLLER_ADDRESS6
+            found.append(_icmp(self.mac, src, self.address, _ECHO, b"\0\0\0\1" + self._token))
         return found
 
     def is_echo_reply(self, frame: Frame) -> bool:
         is_icmp = frame.headers.get("ip_proto") in (ICMP, ICMPV6)
-        return is_icmp and frame.address("src") == self.address and frame.data.endswith(self._token)
+        return is_icmp and frame.address("src") == self.address and self._token in frame.data
+
+    def answer_to_ping(self, frame: Frame) -> bytes | None:
+        """A router may watch its gateway, and stop using one that does not answer."""
+        src, dst, packet = frame.address("src"), frame.address("dst"), frame.data[frame.payload_at :]
+        is_own = src == self.address or any(src == each.address for each in self.next_hops)
+        if (
+            src is None
+            or dst is None
+            or not (is_own and any(dst == each.next_hop for each in self.next_hops))
+        ):
+            return None
+        if src.version == 4:
+            proto, message = packet[9], packet[(packet[0] & 15) * 4 : int.from_bytes(packet[2:4], "big")]
+        else:
+            proto, message = packet[6], packet[40 : 40 + int.from_bytes(packet[4:6], "big")]
+        if proto not in (ICMP, ICMPV6) or len(message) < 8 or message[0] != _ECHO[src.version]:
+            return None
+        return _icmp(frame.headers["eth_src"], dst, src, _ECHO_REPLY, message[4:])
 
     def mac_in(self, frame: Frame) -> int | None:
         """Its MAC address, if the frame answers a question for it. A virtual one is not the frame's own."""
@@ -88,9 +107,9 @@ def next_hop_answer(frame: Frame) -> bytes | None:
     return frames.icmpv6(mac, asked, asker, body + _TARGET_MAC_OPTION + CONTROLLER_MAC.to_bytes(6, "big"))
 
 
-def _echo_request(mac: int, src: IPv4Address | None, dst: Address, token: bytes) -> bytes:
-    if isinstance(dst, IPv6Address) or src is None:
-        return frames.icmpv6(mac, frames.CONTROLLER_ADDRESS6, dst, struct.pack("!B3xI", _ECHO6, 1) + token)
-    rest = struct.pack("!I", 1) + token
-    message = bytes((_ECHO, 0)) + frames.checksum(bytes((_ECHO, 0)) + rest) + rest
+def _icmp(mac: int, src: Address, dst: Address, types: dict[int, int], rest: bytes) -> bytes:
+    head = bytes((types[dst.version], 0))
+    if dst.version == 6:
+        return frames.icmpv6(mac, src, dst, head + bytes(2) + rest)
+    message = head + frames.checksum(head + rest) + rest
     return frames.ethernet(mac, CONTROLLER_MAC, 0, ETH_IPV4, frames.ipv4(src, dst, ICMP, message))

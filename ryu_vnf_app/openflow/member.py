@@ -9,7 +9,7 @@ import logging
 import socket
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import eventlet.semaphore
 
@@ -18,7 +18,7 @@ from ryu_vnf_app.cluster.etcd import Etcd, EtcdError
 from ryu_vnf_app.cluster.operations import MemberOperations
 from ryu_vnf_app.cluster.state import LocalCopy, SharedStore
 from ryu_vnf_app.cluster.upkeep import keep_up
-from ryu_vnf_app.controller.admin.operations import with_policies
+from ryu_vnf_app.controller.admin.operations import note_refused_reload, note_reload, with_policies
 from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.planning.optimising import Planner
 from ryu_vnf_app.model.config import Cluster, Config
@@ -34,7 +34,6 @@ log = logging.getLogger("ryu_vnf_app")
 T = TypeVar("T")
 _WATCH_S, _UPKEEP_S = 0.02, 1
 _ABSTAIN_S = 5  # after it could not start as the leader, so that another can
-_FIXED: Any = {"state_dir": True, "cluster": True, "api": True, "openflow": {"listen", "port", "tls"}}
 
 
 def _api_url(config: Config, cluster: Cluster) -> str | None:
@@ -69,7 +68,7 @@ class Member:
             Etcd(cluster, cluster.lease_s / 4), cluster.lease_s, _api_url(config, cluster)
         )
         self._tenure: Tenure | None = None  # while a controller runs under it
-        self._answered_at = clock()
+        self._answered_at, self._resigned = clock(), False
         self.roles = Roles()
         self.operations = MemberOperations(self._election, self._journal, MANAGER, self._reload)
         if self._copy.store.damage is not None:
@@ -85,7 +84,7 @@ class Member:
 
     def resign(self) -> None:
         """So that a standby need not wait for the lease."""
-        self._election.stands = False
+        self._election.stands, self._resigned = False, True
         self._election.resign()
 
     @staticmethod
@@ -145,7 +144,7 @@ class Member:
             hub.sleep(_WATCH_S if isinstance(error, EtcdError) else _ABSTAIN_S)
         else:
             collect_everything()
-        self._election.stands = True
+        self._election.stands = not self._resigned
         return 0
 
     def _lead(self, tenure: Tenure) -> None:
@@ -188,16 +187,10 @@ class Member:
         self._config = self._last_read.model_copy(update={"state_dir": self._first.state_dir})
 
     def _reload_as_standby(self) -> None:
-        self._journal.set_alarms("reload", {})
         try:
             config = in_a_thread(self._read)
             with_policies(config, self._copy.store.state.policies)
         except InputError as error:
-            self._journal.set_alarms("reload", {"file": f"this standby keeps its old configuration: {error}"})
+            note_refused_reload(self._journal, error)
             raise
-        if config.model_dump(include=_FIXED) != self._first.model_dump(include=_FIXED):
-            self._journal.set_alarms(
-                "reload", {"restart": "a part of the change takes effect at the next start"}
-            )
-        self._journal.counters["reloads"] += 1
-        self._journal.note("reload", "the configuration was reloaded")
+        note_reload(self._journal, config, self._first)

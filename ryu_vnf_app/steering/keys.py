@@ -91,6 +91,11 @@ def match_of(key: bytes) -> Match:
     return tuple(sorted(map(unpack_field, split_fields(key, 2, len(key)))))
 
 
+def may_take_from(key: bytes, port: int) -> bool:
+    """Whether it has that `in_port` or none. This is much quicker than `match_of`."""
+    return key[2:6] != b"\x80\x00\x00\x04" or key[6:10] == port.to_bytes(4, "big")
+
+
 def port_and_macs(key: bytes) -> tuple[bytes, bytes | None]:
     """Still packed, the `in_port` of a key that has one, and both its MAC addresses if it has those."""
     has_macs = key[10:13] == b"\x80\x00\x06" and key[20:23] == b"\x80\x00\x08"

@@ -45,6 +45,16 @@ TRIALS = {
     "nat-appliance": ([f"{PING} h3", "h3 ip neighbour"], r"10\.0\.9\.1 dev"),
     "nat": ([f"{PING} h3", "h3 ip neighbour"], r"10\.0\.9\.[1-4] dev"),
     "netns": ([f"{PING} h3", "sh ip netns | sort"], r"vnf-\d-fw[^$]*vnf-\d-limit|vnf-\d-limit[^$]*vnf-\d-fw"),
+    "routed": ([f"{PING} h3"], r"ttl=63"),
+    "clients": (
+        [
+            "h1 for n in 1 2 3; do ip address add 172.16.0.$n/32 dev lo; done",
+            "h3 ip route add 172.16.0.0/16 via 10.0.0.1",
+            "h1 for n in 1 2 3; do ping -n -i 0.2 -c 3 -w 30 -I 172.16.0.$n 10.0.0.3; done",
+            "sh vnfctl flows",
+        ],
+        r"(?s)172\.16\.0\.\d .*fw-2-2",
+    ),
     "tap": (
         [f"{PING} h3", "sh sleep 1.2; tcpdump -nr /run/ryu-vnf-app/lab/state/instances/*/seen.pcap0"],
         r"10\.0\.0\.1 > 10\.0\.0\.3: ICMP echo request",

@@ -67,8 +67,8 @@ class Inspection:
 
     def _as_steered(self, src: Address, dst: Address) -> tuple[Host, Host] | None:
         """The hosts whose MAC addresses such packets have, if they cross a routed function."""
-        pair, hosts = self._world.flows.pairs.get((src, dst)), self._world.hosts.by_key
-        for flow in pair.flows[:1] if pair else ():
+        hosts = self._world.hosts.by_key
+        for flow in self._world.flows.pairs.flows((src, dst)):
             sender, receiver = flow.hosts(backwards=flow.key.addresses != (src, dst))
             return hosts[sender], hosts[receiver]
         return None

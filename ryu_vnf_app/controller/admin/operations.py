@@ -12,6 +12,7 @@ from ryu_vnf_app import __version__
 from ryu_vnf_app.controller.admin import views
 from ryu_vnf_app.controller.admin.inspection import Inspection
 from ryu_vnf_app.controller.admin.what_if import plan_what_if
+from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.outside import Blocking, in_place
 from ryu_vnf_app.controller.planning.optimising import Planner
@@ -48,6 +49,22 @@ def _setting(config: Config, path: str) -> object:
     for key in path.split("."):
         value = getattr(value, key)
     return value
+
+
+def note_refused_reload(journal: Journal, error: InputError) -> None:
+    journal.set_alarms("reload", {})  # so that it is raised anew
+    journal.set_alarms(
+        "reload", {"file": f"the configuration was not reloaded, and the old one holds: {error}"}
+    )
+
+
+def note_reload(journal: Journal, config: Config, at_start: Config) -> None:
+    fixed = [path for path in _NEEDS_RESTART if _setting(config, path) != _setting(at_start, path)]
+    journal.set_alarms(
+        "reload", {path: f"the change of `{path}` takes effect at the next start" for path in fixed}
+    )
+    journal.counters["reloads"] += 1
+    journal.note("reload", "the configuration was reloaded")
 
 
 class LiveOperations:
@@ -240,22 +257,14 @@ class LiveOperations:
                 config = self._blocking(self._read_config)
                 book = self._book(config, self._store.state.policies)
             except InputError as error:
-                journal.set_alarms("reload", {})
-                journal.set_alarms(
-                    "reload", {"file": f"the configuration was not reloaded, and the old one holds: {error}"}
-                )
+                note_refused_reload(journal, error)
                 raise
             with suppress(RunError):  # the loop tries again, and raises the alarm
                 self._store.update(levels=book.classifier.levels)
             self._file = config
             with self._controlling():
                 self._controller.configure(book)
-            fixed = [path for path in _NEEDS_RESTART if _setting(config, path) != _setting(self._first, path)]
-            journal.set_alarms(
-                "reload", {path: f"the change of `{path}` takes effect at the next start" for path in fixed}
-            )
-            journal.counters["reloads"] += 1
-            journal.note("reload", "the configuration was reloaded")
+            note_reload(journal, config, self._first)
 
     def _read_back(self) -> tuple[dict[int, Table], list[str]]:
         """The tables as they are now, and the switches that did not answer."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from ipaddress import IPv4Address
+
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.wiring import Endpoint
@@ -17,14 +19,17 @@ def _is_pinged(world: World, instance: LiveInstance) -> bool:
     return routed is not None and routed.check == "ping" and world.is_probed(instance)
 
 
+def _is_silent(world: World, leg: Leg) -> bool:
+    return leg.liveness.heard_at is None or leg.liveness.silent(world.now, world.config.timers.probe_s)
+
+
 def is_being_sought(leg: Leg) -> bool:
     return leg.liveness.heard_at is None and 0 < leg.unanswered < _FIRST_TRIES
 
 
 def fault_of_legs(world: World, instance: LiveInstance) -> str | None:
     for leg, port in zip(instance.legs, instance.port_names):
-        silent = leg.liveness.heard_at is None or leg.liveness.silent(world.now, world.config.timers.probe_s)
-        if leg.mac is None or (silent and world.is_probed(instance)):
+        if leg.mac is None or (_is_silent(world, leg) and world.is_probed(instance)):
             resolving = "ARP" if leg.address.version == 4 else "neighbour discovery"
             check = "ping" if leg.mac is not None and _is_pinged(world, instance) else resolving
             return f"{leg.address} does not answer {check} at port {port}"
@@ -47,18 +52,34 @@ class RoutedAppliances:
 
     def on_frame(self, instance: LiveInstance, at: Endpoint, frame: Frame) -> bool:
         """Returns whether a frame from a leg was meant for the controller."""
-        world, leg, headers = self._world, instance.leg_at(at.port), frame.headers
-        if leg is None or headers["vlan_vid"] or not (frame.resolves or leg.is_echo_reply(frame)):
+        leg = instance.leg_at(at.port)
+        if leg is None or frame.headers["vlan_vid"]:
             return False
+        if leg.is_echo_reply(frame):
+            self._heard(leg)
+            return True
         if (mac := leg.mac_in(frame)) is not None:
-            world.unjudged |= mac != leg.mac
-            leg.mac = mac
-        if not frame.resolves or (mac is not None and not _is_pinged(world, instance)):
-            world.unjudged |= instance.fault is not None
-            leg.liveness.heard(world.now)
-            leg.unanswered = 0
-        if (answer := next_hop_answer(frame)) is not None:
+            self._found(instance, leg, mac, frame)
+        answer = next_hop_answer(frame) if frame.resolves else leg.answer_to_ping(frame)
+        if answer is not None:
             self._wire.emit(at.dpid, answer, [at.port])
-            if "arp_spa" in headers:
-                leg.note_next_hop(NextHopQuestion(headers["eth_src"], headers["arp_spa"], headers["arp_tpa"]))
-        return True
+            if frame.claimed_address is not None and frame.asked_address is not None:
+                sender = frame.headers["eth_src"]
+                leg.note_next_hop(NextHopQuestion(sender, frame.claimed_address, frame.asked_address))
+        return frame.resolves or answer is not None
+
+    def _found(self, instance: LiveInstance, leg: Leg, mac: int, answer: Frame) -> None:
+        self._world.unjudged |= mac != leg.mac
+        leg.mac = mac
+        if not _is_pinged(self._world, instance):
+            self._heard(leg)
+        if "arp_tpa" in answer.headers:  # if the check came from its next hop's address, it need not ask yet
+            asker = IPv4Address(answer.headers["arp_tpa"])
+            question = NextHopQuestion(answer.headers["eth_src"], leg.address, asker)
+            if question not in leg.next_hops and asker != leg.address:
+                leg.note_next_hop(question)
+
+    def _heard(self, leg: Leg) -> None:
+        self._world.unjudged |= _is_silent(self._world, leg)
+        leg.liveness.heard(self._world.now)
+        leg.unanswered = 0

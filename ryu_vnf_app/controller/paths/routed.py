@@ -38,7 +38,7 @@ class NextHopPaths:
     def refresh(self) -> None:
         switches = self._world.topology.switches
         asked = {
-            Endpoint(each.dpid, port): set(leg.next_hops)
+            Endpoint(each.dpid, port): {q for q in leg.next_hops if q.address.version == 4}
             for each in self._world.instances.values()
             if each.legs and each.dpid is not None and switches[each.dpid].usable and not each.retired
             for leg, port in zip(each.legs, each.ports)
@@ -46,8 +46,8 @@ class NextHopPaths:
         for end in sorted(asked.keys() | self._answered.keys()):
             if asked.get(end) != self._answered.get(end):
                 rules = (
-                    arp_answer(end, Priority.NEXT_HOP, *each, CONTROLLER_MAC)
-                    for each in sorted(asked.get(end, ()))
+                    arp_answer(end, Priority.NEXT_HOP, mac, int(address), int(next_hop), CONTROLLER_MAC)
+                    for mac, address, next_hop in sorted(asked.get(end, ()))
                 )
                 with suppress(TableFull):  # the controller goes on answering
                     self._desired.set(end, tuple(rules))

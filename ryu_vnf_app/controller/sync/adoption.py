@@ -157,7 +157,8 @@ class Adoption:
     def _adopt_address(self, dpid: int, rule: Rule) -> None:
         fields = values(rule.match)
         if (leg := self._leg_of(dpid, rule)) is not None:
-            leg.note_next_hop(NextHopQuestion(*(fields.get(n, 0) for n in ("eth_src", "arp_spa", "arp_tpa"))))
+            address, next_hop = (IPv4Address(fields.get(name, 0)) for name in ("arp_spa", "arp_tpa"))
+            leg.note_next_hop(NextHopQuestion(fields.get("eth_src", 0), address, next_hop))
         if "in_port" in fields:  # it answers for a NAT or a next hop
             return
         for at, delivered, _ in self._follow(dpid, rule, fields).deliveries:

@@ -8,14 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Container
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple, Optional
+from typing import Generic, NamedTuple, Optional, TypeVar
 
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.frames import Address
 
-if TYPE_CHECKING:
-    from ryu_vnf_app.controller.traffic.flows import Flow
-
+T = TypeVar("T")
 Addresses = tuple[Address, Address]
 
 
@@ -31,49 +29,47 @@ def attachment(addresses: Addresses, vlan_vid: int, first: Endpoint, second: End
 
 
 @dataclass
-class AddressPair:
+class AddressPair(Generic[T]):
     attachment: Attachment
-    flows: list[Flow] = field(default_factory=list)
-    ended: list[Flow] = field(default_factory=list)  # they may still have rendered paths
-    released_at: Optional[float] = None  # since when none has had one
+    # By policy, and by the two addresses with the client's first.
+    flows: dict[tuple[Optional[str], Addresses], T] = field(default_factory=dict)
+    ended: list[T] = field(default_factory=list)  # they may still have rendered paths
+    released_at: Optional[float] = None  # since when none of those has had one
 
 
-class AddressPairs:
+class AddressPairs(Generic[T]):
     def __init__(self) -> None:
-        self._pairs: dict[frozenset[Address], AddressPair] = {}
+        self._pairs: dict[frozenset[Address], AddressPair[T]] = {}
         self._ending: set[frozenset[Address]] = set()
 
     def __len__(self) -> int:
         return len(self._pairs)
 
-    def get(self, addresses: Addresses) -> AddressPair | None:
-        return self._pairs.get(frozenset(addresses))
+    def flows(self, addresses: Addresses) -> list[T]:
+        """Of any policy, and whichever is the client."""
+        pair = self._pairs.get(frozenset(addresses))
+        return [] if pair is None else list(pair.flows.values())
 
-    def flow(self, policy: str | None, addresses: Addresses) -> Flow | None:
-        """The one whose client has the first address."""
-        pair = self.get(addresses)
-        flows = () if pair is None else pair.flows
-        return next((f for f in flows if (f.key.policy, f.key.addresses) == (policy, addresses)), None)
+    def flow(self, policy: str | None, addresses: Addresses) -> T | None:
+        pair = self._pairs.get(frozenset(addresses))
+        return None if pair is None else pair.flows.get((policy, addresses))
 
-    def rival(self, addresses: Addresses, wanted: Attachment) -> AddressPair | None:
-        """What ties these addresses to other ports."""
-        pair = self.get(addresses)
-        return None if pair is None or pair.attachment == wanted else pair
+    def rival(self, addresses: Addresses, wanted: Attachment) -> Attachment | None:
+        """Where these addresses are tied to, if that is elsewhere."""
+        pair = self._pairs.get(frozenset(addresses))
+        return None if pair is None or pair.attachment == wanted else pair.attachment
 
-    def add(self, flow: Flow) -> None:
-        addresses = flow.key.addresses
-        assert addresses is not None and self.rival(addresses, flow.attachment) is None
-        self._pairs.setdefault(frozenset(addresses), AddressPair(flow.attachment)).flows.append(flow)
+    def add(self, policy: str | None, addresses: Addresses, where: Attachment, flow: T) -> None:
+        assert self.rival(addresses, where) is None
+        self._pairs.setdefault(frozenset(addresses), AddressPair(where)).flows[policy, addresses] = flow
 
-    def remove(self, flow: Flow) -> None:
-        name = frozenset(flow.key.addresses or ())
-        pair = self._pairs[name]
-        pair.flows.remove(flow)
-        pair.ended.append(flow)
+    def remove(self, policy: str | None, addresses: Addresses) -> None:
+        pair = self._pairs[frozenset(addresses)]
+        pair.ended.append(pair.flows.pop((policy, addresses)))
         pair.released_at = None
-        self._ending.add(name)
+        self._ending.add(frozenset(addresses))
 
-    def expire(self, now: float, clean_before: float, still_rendered: Container[Flow]) -> None:
+    def expire(self, now: float, clean_before: float, still_rendered: Container[T]) -> None:
         """`clean_before`: the rules that were released before then have left the switches."""
         for name in list(self._ending):
             pair = self._pairs[name]

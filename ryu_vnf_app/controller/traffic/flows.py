@@ -137,7 +137,7 @@ class Flows:
         self.exempted: dict[Flow, None] = {}
         self.multicast: dict[Flow, None] = {}
         self.divided: dict[FlowKey, ClientPrefixes[Flow]] = {}  # by their undivided key
-        self.pairs = AddressPairs()
+        self.pairs = AddressPairs[Flow]()
         self._returning: dict[Flow, None] = {}  # with `return_hosts`
         # Their trees outlast them. With each, when it was first seen to have no rendered path.
         self.ended_multicast: dict[Flow, float | None] = {}
@@ -182,8 +182,8 @@ class Flows:
         flow = self.by_id[name] = self.by_key[key] = Flow(name, key, policy, src, dst, now, planned_mbps, nat)
         # A reply in fragments first shows what it is behind a NAT, and a router may make some.
         flow.fragments, flow.routed = key.addresses is not None, routed
-        if routed:
-            self.pairs.add(flow)
+        if routed and key.addresses is not None:
+            self.pairs.add(key.policy, key.addresses, flow.attachment, flow)
         if key.clients is not None:
             self.divided.setdefault(key.undivided(), ClientPrefixes()).add(key.clients, flow)
         for host in (key.src, key.dst):
@@ -203,8 +203,8 @@ class Flows:
             self.by_host[host].discard(flow)
             if not self.by_host[host]:
                 del self.by_host[host]
-        if flow.routed:
-            self.pairs.remove(flow)
+        if flow.routed and flow.key.addresses is not None:
+            self.pairs.remove(flow.key.policy, flow.key.addresses)
         if flow.key.clients is not None:
             parts = self.divided[flow.key.undivided()]
             parts.remove(flow.key.clients)

@@ -12,6 +12,7 @@ from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.frames import Frame
 from ryu_vnf_app.network.recent import RecentFrames
+from ryu_vnf_app.steering.keys import may_take_from
 from ryu_vnf_app.steering.rules import TABLE, Kind, Rule, matches
 from ryu_vnf_app.steering.updates import Updates
 
@@ -81,9 +82,8 @@ class Holding:
         if self._updates.is_writing(at.dpid):
             return False
         headers, entries = {**frame.headers, "in_port": at.port}, self._updates.installed.get(at.dpid, {})
-        taking = (
-            each for each in entries.values() if isinstance(each, Rule) and matches(each.match, headers)
-        )
+        rules = (each for each in entries.values() if isinstance(each, Rule))
+        taking = (each for each in rules if may_take_from(each.key, at.port) and matches(each.match, headers))
         rule = max(taking, key=lambda each: each.priority, default=None)
         if rule is None or rule.kind != Kind.CLASSIFIER:
             return False

@@ -119,11 +119,12 @@ class Opening:
         if rival is None:
             return True
         quiet_since = world.now - _QUIET_PERIODS * max(1, world.config.timers.stats_s)
-        if any(flow.active_at > quiet_since for flow in rival.flows):
-            ports = " and ".join(map(world.port_name, rival.attachment[1:]))
+        others = world.flows.pairs.flows(addresses)
+        if any(flow.active_at > quiet_since for flow in others):
+            ports = " and ".join(map(world.port_name, (rival.lower, rival.higher)))
             self._dropped.report(drops.ADDRESSES_IN_USE, where, ports=ports, **details)
             return False
-        for flow in list(rival.flows):
+        for flow in others:
             world.flows.remove(flow)
         raise AddressesInUse
 

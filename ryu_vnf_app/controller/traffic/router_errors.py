@@ -17,10 +17,10 @@ class RouterErrors:
     def from_instance(self, instance: LiveInstance, frame: Frame) -> bool:
         """Returns whether the frame was an error for a host whose packet has crossed this instance."""
         world, addresses = self._world, frames.quoted_addresses(frame)
-        pair = None if addresses is None else world.flows.pairs.get(addresses)
-        if addresses is None or pair is None or frame.address("dst") != addresses[0]:
+        if addresses is None or frame.address("dst") != addresses[0]:
             return False
-        flow = next((f for f in pair.flows if instance.id in instances_of(f.path.rendering.routes)), None)
+        flows = world.flows.pairs.flows(addresses)
+        flow = next((f for f in flows if instance.id in instances_of(f.path.rendering.routes)), None)
         if flow is None:
             return False
         to_client = flow.key.addresses == addresses
