@@ -10,7 +10,7 @@ from ryu_vnf_app.cluster.etcd import Etcd
 from ryu_vnf_app.cluster.state import LocalCopy, Offers, stored_state
 from ryu_vnf_app.controller.admin.operations import with_policies
 from ryu_vnf_app.controller.store import Damaged, State
-from ryu_vnf_app.model.config import Config
+from ryu_vnf_app.model.config import Config, Policy
 from ryu_vnf_app.model.errors import InputError
 
 
@@ -28,34 +28,48 @@ def _digests(config: Config) -> dict[str, str]:
     }
 
 
-def keep_up(etcd: Etcd, copy: LocalCopy, config: Config, tenure: Tenure | None) -> dict[str, str]:
-    """Returns the alarms that hold, by subject. Raises RunError. Call `copy.offer` first."""
-    try:
-        state = stored_state(etcd)
-    except Damaged as error:
-        return {"state": f"the state in etcd is damaged ({error}); the next leader would set it aside"}
-    offers = Offers(etcd, state or State(), config)
-    if state is not None:
-        copy.keep(state)
-    ours, published = _digests(config), etcd.get("configuration")
-    text = json.dumps({"version": 1, "sections": ours}, sort_keys=True).encode()
-    if tenure is not None:
-        if published is None or published.value != text:
-            etcd.change({"leader": tenure.revision}, {"configuration": text})
-        if offers.accepted:
-            tenure.end()  # a controller reads its state only when it starts
-        return offers.refused
-    alarms = {}
-    if published is not None and (differing := _differing(ours, published.value)):
-        alarms["configuration"] = (
-            f"this controller's file differs from the leader's in {', '.join(differing)}, so taking over "
-            "would change the network. Give all the same file, and reload each"
-        )
-    try:
-        with_policies(config, state.policies if state else [])
-    except InputError as error:
-        alarms["policies"] = f"this controller could not take over: {error}"
-    return alarms
+class Upkeep:
+    """For one configuration. A large one takes long to hash and to validate, so neither is done each time."""
+
+    def __init__(self, etcd: Etcd, copy: LocalCopy, config: Config) -> None:
+        self._etcd, self._copy, self._config, self._digests = etcd, copy, config, _digests(config)
+        self._tried: list[Policy] = []  # the API's policies
+        self._misfit: dict[str, str] = {}
+
+    def run(self, tenure: Tenure | None) -> dict[str, str]:
+        """Returns the alarms that hold, by subject. Raises RunError. Call the copy's `offer` first."""
+        etcd = self._etcd
+        try:
+            state = stored_state(etcd)
+        except Damaged as error:
+            return {"state": f"the state in etcd is damaged ({error}); the next leader would set it aside"}
+        offers = Offers(etcd, state or State(), self._config)
+        if state is not None:
+            self._copy.keep(state)
+        published = etcd.get("configuration")
+        if tenure is not None:
+            text = json.dumps({"version": 1, "sections": self._digests}, sort_keys=True).encode()
+            if published is None or published.value != text:
+                etcd.change({"leader": tenure.revision}, {"configuration": text})
+            if offers.accepted:
+                tenure.end()  # a controller reads its state only when it starts
+            return offers.refused
+        alarms = dict(self._alarm_about(state.policies if state else []))
+        if published is not None and (differing := _differing(self._digests, published.value)):
+            alarms["configuration"] = (
+                f"this controller's file differs from the leader's in {', '.join(differing)}, so taking over "
+                "would change the network. Give all the same file, and reload each"
+            )
+        return alarms
+
+    def _alarm_about(self, policies: list[Policy]) -> dict[str, str]:
+        if policies != self._tried:
+            self._tried, self._misfit = policies, {}
+            try:
+                with_policies(self._config, policies)
+            except InputError as error:
+                self._misfit = {"policies": f"this controller could not take over: {error}"}
+        return self._misfit
 
 
 def _differing(ours: dict[str, str], published: bytes) -> list[str]:

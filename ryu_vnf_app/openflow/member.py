@@ -17,7 +17,7 @@ from ryu_vnf_app.cluster.election import Election, Tenure, clock
 from ryu_vnf_app.cluster.etcd import Etcd, EtcdError
 from ryu_vnf_app.cluster.operations import MemberOperations
 from ryu_vnf_app.cluster.state import LocalCopy, SharedStore
-from ryu_vnf_app.cluster.upkeep import keep_up
+from ryu_vnf_app.cluster.upkeep import Upkeep
 from ryu_vnf_app.controller.admin.operations import note_refused_reload, note_reload, with_policies
 from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.planning.optimising import Planner
@@ -64,6 +64,7 @@ class Member:
         self._planner: Planner = lambda job: planning(partial(planner, job))
         self._etcd, self._journal = Etcd(cluster, cluster.lease_s / 2), Journal()
         self._copy, self._copying = LocalCopy(config.state_dir, in_a_thread), _InTurn()
+        self._upkeep = Upkeep(self._etcd, self._copy, config)
         self._election = Election(
             Etcd(cluster, cluster.lease_s / 4), cluster.lease_s, _api_url(config, cluster)
         )
@@ -116,7 +117,7 @@ class Member:
     def _keep_up(self) -> float:
         def work() -> dict[str, str]:
             self._copy.offer(self._etcd, self._note)
-            return keep_up(self._etcd, self._copy, self._config, self._tenure)
+            return self._upkeep.run(self._tenure)
 
         try:
             self._journal.set_alarms("cluster", self._copying(work))
@@ -185,6 +186,7 @@ class Member:
         else:
             self._reload_as_standby()
         self._config = self._last_read.model_copy(update={"state_dir": self._first.state_dir})
+        self._upkeep = Upkeep(self._etcd, self._copy, self._config)
 
     def _reload_as_standby(self) -> None:
         try:

@@ -65,9 +65,9 @@ def used(lab, function):
 def test_routers_stand_anywhere_in_a_chain_and_go_on_without_the_controller(lab):
     lab.build("linear,3")
     client, _, server = lab.hosts.values()
-    router(lab, "edge", "edge", 1, "192.0.2.2", "2001:db8::2", check="ping")
+    edge = router(lab, "edge", "edge", 1, "192.0.2.2", "2001:db8::2", check="ping")
     lab.appliance("ids-a", "ids", 3)
-    router(lab, "core", "core", 2, "2001:db8:1::2")
+    core = router(lab, "core", "core", 2, "2001:db8:1::2")
     last = router(lab, "last", "last", 2, "192.0.2.10")
     lab.policy("all", ["edge", "ids", "core", "last"], symmetric=True, src=client.ip, dst=server.ip)
     lab.policy("all6", ["last", "core", "ids", "edge"], symmetric=True, src=client.ip6, dst=server.ip6)
@@ -89,6 +89,9 @@ def test_routers_stand_anywhere_in_a_chain_and_go_on_without_the_controller(lab)
 
     trace = lab.vnfctl("trace", client.ip, server.ip, "--json").stdout
     assert json.loads(trace)["instances"] == ["edge", "ids-a", "core", "last"]
+    for box in (edge, core, last):  # no switch can answer for an IPv6 next hop
+        for leg in box.interfaces:
+            inside(box, "ip", "neighbour", "replace", "fe80::1", "lladdr", "02:76:00:00:00:00", "dev", leg)
     faults.wait_until_settled(lab)
     with lab.no_loss(*streams):
         lab.kill_controller()

@@ -89,3 +89,32 @@ def cluster(**settings):
 def test_containers_hosts_and_clusters_that_cannot_work_are_refused(written, cause):
     with pytest.raises(ValidationError, match=cause):
         Config(**written)
+
+
+def routed(address, ports=(1,), function=None, **settings):
+    entry = {"id": "a", "function": "fw", "switch": 1, "ports": ports, "routed": {"address": address}}
+    return {"functions": {"fw": function or {}}, "appliances": [{**entry, **settings}]}
+
+
+def test_a_routed_appliance_has_one_address_or_a_list():
+    for written, ports in (("192.0.2.2", [1]), (["192.0.2.2", "fe80::2%eth1"], [1, 2])):
+        config = Config(**routed(written, ports))
+        assert list(map(str, config.appliances[0].routed.address)) == ["192.0.2.2", "fe80::2"][: len(ports)]
+        assert Config.model_validate_json(config.model_dump_json()) == config
+
+
+@pytest.mark.parametrize(
+    ("written", "cause"),
+    [
+        (routed("192.0.2.2", [1, 2]), "one address for each of its ports"),
+        (routed([]), "one address for each of its ports"),
+        (routed("192.0.2.2/30"), "leave out the prefix length"),
+        (routed(3221225986), "not an IPv4 or IPv6 address"),
+        (routed("224.0.0.18"), "no interface can have"),
+        (routed("192.0.2.2", function={"tap": True}), "cannot route"),
+        (routed(["192.0.2.2", "192.0.2.6"], [1, 2], rewrites={"src": "10.0.9.1"}), "cannot translate"),
+    ],
+)
+def test_routed_appliances_that_cannot_work_are_refused(written, cause):
+    with pytest.raises(ValidationError, match=cause):
+        Config(**written)
