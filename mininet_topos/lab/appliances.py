@@ -79,7 +79,7 @@ def wire_stand_ins(config: Config, network: Network) -> dict[str, Namespace]:
         program = _program(appliance, function.run)
         addresses: list[IPv4Address] = program.addresses if isinstance(program, Nat) else []
         if appliance.routed is not None:
-            create_router(namespace, appliance.routed, TRUNK_MTU)
+            create_router(namespace, appliance.leg_addresses, TRUNK_MTU)
         else:
             namespace.create(program, function.tap, addresses, TRUNK_MTU)
         if appliance.routed is None and isinstance(program, (Command, Container)):

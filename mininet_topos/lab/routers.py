@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
-from ryu_vnf_app.model.config import Routed
 from ryu_vnf_app.model.config.programs import Command
+from ryu_vnf_app.model.config.values import Address
 from ryu_vnf_app.vnf.namespace import Namespace
 from ryu_vnf_app.vnf.processes import run
 
@@ -14,7 +15,7 @@ _SPARE_ADDRESS = "169.254.0.2"
 _ONLY_COUNTS = Command(kind="command", argv=["true"])  # its frames are left to the kernel
 
 
-def create_router(namespace: Namespace, routed: Routed, mtu: int) -> None:
+def create_router(namespace: Namespace, addresses: Sequence[Address], mtu: int) -> None:
     """Whatever its address, a packet leaves by the leg that it did not come in by, if there are two."""
     namespace.create(_ONLY_COUNTS, False, [], mtu)
     legs, versions = namespace.interfaces, [4, 6] if Path("/proc/sys/net/ipv6").exists() else [4]
@@ -30,7 +31,7 @@ def create_router(namespace: Namespace, routed: Routed, mtu: int) -> None:
         steps = [f"route add default via {_NEXT_HOPS[version]} dev {legs[0]} onlink"]
         if version == 4:  # without any, it could not ask for a next hop
             steps.append(f"address add {_SPARE_ADDRESS} dev lo")
-        for table, (leg, other, address) in enumerate(zip(legs, legs[::-1], routed.address), 1):
+        for table, (leg, other, address) in enumerate(zip(legs, legs[::-1], addresses), 1):
             steps.append(f"route add default via {_NEXT_HOPS[version]} dev {leg} onlink table {table}")
             steps.append(f"rule add iif {other} table {table}")
             if address.version == version:

@@ -2,13 +2,13 @@
 
 import json
 import socket
+from ipaddress import ip_address
 
 import pytest
 
 from mininet_topos.lab.network import TRUNK_MTU
 from mininet_topos.lab.routers import create_router
 from mininet_topos.shapes import Shape
-from ryu_vnf_app.model.config import Routed
 from ryu_vnf_app.vnf.namespace import Namespace
 from ryu_vnf_app.vnf.processes import run
 from tests.live import faults
@@ -31,7 +31,7 @@ table inet filter {
 def router(lab, name, function, switch, *addresses, check="arp"):
     ports = [(f"{name}-{leg}", lab.network.free_port(switch)) for leg in range(len(addresses))]
     box, routed = Namespace(name, tuple(port for port, _ in ports)), {"address": addresses, "check": check}
-    create_router(box, Routed(**routed), TRUNK_MTU)
+    create_router(box, list(map(ip_address, addresses)), TRUNK_MTU)
     # A neighbour that does not answer is forgotten within a second, in place of half a minute.
     timers = ("base_reachable_time_ms=200", "delay_first_probe_time=0", "retrans_time_ms=200")
     inside(
@@ -160,6 +160,7 @@ def test_a_router_that_filters_by_reverse_path_is_found(lab):
     steps += [f"route add {client.ip} via 192.0.2.1", "route add default via 192.0.2.5"]
     run(box.entering("ip", "-batch", "-"), "\n".join(steps))
     inside(box, "sysctl", "-w", "net.ipv4.conf.all.rp_filter=1")
+    lab.config["appliances"][0]["routed"]["address"] = "192.0.2.2"  # Linux answers for it at both legs
     lab.policy("out", ["fw"], symmetric=True, src=client.ip, dst=server.ip)
     server.serve_tcp(80)
     lab.start_controller()

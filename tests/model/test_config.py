@@ -106,8 +106,8 @@ def test_a_routed_appliance_has_one_address_or_a_list():
 @pytest.mark.parametrize(
     ("written", "cause"),
     [
-        (routed("192.0.2.2", [1, 2]), "one address for each of its ports"),
-        (routed([]), "one address for each of its ports"),
+        (routed(["192.0.2.2", "192.0.2.6"]), "one for each of its ports"),
+        (routed([]), "one for each of its ports"),
         (routed("192.0.2.2/30"), "leave out the prefix length"),
         (routed(3221225986), "not an IPv4 or IPv6 address"),
         (routed("224.0.0.18"), "no interface can have"),

@@ -37,12 +37,7 @@ class _SiteDriver:
 
 
 def _wiring(appliance: Appliance) -> object:
-    return (
-        appliance.function,
-        appliance.switch,
-        appliance.ports,
-        appliance.routed and appliance.routed.address,
-    )
+    return appliance.function, appliance.switch, appliance.ports, appliance.leg_addresses
 
 
 def _container_limits(function: FunctionConfig) -> list[object]:
@@ -116,7 +111,7 @@ class Pool:
             former = None if known is None else known.appliance
             if known is None or former is None or _wiring(former) != _wiring(appliance):
                 known = LiveInstance(name, appliance.function, None, port_names=tuple(appliance.ports))
-                known.legs = tuple(map(Leg, appliance.routed.address if appliance.routed else ()))
+                known.legs = tuple(map(Leg, appliance.leg_addresses))
                 known.flow_count = self._instances.get(name, known).flow_count  # paths count by name
                 self._instances[name] = known
             switch = world.topology.find(appliance.switch)

@@ -11,7 +11,14 @@ from pydantic import Field, model_validator
 
 from ryu_vnf_app.model.base import Amount, Name, Record
 from ryu_vnf_app.model.config.programs import Container, ContainerLimits, Nat, Program, StatefulFirewall
-from ryu_vnf_app.model.config.values import InterfaceAddresses, PortRef, Seconds, SwitchRef, parse_switch
+from ryu_vnf_app.model.config.values import (
+    Address,
+    InterfaceAddresses,
+    PortRef,
+    Seconds,
+    SwitchRef,
+    parse_switch,
+)
 from ryu_vnf_app.model.errors import FieldError
 from ryu_vnf_app.model.problem import Function
 
@@ -70,7 +77,9 @@ class Rewrites(Record):
 class Routed(Record):
     """The appliance is an IP router. The controller is its next hop, whichever address it asks for."""
 
-    address: InterfaceAddresses = Field(description="Its own, of either IP version: one for each port.")
+    address: InterfaceAddresses = Field(
+        description="Its own, of either IP version: one, or one for each port."
+    )
     check: Literal["arp", "ping"] = Field("arp", description="`arp` is neighbour discovery for IPv6.")
 
 
@@ -86,10 +95,15 @@ class Appliance(Record):
     rewrites: Optional[Rewrites] = None
     routed: Optional[Routed] = Field(None, description="Absent: it passes frames as they are.")
 
+    @property
+    def leg_addresses(self) -> tuple[Address, ...]:
+        """One for each port, if it is routed."""
+        return () if self.routed is None else (self.routed.address * 2)[: len(self.ports)]
+
     @model_validator(mode="after")
     def _check_routed(self) -> Appliance:
-        if self.routed is not None and len(self.routed.address) != len(self.ports):
-            cause = f"give one address for each of its ports, in their order: it has {len(self.ports)}"
+        if self.routed is not None and len(self.routed.address) not in (1, len(self.ports)):
+            cause = f"give one address, or one for each of its ports in their order: it has {len(self.ports)}"
             raise FieldError(cause, "routed", "address")
         if self.routed is not None and self.rewrites is not None:
             raise FieldError(
