@@ -63,7 +63,8 @@ class Rulebook:
         )
         routers = {appliance.function for appliance in config.appliances if appliance.routed is not None}
         self.routed = frozenset(each.name for each in config.policies if not routers.isdisjoint(each.chain))
-        self.divided = frozenset(policy.name for policy in config.policies if self._divides(policy))
+        capacities = {policy.name: self._dividing_capacity(policy) for policy in config.policies}
+        self.divided = {name: mbps for name, mbps in capacities.items() if mbps is not None}
         self.joined = frozenset(policy.name for policy in config.policies if self._joins(policy))
         self._flow_terms: dict[object, FlowTerms] = {}
 
@@ -99,13 +100,18 @@ class Rulebook:
             return not self.stateful.isdisjoint(policy.chain)
         return not shares_a_rank(policy, self.config)
 
-    def _divides(self, policy: Policy) -> bool:
-        """Whether each client address has a flow of its own, since a stateful instance may fill up."""
+    def _dividing_capacity(self, policy: Policy) -> float | None:
+        """That of its smallest stateful instances, if each client address is to have a flow of its own."""
         functions = [self.config.functions[name] for name in policy.chain]
         terms = [(function, each) for function in functions for each in _all_terms(function)]
-        has_limit = any(function.keeps_state and each.capacity_mbps is not None for function, each in terms)
+        least = min(
+            (each.capacity_mbps for f, each in terms if f.keeps_state and each.capacity_mbps is not None),
+            default=None,
+        )
         counts_flows = any(each.max_flows is not None for _, each in terms)
-        return policy.split and has_limit and not counts_flows and self.keyed_by(policy) == (False, False)
+        if least is None or counts_flows or not policy.split or any(self.keyed_by(policy)):
+            return None
+        return least if policy.initial_mbps <= least else None  # or else it is split by connection
 
     def keyed_by(self, policy: Policy | None) -> tuple[bool, bool]:
         """Whether its flows are known by two IP addresses for the sake of a NAT, and of a routed function."""

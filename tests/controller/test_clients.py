@@ -104,6 +104,30 @@ def test_new_clients_go_to_the_fuller_instance_so_that_the_other_empties(tmp_pat
     office.check_nobody_moved()
 
 
+@pytest.mark.parametrize(("initial_mbps", "flows", "instances"), [(2, 30, 6), (9, 30, 8), (25, 1, 3)])
+def test_a_crowd_of_new_clients_starts_few_instances(tmp_path, initial_mbps, flows, instances):
+    office = Office(tmp_path, initial_mbps=initial_mbps)
+    net = office.start()
+    net.streams = [(Client(number, office.router), office.server, 80, 0.01) for number in range(10, 40)]
+    net.until(lambda: all(net.reach(*stream[:3]) for stream in net.streams))
+    assert (len(net.operations.flows()), len(net.starts)) == (flows, instances)
+
+
+def test_a_client_has_one_nat_for_all_its_servers(tmp_path):
+    office = Office(tmp_path, initial_mbps=4)
+    office.net.config["functions"]["fw"]["run"] = {
+        "kind": "nat",
+        "addresses": ["10.0.9.1", "10.0.9.2", "10.0.9.3"],
+    }
+    net, clients = office.start(), [Client(number, office.router) for number in (10, 11, 12)]
+    for server in (office.server, office.other_server):
+        for client in clients:
+            net.streams.append((client, server, 80, 3))
+            net.until(lambda: net.reach(*net.streams[-1][:3]))
+    office.check_nobody_moved()
+    assert len(office.busy()) > 1
+
+
 @pytest.mark.parametrize("routed", [False, True])
 def test_a_clients_flows_share_an_instance_also_after_it_fails(tmp_path, routed):
     office = Office(tmp_path, routed=routed, initial_mbps=4)

@@ -22,7 +22,7 @@ class Affinity:
         world, key = self._world, flow.key
         if key.clients is not None and key.clients.num_addresses == 1:
             address = key.clients.network_address
-        elif flow.routed and key.addresses is not None:
+        elif key.addresses is not None and flow.nat is None:
             address = key.addresses[0]
         else:
             return None

@@ -20,6 +20,7 @@ from ryu_vnf_app.model.wiring import VLAN_PRESENT, Headers
 from ryu_vnf_app.network.frames import Address, Frame
 from ryu_vnf_app.network.hosts import Host
 from ryu_vnf_app.network.switches import Port
+from ryu_vnf_app.steering.classes import CLASSES
 from ryu_vnf_app.steering.ruleset import Ruleset
 from ryu_vnf_app.steering.terms import Term
 
@@ -88,9 +89,19 @@ class Opening:
             return None
         routed = key.policy in world.book.routed
         flow = flows.add(key, policy, client.at, server.at, world.now, sender.at, routed=routed)
-        flow.planned_mbps = world.first_guess_mbps(policy), 0
+        flow.planned_mbps = self._first_guess_mbps(flow), 0
         world.journal.counters["flows_opened"] += 1
         return flow
+
+    def _first_guess_mbps(self, flow: Flow) -> float:
+        """A crowd of new clients starts no more instances by `initial_mbps` than a split flow could."""
+        world, guess = self._world, self._world.first_guess_mbps(flow.policy)
+        capacity = world.book.divided.get(flow.key.policy or "")
+        if capacity and guess:
+            unmeasured = (each for each in world.flows.like(flow.key.undivided()) if not each.measured)
+            if guess + sum(each.planned_mbps[0] for each in unmeasured) > CLASSES * capacity:
+                return world.typical_mbps.get(flow.key.policy or "", 0)
+        return guess
 
     def _is_translatable(self, policy: Policy, term: Term, sender: _End) -> bool:
         vlan_vid = sender.host.key.vlan_vid
