@@ -9,14 +9,21 @@ from tests.controller.traffic import Everyone
 KINDS = [
     *("IPv4", "IPv6", "IPv4 fragment", "IPv6 fragment", "TCP", "tagged", "reply", "tapped", "one port"),
     *("translated", "reply through a NAT", "ICMP error relayed", "split by ports", "split by a group"),
-    "released without TABLE",
+    *("released without TABLE", "routed", "behind a router"),
 ]
+SEEDS = (72008, 72036, 72019, 72027, 72004, 72051, 72012)
+EARLY = {  # a seed that soon has a kind of packet which the first does not
+    **dict.fromkeys(["reply", "split by ports", "routed", "IPv4 fragment"], 72036),
+    "IPv6 fragment": 72040,
+    "split by a group": 72019,
+    "ICMP error relayed": 72027,
+}
 
 
-def must_fail(tmp_path, complaint, spoil):
+def must_fail(tmp_path, complaint, spoil, kind=None):
     """`spoil` stands between the switches and the hosts. Not every seed has every kind of packet."""
     with pytest.raises(Violation, match=complaint):
-        for seed in (1, 5, 8, 33, 2, 4, 7, 10, 13, 39):
+        for seed in dict.fromkeys([EARLY.get(kind, SEEDS[0]), *SEEDS]):
             (tmp_path / str(seed)).mkdir()
             havoc = Havoc(seed, tmp_path / str(seed))
             net = havoc.net
@@ -43,7 +50,7 @@ def test_a_skipped_instance_is_noticed(tmp_path, kind):
             packet.crossed = tuple(each for each in packet.crossed if each != skipped)
         yield packet, host
 
-    must_fail(tmp_path, "did not cross its chain", spoil)
+    must_fail(tmp_path, "did not cross its chain", spoil, kind)
 
 
 @pytest.mark.parametrize(
