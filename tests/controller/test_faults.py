@@ -6,22 +6,14 @@ import os
 import pytest
 
 from ryu_vnf_app.controller.planning.jobs import Answer
-from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.model.config.translation import address_slots, confusable
-from ryu_vnf_app.steering.labels import Label
 from ryu_vnf_app.steering.rules import Kind, Priority, Rule
 from tests.controller.havoc import FUNCTIONS, SOURCE_PORTS, Havoc
 from tests.controller.oracle import duties, duty
 
 SEEDS = range(*map(int, os.environ.get("FAULT_SEEDS", "0 8").split()))
 STEPS = 300
-
-
-@pytest.fixture(autouse=True)
-def repeatable_sets(monkeypatch):
-    """With this and a fixed PYTHONHASHSEED, as `make test` has, a seed always gives the same run."""
-    monkeypatch.setattr(Flow, "__hash__", lambda flow: hash(flow.id), raising=False)
-    monkeypatch.setattr(Label, "__hash__", lambda label: label.digest, raising=False)
+pytestmark = pytest.mark.usefixtures("repeatable_sets")
 
 
 @pytest.fixture(autouse=True)

@@ -6,6 +6,8 @@ from tests.controller.havoc import Havoc
 from tests.controller.oracle import Violation, kinds
 from tests.controller.traffic import Everyone
 
+pytestmark = pytest.mark.usefixtures("repeatable_sets")
+
 KINDS = [
     *("IPv4", "IPv6", "IPv4 fragment", "IPv6 fragment", "TCP", "tagged", "reply", "tapped", "one port"),
     *("translated", "reply through a NAT", "ICMP error relayed", "split by ports", "split by a group"),

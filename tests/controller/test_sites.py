@@ -89,3 +89,20 @@ def test_a_restart_reaches_a_stored_site_as_the_configuration_now_says(tmp_path)
     net.config["sites"][0]["ssh"] = {"port": 2222}
     net.start()
     assert net.controller.pool.drivers[1].site.ssh.port == 2222
+
+
+def test_a_tap_outlives_a_switch_that_is_given_up_and_still_forwards(tmp_path):
+    net = Network(0, [(1, 2)], [2, 2], tmp_path)
+    net.config["timers"] = {"instance_idle_s": 1}
+    net.config["functions"]["log"] = {"run": {"kind": "counter"}, "tap": True}
+    net.config["sites"] = [{"switch": 2}]
+    net.policy("web", ["log"], {"proto": "udp", "dst_port": 80})
+    net.streams = [(*net.hosts.values(), 80, 1)]
+    net.start()
+    net.settle()
+    net.switches[2].reachable = False
+    net.close(2)
+    net.run(8)
+    assert net.reach(*net.streams[0][:3]) == ["log-2-1"]
+    net.switches[2].reachable, net.streams = True, []
+    net.until(lambda: not net.managed, 60)

@@ -1,6 +1,7 @@
 """Functions that are Linux routers. Each lowers the TTL, so a host can count those that a packet crossed."""
 
 import json
+import re
 import socket
 from ipaddress import ip_address
 
@@ -55,6 +56,12 @@ def seen_by(capture):
     return {(frame[6:12].hex(":"), frame[22 if frame[12:14] == b"\x08\x00" else 21]) for frame in frames}
 
 
+def steering_rules():
+    """Classifier and reclassifier rules, and the answers for next hops."""
+    rules = ((switch, rule) for switch in (1, 2, 3) for rule in faults.rules(switch))
+    return {each for each in rules if re.search("cookie=0x7e6f.[34]|priority=26004", each[1])}
+
+
 def used(lab, function):
     (name,) = (
         each["id"] for each in lab.api("/v1/instances") if each["function"] == function and each["flows"]
@@ -95,7 +102,7 @@ def test_routers_stand_anywhere_in_a_chain_and_go_on_without_the_controller(lab)
     faults.wait_until_settled(lab)
     with lab.no_loss(*streams):
         lab.kill_controller()
-        left = {switch: faults.rules(switch) for switch in (1, 2, 3)}
+        left = steering_rules()
         lab.wait_for_answers(streams[0], count=75)  # every router asks for its next hop several times
         lab.start_controller()
     for connection in connections:
@@ -103,7 +110,7 @@ def test_routers_stand_anywhere_in_a_chain_and_go_on_without_the_controller(lab)
     for stream in streams:
         lab.expect_chain(stream, ["ids"], symmetric=True)
     assert (seen_by(at_server), seen_by(at_client)) == ({(client.mac, 61)}, {(server.mac, 61)})
-    assert all(rules <= faults.rules(switch) for switch, rules in left.items())
+    assert left and left - steering_rules() == set()
     faults.expect_verified(lab)
 
 

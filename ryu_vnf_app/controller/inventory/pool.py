@@ -348,8 +348,14 @@ class Pool:
             return
         if instance.appliance is None:
             outgoing = instance.retired or instance.draining_since is not None
-            if outgoing or now - instance.idle_since > world.config.timers.instance_idle_s:
+            idle = now - instance.idle_since > world.config.timers.instance_idle_s
+            if (outgoing or idle) and not self._may_still_be_tapping(instance):
                 self._stop(instance)
         elif instance.retired:
             del self._instances[instance.id]
             world.unjudged = True
+
+    def _may_still_be_tapping(self, instance: LiveInstance) -> bool:
+        """A switch that was given up goes on by its old rules, and packets would pass a missing tap."""
+        switch = None if instance.dpid is None else self._world.topology.switches.get(instance.dpid)
+        return len(instance.port_names) == 1 and (switch is None or (switch.managed and not switch.usable))
