@@ -9,6 +9,7 @@ from ryu_vnf_app.model.errors import RunError
 from ryu_vnf_app.vnf.processes import run
 from tests.cluster.servers import EtcdServers, Member, connect_switches, leader_of, writers
 from tests.live.harness import wait_for
+from tests.live.machine import CONTROLLER, Machine
 from tests.vnf.bench import leftovers
 
 
@@ -85,6 +86,34 @@ def test_no_fault_of_a_leader_or_of_etcd_loses_a_packet_or_makes_two_writers(lab
         lab.expect_chain(stream, ["fw", "ids"], symmetric=True)
     masters, strays = writers()
     assert len(masters) >= 5 and strays == []
+
+
+def test_a_standby_adopts_the_instances_on_another_machine_and_starts_more_there(lab, tmp_path):
+    lab.build("linear,1,3")
+    machine = Machine(lab, 2, tmp_path)
+    blocking = {"kind": "firewall", "rules": [{"action": "drop", "proto": "udp", "dst_port": 23}]}
+    lab.config["functions"]["fw"] = {"run": blocking, "max_flows": 1}
+    lab.config["sites"] = [machine.site]
+    server = lab.hosts[3]
+    lab.policy("all", ["fw"], symmetric=True, dst=server.ip, proto="udp")
+    etcd = EtcdServers()
+    members = [Member(lab, number, etcd.settings()).start() for number in (1, 2)]
+    connect_switches(lab, *members)
+    machine.run("ovs-vsctl", "set-controller", "s2", *(f"tcp:{CONTROLLER}:665{n}" for n in (1, 2)))
+    leader = leader_of(*members)
+    (standby,) = set(members) - {leader}
+    established = lab.stream(lab.hosts[1], server, 7)
+    lab.wait_for_answers(established)
+    (first,) = machine.instances()
+
+    with lab.no_loss(established):
+        leader.process.kill()
+        passed, blocked = (lab.stream(lab.hosts[2], server, port) for port in (8, 23))
+        lab.wait_for_answers(passed)
+        leader_of(standby)
+
+    assert len(now := machine.instances()) == 2 and first in now and not leftovers()
+    assert blocked.sent and not blocked.arrived
 
 
 def test_a_switch_shuts_out_a_leader_that_etcd_still_takes_for_one(lab):
