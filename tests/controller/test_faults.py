@@ -110,6 +110,8 @@ def check_connections_meet_the_same_instances_both_ways(havoc):
 
 def check_multicast_reaches_all_without_the_controller(havoc):
     net, config, controller = havoc.net, havoc.net.read_config(), havoc.net.controller
+    # The punt rules of former policies outrank a tree, so the controller floods until they have gone.
+    net.until(lambda: not controller.rules.policies_changing and controller.settled)
     # A tree that was refused is tried again at the first tick after its back-off, of 30 s at most.
     retry_at = max((flow.path.retry_at for flow in controller.world.flows.multicast), default=0)
     net.until(lambda: net.now > retry_at, 31)
