@@ -60,6 +60,7 @@ class RawNetwork:
     )  # attributes like limits, and where first seen
     assumed: dict[str, str] = field(default_factory=dict)  # attributes without a unit, and their fields
     has_vnfcp_units: bool = False
+    meta: dict[str, str] = field(default_factory=dict)  # SNDlib's `time`, `unit` and so on
 
     def add_node(self, key: str, written: Mapping[str, str], line: int | None) -> None:
         """From a graph file's attributes."""

@@ -20,6 +20,7 @@ from ryu_vnf_app.formats.network import Entry, RawNetwork, translate
 from ryu_vnf_app.formats.published import note_omissions, read_published
 from ryu_vnf_app.formats.table import find_header, read_table
 from ryu_vnf_app.formats.text import FilePath, Source, read_source
+from ryu_vnf_app.formats.units import check_scale
 from ryu_vnf_app.formats.vnfcp_folder import member, member_if_any
 from ryu_vnf_app.model import Front, Function, InputError, Node, Objective, Plan, Problem
 from ryu_vnf_app.model.config import Config
@@ -157,8 +158,7 @@ def _read_demands(source: Source, library: vnfcp.Library, draft: _Draft) -> list
 
 
 def _adjust_demands(draft: _Draft, chain: list[str], scale: float) -> None:
-    if not 0 <= scale < float("inf"):
-        raise InputError(f"the scale must be a number from 0 up, not {scale:g}")
+    check_scale(scale)
     if chain or scale != 1:
         demands = [
             {

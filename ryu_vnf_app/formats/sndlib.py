@@ -18,8 +18,12 @@ _Row = tuple[int, list[str]]
 
 def read_sndlib(source: Source) -> RawNetwork:
     sections = _sections(source)
-    unit = _unit(sections.get("META", []), source)
-    network = RawNetwork(source)
+    network, unit_line = RawNetwork(source), None
+    for line, words in reversed(sections.get("META", [])):
+        key, _, value = " ".join(words).partition("=")
+        network.meta[key.strip().lower()] = value.strip()
+        unit_line = line if key.strip().lower() == "unit" else unit_line
+    unit = mbps_per_unit(network.meta.get("unit", ""), source, unit_line)
     for line, words in sections.get("NODES", []):
         node = RawNode(words[0], line)
         if len(words) == 5 and words[1::3] == ["(", ")"]:
@@ -50,19 +54,11 @@ def read_sndlib(source: Source) -> RawNetwork:
     return network
 
 
-def _unit(meta: list[_Row], source: Source) -> float:
-    for line, words in meta:
-        key, _, value = "".join(words).partition("=")
-        if key.upper() == "UNIT":
-            return mbps_per_unit(value, source, line)
-    return mbps_per_unit("", source, None)
-
-
 def mbps_per_unit(written: str, source: Source, line: int | None) -> float:
     if not written:
         source.note("it states no unit, so its figures are taken for Mbit/s; --scale changes the rates", line)
         return 1
-    unit = unit_of(written)
+    unit = unit_of(written) or unit_of(written.replace(" ", ""))
     if unit is None or unit.base != "mbps":
         raise source.error(f"the unit {shown(written)} is not understood: give one such as MBITPERSEC", line)
     return unit.factor

@@ -28,7 +28,8 @@ def read_sndlib_xml(source: Source, root: Element) -> RawNetwork:
 
     stated = next(iter(_below(root, "meta/unit")), None)
     unit = mbps_per_unit(stated.text if stated else "", source, stated.line if stated else None)
-    network, with_modules = RawNetwork(source), []
+    meta = {each.tag: each.text for section in root.find("meta") for each in reversed(section.children)}
+    network, with_modules = RawNetwork(source, meta=meta), []
     for nodes in _below(root, "networkStructure/nodes"):
         drawn = nodes.attributes.get("coordinatestype", "").lower() == "pixel"
         for node in nodes.find("node"):

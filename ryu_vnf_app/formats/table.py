@@ -34,6 +34,8 @@ class Column:
     required: bool = False
     numeric: bool = False
     spills: bool = False  # as the last column it takes the rest of the row, so a list needs no quotes
+    or_text: bool = False  # in a numeric column, what is no number stays as it is
+    other_units: tuple[tuple[str, float], ...] = ()  # further names, with the factors that they imply
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,17 @@ def _folded(name: str) -> str:
 
 def _by_name(columns: Sequence[Column]) -> dict[str, Column]:
     return {
-        _folded(name): column for column in columns for name in (column.field, *column.other_names.split())
+        _folded(name): column
+        for column in columns
+        for name in (column.field, *column.other_names.split(), *dict(column.other_units))
     }
+
+
+def _stem(name: str) -> str:
+    """`rate` for `Rate (Gbit/s)`, and `mbps` for a bare `Gbit/s`."""
+    stem, written = split_unit(name)
+    unit = unit_of(written)
+    return stem or (unit.base if unit else "")
 
 
 def find_header(source: Source, columns: Sequence[Column]) -> _Header | None:
@@ -59,7 +70,10 @@ def find_header(source: Source, columns: Sequence[Column]) -> _Header | None:
     for line, row in enumerate(source.text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS], 1):
         for separator in _SEPARATORS:
             names = next(csv.reader([row[:10_000]], delimiter=separator, skipinitialspace=True), [])
-            if required <= {known.get(_folded(name)) for name in names}:
+            found = {known.get(_folded(name)) for name in names}
+            # A unit in the heading of a required number is judged later, so that the error can name it.
+            stems = (known.get(_folded(_stem(name))) for name in names if len(name) < 100)
+            if required <= found | {column for column in stems if column and column.numeric}:
                 return _Header(line, separator, [name.strip() for name in names])
     return None
 
@@ -90,9 +104,9 @@ def read_table(source: Source, columns: Sequence[Column]) -> list[Entry]:
             raise source.error(f"`{empty[0]}` is empty", line)
         else:
             entries.append(Entry(fields, source, line))
-    _convert_numbers(entries, {column.field for column in columns if column.numeric}, header.separator)
+    _convert_numbers(entries, columns, header.separator)
     for field, factor in factors.items():
-        for entry in (entry for entry in entries if field in entry.fields):
+        for entry in (entry for entry in entries if isinstance(entry.fields.get(field), float)):
             entry.fields[field] = scaled(entry.fields[field], factor)
     return entries
 
@@ -101,13 +115,18 @@ def _column_of(
     name: str, known: Mapping[str, Column], source: Source, line: int
 ) -> tuple[Column | None, float]:
     """With the factor that turns the heading's unit into the column's."""
-    stem, written = split_unit(name)
+    if named := known.get(_folded(name)):
+        for other, factor in named.other_units:
+            if _folded(other) == _folded(name):
+                return named, factor
+    written = split_unit(name)[1]
     unit = unit_of(written)
-    column = known.get(_folded(stem)) if stem else known.get(unit.base) if unit else None
+    column = known.get(_folded(_stem(name)))
     base = column.field.rpartition("_")[2] if column else ""
+    if column and column.other_units and written:
+        raise source.error(f"the unit of {shown(name)} is not understood: write `{column.field}`", line)
     if column is None or not written or base not in ("mbps", "ms"):
-        column = known.get(_folded(name))
-        return (None if column and column.numeric and written and not unit else column), 1
+        return (None if named and named.numeric and written and not unit else named), 1
     if unit is None or unit.base != base:
         example = "Mbit/s or MByte/s" if base == "mbps" else "ms"
         raise source.error(f"the unit of {shown(name)} is not understood: write one such as {example}", line)
@@ -173,12 +192,13 @@ def _readings(text: str) -> Mapping[str, float]:
     }
 
 
-def _convert_numbers(entries: Sequence[Entry], fields: set[str], separator: str) -> None:
+def _convert_numbers(entries: Sequence[Entry], columns: Sequence[Column], separator: str) -> None:
+    numeric = {column.field: column for column in columns if column.numeric}
     cells = [
-        (entry, field, _readings(text))
+        (entry, field, readings)
         for entry in entries
         for field, text in entry.fields.items()
-        if field in fields
+        if field in numeric and ((readings := _readings(text)) or not numeric[field].or_text)
     ]
     # A cell such as 12,5 shows which mark the whole file uses.
     marks = {mark for _, _, readings in cells if len(readings) == 1 for mark in readings}

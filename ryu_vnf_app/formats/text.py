@@ -62,11 +62,19 @@ class Source:
 def read_source(path: FilePath, encoding: str | None = None) -> Source:
     """`encoding` is for a file that neither marks its own nor is UTF-8."""
     file = os.fspath(path)
+    return source_of(read_bytes(file), file, encoding)
+
+
+def read_bytes(file: str) -> bytes:
+    """No more of them than it takes to see that the file is too large."""
     try:
         with open(file, "rb") as stream:
-            data = stream.read(MAX_BYTES + 1)
+            return stream.read(MAX_BYTES + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read it: {getattr(error, 'strerror', error)}", file) from None
+
+
+def source_of(data: bytes, file: str, encoding: str | None = None) -> Source:
     if len(data) > MAX_BYTES:
         raise InputError(f"the file is larger than the limit of {MAX_BYTES >> 20} MiB", file)
     for start, what in _PACKED.items():

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
+from ryu_vnf_app.model.errors import InputError
+
 _MBPS = {"": 1e-6, "k": 1e-3, "m": 1, "g": 1e3, "t": 1e6}
 _PREFIXES = {"kilo": "k", "mega": "m", "giga": "g", "tera": "t"}
 _RATE = re.compile(
@@ -40,6 +42,11 @@ def unit_of(text: str) -> Unit | None:
 def scaled(value: float, factor: float) -> float:
     """Divides where that is exact: 5000000 * 1e-6 is not 5."""
     return value / round(1 / factor) if factor in (1e-3, 1e-6) else value * factor
+
+
+def check_scale(scale: float) -> None:
+    if not 0 <= scale < float("inf"):
+        raise InputError(f"the scale must be a number from 0 up, not {scale:g}")
 
 
 def split_unit(name: str) -> tuple[str, str]:
