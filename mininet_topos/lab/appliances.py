@@ -7,7 +7,7 @@ from ipaddress import IPv4Address
 from pathlib import Path
 
 from mininet_topos.lab.isolation import LAB_DIR
-from mininet_topos.lab.network import TRUNK_MTU, Network
+from mininet_topos.lab.network import TRUNK_MTU, Network, names_in
 from mininet_topos.lab.routers import create_router
 from mininet_topos.shapes import Shape
 from ryu_vnf_app.model.config import Appliance, Config
@@ -21,9 +21,7 @@ _START_S = 30
 
 
 def switch_number(switch: int | str, shape: Shape) -> int | None:
-    named = re.fullmatch(r"s([1-9][0-9]*)", switch) if isinstance(switch, str) else None
-    number = int(named[1]) if named else switch
-    return number if isinstance(number, int) and 1 <= number <= shape.switches else None
+    return next((n for n, names in names_in(shape).items() if switch == n or switch in names.accepted), None)
 
 
 def check_fit(config: Config, shape: Shape, file: Path) -> None:

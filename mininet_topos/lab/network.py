@@ -14,6 +14,7 @@ from mininet_topos.lab.isolation import LAB_DIR
 from mininet_topos.lab.system import import_mininet
 from mininet_topos.shapes import Shape
 from ryu_vnf_app.model.errors import RunError
+from ryu_vnf_app.model.switch_names import Names, as_word, name_switches
 from ryu_vnf_app.vnf.driver import DriverError
 from ryu_vnf_app.vnf.processes import run
 
@@ -35,6 +36,12 @@ def has_kernel_datapath() -> bool:
     except DriverError:
         return False
     return True
+
+
+def names_in(shape: Shape) -> dict[int, Names]:
+    """As the controller will name its switches."""
+    numbers = range(1, shape.switches + 1)
+    return name_switches({n: (f"s{n}", shape.places.get(n, {}).get("label")) for n in numbers})
 
 
 class Network:
@@ -78,6 +85,9 @@ class Network:
             self.net.addLink(f"s{a}", f"s{b}", port1=self.free_port(a), port2=self.free_port(b))
             for a, b in shape.links
         ]
+        for number, names in names_in(shape).items():  # for `link` and `switch` at Mininet's prompt
+            for name in (names.shown, as_word(names.shown)):
+                self.net.nameToNode.setdefault(name, self.net[f"s{number}"])
 
     def free_port(self, switch: int) -> int:
         port = next(port for port in range(1, 65280) if (switch, port) not in self._taken)

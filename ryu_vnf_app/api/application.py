@@ -15,7 +15,7 @@ from werkzeug.routing import PathConverter
 from ryu_vnf_app.api.encoding import json_pieces, to_json
 from ryu_vnf_app.api.endpoints import ENDPOINTS, Endpoint, Reply
 from ryu_vnf_app.api.guards import admit
-from ryu_vnf_app.api.live_view import Layout, live_view
+from ryu_vnf_app.api.live_view import live_view
 from ryu_vnf_app.api.metrics import CONTENT_TYPE, exposition
 from ryu_vnf_app.api.openapi import openapi_document
 from ryu_vnf_app.api.page import render_page
@@ -23,6 +23,7 @@ from ryu_vnf_app.formats.document import parse_json
 from ryu_vnf_app.formats.faults import build
 from ryu_vnf_app.formats.text import Source
 from ryu_vnf_app.model.errors import InputError, InvalidPlan, RunError
+from ryu_vnf_app.model.layout import Layout
 from ryu_vnf_app.model.status import Conflict, NotFound, Operations
 
 MAX_BODY_BYTES = 64 << 10
@@ -85,7 +86,7 @@ def create_app(
     @app.get("/dashboard/view")
     def view() -> Response:
         search, selected = request.args.get("search", ""), request.args.get("flow")
-        return stream(live_view(operations, layout.places(), search, selected, pause))
+        return stream(live_view(operations, layout.read(), search, selected, pause))
 
     return app
 

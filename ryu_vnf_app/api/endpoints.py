@@ -95,6 +95,7 @@ def _reading(name: str, summary: str, returns: Any, operation: str | None = None
 ENDPOINTS = [
     _reading("status", "Counts, cost, and whether the switches are in sync", status.Summary, "summary"),
     _reading("topology", "Switches with their ports, and links", status.TopologyStatus),
+    _reading("labels", "The name that each switch is shown by, for its id", dict[str, str]),
     _reading("hosts", "Hosts, and where they are attached", list[status.HostStatus]),
     Endpoint("GET", "/v1/flows", "flows", "Flows with their rates and routes",
              _flows, list[status.FlowStatus], query=FlowQuery),

@@ -3,55 +3,22 @@
 from __future__ import annotations
 
 import heapq
-import logging
-import os
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Callable, Optional
-
-from pydantic import Field, TypeAdapter
+from typing import Callable
 
 from ryu_vnf_app.api.view import FlowView, LinkView, NodeView, View, busier_direction
-from ryu_vnf_app.model.base import Record
-from ryu_vnf_app.model.status import Alarm, FlowStatus, Operations, Summary, TopologyStatus
+from ryu_vnf_app.model.layout import Layout
+from ryu_vnf_app.model.status import Alarm, FlowStatus, Operations, Summary, SwitchStatus, TopologyStatus
+from ryu_vnf_app.model.switch_names import as_word
 
 _MOST_SHOWN = 200
 _FLOWS_PER_TURN = 500
 
-log = logging.getLogger(__name__)
-
-
-class Place(Record):
-    label: Optional[str] = None
-    latitude: Optional[float] = Field(None, ge=-90, le=90)
-    longitude: Optional[float] = Field(None, ge=-180, le=180)
-
-
-class Layout:
-    """The file that VNF_LAYOUT names, read again when it changes. Switches do not know where they are."""
-
-    def __init__(self) -> None:
-        self._path = os.environ.get("VNF_LAYOUT")
-        self._stamp: float | None = None
-        self._places: dict[str, Place] = {}
-
-    def places(self) -> Mapping[str, Place]:
-        if not self._path:
-            return {}
-        stamp = os.path.getmtime(self._path) if os.path.exists(self._path) else 0
-        if stamp != self._stamp:
-            self._stamp = stamp
-            try:
-                with open(self._path, encoding="utf-8-sig") as stream:
-                    self._places = TypeAdapter(dict[str, Place]).validate_json(stream.read())
-            except (OSError, ValueError) as error:
-                log.warning("the layout %s is not used: %r", self._path, str(error))
-        return self._places
-
 
 def live_view(
     operations: Operations,
-    places: Mapping[str, Place],
+    layout: Layout,
     search: str,
     selected: str | None,
     pause: Callable[[], None],
@@ -59,7 +26,11 @@ def live_view(
     """Only the flows that match `search` are listed, the dropped and the largest first."""
     loads: dict[tuple[str, str], float] = defaultdict(float)
     words, matching, chosen = search.casefold().split(), [], None
-    dropping = False
+    dropping, topology, labels = False, operations.topology(), operations.labels()
+    meant = {
+        word: {each.id for each in topology.switches if _is_meant(each, labels[each.id], word)}
+        for word in words
+    }
     for index, flow in enumerate(operations.flows()):
         dropping |= flow.state == "dropped"
         if index % _FLOWS_PER_TURN == 0:
@@ -68,7 +39,7 @@ def live_view(
             for a, b in zip(route.walk, route.walk[1:]):
                 loads[a, b] += flow.rate_mbps * route.share
                 loads[b, a] += flow.reply_mbps * route.share
-        if not words or _matches(flow, words):
+        if not words or _matches(flow, meant):
             matching.append(flow)
         if flow.id == selected:
             chosen = _flow_view(flow)
@@ -76,14 +47,12 @@ def live_view(
         _MOST_SHOWN, matching, key=lambda flow: (flow.state != "dropped", -flow.rate_mbps)
     )
     pause()
-    summary, topology, alarms = operations.summary(), operations.topology(), operations.alarms()
+    summary, alarms = operations.summary(), operations.alarms()
     nodes = []
     for switch in topology.switches:
-        place = places.get(switch.id) or places.get(switch.name) or Place()
-        label = place.label or switch.name
-        nodes.append(
-            NodeView(switch.id, label, place.latitude, place.longitude, switch.site, switch.connected)
-        )
+        place = layout.place(int(switch.id, 16), switch.name)
+        where, label = (place.latitude, place.longitude), labels[switch.id]
+        nodes.append(NodeView(switch.id, label, *where, switch.site, switch.connected, switch.name))
     counted = ("switches", "links", "hosts", "flows", "instances", "rules")
     return View(
         caption=f"{summary.algorithm} planner, {summary.manager}",
@@ -128,10 +97,27 @@ def _link_views(topology: TopologyStatus, loads: Mapping[tuple[str, str], float]
     ]
 
 
-def _matches(flow: FlowStatus, words: list[str]) -> bool:
+def _is_meant(switch: SwitchStatus, label: str, word: str) -> bool:
+    """Only by a whole name, or a whole word of its label: `s1` is not `s12`."""
+    dpid = int(switch.id, 16)
+    names = (
+        *label.split(),
+        as_word(label),
+        switch.name,
+        switch.id,
+        f"{dpid:#x}",
+        f"dpid:{dpid:x}",
+        str(dpid),
+    )
+    return word in map(str.casefold, names)
+
+
+def _matches(flow: FlowStatus, meant: Mapping[str, set[str]]) -> bool:
+    """`meant` has each word of the search, with the switches that it names."""
     stops = (stop.instance for route in flow.routes for stop in route.stops)
     text = " ".join((flow.policy or "", flow.src, flow.dst, flow.state, *flow.chain, *stops)).casefold()
-    return all(word in text for word in words)
+    crossed = {switch for route in flow.routes for switch in route.walk}
+    return all(word in text or switches & crossed for word, switches in meant.items())
 
 
 def _flow_view(flow: FlowStatus) -> FlowView:

@@ -18,6 +18,7 @@ class NodeView:
     longitude: float | None
     site: bool
     up: bool = True
+    bridge: str | None = None
 
 
 @dataclass

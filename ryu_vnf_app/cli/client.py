@@ -5,6 +5,8 @@ from __future__ import annotations
 import argparse
 import json
 import os
+from collections import Counter
+from contextlib import suppress
 from functools import cached_property
 from http import client
 from typing import Any
@@ -95,12 +97,18 @@ class Controller:
     @cached_property
     def _switch_names(self) -> dict[str, str]:
         switches = self.get("topology")["switches"]
-        names = [switch["name"] for switch in switches]
-        return {switch["id"]: switch["name"] for switch in switches if names.count(switch["name"]) == 1}
+        bridges = Counter(switch["name"] for switch in switches)
+        names, labels = {}, {}
+        with suppress(InputError):  # an older controller has none
+            labels = self.get("labels")
+        for switch in switches:
+            bridge = switch["name"] if bridges[switch["name"]] == 1 else switch["id"]
+            names[switch["id"]] = names[bridge] = labels.get(switch["id"], bridge)
+        return names
 
-    def switch(self, switch_id: str | None) -> str | None:
-        """Its bridge's name, unless another has the same."""
-        return self._switch_names.get(switch_id, switch_id) if switch_id else None
+    def switch(self, reference: str | None) -> str | None:
+        """The name that a switch is shown by, for its id, its bridge or its side node in a plan."""
+        return self._switch_names.get(reference.removesuffix("/wired"), reference) if reference else None
 
     def walk(self, route: dict[str, Any]) -> str:
         """Such as `s1 > s2 [fw-1] > s3`."""

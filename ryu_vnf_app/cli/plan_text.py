@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 
 from ryu_vnf_app.cli.tables import printable, table
 from ryu_vnf_app.model import Front, Instance, Plan, Problem, Route, measure
+from ryu_vnf_app.model.switch_names import with_names
+from ryu_vnf_app.model.wiring import switch_id
 from ryu_vnf_app.placement import pick
 
 SHOWN_ROWS = 20
@@ -40,6 +42,16 @@ def _walk(route: Route, instances: dict[str, Instance]) -> str:
     )
 
 
+def _named(problem: Problem, text: str) -> str:
+    """The nodes of a controller's problem have datapath ids, and their switches' names as labels."""
+
+    def label(dpid: int) -> str:
+        node = problem.node_by_id.get(switch_id(dpid))
+        return (node and node.label) or switch_id(dpid)
+
+    return with_names(text, label)
+
+
 def _plan_lines(problem: Problem, plan: Plan, most: int | None) -> Iterator[str]:
     totals = measure(problem, plan)
     terms = [
@@ -69,11 +81,12 @@ def _plan_lines(problem: Problem, plan: Plan, most: int | None) -> Iterator[str]
         limits = problem.hosting[instance.function][instance.node]
         mbps = _of(totals.instance_mbps[name], limits.capacity_mbps)
         flows = _of(totals.instance_flows[name], limits.max_flows)
-        loads.append([name, instance.function, instance.node, mbps, flows])
+        loads.append([name, instance.function, _named(problem, instance.node), mbps, flows])
     yield from _table(["Instance", "Function", "Node", "Mbit/s", "Flows"], loads, most)
-    routes = [[route.demand, f"{route.share:.3g}", _walk(route, instances)] for route in plan.routes]
+    routes = [[r.demand, f"{r.share:.3g}", _named(problem, _walk(r, instances))] for r in plan.routes]
     yield from _table(["Demand", "Share", "Route"], routes, most)
-    yield from _table(["Rejected", "Reason"], [[each.demand, each.reason] for each in plan.rejected], most)
+    rejected = [[each.demand, _named(problem, each.reason)] for each in plan.rejected]
+    yield from _table(["Rejected", "Reason"], rejected, most)
 
 
 def _front_lines(problem: Problem, front: Front, most: int | None) -> Iterator[str]:

@@ -8,7 +8,9 @@ from typing import Any
 from ryu_vnf_app.cli.client import Controller, add_client_arguments, confirm, print_json, segment
 from ryu_vnf_app.cli.problem_arguments import amount, names
 from ryu_vnf_app.cli.tables import figure, print_blocks, table
+from ryu_vnf_app.model.config.values import parse_switch
 from ryu_vnf_app.model.errors import InputError
+from ryu_vnf_app.model.wiring import switch_id
 
 _ANY = "any"
 _HEADERS = ("src", "dst", "proto", "src_port", "dst_port")
@@ -65,8 +67,11 @@ def _words(value: Any) -> str:
     return ",".join(str(item) for item in items if item is not None)
 
 
-def _row(entry: dict[str, Any]) -> tuple[object, ...]:
+def _row(controller: Controller, entry: dict[str, Any]) -> tuple[object, ...]:
     policy = entry["policy"]
+    if ingress := policy["match"].get("ingress"):
+        switch = parse_switch(ingress["switch"])
+        ingress["switch"] = controller.switch(switch_id(switch) if isinstance(switch, int) else switch)
     terms = [f"{key}={_words(value)}" for key, value in policy["match"].items() if value is not None]
     options: list[Any] = [
         policy["symmetric"] and "symmetric",
@@ -103,7 +108,7 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print_json(answer)
     else:
-        rows = map(_row, answer if isinstance(answer, list) else [answer])
+        rows = [_row(controller, entry) for entry in (answer if isinstance(answer, list) else [answer])]
         print_blocks(
             table(["Policy", "From", "Match", "Chain", "Flows", "Options"], rows) or ["No policies."]
         )

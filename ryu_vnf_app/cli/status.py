@@ -13,6 +13,7 @@ _SHOWN_EVENTS = 5
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--switches", action="store_true", help="list the switches, with all their names")
     add_client_arguments(parser)
 
 
@@ -20,8 +21,23 @@ def _clock(seconds: float) -> str:
     return time.strftime("%H:%M:%S", time.localtime(seconds))
 
 
+def _show_switches(controller: Controller, as_json: bool) -> None:
+    switches = controller.get("topology")["switches"]
+    if as_json:
+        print_json([{**each, "label": controller.switch(each["id"])} for each in switches])
+        return
+    rows = [
+        (controller.switch(s["id"]), s["name"], s["id"], "up" if s["connected"] else "down", s["rules"])
+        for s in switches
+    ]
+    print_blocks(table(["Switch", "Bridge", "Datapath id", "State", "Rules"], rows) or ["No switches."])
+
+
 def run(args: argparse.Namespace) -> int:
     controller = Controller(args)
+    if args.switches:
+        _show_switches(controller, args.json)
+        return 0
     summary = controller.get("status")
     standby = summary.get("role") == "standby"
     instances = [] if standby else controller.get("instances")

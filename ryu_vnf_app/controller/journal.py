@@ -6,11 +6,13 @@ import logging
 import math
 import time
 from collections import Counter, deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import islice
 from typing import Literal
 
 from ryu_vnf_app.model.status import Alarm, Event
+from ryu_vnf_app.model.switch_names import with_names
+from ryu_vnf_app.model.wiring import switch_id
 
 log = logging.getLogger("ryu_vnf_app")
 _MOST_EVENTS, _MOST_ALARMS_OF_A_KIND = 1000, 100
@@ -22,12 +24,16 @@ def _one_line(text: str) -> str:
 
 
 class Journal:
-    def __init__(self) -> None:
+    """A switch's id in a message is replaced by `switch_name`."""
+
+    def __init__(self, switch_name: Callable[[int], str] = switch_id) -> None:
+        self._switch_name = switch_name
         self.events: deque[Event] = deque(maxlen=_MOST_EVENTS)
         self.counters: Counter[str] = Counter()
         self._alarms: dict[str, dict[str, tuple[Alarm, float]]] = {}
 
     def note(self, kind: str, message: str, level: Literal["info", "warning"] = "info") -> None:
+        message = with_names(message, self._switch_name)
         number = self.events[-1].number + 1 if self.events else 1
         self.events.append(Event(number=number, time=time.time(), level=level, kind=kind, message=message))
         log.log(logging.INFO if level == "info" else logging.WARNING, "%s", _one_line(message))
@@ -38,6 +44,7 @@ class Journal:
             if len(raised) >= _MOST_ALARMS_OF_A_KIND:
                 return
             self.note(kind, message, "warning")
+        message = with_names(message, self._switch_name)
         since = raised[subject][0].since if subject in raised else time.time()
         raised[subject] = Alarm(kind=kind, subject=subject, message=message, since=since), until
 

@@ -80,7 +80,7 @@ class World:
         self.hosts = Hosts()
         self.flows = Flows()
         self.instances: dict[str, LiveInstance] = {}
-        self.journal = Journal()
+        self.journal = Journal(self.switch_name)
         self.typical_mbps: dict[str, float] = {}  # of the flows of each policy
         self.switch_macs: set[int] = set()
         self.unjudged = True  # the inventory has had an event since it was refreshed

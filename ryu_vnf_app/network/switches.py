@@ -64,8 +64,10 @@ class Port:
 @dataclass
 class Switch:
     dpid: int
-    name: str
+    name: str  # the one that it is shown by
     reported: Abilities
+    bridge: str = ""
+    accepted_names: frozenset[str] = frozenset()
     ports: dict[int, Port] = field(default_factory=dict)
     settings: Optional[SwitchSettings] = None
     # What it has refused to do although it claimed it could.
@@ -113,7 +115,7 @@ class Switch:
         return (self.settings and self.settings.counter_refresh_s) or self.freshness.refresh_s
 
     def is_called(self, reference: Union[int, str]) -> bool:
-        return reference in (self.dpid, self.name)
+        return reference == self.dpid or reference in self.accepted_names
 
     def port_called(self, reference: Union[int, str]) -> int | None:
         if isinstance(reference, int):

@@ -69,7 +69,7 @@ class Topology:
     def find(self, reference: Union[int, str]) -> Switch | None:
         if isinstance(reference, int):
             return self.switches.get(reference)
-        return next((switch for switch in self.switches.values() if switch.name == reference), None)
+        return next((switch for switch in self.switches.values() if switch.is_called(reference)), None)
 
     def is_at(self, end: Endpoint, place: Ingress) -> bool:
         switch = self.switches.get(end.dpid)

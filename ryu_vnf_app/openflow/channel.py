@@ -132,7 +132,8 @@ class Channel:
         try:
             ours = session.receive(kind, xid, message[HEADER.size :])
         except Demoted:
-            log.warning("switch %016x has another master, and is disconnected", session.dpid)
+            name = self.controller.world.switch_name(session.dpid)
+            log.warning("switch %r has another master, and is disconnected", name)
             connection.hang_up()
             return True
         except (struct.error, ValueError, IndexError):

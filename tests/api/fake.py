@@ -80,6 +80,9 @@ class FakeController:
     def topology(self):
         return status.TopologyStatus(switches=self.switches, links=self.links)
 
+    def labels(self):
+        return {each.id: each.name for each in self.switches}
+
     def hosts(self):
         return [
             status.HostStatus(mac="02:00:00:00:00:01", vlan=None, addresses=["10.0.0.1"], switch=S1, port=3)

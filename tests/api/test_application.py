@@ -158,8 +158,10 @@ def test_the_layout_file_places_switches_once_it_exists(controller, tmp_path, mo
     path = tmp_path / "layout.json"
     monkeypatch.setenv("VNF_LAYOUT", str(path))
     client = create_app(controller).test_client()
-    assert client.get("/dashboard/view").json["nodes"][0]["label"] == "s1"
+    assert client.get("/dashboard/view").json["nodes"][0]["latitude"] is None
     path.write_text(json.dumps({S1: {"label": "Oslo", "latitude": 60, "longitude": 11}}))
+    labels = {**controller.labels(), S1: "Oslo"}  # as after a reload
+    controller.labels = lambda: labels
     view = client.get("/dashboard/view").json
     assert (view["nodes"][0]["label"], view["nodes"][0]["latitude"]) == ("Oslo", 60)
     assert [link["load_mbps"] for link in view["links"]] == [40, 40, 0]

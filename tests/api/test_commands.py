@@ -44,6 +44,15 @@ def test_tables_and_json(vnfctl, line, rows):
     assert isinstance(json.loads("\n".join(vnfctl(f"{line} --json"))), (dict, list))
 
 
+def test_commands_show_a_switch_by_its_label(vnfctl, controller):
+    controller.labels = lambda: {S2: "Oslo"}
+    assert "web 10.0.0.1 10.0.0.3 40 1 steered s1 > Oslo [fw-a] > s3 -" in vnfctl("flows")
+    assert f"Oslo s2 {S2} up 4" in vnfctl("status --switches")
+    for name in ("s2", "2", "Oslo"):
+        assert "p api ingress=Oslo fw 1" in vnfctl(f"policy add p --ingress {name} --chain fw")
+        vnfctl("policy remove p")
+
+
 def test_requests_reach_the_controller(vnfctl, controller):
     vnfctl("reoptimize")
     vnfctl("drain fw-a --undo")

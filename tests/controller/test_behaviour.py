@@ -128,7 +128,7 @@ def test_one_function_twice_in_a_chain_takes_two_instances(net):
     net.appliance("ids", "ids", 3)
     steering(net, 1, chain=["fw", "ids", "fw"], symmetric=True)
     first, _, last = crossed(net)[0]
-    assert {first, last} == {"wired", "fw-2-1"}
+    assert {first, last} == {"wired", "fw-s2-1"}
 
 
 @pytest.mark.parametrize("on_failure", ["drop", "bypass"])

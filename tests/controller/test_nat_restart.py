@@ -38,11 +38,11 @@ def test_the_addresses_in_a_policy_that_gains_a_nat_are_not_taken_for_a_flows(tm
     net.settle()
     assert ends_of_flows(net) == {}
     request = Datagram(net.hosts[4], net.hosts[2], 80)
-    net.until(lambda: net.deliveries(request) == {2: ["fw", "nat-1-1"]})
+    net.until(lambda: net.deliveries(request) == {2: ["fw", "nat-s1-1"]})
     assert ends_of_flows(net) == {(4, 2): (4, 2)}
 
 
-@pytest.mark.parametrize("crossed", [["fw", "nat-1-1"], ["fw"]])
+@pytest.mark.parametrize("crossed", [["fw", "nat-s1-1"], ["fw"]])
 def test_a_flow_is_adopted_whether_it_crosses_its_nat_or_bypasses_it(tmp_path, crossed):
     net = star(tmp_path)
     net.policy("out", ["fw", "nat"], {"src": "10.0.0.1"}, symmetric=True, on_failure="bypass")

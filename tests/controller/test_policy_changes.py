@@ -65,7 +65,7 @@ def with_a_connection_through_a_nat(tmp_path):
     net.start()
     net.settle()
     request = Datagram(net.hosts[1], net.hosts[2], 80)
-    assert net.deliveries(request) == {2: ["ids", "fw", "nat-3-1"]}
+    assert net.deliveries(request) == {2: ["ids", "fw", "nat-s3-1"]}
     return net, request, request.answer(net.aliases[request])
 
 
@@ -86,7 +86,7 @@ def test_a_path_from_a_nat_does_not_stay_without_the_punt_rule_of_a_new_ingress(
     net.run(LONGEST_JOURNEY_S)
     assert net.hosts[1].received == []
     net.switches[3].refuses = lambda entry: None
-    net.until(lambda: net.reach(net.hosts[1], net.hosts[2], 7) == ["ids", "fw", "nat-3-1"])
+    net.until(lambda: net.reach(net.hosts[1], net.hosts[2], 7) == ["ids", "fw", "nat-s3-1"])
 
 
 @pytest.mark.parametrize("noticed", [False, True])

@@ -171,7 +171,7 @@ def test_a_small_request_through_a_nat_gets_its_fragmented_answer(tmp_path):
     request = Datagram(net.hosts[1], net.hosts[3], 7)
     for fragment in ("first", "later"):
         answer = request.answer(net.aliases[request])._replace(fragment=fragment)
-        net.until(lambda answer=answer: net.deliveries(answer) == {1: ["nat-1-1"]}, 3)
+        net.until(lambda answer=answer: net.deliveries(answer) == {1: ["nat-s1-1"]}, 3)
 
 
 def test_an_old_rule_into_a_nat_does_not_meet_the_new_chain_behind_it(tmp_path):

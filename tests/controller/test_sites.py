@@ -30,7 +30,7 @@ def test_no_start_is_tried_on_an_unreachable_machine_until_it_is_back(tmp_path):
     net.unreachable_sites.clear()
     net.config["sites"].pop()
     net.reload()
-    net.until(lambda: net.reach(*net.streams[0][:3]) == ["f-1-1"])
+    net.until(lambda: net.reach(*net.streams[0][:3]) == ["f-s1-1"])
     net.until(lambda: not net.alarms("driver"))
 
 
@@ -41,8 +41,8 @@ def test_the_instances_of_an_unreachable_machine_keep_their_flows_and_new_ones_s
     net.streams.append((net.hosts[3], net.hosts[2], 80, 1))
     for _ in range(400):
         net.tick()
-        assert net.reach(*net.streams[0][:3]) == ["f-1-1"]
-    assert net.reach(*net.streams[1][:3]) == ["f-2-1"]
+        assert net.reach(*net.streams[0][:3]) == ["f-s1-1"]
+    assert net.reach(*net.streams[1][:3]) == ["f-s2-1"]
     assert [spec.dpid for spec in net.starts] == [1, 2]
 
 
@@ -50,12 +50,12 @@ def test_a_nat_that_could_not_be_stopped_does_not_share_its_address_when_it_is_f
     net = started(line(tmp_path, run={"kind": "nat", "addresses": ["10.0.9.1"]}, drain_timeout_s=1))
     net.unreachable_sites.add(1)
     net.until(lambda: net.alarms("driver"))
-    net.operations.drain("f-1-1")
-    net.until(lambda: net.reach(*net.streams[0][:3]) == ["f-2-1"])
+    net.operations.drain("f-s1-1")
+    net.until(lambda: net.reach(*net.streams[0][:3]) == ["f-s2-1"])
     net.unreachable_sites.clear()
-    net.until(lambda: "f-1-1" in net.controller.world.instances)
-    assert net.controller.world.instances["f-1-1"].retired
-    net.until(lambda: list(net.managed) == ["f-2-1"])
+    net.until(lambda: "f-s1-1" in net.controller.world.instances)
+    assert net.controller.world.instances["f-s1-1"].retired
+    net.until(lambda: list(net.managed) == ["f-s2-1"])
 
 
 def test_a_driver_is_told_the_resources_that_hold_at_its_site(tmp_path):
@@ -76,10 +76,10 @@ def test_new_limits_replace_a_container_but_no_other_instance(tmp_path):
 
 def test_a_drained_nat_gives_its_only_address_to_its_successor_when_its_time_is_over(tmp_path):
     net = started(line(tmp_path, run={"kind": "nat", "addresses": ["10.0.9.1"]}, drain_timeout_s=3))
-    net.operations.drain("f-1-1")
-    assert 3 <= net.until(lambda: net.reach(*net.streams[0][:3]) != ["f-1-1"]) < 3.2
-    net.until(lambda: net.reach(*net.streams[0][:3]) == ["f-1-2"], seconds=2)
-    assert list(net.managed) == ["f-1-2"]
+    net.operations.drain("f-s1-1")
+    assert 3 <= net.until(lambda: net.reach(*net.streams[0][:3]) != ["f-s1-1"]) < 3.2
+    net.until(lambda: net.reach(*net.streams[0][:3]) == ["f-s1-2"], seconds=2)
+    assert list(net.managed) == ["f-s1-2"]
 
 
 def test_a_restart_reaches_a_stored_site_as_the_configuration_now_says(tmp_path):
@@ -103,6 +103,6 @@ def test_a_tap_outlives_a_switch_that_is_given_up_and_still_forwards(tmp_path):
     net.switches[2].reachable = False
     net.close(2)
     net.run(8)
-    assert net.reach(*net.streams[0][:3]) == ["log-2-1"]
+    assert net.reach(*net.streams[0][:3]) == ["log-s2-1"]
     net.switches[2].reachable, net.streams = True, []
     net.until(lambda: not net.managed, 60)

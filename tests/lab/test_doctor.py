@@ -9,8 +9,8 @@ import subprocess
 import yaml
 
 from ryu_vnf_app.cli.doctor import hello, installation, sites, switches
+from ryu_vnf_app.cli.doctor.names import Learned
 from ryu_vnf_app.model.config import Config, OpenFlow, Site
-from ryu_vnf_app.model.status import TopologyStatus
 from ryu_vnf_app.vnf import containers, make_driver
 from ryu_vnf_app.vnf.processes import run
 from tests.live.harness import wait_for
@@ -131,7 +131,7 @@ def test_ports_of_remote_switches_are_checked_through_the_controller(monkeypatch
     ]
     config = Config(functions={"f": {}}, appliances=appliances)
     assert [
-        f.message for f in faults(switches.examine(config, TopologyStatus(switches=[switch], links=[])))
+        f.message for f in faults(switches.examine(config, Learned(switches=[switch], links=[], labels={})))
     ] == [
         "appliance 'a' is on port 2 of switch rack, which does not exist",
         "appliance 'b' is at switch 8, which is not connected",

@@ -12,7 +12,7 @@ function render(view, refresh) {
   }
   showHeader(view);
   showLegend(view);
-  showFlows(view, (id) => {
+  showFlows(view, labelOf, (id) => {
     selectedId = id === selectedId ? null : id;
     refresh();
   });
@@ -24,6 +24,7 @@ function render(view, refresh) {
 
 function startReport(report) {
   const views = report.plans.map((plan) => plan.view);
+  const labels = new Map(report.nodes.map((node) => [node.id, node.label]));
   const menu = (label, options, chosen) => {
     const select = html("select", { "aria-label": label, change: () => refresh() }, ...options.map((text) => html("option", {}, text)));
     select.selectedIndex = chosen;
@@ -43,7 +44,8 @@ function startReport(report) {
     const words = byId("search").value.toLowerCase().split(/\s+/);
     const matching = flows.filter((flow) => {
       const stops = flow.routes.flatMap((route) => route.stops.map((stop) => stop.instance));
-      const text = [flow.id, flow.src, flow.dst, flow.state, ...flow.chain, ...stops].join(" ").toLowerCase();
+      const nodes = [flow.src, flow.dst, ...flow.routes.flatMap((route) => route.walk)].flatMap((id) => [id, labels.get(id)]);
+      const text = [flow.id, flow.state, ...flow.chain, ...stops, ...nodes].join(" ").toLowerCase();
       return words.every((word) => text.includes(word));
     });
     const selected = flows.find((flow) => flow.id === selectedId);

@@ -107,7 +107,7 @@ class NetworkMap {
       const slices = [...groupBy(here, (instance) => functionColour(instance.function))];
       const loadOf = (instances) => amount(instances.reduce((sum, instance) => sum + instance.load_mbps, 0));
       const tip = [
-        node.label === node.id ? node.id : `${node.label} (${node.id})`,
+        [...new Set([node.label, node.bridge ?? node.id, node.id])].join(" = "),
         ...(node.up ? [] : ["not connected"]),
         ...kinds.map(([name, instances]) => `${instances.length} × ${name}: ${loadOf(instances)} Mbit/s`),
       ];

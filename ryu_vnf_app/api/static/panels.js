@@ -43,14 +43,14 @@ function showLegend(view) {
   ]);
 }
 
-function showFlows(view, choose) {
+function showFlows(view, labelOf, choose) {
   const row = (flow) =>
     html("li", {}, html(
       "button",
       { "aria-pressed": flow.id === view.selected?.id, "data-key": flow.id, click: () => choose(flow.id) },
       html("span", { class: "cut" }, html("b", {}, flow.title), " ", TONES.has(flow.state) ? tag(flow.state) : null),
       html("span", {}, amount(flow.rate_mbps), quiet(" Mbit/s")),
-      html("span", { class: "cut quiet" }, `${flow.src} → ${flow.dst}`),
+      html("span", { class: "cut quiet" }, `${labelOf(flow.src)} → ${labelOf(flow.dst)}`),
       html("span", { class: "cut quiet" }, flow.chain.join(" › ")),
     ));
   const total = amount(view.matching_flows);
@@ -93,7 +93,7 @@ function showWalk(view, labelOf) {
       html("li", {}, quiet("to "), labelOf(walk[walk.length - 1]), quiet(`, hops: ${walk.length - 1}`)),
     );
   const reason = flow.reason ? html("span", { class: "bad" }, ` ${flow.reason}`) : null;
-  show(byId("walk"), [html("p", {}, html("b", {}, flow.title), ` ${flow.src} → ${flow.dst}`, reason), ...flow.routes.map(stops)]);
+  show(byId("walk"), [html("p", {}, html("b", {}, flow.title), ` ${labelOf(flow.src)} → ${labelOf(flow.dst)}`, reason), ...flow.routes.map(stops)]);
 }
 
 const entry = (lead, text, tone) => html("li", { class: "entry" }, quiet(lead), html("span", { class: tone }, text));

@@ -3,23 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Generator
+from contextlib import suppress
 from http.client import HTTPException
 
 from mininet_topos.lab.controller import api_address, ask
 from ryu_vnf_app.cli.doctor.finding import Finding, fault, fine, warning
+from ryu_vnf_app.cli.doctor.names import Learned
 from ryu_vnf_app.model.config import Api
 from ryu_vnf_app.model.errors import RunError
 from ryu_vnf_app.model.status import Alarm, Summary, TopologyStatus
 
 
-def examine(api: Api) -> Generator[Finding, None, TopologyStatus | None]:
+def _learned(api: Api) -> Learned:
+    labels = {}
+    with suppress(RunError):  # an older controller has none
+        labels = ask(api, "/v1/labels")
+    return Learned(**dict(TopologyStatus.model_validate(ask(api, "/v1/topology"))), labels=labels)
+
+
+def examine(api: Api) -> Generator[Finding, None, Learned | None]:
     if not api.enabled:
         yield warning("controller", "its API is off, so only local switches are checked")
         return None
     place = "{}:{}".format(*api_address(api))
     try:
         standby = Summary.model_validate(ask(api, "/v1/status")).role == "standby"
-        topology = None if standby else TopologyStatus.model_validate(ask(api, "/v1/topology"))
+        topology = None if standby else _learned(api)
         alarms = [Alarm.model_validate(alarm) for alarm in ask(api, "/v1/alarms")]
     except OSError:
         yield warning("controller", f"none answers at {place}, so only local switches are checked")

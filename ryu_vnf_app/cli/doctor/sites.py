@@ -6,9 +6,9 @@ import os
 from collections.abc import Iterator
 
 from ryu_vnf_app.cli.doctor.finding import Finding, fault, fine, warning
+from ryu_vnf_app.cli.doctor.names import Learned, names_of
 from ryu_vnf_app.model.config import Config, Site
 from ryu_vnf_app.model.config.programs import Program
-from ryu_vnf_app.model.status import TopologyStatus
 from ryu_vnf_app.vnf import readiness
 from ryu_vnf_app.vnf.driver import DriverError
 from ryu_vnf_app.vnf.processes import locate
@@ -35,8 +35,9 @@ def examine_local(config: Config) -> Iterator[Finding]:
     yield from (fault("programs", message, remedy) for message, remedy in found.items())
 
 
-def examine_remote(config: Config, topology: TopologyStatus | None) -> Iterator[Finding]:
-    named = {switch.name: int(switch.id, 16) for switch in (topology.switches if topology else [])}
+def examine_remote(config: Config, topology: Learned | None) -> Iterator[Finding]:
+    bridges = {int(switch.id, 16): switch.name for switch in (topology.switches if topology else [])}
+    named = {name: dpid for dpid, bridge in bridges.items() for name in names_of(dpid, bridge, topology)}
     for site in (each for each in config.sites if each.host is not None):
         subject = f"the site at switch {site.switch}"
         dpid = site.switch if isinstance(site.switch, int) else named.get(site.switch)

@@ -7,15 +7,15 @@ from collections.abc import Iterator
 
 from ryu_vnf_app.cli.doctor.finding import Finding, fault, warning
 from ryu_vnf_app.cli.doctor.interfaces import End
+from ryu_vnf_app.cli.doctor.names import Learned, names_of
 from ryu_vnf_app.model.config import Config
-from ryu_vnf_app.model.status import TopologyStatus
 from ryu_vnf_app.vnf import ovsdb
 
 _MPLS_LABEL_BYTES = 4
 
 
 def examine(
-    config: Config, bridges: list[ovsdb.Bridge], ends: dict[str, End], topology: TopologyStatus | None
+    config: Config, bridges: list[ovsdb.Bridge], ends: dict[str, End], topology: Learned | None
 ) -> Iterator[Finding]:
     """A fault where no host's full-size packet fits, and a warning where only some hosts' do."""
     sizes = {port.name: port.mtu for bridge in bridges for port in bridge.ports if port.mtu}
@@ -53,7 +53,7 @@ def examine(
 
 
 def _roles(
-    config: Config, bridges: list[ovsdb.Bridge], ends: dict[str, End], topology: TopologyStatus | None
+    config: Config, bridges: list[ovsdb.Bridge], ends: dict[str, End], topology: Learned | None
 ) -> dict[str, str]:
     """Of the ports that lead to no host: `trunk`, `instance` or `unmanaged`."""
     names = {port.name for bridge in bridges for port in bridge.ports}
@@ -67,9 +67,10 @@ def _roles(
     declared += [
         (s.switch, p.port, p.role) for s in config.switches for p in s.ports if p.role == "unmanaged"
     ]
-    for place, written, role in declared:
-        for bridge in bridges:
-            if place in (bridge.dpid, bridge.name):
+    for bridge in bridges:
+        called = names_of(bridge.dpid, bridge.name, topology)
+        for place, written, role in declared:
+            if place in called:
                 roles.update({p.name: role for p in bridge.ports if written in (p.number, p.name)})
     return roles
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from ryu_vnf_app.cli.doctor import sizes
 from ryu_vnf_app.cli.doctor.finding import Finding, fault, fine, warning
 from ryu_vnf_app.cli.doctor.interfaces import End, far_ends
+from ryu_vnf_app.cli.doctor.names import Learned, names_of
 from ryu_vnf_app.model.config import Config
-from ryu_vnf_app.model.status import TopologyStatus
 from ryu_vnf_app.vnf import ovsdb
 from ryu_vnf_app.vnf.driver import DriverError
 
@@ -19,11 +19,11 @@ from ryu_vnf_app.vnf.driver import DriverError
 class _Known:
     """A switch, as the local database or the controller sees it."""
 
-    names: tuple[int | str | None, ...]
+    names: set[int | str]
     ports_up: dict[int | str, bool]  # by number and by name
 
 
-def examine(config: Config, topology: TopologyStatus | None) -> Iterator[Finding]:
+def examine(config: Config, topology: Learned | None) -> Iterator[Finding]:
     sites = [site for site in config.sites if site.driver == "netns" and site.host is None]
     try:
         local = ovsdb.bridges()
@@ -32,8 +32,9 @@ def examine(config: Config, topology: TopologyStatus | None) -> Iterator[Finding
         yield (fault if sites else warning)(
             "switches", str(error), "start it, and run this as root" if sites else None
         )
+    called = {b.name: names_of(b.dpid, b.name, topology) for b in local}
     known = [
-        _Known((b.dpid, b.name), {key: p.up for p in b.ports if p.number for key in (p.number, p.name)})
+        _Known(called[b.name], {key: p.up for p in b.ports if p.number for key in (p.number, p.name)})
         for b in local
     ]
     for switch in topology.switches if topology else []:
@@ -41,17 +42,15 @@ def examine(config: Config, topology: TopologyStatus | None) -> Iterator[Finding
             ports_up: dict[int | str, bool] = {}
             for port in switch.ports:
                 ports_up[port.number] = ports_up[port.name] = port.up
-            known.append(_Known((int(switch.id, 16), switch.name), ports_up))
+            known.append(_Known(names_of(int(switch.id, 16), switch.name, topology), ports_up))
     yield from _appliances(config, known, topology is not None)
     for site in sites:
-        if local and not any(site.switch in (b.dpid, b.name) for b in local):
+        if local and not any(site.switch in called[b.name] for b in local):
             yield fault("sites", f"switch {site.switch} is a netns site, but is no bridge of this machine")
 
     named = {entry.switch for entry in config.appliances} | {site.switch for site in config.sites}
     unmanaged = {entry.switch for entry in config.switches if not entry.managed}
-    ours = [
-        b for b in local if (b.controllers or named & {b.dpid, b.name}) and not unmanaged & {b.dpid, b.name}
-    ]
+    ours = [b for b in local if (b.controllers or named & called[b.name]) and not unmanaged & called[b.name]]
     if ours:
         ends = far_ends()
         findings = [finding for bridge in ours for finding in (*_settings(bridge), *_offloads(bridge, ends))]

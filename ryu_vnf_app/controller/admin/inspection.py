@@ -153,7 +153,7 @@ class Inspection:
             edges = switch.edge_ports()
             if switch.in_band:
                 yield Violation(
-                    policy=None, switch=switch.id, rule="hidden", message=IN_BAND.format(name=switch.name)
+                    policy=None, switch=switch.id, rule="hidden", message=IN_BAND.format(name=switch.bridge)
                 )
             for rule in table.rules:
                 if rule.kind == Kind.RESOLVE and not self._is_strange(dpid, rule):

@@ -11,6 +11,7 @@ from typing import Callable, TypeVar
 from ryu_vnf_app import __version__
 from ryu_vnf_app.controller.admin import views
 from ryu_vnf_app.controller.admin.inspection import Inspection
+from ryu_vnf_app.controller.admin.references import with_known_ingress
 from ryu_vnf_app.controller.admin.what_if import plan_what_if
 from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.loop import Controller
@@ -133,6 +134,9 @@ class LiveOperations:
     def topology(self) -> status.TopologyStatus:
         return views.topology_status(self._controller)
 
+    def labels(self) -> dict[str, str]:
+        return {switch.id: switch.name for switch in self._world.topology.switches.values()}
+
     def hosts(self) -> list[status.HostStatus]:
         return [views.host_status(host) for host in self._paced(list(self._world.hosts.by_key.values()))]
 
@@ -189,7 +193,7 @@ class LiveOperations:
 
     def plan(self) -> Plan:
         summary = self.summary()
-        plan = self._controller.planning.running.plan(self._paced)
+        plan = views.with_named_reasons(self._world, self._controller.planning.running.plan(self._paced))
         bound = summary.lower_bound if plan.cost == summary.cost else None
         return plan.model_copy(
             update={
@@ -221,7 +225,7 @@ class LiveOperations:
             self._refuse_if_in_file(policy.name)
             policies = {each.name: each for each in self._store.state.policies}
             added = policy.name not in policies
-            policies[policy.name] = policy
+            policies[policy.name] = with_known_ingress(self._world.topology, policy)
             self._set_policies(
                 list(policies.values()), f"policy {policy.name} was {'added' if added else 'changed'}"
             )

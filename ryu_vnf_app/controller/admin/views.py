@@ -7,7 +7,7 @@ from typing import Literal
 from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import LiveInstance, World
-from ryu_vnf_app.model import Route, Stop
+from ryu_vnf_app.model import Plan, Rejection, Route, Stop
 from ryu_vnf_app.model.status import (
     FlowStatus,
     HostStatus,
@@ -17,6 +17,7 @@ from ryu_vnf_app.model.status import (
     SwitchStatus,
     TopologyStatus,
 )
+from ryu_vnf_app.model.switch_names import with_names
 from ryu_vnf_app.model.wiring import LOCAL_PORT, VLAN_PRESENT, Endpoint, mac_text, switch_id
 from ryu_vnf_app.network.hosts import Host
 from ryu_vnf_app.network.switches import Switch
@@ -33,7 +34,7 @@ def _switch(controller: Controller, switch: Switch) -> SwitchStatus:
     ]
     return SwitchStatus(
         id=switch.id,
-        name=switch.name,
+        name=switch.bridge,
         connected=switch.connected,
         table=abilities.table,
         rules=controller.rules.desired.rule_counts[switch.dpid],
@@ -105,6 +106,7 @@ def flow_status(controller: Controller, flow: Flow) -> FlowStatus:
     remark = flow.plan.remark
     if not flow.is_planned:
         remark = "no path joins its hosts" if flow.path.state == "dropped" else None
+    reason = flow.path.obstacle or remark or _loss(controller, flow) or note
     routes = [
         Route(
             demand=flow.id,
@@ -123,9 +125,17 @@ def flow_status(controller: Controller, flow: Flow) -> FlowStatus:
         rate_mbps=round(rate, 4),
         reply_mbps=round(reply, 4),
         state=flow.path.state if flow.confirmed else "pending",
-        reason=flow.path.obstacle or remark or _loss(controller, flow) or note,
+        reason=reason and with_names(reason, world.switch_name),
         routes=routes,
     )
+
+
+def with_named_reasons(world: World, plan: Plan) -> Plan:
+    rejected = [
+        Rejection(demand=r.demand, reason=with_names(r.reason, world.switch_name)) for r in plan.rejected
+    ]
+    notes = [with_names(note, world.switch_name) for note in plan.notes]
+    return plan.model_copy(update={"rejected": rejected, "notes": notes})
 
 
 def _state(instance: LiveInstance) -> Literal["starting", "stopping", "down", "draining", "up"]:

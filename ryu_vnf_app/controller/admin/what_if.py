@@ -7,29 +7,20 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Callable
 
+from ryu_vnf_app.controller.admin.references import find_switch
+from ryu_vnf_app.controller.admin.views import with_named_reasons
 from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.planning.jobs import Job
 from ryu_vnf_app.controller.planning.optimising import Planner, add_flows
 from ryu_vnf_app.controller.planning.snapshot import Snapshot
 from ryu_vnf_app.controller.routes import instances_of
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.model import InputError
-from ryu_vnf_app.model.config.values import parse_switch
 from ryu_vnf_app.model.status import NotFound, WhatIf, WhatIfQuery
 from ryu_vnf_app.placement.registry import find
 
 
 def _node(world: World, reference: str) -> str:
-    switch = next(
-        (each for each in world.topology.switches.values() if reference in (each.id, each.name)), None
-    )
-    try:
-        switch = switch or world.topology.find(parse_switch(reference))
-    except ValueError as error:
-        raise InputError(str(error)) from None
-    if switch is None:
-        raise NotFound(f"there is no switch {reference!r}")
-    return switch.id
+    return find_switch(world.topology, reference).id
 
 
 def _after_failures(world: World, snapshot: Snapshot, query: WhatIfQuery) -> Snapshot:
@@ -72,7 +63,7 @@ def plan_what_if(
     running = set().union(*map(instances_of, present.values()))
     planned = {instance.id for instance in answer.plan.instances}
     return WhatIf(
-        plan=answer.plan,
+        plan=with_named_reasons(world, answer.plan),
         cost_now=cost_now,
         started=sorted(planned - running),
         stopped=sorted(running - planned),

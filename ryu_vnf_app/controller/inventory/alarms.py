@@ -19,6 +19,7 @@ _KINDS = (
     "in-band",
     "cabling",
     "switch-setting",
+    "ingress",
 )
 _Found = Iterator[tuple[str, str, str]]  # kind, subject and message
 
@@ -43,7 +44,7 @@ def _switches(world: World) -> _Found:
                 ),
             )
         if switch.in_band:
-            yield "in-band", name, f"on switch {name}, {IN_BAND.format(name=name)}"
+            yield "in-band", name, f"on switch {name}, {IN_BAND.format(name=switch.bridge)}"
         if switch.packet_in_tag:
             yield (
                 "switch-setting",
@@ -109,10 +110,20 @@ def _instances(world: World) -> _Found:
             yield "instance-down", each.id, f"instance {each.id} is down: {each.fault}"
 
 
+def _ingresses(world: World) -> _Found:
+    """A misspelt name, or a label of a layout that is gone, would quietly leave traffic without its chain."""
+    for policy in world.config.policies if world.ready else ():
+        ingress = policy.match.ingress
+        if ingress and isinstance(ingress.switch, str) and world.topology.find(ingress.switch) is None:
+            message = f"policy {policy.name} matches nothing: no switch is called {ingress.switch!r}"
+            yield "ingress", policy.name, message
+
+
 def check_equipment(world: World, discovery: Discovery) -> None:
     """Raises the alarms that hold now, and clears the others of their kinds."""
     alarms: dict[str, dict[str, str]] = {kind: {} for kind in _KINDS}
-    for found in (_switches(world), _links(world), _loops(world, discovery), _instances(world)):
+    checks = _switches(world), _links(world), _loops(world, discovery), _instances(world), _ingresses(world)
+    for found in checks:
         for kind, subject, message in found:
             alarms[kind][subject] = message
     for kind, messages in alarms.items():

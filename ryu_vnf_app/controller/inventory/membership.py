@@ -10,6 +10,8 @@ from ryu_vnf_app.controller.inventory.keepalive import Keepalive
 from ryu_vnf_app.controller.inventory.refusals import Refusals
 from ryu_vnf_app.controller.outside import Refusal, Wire
 from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.layout import Layout
+from ryu_vnf_app.model.switch_names import name_switches
 from ryu_vnf_app.model.wiring import Abilities, Endpoint, switch_id
 from ryu_vnf_app.network.switches import PortDescription, Switch
 from ryu_vnf_app.steering.installed import Write
@@ -39,6 +41,7 @@ class Membership:
         self._given_up_at: dict[int, float] = {}
         self._purging: dict[int, float] = {}  # with when each may last have sent an old label
         self._unprobed: set[int] = set()
+        self._layout = Layout().read()
 
     def refusal(self, dpid: int) -> str | None:
         """Why a switch that is connecting must be turned away."""
@@ -59,9 +62,12 @@ class Membership:
         if not self._online:  # the fault was probably ours, and the others are on their way
             self._given_up_at = dict.fromkeys(self._given_up_at, world.now + RECONNECT_S)
         switch = self._switches.setdefault(dpid, Switch(dpid, name, abilities))
-        for number in switch.ports if name != switch.name else ():  # as for a renamed port
-            self._discovery.vacate(Endpoint(dpid, number), "is on a switch that was renamed")
-        switch.name, switch.reported, switch.refused, switch.answered_at = name, abilities, {}, world.now
+        switch.reported, switch.refused, switch.answered_at = abilities, {}, world.now
+        if switch.bridge != name:
+            switch.bridge = name
+            for other in self._rename():
+                if other is not switch:
+                    self._configure(other)
         real = {port.number: port for port in ports if _is_real(port)}
         for port in [port for number, port in switch.ports.items() if number not in real]:
             self._discovery.on_port(switch, port.description, present=False)
@@ -70,11 +76,27 @@ class Membership:
         self._online[dpid] = -1
         self._configure(switch)
 
+    def _rename(self) -> list[Switch]:
+        """Names all switches, since no two may be shown alike. Returns those that answer to other names."""
+        given = {n: (s.bridge, self._layout.place(n, s.bridge).label) for n, s in self._switches.items()}
+        places = {each.match.ingress.switch for each in self._world.config.policies if each.match.ingress}
+        renamed = []
+        for dpid, (shown, accepted) in name_switches(given).items():
+            switch = self._switches[dpid]
+            if changed := accepted ^ switch.accepted_names:
+                renamed.append(switch)
+            for number in switch.ports if changed & places else ():  # other policies take its hosts now
+                self._discovery.vacate(Endpoint(dpid, number), "is on a switch that was renamed")
+            switch.name, switch.accepted_names = shown, accepted
+        return renamed
+
     def on_port(self, dpid: int, description: PortDescription, present: bool) -> None:
         if dpid in self._online and _is_real(description):
             self._discovery.on_port(self._switches[dpid], description, present)
 
     def reconfigure(self) -> None:
+        self._layout.read()
+        self._rename()
         allowed = self._world.config.openflow.allowed_switches
         for dpid, switch in self._switches.items():
             switch.refused = {}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import accumulate, count, groupby
 from operator import ne
 
@@ -12,6 +12,7 @@ from ryu_vnf_app.controller.planning.demands import LiveDemand
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, dpid_of
 from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, LiveStop
 from ryu_vnf_app.model import Instance, Plan, Route, Stop
+from ryu_vnf_app.model.switch_names import as_word
 from ryu_vnf_app.model.wiring import switch_id
 from ryu_vnf_app.placement.fitting.translation import Outline
 
@@ -99,11 +100,18 @@ class Translator:
             planned.append(Route(demand=demand.id, share=route.share, walk=walk, stops=stops))
         return planned
 
+    @cached_property
+    def _switch_words(self) -> dict[str, str]:
+        """What stands for each switch in the ids of new instances. No two have the same."""
+        words = {node.id: as_word(node.label or "") for node in self.snapshot.problem.nodes}
+        uses = Counter(words.values())
+        return {node: word if word and uses[word] == 1 else node for node, word in words.items()}
+
     def name(self, instance: Instance, present: Container[str]) -> str:
         """The real instance for one of the plan: one that no other `present` instance stands for."""
         if instance.id not in self.real:
             fixed = self._fixed_at.get((instance.function, instance.node))
-            stem = f"{instance.function[:100]}-{dpid_of(instance.node):x}"
+            stem = f"{instance.function[:100]}-{self._switch_words[instance.node[:16]]}"
             for name in fixed or (f"{stem}-{number}" for number in count(1)):
                 taken = name in self.snapshot.excluded or (not fixed and name in self.snapshot.fixed)
                 if not taken and self._in_plan.get(name) not in present:
@@ -143,8 +151,13 @@ class Translator:
                 for old in map(self.instances.__getitem__, sorted(crossed[route.demand])):
                     if (old.function, old.node) == (new.function, new.node):
                         shared[new.id, old.id] += 1
+        # One that shares no flow is better than a new one, and its id may be from before its switch's name.
+        at_place = defaultdict(list)
+        for old in self.instances.values():
+            at_place[old.function, old.node].append(old.id)
+        spare = ((new.id, old) for new in plan.instances for old in at_place[new.function, new.node])
         matched = Translator(self.snapshot)
-        for (new_id, old_id), _ in shared.most_common():
+        for new_id, old_id in (*(pair for pair, _ in shared.most_common()), *spare):
             if new_id not in matched.real and self.real[old_id] not in matched._in_plan:
                 matched._bind(new_id, self.real[old_id])
         return matched
