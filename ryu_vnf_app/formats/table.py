@@ -82,7 +82,8 @@ def read_table(source: Source, columns: Sequence[Column]) -> list[Entry]:
     """An entry for each row, without its empty cells."""
     header = find_header(source, columns)
     if header is None:
-        needed = " and ".join(f"`{column.field}`" for column in columns if column.required)
+        *first, final = (f"`{column.field}`" for column in columns if column.required)
+        needed = f"{', '.join(first)} and {final}" if first else final
         raise source.error(f"found no header row with the columns {needed}", 1)
     placed, factors = _place_columns(source, header, columns)
     last = max(index for index, name in enumerate(header.names) if name)

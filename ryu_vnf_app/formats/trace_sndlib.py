@@ -29,7 +29,7 @@ _SIGNATURE = re.compile(
 )
 _STAMP_IN_NAME = re.compile(r"(?<!\d)(\d{6,14}(?:[-_]\d{2,6})?)\.(?:xml|txt)$", re.IGNORECASE)
 
-# Demands and nodes just as SNDlib writes them. Cutting them out first makes reading ten times as fast.
+# Demands and nodes just as SNDlib writes them. Cutting them out first makes reading several times as fast.
 _NAME, _RATE = r"([\w.-]+)", r"(\d{1,20}(?:\.\d+)?)"
 _NATIVE_DEMAND = re.compile(rf"\n +[\w.-]+ \( {_NAME} {_NAME} \) 1 {_RATE} UNLIMITED(?= *\n)")
 _XML_DEMAND = re.compile(

@@ -10,7 +10,7 @@ from ryu_vnf_app.formats.faults import shown
 from ryu_vnf_app.formats.joining import DEMAND_COLUMNS, Names
 from ryu_vnf_app.formats.network import Entry
 from ryu_vnf_app.formats.rates import HeldRates, Series
-from ryu_vnf_app.formats.table import Column, read_table
+from ryu_vnf_app.formats.table import Column, find_header, read_table
 from ryu_vnf_app.formats.text import Source
 from ryu_vnf_app.formats.times import Moment, moment_of, stamp_of
 from ryu_vnf_app.model import InputError
@@ -81,9 +81,19 @@ def _times(entries: Sequence[Entry], source: Source) -> list[float]:
             )
     start = min(moments.values()).seconds
     if start and kind == "a number":
+        _refuse_spreadsheet_dates(start, max(moments.values()).seconds, source)
         source.note(f"times are counted from the earliest, which is {start:.15g} s")
     # Rounded, since the fractions of a Unix time are not exact.
     return [round(moments[entry.fields["time_s"]].seconds - start, 6) for entry in entries]
+
+
+def _refuse_spreadsheet_dates(first: float, last: float, source: Source) -> None:
+    """A spreadsheet counts days since 1900, and saves that number if the cell has lost its format."""
+    header = find_header(source, _COLUMNS)
+    without_unit = header and {name.casefold() for name in header.names} & set(_TIME_NAMES.split())
+    if header and without_unit and 30_000 < first <= last < 60_000:
+        cause = f"times such as {first:g} could be seconds or a spreadsheet's dates"
+        raise source.error(f"{cause}: head the column `time_s` or `days`", header.line)
 
 
 def _as_stamps(cells: Sequence[float | str], source: Source) -> dict[float | str, Moment]:

@@ -70,6 +70,7 @@ def test_times_and_rates_in_other_units(write, heading, first, second, step):
         ("time,src,dst,rate (MB/S)\n0,a,b,1", 1, "the unit of 'rate (MB/S)' is not understood"),
         ("time (weeks),src,dst,rate\n0,a,b,1", 1, "the unit of 'time (weeks)' is not understood"),
         ("src,dst,rate\na,b,1", 1, "no header row with the columns `time_s`"),
+        ("Date,src,dst,rate\n38047.5,a,b,1", 1, "head the column `time_s` or `days`"),
         (HEADER, None, "no rows"),
         ("\n", None, "the file is empty"),
     ],
