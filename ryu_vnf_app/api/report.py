@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from ryu_vnf_app.api.encoding import to_json
 from ryu_vnf_app.api.page import render_page
 from ryu_vnf_app.api.view import FlowView, LinkView, NodeView, View, busier_direction
-from ryu_vnf_app.model import Front, Plan, Problem, measure
+from ryu_vnf_app.model import Front, Node, Plan, Problem, measure
 from ryu_vnf_app.model.status import InstanceStatus
 from ryu_vnf_app.placement import pick
 
@@ -27,12 +27,7 @@ def render_html(problem: Problem, result: Plan | Front) -> str:
         return found
 
     report = {
-        "nodes": [
-            NodeView(
-                node.id, node.label or node.id, node.latitude, node.longitude, node.resources is not None
-            )
-            for node in problem.nodes
-        ],
+        "nodes": list(map(node_view, problem.nodes)),
         "plans": [
             {"view": _view(problem, plan), "flows": list(map(number, _flows(problem, plan)))}
             for plan in plans
@@ -41,6 +36,10 @@ def render_html(problem: Problem, result: Plan | Front) -> str:
         "first": next(index for index, plan in enumerate(plans) if plan is first),
     }
     return render_page(report)
+
+
+def node_view(node: Node) -> NodeView:
+    return NodeView(node.id, node.label or node.id, node.latitude, node.longitude, node.resources is not None)
 
 
 def _flows(problem: Problem, plan: Plan) -> Iterator[FlowView]:
