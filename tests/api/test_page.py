@@ -7,11 +7,13 @@ from itertools import combinations
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from ryu_vnf_app.api.replay_report import render_replay
 from ryu_vnf_app.api.report import render_html
 from ryu_vnf_app.formats import load_problem
 from ryu_vnf_app.model import Front, Instance, Plan, Problem, Route, Stop, make_plan
 from ryu_vnf_app.placement.fitting import repair
 from tests.api.fake import HOSTILE, S1, TOKEN, flow, instance, route, serving, switch
+from tests.api.replays import three_hours
 
 expect.set_options(timeout=30_000)
 
@@ -48,6 +50,40 @@ def open_report(page, tmp_path, problem, result):
     path = tmp_path / "report.html"
     path.write_text(render_html(problem, result), encoding="utf-8")
     page.goto(path.as_uri())
+
+
+def test_a_replays_slider_and_choice_of_run_drive_its_map_and_plots(page, tmp_path):
+    (tmp_path / "replay.html").write_text(render_replay(three_hours()), encoding="utf-8")
+    page.goto((tmp_path / "replay.html").as_uri())
+    rows, readings = page.locator("#table tbody tr"), page.locator("figcaption > :last-child")
+    expect(rows.first).to_have_text("sang-treeIt needs a tree.")
+    assert rows.nth(1).locator("td").all_inner_texts()[:7] == [
+        "3",
+        "100",
+        "9.09%",
+        "0",
+        "2.5 ms",
+        "6",
+        "2.00%",
+    ]
+    assert page.locator(".plot .run").count() == 12 and page.locator(".plot .failure").count() == 12
+    assert drawn(page, ".down", "each.id()") == []
+
+    page.locator("#slider").fill("1")
+    expect(readings).to_have_text(["120 Mbit/s", "1", "21 Mbit/s", "100", "2.5 ms", "4"])
+    expect(page.locator("#instances")).to_have_text("i at a120 / 100")
+    assert drawn(page, ".down, .full", "each.data('tip')") == [
+        "a \u2013 b\n120 of 125 Mbit/s, 0 ms",
+        "b \u2013 c\ndown",
+    ]
+
+    rows.last.click()
+    plot = page.locator(".plot").first
+    plot.click(position={"x": plot.bounding_box()["width"] - 30, "y": 50})
+    expect(page.locator("#map-title")).to_have_text(f"{HOSTILE}, just before 3 h")
+    assert drawn(page, ".hosting, .down", "each.data('tip').split('\\n')[0]") == ["b", "c"]
+    page.get_by_role("checkbox", name="auto").uncheck()
+    assert page.locator(".plot .run").count() == 6
 
 
 def test_the_dashboard_follows_the_controller(page, controller):
