@@ -42,6 +42,8 @@ def _describe(controller: Controller, result: dict[str, Any]) -> None:
     plan = result["plan"]
     change = plan["cost"] - result["cost_now"]
     counts = {key: len(result[key]) for key in ("started", "stopped", "moved", "newly_rejected")}
+    degraded = result.get("degraded", {})
+    flow_counts = f"{counts['moved']} moved, {counts['newly_rejected']} newly rejected"
     facts = [
         ("algorithm", f"{plan['algorithm']}, {plan['solve_seconds']:.2f} s"),
         ("cost now", figure(result["cost_now"])),
@@ -53,7 +55,7 @@ def _describe(controller: Controller, result: dict[str, Any]) -> None:
             "instances",
             f"{len(plan['instances'])}, with {counts['started']} started and {counts['stopped']} stopped",
         ),
-        ("flows", f"{counts['moved']} moved, {counts['newly_rejected']} newly rejected"),
+        ("flows", flow_counts + (f", {len(degraded)} degraded" if degraded else "")),
         *(("note", note) for note in plan["notes"]),
     ]
     places = {each["id"]: (each["function"], each["switch"]) for each in controller.get("instances")}
@@ -79,6 +81,7 @@ def _describe(controller: Controller, result: dict[str, Any]) -> None:
         table([], facts),
         table(["Change", "Instance", "Function", "Switch"], instances),
         table(["Moved", "When", "Route"], moves),
+        table(["Degraded", "Reason"], [(titles.get(name, name), why) for name, why in degraded.items()]),
         table(
             ["Rejected", "Reason"],
             [(titles.get(name, name), reasons.get(name)) for name in result["newly_rejected"]],

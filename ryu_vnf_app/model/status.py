@@ -195,6 +195,9 @@ class WhatIf(Record):
     stopped: list[str]
     moved: list[str]
     newly_rejected: list[str]
+    degraded: dict[str, str] = Field(
+        default_factory=dict, description="Flows that would be carried with an alarm, and why."
+    )
 
 
 class Operations(Protocol):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Union
 
@@ -141,6 +142,13 @@ class Topology:
                 self.best[a.dpid, b.dpid], self.best[b.dpid, a.dpid] = (a, b), (b, a)
                 self.graph.add_edge(a.dpid, b.dpid, weight=link.cost)
         self.part_of = {dpid: min(part) for part in nx.connected_components(self.graph) for dpid in part}
+
+    def without(self, pairs: Container[set[int]]) -> Topology:
+        """A copy in which no link joins any of these pairs of switches."""
+        rest = copy(self)
+        rest.links = {end: x for end, x in self.links.items() if {each.dpid for each in x.ends} not in pairs}
+        rest._rebuild_views()
+        return rest
 
     def connects(self, a: int, b: int) -> bool:
         return a in self.part_of and self.part_of[a] == self.part_of.get(b)

@@ -313,7 +313,8 @@ class LiveOperations:
             raise status.Conflict("another what-if is being worked out")
         self._planning_what_if, process = True, PlannerProcess()
         try:
-            return plan_what_if(self._controller, query, self.what_if_planner or process, self._paced)
+            planner = self.what_if_planner or process
+            return plan_what_if(self._controller, query, planner, self._paced, lambda: self._pause(0))
         finally:
             self._planning_what_if = False
             process.stop()

@@ -1,72 +1,98 @@
-"""`what-if`: plans for a changed copy of the live state."""
+"""`what-if`: has the controller's own planning stage repair and plan a changed copy of the live state."""
 
 from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from typing import Callable
+from typing import Any, Callable
 
-from ryu_vnf_app.controller.admin.references import find_switch
+from ryu_vnf_app.controller.admin.supposition import suppose
 from ryu_vnf_app.controller.admin.views import with_named_reasons
 from ryu_vnf_app.controller.loop import Controller
+from ryu_vnf_app.controller.planning.demands import LiveDemand
 from ryu_vnf_app.controller.planning.jobs import Job
 from ryu_vnf_app.controller.planning.optimising import Planner, add_flows
-from ryu_vnf_app.controller.planning.snapshot import Snapshot
+from ryu_vnf_app.controller.planning.stage import Planning
 from ryu_vnf_app.controller.routes import instances_of
+from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.model.status import NotFound, WhatIf, WhatIfQuery
+from ryu_vnf_app.model.config import Optimizer
+from ryu_vnf_app.model.errors import RunError
+from ryu_vnf_app.model.status import WhatIf, WhatIfQuery
+from ryu_vnf_app.model.switch_names import with_names
 from ryu_vnf_app.placement.registry import find
 
 
-def _node(world: World, reference: str) -> str:
-    return find_switch(world.topology, reference).id
+def _optimizer(world: World, query: WhatIfQuery) -> Optimizer:
+    optimizer = world.config.optimizer.model_copy(update={"time_limit_s": query.time_limit_s})
+    if query.algorithm in (None, optimizer.algorithm):
+        return optimizer
+    return optimizer.model_copy(update={"algorithm": find(query.algorithm or "").name, "parameters": {}})
 
 
-def _after_failures(world: World, snapshot: Snapshot, query: WhatIfQuery) -> Snapshot:
-    problem, cut = snapshot.problem, []
-    for a, b in query.fail_links:
-        cut.append({_node(world, a), _node(world, b)})
-        if not any({link.a, link.b} == cut[-1] for link in problem.links):
-            raise NotFound(f"no working link joins {a} and {b}")
-    sites = {_node(world, name): name for name in query.fail_sites}
-    for node, name in sites.items():
-        if not any(each.id[:16] == node and each.resources is not None for each in problem.nodes):
-            raise NotFound(f"switch {name} has no site and no working appliance")
-    links = [link for link in problem.links if {link.a, link.b} not in cut]
-    nodes = [
-        node.model_copy(update={"resources": None}) if node.id[:16] in sites else node
-        for node in problem.nodes
-    ]
-    return replace(snapshot, problem=problem.model_copy(update={"links": links, "nodes": nodes}))
+def _finish(world: World, planning: Planning, pause: Callable[[], None]) -> None:
+    while planning.busy:
+        planning.advance()
+        pause()
+    for alarm in world.journal.alarms:
+        raise RunError(alarm.message)
+
+
+def _shortcomings(world: World, flow: Flow, booked: LiveDemand, scale: float) -> Iterator[str]:
+    """What the controller would raise an alarm about, although it carries the flow."""
+    assert flow.plan.routes
+    crossed = {stop.function for stop in flow.plan.routes[0].stops}
+    if skipped := [name for name in flow.chain(world.book) if name not in crossed]:
+        yield f"it skips {', '.join(skipped)}"
+    planned = sum(flow.planned_mbps)
+    sent = min(planned, sum(flow.mbps) * scale) if flow.measured else planned
+    if sent > booked.load_mbps * 1.000001:
+        yield f"it sends {sent:.4g} Mbit/s, and cannot be spread over more than {booked.load_mbps:.4g}"
+    if flow.plan.remark is not None:
+        yield f"it is steered beyond a limit: {with_names(flow.plan.remark, world.switch_name)}"
 
 
 def plan_what_if(
     controller: Controller,
     query: WhatIfQuery,
     planner: Planner,
-    paced: Callable[[Iterable[None]], Iterator[None]],
+    paced: Callable[[Iterable[Any]], Iterator[Any]],
+    pause: Callable[[], None],
 ) -> WhatIf:
-    """Runs the planner on the live flows, with the query's failures and scale. It changes nothing."""
-    world, planning = controller.world, controller.planning
-    optimizer = world.config.optimizer.model_copy(update={"time_limit_s": query.time_limit_s})
-    if query.algorithm not in (None, optimizer.algorithm):
-        optimizer = optimizer.model_copy(
-            update={"algorithm": find(query.algorithm or "").name, "parameters": {}}
-        )
-    job = Job(_after_failures(world, planning.snapshot, query), optimizer, what_if=True)
+    """As after a real change: each flow is fitted again, the planner runs, and its answer is taken."""
+    optimizer, cost_now = _optimizer(controller.world, query), controller.planning.cost or 0
+    world, snapshot = suppose(controller, query, paced(list(controller.world.flows.by_id.values())))
+    flows = world.flows.by_id.values()
+    before = {flow: flow.plan.routes or () for flow in flows}
+    planning = Planning(world, snapshot, routed=lambda *_: None, waiting=lambda: 0)
+    planning.recompute()
+    _finish(world, planning, pause)
+    job = Job(snapshot, optimizer, what_if=True)
     deque(paced(add_flows(world, job)), maxlen=0)
-    job.flows = [(demand.scaled(query.scale), routes) for demand, routes in job.flows]
-    cost_now, answer = planning.cost or 0, planner(job)
+    answer = planner(job)
+    planning.propose(dict(answer.flows))
+    _finish(world, planning, pause)
+
     assert answer.plan is not None
-    present = {demand.id: routes for demand, routes in job.flows}
-    running = set().union(*map(instances_of, present.values()))
-    planned = {instance.id for instance in answer.plan.instances}
+    plan = planning.running.plan(paced)
+    faults = {
+        flow.id: "; ".join(_shortcomings(world, flow, planning.booked[flow.id], query.scale))
+        for flow in paced(flows)
+        if flow.plan.routes
+    }
+    # The bound is for the planner's problem, and says nothing of a plan that goes beyond its limits.
+    within = all(flow.plan.remark is None for flow in flows if flow.plan.routes)
+    bound = answer.lower_bound if within and (answer.lower_bound or 0) <= plan.cost else None
+    facts = {"algorithm": answer.algorithm, "solve_seconds": answer.seconds, "notes": answer.plan.notes}
+    running = set().union(*map(instances_of, before.values()))
+    planned = {instance.id for instance in plan.instances}
+    changed = [flow for flow in flows if sorted(flow.plan.routes or ()) != sorted(before[flow])]
     return WhatIf(
-        plan=with_named_reasons(world, answer.plan),
+        plan=with_named_reasons(world, plan.model_copy(update={**facts, "lower_bound": bound})),
         cost_now=cost_now,
         started=sorted(planned - running),
         stopped=sorted(running - planned),
-        moved=[name for name, routes in answer.flows if routes],
-        newly_rejected=[name for name, routes in answer.flows if not routes],
+        moved=[flow.id for flow in changed if flow.plan.routes],
+        newly_rejected=[flow.id for flow in changed if not flow.plan.routes],
+        degraded={name: fault for name, fault in faults.items() if fault},
     )
