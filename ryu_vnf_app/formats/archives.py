@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import lzma
 import os
 import tarfile
 import zipfile
@@ -15,9 +14,9 @@ from ryu_vnf_app.model import InputError
 
 Member = tuple[str, bytes]  # its path, for messages, and its content
 
-_SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
+_SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz")
 # zipfile raises RuntimeError for a password, and for a compression that it lacks.
-_DAMAGE = (OSError, EOFError, RuntimeError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+_DAMAGE = (OSError, EOFError, RuntimeError, tarfile.TarError, zipfile.BadZipFile, zlib.error)
 
 
 def is_collection(path: str) -> bool:
