@@ -46,7 +46,7 @@ class ReplayMap extends NetworkMap {
   // One width means one load, at all times and in all runs.
   links(links, ...rest) {
     const elements = super.links(links, ...rest);
-    elements.forEach(({ data }, index) => (data.width = 1.2 + 7 * Math.sqrt(links[index].load_mbps / this.busiest)));
+    elements.forEach(({ data }, index) => (data.width = 1.2 + 5 * Math.sqrt(links[index].load_mbps / this.busiest)));
     return elements;
   }
 
