@@ -37,5 +37,13 @@ def run(args: argparse.Namespace) -> int:
         (controller.switch(step["switch"]), step["in_port"], ", ".join(step["instances"]), step["rule"])
         for step in trace["steps"]
     ]
-    print_blocks(table([], facts), table(["Switch", "In port", "To instance", "Rule"], steps))
+    verdicts = [
+        [each[key] for key in ("function", "instance", "verdict", "reason")]
+        for each in trace.get("verdicts", [])
+    ]
+    print_blocks(
+        table([], facts),
+        table(["Function", "Instance", "Verdict", "Reason"], verdicts),
+        table(["Switch", "In port", "To instance", "Rule"], steps),
+    )
     return 0

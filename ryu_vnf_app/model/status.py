@@ -156,6 +156,13 @@ class TraceStep(Record):
     instances: list[str] = Field(description="Those that this rule sends the packet, or a copy, to.")
 
 
+class Verdict(Record):
+    function: str
+    instance: Optional[str] = Field(description="Absent: the flow has yet to be set up.")
+    verdict: Literal["passes", "drops", "unknown"]
+    reason: Optional[str]
+
+
 class Trace(Record):
     policy: Optional[str]
     chain: list[str]
@@ -163,6 +170,7 @@ class Trace(Record):
     instances: list[str]
     outcome: Literal["delivered", "controller", "dropped", "loop"]
     detail: str
+    verdicts: list[Verdict] = Field(default_factory=list, description="Of the functions, but for taps.")
 
 
 class Violation(Record):

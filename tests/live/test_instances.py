@@ -31,6 +31,9 @@ def test_netns_instances_follow_the_load_without_losing_a_packet(lab):
     lab.start_controller()
     lab.wait_for_answers(*streams)
     assert len(namespaces()) == 1
+    for port, outcome in ((23, "dropped"), (101, "delivered")):
+        query = {"src": lab.hosts[1].ip, "dst": lab.hosts[4].ip, "proto": "udp", "port": port}
+        assert lab.api("/v1/trace", "POST", query)["outcome"] == outcome
     driver = make_driver(Site(switch=1), 1, None)
 
     def passed(instance):

@@ -43,6 +43,8 @@ def test_looking_and_asking_why(lab, tmp_path):
         assert (trace["policy"], trace["instances"], trace["outcome"]) == ("web", ["fw-near"], "delivered")
         assert [int(step["switch"], 16) for step in trace["steps"]] == [1, 2, 2, 3]
 
+        assert "no such flow is steered" in ask(f"trace {client} {lab.hosts[4].ip}")  # it has not spoken
+
         outcome = ask("what-if --fail-site s2 --time-limit 0.3 --json")
         assert (outcome["started"], outcome["stopped"], len(outcome["moved"])) == (["fw-far"], ["fw-near"], 1)
         cut_off = ask("what-if --fail-link s1 s2 --fail-link s2 s3 --algorithm exact")

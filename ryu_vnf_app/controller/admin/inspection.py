@@ -1,29 +1,21 @@
-"""`trace` and `verify`. Both work on rules that were read back from the switches, ours and others'."""
+"""`verify`. It works on rules that were read back from the switches, ours and others'."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from ipaddress import ip_address
 
+from ryu_vnf_app.controller.admin.tracing import ending
 from ryu_vnf_app.controller.inventory.alarms import IN_BAND
 from ryu_vnf_app.controller.inventory.wiring import wiring_of
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.model.errors import InputError
 from ryu_vnf_app.model.problem import has_in_order
-from ryu_vnf_app.model.status import NotFound, Trace, TraceQuery, TraceStep, Violation
+from ryu_vnf_app.model.status import Violation
 from ryu_vnf_app.model.wiring import (
-    ETH_IPV4,
-    ETH_IPV6,
-    ICMP,
-    ICMPV6,
-    TCP,
-    TRANSPORTS,
     Endpoint,
     Headers,
     switch_id,
 )
-from ryu_vnf_app.network.frames import Address
-from ryu_vnf_app.network.hosts import Host, HostKey
+from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.steering.desired import Desired
 from ryu_vnf_app.steering.keying import ingress_meaning
 from ryu_vnf_app.steering.keys import EXACT, Match
@@ -42,97 +34,8 @@ class Inspection:
         # `verify` pauses, and instances may stop meanwhile.
         self._wiring, self._instances = wiring_of(world), dict(world.instances)
 
-    def _host(self, address: Address) -> Host:
-        hosts = list(self._world.hosts.by_key.values())
-        found = [host for host in hosts if address in host.addresses] or [
-            h for h in hosts if h.sent_from == address
-        ]
-        routers = list(self._hosts_with_flows_of(address)) or [
-            host
-            for host in hosts
-            if (port := self._world.topology.port(host.at)) and port.declared == "uplink"
-        ]
-        if not (found or routers):
-            raise NotFound(f"no host is known to have {address}, and no router is on an uplink")
-        return (found or routers)[0]
-
-    def _hosts_with_flows_of(self, address: Address) -> Iterator[Host]:
-        for key in self._world.flows.by_key:
-            own = [key.src] if key.clients is not None and address in key.clients else []
-            own += [end for end, each in zip((key.src, key.dst), key.addresses or ()) if each == address]
-            yield from filter(None, map(self._world.hosts.by_key.get, own))
-
     def _classify(self, headers: Headers, sender: Endpoint, receiver: Endpoint | None) -> Term | None:
         return self._world.book.classifier.classify(headers, sender, receiver, self._world.topology.is_at)
-
-    def _as_steered(self, src: Address, dst: Address) -> tuple[Host, Host] | None:
-        """The hosts whose MAC addresses such packets have, if they cross a routed function."""
-        hosts = self._world.hosts.by_key
-        for flow in self._world.flows.pairs.flows((src, dst)):
-            sender, receiver = flow.hosts(backwards=flow.key.addresses != (src, dst))
-            return hosts[sender], hosts[receiver]
-        return None
-
-    def trace(self, query: TraceQuery) -> Trace:
-        try:
-            src, dst = ip_address(query.src), ip_address(query.dst)
-        except ValueError as error:
-            raise InputError(str(error)) from None
-        if src.version != dst.version:
-            raise InputError(f"{src} and {dst} mix IPv4 and IPv6")
-        proto = query.proto
-        if proto is None:
-            proto = TCP if query.port is not None else {4: ICMP, 6: ICMPV6}[src.version]
-        if query.port is not None and proto not in TRANSPORTS:
-            raise InputError("a port needs the protocol to be tcp, udp or sctp")
-        sender, receiver = self._host(src), self._host(dst)
-        sender, receiver = self._as_steered(src, dst) or (sender, receiver)
-        headers = {
-            "eth_src": sender.key.mac,
-            "eth_dst": receiver.key.mac,
-            "vlan_vid": sender.key.vlan_vid,
-            "eth_type": ETH_IPV4 if src.version == 4 else ETH_IPV6,
-            "ip_proto": proto,
-            f"ipv{src.version}_src": int(src),
-            f"ipv{src.version}_dst": int(dst),
-        }
-        if proto in TRANSPORTS:
-            headers.update(
-                {f"{TRANSPORTS[proto]}_src": query.src_port, f"{TRANSPORTS[proto]}_dst": query.port or 0}
-            )
-        term = self._classify(headers, sender.at, receiver.at)
-        policy = None if term is None else term.policy
-        journey = follow(self._tables, self._wiring, sender.at, headers)
-        steps = [
-            TraceStep(
-                switch=switch_id(at.dpid),
-                in_port=at.port,
-                rule=str(rule),
-                instances=[each.instance for each in passages],
-            )
-            for at, rule, passages in journey.lookups
-        ]
-        return Trace(
-            policy=policy.name if policy else None,
-            chain=[] if policy is None else policy.chain[:: -1 if term and term.reply else 1],
-            steps=steps,
-            instances=[passage.instance for passage in journey.passages],
-            outcome=journey.outcome,
-            detail=self._ending(journey),
-        )
-
-    def _ending(self, journey: Journey) -> str:
-        if journey.deliveries:
-            return f"delivered at {', '.join(self._world.port_name(at) for at, _, _ in journey.deliveries)}"
-        if journey.outcome == "controller" and len(journey.lookups) == 1:
-            return "no such flow is steered now: its first packet goes to the controller, which sets it up"
-        where = (
-            self._world.switch_name(journey.lookups[-1].at.dpid) if journey.lookups else "its first switch"
-        )
-        return {
-            "loop": "it goes round in a loop",
-            "controller": f"{where} sends it to the controller, which drops it",
-        }.get(journey.outcome, f"dropped at {where}")
 
     def _is_strange(self, dpid: int, rule: Rule) -> bool:
         return self._desired.tables[dpid].get(rule.key) != rule
@@ -205,7 +108,7 @@ class Inspection:
                     f"; its chain is {', '.join(policy.chain)}" if policy else ""
                 )
         if journey.outcome == "loop" or (not journey.deliveries and len(journey.lookups) > 1):
-            fault = f"a packet never arrives: {self._ending(journey)}"
+            fault = f"a packet never arrives: {ending(self._world, journey)}"
         if fault is None:
             return None
         strange = (lookup for lookup in journey.lookups if self._is_strange(lookup.at.dpid, lookup.rule))

@@ -12,6 +12,7 @@ from ryu_vnf_app import __version__
 from ryu_vnf_app.controller.admin import views
 from ryu_vnf_app.controller.admin.inspection import Inspection
 from ryu_vnf_app.controller.admin.references import with_known_ingress
+from ryu_vnf_app.controller.admin.tracing import Tracing
 from ryu_vnf_app.controller.admin.what_if import plan_what_if
 from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.loop import Controller
@@ -24,6 +25,8 @@ from ryu_vnf_app.formats.faults import build
 from ryu_vnf_app.model import InputError, Plan, Problem, status
 from ryu_vnf_app.model.config import Config, Policy
 from ryu_vnf_app.model.errors import RunError
+from ryu_vnf_app.network.frames import Address
+from ryu_vnf_app.network.hosts import Host
 from ryu_vnf_app.steering.tables import Table
 from ryu_vnf_app.vnf.driver import DriverError
 
@@ -287,7 +290,13 @@ class LiveOperations:
         ]
 
     def trace(self, query: status.TraceQuery) -> status.Trace:
-        return Inspection(self._world, self._read_back()[0], self._controller.rules.desired).trace(query)
+        tracing = Tracing(self._world, query)
+        tracing.find_hosts(self._look_for, self._pause)
+        return tracing.trace(self._read_back()[0], self._controller.pool.sites)
+
+    def _look_for(self, address: Address, asker: Host | None) -> None:
+        with self._controlling():
+            self._controller.traffic.resolution.look_for(address, asker)
 
     def verify(self) -> status.Verification:
         tables, unread = self._read_back()

@@ -66,6 +66,14 @@ class Resolution:
         if not self._recent.note(question, sender.at):
             self.flood(question, sender.at, also_back=True)
 
+    def look_for(self, address: Address, asker: Host | None) -> None:
+        """Asks at every edge port: in the VLAN of `asker`, or else untagged and in each known VLAN."""
+        world = self._world
+        vlans = {asker.key.vlan_vid} if asker else {0, *(key.vlan_vid for key in world.hosts.by_key)}
+        for vlan_vid in vlans:
+            for dpid in set(world.topology.part_of.values()):
+                self.flood(self._question(address, vlan_vid, asker), Endpoint(dpid, 0))
+
     def ask(self, host: Host, at: Endpoint, address: Address | None = None) -> None:
         """Asks at one port whether a known host is there: by one address, or by all that it has."""
         neighbour = host.neighbour and self._world.hosts.by_key.get(host.neighbour)

@@ -46,7 +46,7 @@ class Traffic:
     ) -> None:
         self._world, self._rules, self._discovery, self._admits = world, rules, discovery, admits
         self._dropped, self._recent = dropped, recent = Drops(world), RecentFrames()
-        resolution = Resolution(world, wire, recent)
+        self.resolution = resolution = Resolution(world, wire, recent)
         self._learning = Learning(world, dropped, recent, resolution, discovery)
         self.holding = Holding(world, wire, dropped, recent, rules.updates)
         self._routers = Routers(world, wire, resolution)
