@@ -117,6 +117,7 @@ class PlanSample(Record):
     time: float
     cost: float
     lower_bound: Optional[float]
+    penalty: float = Field(0, description="The part of the cost that is for flows without room or a way.")
 
 
 class Summary(Record):

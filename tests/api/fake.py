@@ -116,6 +116,7 @@ class FakeController:
         now = time.time()
         return [
             status.PlanSample(time=now - 60, cost=300, lower_bound=None),
+            status.PlanSample(time=now - 45, cost=2e6 + 100, lower_bound=2e6, penalty=2e6),
             status.PlanSample(time=now - 30, cost=200, lower_bound=150),
         ]
 

@@ -95,6 +95,8 @@ def test_the_dashboard_follows_the_controller(page, controller):
         expect(page.locator("#alarms")).to_contain_text("mail is dropped")
         expect(page.locator("#events li").first).to_contain_text("plan 2")
         expect(page.locator("#chart path")).to_have_count(3)
+        expect(page.locator("#chart text")).to_contain_text(["0", "200", "400"])  # the penalty has no part
+        expect(page.locator("#chart rect")).to_have_text("and a penalty of 2,000,000")
         assert drawn(page, ".hop", "each.target().data('label')") == ["s2", "s3"]
         assert len(drawn(page, ".link.down", "1")) == 1
 

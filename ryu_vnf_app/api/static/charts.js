@@ -27,10 +27,17 @@ function roundUp(value) {
 function historyChart(container, history) {
   if (!history.length) return show(container, [html("p", { class: "quiet gauge" }, "No plan yet.")]);
   const last = history[history.length - 1];
-  const samples = [...history, { ...last, time: Math.max(last.time + 1, Date.now() / 1000) }];
+  // The penalty for one flow is thousands of times the rest, so it is drawn as a band. The bound includes it.
+  const samples = [...history, { ...last, time: Math.max(last.time + 1, Date.now() / 1000) }].map((sample) =>
+    sample.penalty ? { ...sample, cost: sample.cost - sample.penalty, lower_bound: null } : sample);
   const highest = roundUp(extent(samples.map((sample) => sample.cost))[1]);
   const widest = Math.min(100, roundUp(Math.max(4, ...samples.map(gapOf))));
   const { root, box, x, y, label, labelEnds } = frame(container, extent(samples.map((sample) => sample.time)), [0, highest], 44);
+  const changes = samples.filter((sample, index) => sample.penalty !== samples[index - 1]?.penalty || index === history.length);
+  changes.slice(0, -1).forEach(({ time, penalty }, index) => {
+    const band = { class: "bad", x: x(time), width: Math.max(2, x(changes[index + 1].time) - x(time)), y: box.top, height: box.bottom - box.top };
+    if (penalty) root.append(svg("rect", { ...band, fill: "currentColor", opacity: 0.18 }, svg("title", {}, `and a penalty of ${amount(penalty)}`)));
+  });
   const series = {
     "warn": (sample) => (gapOf(sample) === null ? null : (gapOf(sample) / widest) * highest),
     "cost": (sample) => sample.cost,

@@ -101,7 +101,9 @@ function startDashboard() {
   document.addEventListener("visibilitychange", refresh);
   byId("chart-title").textContent = "Cost and gap";
   const key = (name, text) => html("span", { class: name, style: "margin-left: 12px" }, html("span", { class: "key" }), text);
-  byId("chart-controls").append(key("cost", "cost"), key("bound", "lower bound"), key("warn", "gap"));
+  const band = key("bad", "penalty");
+  band.firstChild.style = "border-top-width: 10px; vertical-align: 0; opacity: 0.3";
+  byId("chart-controls").append(key("cost", "cost"), key("bound", "lower bound"), key("warn", "gap"), band);
   return refresh;
 }
 
