@@ -53,7 +53,7 @@ TRIALS = {
             "h1 for n in 1 2 3; do ping -n -i 0.2 -c 3 -w 30 -I 172.16.0.$n 10.0.0.3; done",
             "sh vnfctl flows",
         ],
-        r"(?s)172\.16\.0\.\d .*fw-2-2",
+        r"(?s)172\.16\.0\.\d .*fw-s2-2",
     ),
     "tap": (
         [f"{PING} h3", "sh sleep 1.2; tcpdump -nr /run/ryu-vnf-app/lab/state/instances/*/seen.pcap0"],

@@ -27,8 +27,8 @@ def test_a_remote_instance_filters_and_outlives_both_the_controller_and_ssh(lab,
     lab.wait_until_ready(switches=2, links=1)
     passed, blocked = (lab.stream(lab.hosts[1], lab.hosts[3], port) for port in (7, 33))
     lab.wait_for_answers(passed)
-    assert machine.instances() == ["vnf-2-fw-2-1"] and not leftovers()
-    counted = lab.api("/v1/instances/fw-2-1/counters")
+    assert machine.instances() == ["vnf-2-fw-s2-1"] and not leftovers()
+    counted = lab.api("/v1/instances/fw-s2-1/counters")
     assert counted["passed_packets"] >= 6 and counted["dropped_packets"] > 0
 
     with lab.no_loss(passed):
@@ -41,7 +41,7 @@ def test_a_remote_instance_filters_and_outlives_both_the_controller_and_ssh(lab,
         )
         later = lab.stream(lab.hosts[2], lab.hosts[3], 8)
         lab.wait_for_answers(later)
-        assert machine.instances() == ["vnf-2-fw-2-1"] and "vnf-1-fw-1-1" in leftovers()
+        assert machine.instances() == ["vnf-2-fw-s2-1"] and "vnf-1-fw-s1-1" in leftovers()
     assert blocked.sent and not blocked.arrived
 
     machine.start_sshd()

@@ -24,7 +24,7 @@ def test_a_split_keeps_its_tap_and_each_connection_on_one_stateful_firewall(lab)
     assert len(routes(lab)) == 2
 
     def passed():
-        return [lab.api(f"/v1/instances/fw-2-{n}/counters") for n in (1, 2)]
+        return [lab.api(f"/v1/instances/fw-s2-{n}/counters") for n in (1, 2)]
 
     before, connections = passed(), []
     for port in range(20000, 20016):
