@@ -25,6 +25,8 @@ def test_a_remote_instance_filters_and_outlives_both_the_controller_and_ssh(lab,
     lab.policy("all", ["fw"], symmetric=True, dst=lab.hosts[3].ip, proto="udp")
     lab.start_controller(wait=False)
     lab.wait_until_ready(switches=2, links=1)
+    # A switch that connects late has its site listed only after the controller is ready.
+    wait_for(lambda: len(lab.api("/v1/problem")["functions"]["fw"]["sites"]) == 2, "both sites to be listed")
     passed, blocked = (lab.stream(lab.hosts[1], lab.hosts[3], port) for port in (7, 33))
     lab.wait_for_answers(passed)
     assert machine.instances() == ["vnf-2-fw-s2-1"] and not leftovers()
