@@ -197,8 +197,8 @@ class Controller:
 
     def _after_measuring(self) -> None:
         self.inventory.raise_alarms()
-        if self.traffic.monitoring.take_new_overload():
-            self.optimising.plan_soon()
+        if self.traffic.monitoring.take_need_of_relief():
+            self.optimising.relieve()
         self.world.journal.expire(self.world.now)
         self._background(self._save, self._saved)
 
@@ -235,10 +235,8 @@ class Controller:
         return take_snapshot(self.world, self.pool, self.traffic.monitoring.loads.plain_links, spare_rules)
 
     def _plan(self) -> None:
-        if self.optimising.due and not self.repairing:
-            self.planning.follow(self._snapshot())  # delays and loads drift without an event
-            if self.optimising.due:  # or else the running plan must be repaired first
-                self.optimising.start_job()
+        if not self.repairing:
+            self.optimising.start_if_due(self._snapshot)
         self.planning.advance()
         self.optimising.advance()
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
-_MEMORY_S = 3.0  # Open vSwitch updates its counters twice a second, so single readings are off by half
+MEMORY_S = 3.0  # Open vSwitch updates its counters twice a second, so single readings are off by half
 NEGLIGIBLE_MBPS = 0.005
-_FALL = 0.7
+_FALL = 0.85
 
 
 class Rate:
@@ -19,8 +19,13 @@ class Rate:
 
     def add(self, new_bytes: float, now: float) -> None:
         elapsed, self._read_at = max(0.0, now - self._read_at), now
-        kept = math.exp(-elapsed / _MEMORY_S)
+        kept = math.exp(-elapsed / MEMORY_S)
         self._bytes, self._seconds = self._bytes * kept + new_bytes, self._seconds * kept + elapsed
+
+    @property
+    def started(self) -> bool:
+        """Whether it has had its first reading, which only sets the starting point."""
+        return self._read_at < math.inf
 
     @property
     def known(self) -> bool:
@@ -34,7 +39,7 @@ class Rate:
 def planned_rate(planned: float, measured: float, headroom: float) -> float:
     """The rate to plan with. It changes only when the measured one leaves a band, so noise moves nothing."""
     desired = measured * (1 + headroom)
-    if measured <= planned + NEGLIGIBLE_MBPS and desired >= _FALL * planned - NEGLIGIBLE_MBPS:
+    if (measured + desired) / 2 <= planned + NEGLIGIBLE_MBPS and desired >= _FALL * planned - NEGLIGIBLE_MBPS:
         return planned
     return round(desired, 3)
 

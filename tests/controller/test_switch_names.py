@@ -73,6 +73,7 @@ def test_every_text_has_the_label_and_every_question_takes_all_names(tmp_path, l
     net.set_trunk(0, False)
     net.set_trunk(1, False)
     net.until(lambda: net.alarms("dropped"))
+    net.until(lambda: operations.history()[-1].cost == operations.history()[-1].penalty == 1e6)
     view = client.get("/dashboard/view").json
     assert [node["label"] for node in view["nodes"]] == ["Oslo", "Rome", "São Paulo"]
     reason = "no path leads from Oslo to Rome"
@@ -99,3 +100,14 @@ def test_a_reload_takes_new_labels_and_an_instance_keeps_its_id(tmp_path, label)
     plans = net.controller.world.journal.counters["plans"]
     net.until(lambda: net.controller.world.journal.counters["plans"] > plans and net.controller.settled)
     assert [spec.id for spec in net.starts] == ["fw-s12-1"] and net.reach(one, other, 7) == ["fw-s12-1"]
+
+
+def test_a_new_instance_skips_an_id_that_is_in_use_at_its_names_former_switch(tmp_path, label):
+    label(s12="Oslo")
+    net = line(tmp_path, 12)
+    net.config["sites"].append({"switch": 3})
+    net.config["functions"]["fw"]["sites"] = ["Oslo"]
+    label(s3="Oslo")
+    net.reload()
+    net.until(lambda: net.reach(*net.streams[0][:3]) == ["fw-Oslo-2"])
+    assert [(spec.id, spec.dpid) for spec in net.starts] == [("fw-Oslo-1", 12), ("fw-Oslo-2", 3)]

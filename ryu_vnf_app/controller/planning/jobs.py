@@ -11,7 +11,7 @@ from ryu_vnf_app.controller.planning.demands import LiveDemand
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, stateful_instances
 from ryu_vnf_app.controller.planning.translation import Translator
 from ryu_vnf_app.controller.routes import LiveRoutes, instances_of
-from ryu_vnf_app.model import InputError, Plan, Problem
+from ryu_vnf_app.model import InputError, Plan, Problem, measure
 from ryu_vnf_app.model.config import Optimizer
 from ryu_vnf_app.placement.adaptation import with_paths
 from ryu_vnf_app.placement.fitting import repair
@@ -28,6 +28,8 @@ class Job:
     # The running plan is this algorithm's answer for these flows, so only a gain is a reason to change it.
     answered: bool = False
     what_if: bool = False  # the answer holds the plan, and a refusal is an error
+    afresh: bool = False  # the algorithm is not shown the routes
+    iterations: Optional[int] = None
 
 
 @dataclass
@@ -41,6 +43,7 @@ class Answer:
     flows: list[tuple[str, LiveRoutes]]  # those that move; no routes: rejected
     fallback: Optional[str] = None
     plan: Optional[Plan] = None
+    penalty: float = 0  # the part of the cost that is for rejected flows
 
 
 def _solve(job: Job, problem: Problem, previous: Plan) -> tuple[Plan, str | None]:
@@ -55,7 +58,8 @@ def _solve(job: Job, problem: Problem, previous: Plan) -> tuple[Plan, str | None
             algorithm,
             time_limit=settings.time_limit_s,
             seed=settings.seed,
-            previous=previous,
+            iterations=job.iterations,
+            previous=None if job.afresh else previous,
             move_cost=settings.move_cost,
             start_cost=settings.start_cost,
             keep=keep,
@@ -94,6 +98,8 @@ def run_job(job: Job) -> Answer:
         if sorted(proposed) != sorted(routes):
             moves.append((demand.id, proposed))
     answer = Answer(plan.algorithm, plan.cost, plan.lower_bound, plan.solve_seconds, moves, fallback)
+    if plan.rejected:
+        answer.penalty = problem.objective.unserved * measure(problem, plan).unserved
     if job.what_if:
         answer.plan = matched.with_real_names(plan)
     elif job.answered and moves and plan.algorithm != "auto":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -10,7 +11,7 @@ from ryu_vnf_app.controller.outside import Background
 from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.planning.demands import demand_of
 from ryu_vnf_app.controller.planning.jobs import Answer, Job
-from ryu_vnf_app.controller.planning.snapshot import stateful_instances
+from ryu_vnf_app.controller.planning.snapshot import Snapshot, stateful_instances
 from ryu_vnf_app.controller.planning.stage import Planning
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.status import PlanSample
@@ -18,6 +19,7 @@ from ryu_vnf_app.model.status import PlanSample
 Planner = Callable[[Job], Answer]
 _LEAST_GAP_S = 0.2
 _FALLBACK_S = 60
+_CAUTION = 10  # times the price of a move, while the load is unsettled
 
 
 def add_flows(world: World, job: Job) -> Work:
@@ -47,6 +49,8 @@ class Optimising:
         self._solving = False
         self._due_at = self._not_before = self._fallback_until = 0.0
         self._answered: object = None
+        self._pressed = False
+        self.cautious_until = -math.inf
 
     @property
     def busy(self) -> bool:
@@ -60,19 +64,28 @@ class Optimising:
         return idle and self._world.now >= max(self._due_at, self._not_before)
 
     def plan_soon(self) -> None:
-        self._due_at = 0
+        """And at the plain price of a move."""
+        self._due_at, self.cautious_until = 0, -math.inf
+
+    def relieve(self) -> None:
+        """For when a load nears its limit. It may pass, so few flows move, now and for `calm_s`."""
+        self._due_at, self._pressed = 0, True
 
     def start_over(self) -> None:
         """For when the network has changed."""
-        self._preparation, self._due_at = None, 0
+        self._preparation = None
+        self.plan_soon()
 
     def hold_off(self, seconds: float) -> None:
         """No job starts for this long."""
         self._not_before = max(self._not_before, self._world.now + seconds)
 
-    def start_job(self) -> None:
-        self._due_at = self._world.now + self._world.config.optimizer.period_s
-        self._preparation = self._run_job()
+    def start_if_due(self, take_snapshot: Callable[[], Snapshot]) -> None:
+        if self.due:
+            self._planning.follow(take_snapshot())  # delays and loads drift without an event
+        if self.due:  # or else the running plan must be repaired first
+            self._due_at = self._world.now + self._world.config.optimizer.period_s
+            self._preparation = self._run_job()
 
     def advance(self) -> None:
         if self._preparation is not None and self.busy and self._world.pace.work_on(self._preparation):
@@ -82,7 +95,13 @@ class Optimising:
         world, optimizer = self._world, self._world.config.optimizer
         if world.now < self._fallback_until:
             optimizer = optimizer.model_copy(update={"algorithm": "auto", "parameters": {}})
-        job = Job(self._planning.snapshot, optimizer)
+        pressed, self._pressed = self._pressed, False
+        prices = (
+            {"move_cost": _CAUTION * optimizer.move_cost}
+            if pressed or world.now < self.cautious_until
+            else {}
+        )
+        job = Job(self._planning.snapshot, optimizer.model_copy(update=prices))
         yield from add_flows(world, job)
         if not job.flows:
             self.answer, self._planning.cost = None, 0
@@ -99,6 +118,8 @@ class Optimising:
                 world.journal.counters["plans_discarded"] += 1
             else:
                 self._answered = question
+                if pressed and result.flows:
+                    self.cautious_until = world.now + optimizer.calm_s
                 self._take(job, result)
 
         self._background(lambda: self._planner(job), done)
@@ -122,7 +143,11 @@ class Optimising:
         world.journal.set_alarms("fallback", fallback)
         moves = dict(answer.flows)
         self.answer, answer.flows = answer, []
-        self.history.append(PlanSample(time=time.time(), cost=answer.cost, lower_bound=answer.lower_bound))
+        self.history.append(
+            PlanSample(
+                time=time.time(), cost=answer.cost, lower_bound=answer.lower_bound, penalty=answer.penalty
+            )
+        )
         if moving := sum(map(bool, moves.values())):
             message = f"{answer.algorithm} moves {moving} of {len(job.flows)} flows; cost {answer.cost:g}"
             world.journal.note("plan", message)

@@ -30,9 +30,19 @@ class Snapshot:
     excluded: frozenset[str] = frozenset()  # instances that may get no flow
     stateful: frozenset[str] = frozenset()
     part_of: dict[int, int] = field(default_factory=dict)  # which connected part each switch is in
-    reach: dict[str, set[int]] = field(default_factory=dict)  # the parts of the network that have a function
-    largest_mbps: dict[str, Optional[float]] = field(default_factory=dict)
     split_policies: frozenset[str] = frozenset()  # those whose flows the switches can spread
+    places: dict[str, Optional[int]] = field(default_factory=dict)  # the switch of each instance there is
+    reach: dict[str, set[int]] = field(init=False)  # the parts of the network that have a function
+    largest_mbps: dict[str, Optional[float]] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.reach, self.largest_mbps = {}, {}
+        for name, sites in self.problem.hosting.items():
+            self.reach[name] = {self.part_of[dpid_of(node)] for node in sites}
+            capacities = [terms.capacity_mbps for terms in sites.values()]
+            self.largest_mbps[name] = (
+                None if None in capacities else max(filter(None, capacities), default=None)
+            )
 
     def asks_the_same(self, other: Snapshot) -> bool:
         """Whether flows make the same demands of both, apart from those that may bypass a function."""
@@ -193,17 +203,14 @@ def take_snapshot(
             links.append(Link(a=node[:16], b=node, cost=0))
     functions = {name: builder.function(name) for name in builder.real_function}
     problem = Problem(objective=world.config.objective(), nodes=nodes, links=links, functions=functions)
-    snapshot = Snapshot(
-        problem, builder.fixed, builder.real_function, frozenset(excluded), world.book.stateful
+    split = (each for each in world.config.policies if each.split and world.book.split_method(each, topology))
+    return Snapshot(
+        problem,
+        builder.fixed,
+        builder.real_function,
+        frozenset(excluded),
+        world.book.stateful,
+        topology.part_of,
+        frozenset(each.name for each in split),
+        {name: each.dpid for name, each in world.instances.items()},
     )
-    snapshot.part_of = topology.part_of
-    snapshot.split_policies = frozenset(
-        each.name for each in world.config.policies if each.split and world.book.split_method(each, topology)
-    )
-    for name, sites in problem.hosting.items():
-        snapshot.reach[name] = {topology.part_of[dpid_of(node)] for node in sites}
-        capacities = [terms.capacity_mbps for terms in sites.values()]
-        snapshot.largest_mbps[name] = (
-            None if None in capacities else max(filter(None, capacities), default=None)
-        )
-    return snapshot

@@ -114,6 +114,8 @@ class Translator:
             stem = f"{instance.function[:100]}-{self._switch_words[instance.node[:16]]}"
             for name in fixed or (f"{stem}-{number}" for number in count(1)):
                 taken = name in self.snapshot.excluded or (not fixed and name in self.snapshot.fixed)
+                # One at another switch has the id if that switch once had this one's name.
+                taken |= self.snapshot.places.get(name) not in (None, dpid_of(instance.node))
                 if not taken and self._in_plan.get(name) not in present:
                     self._bind(instance.id, name)
                     break

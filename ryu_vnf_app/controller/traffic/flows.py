@@ -63,6 +63,8 @@ class Flow:
     return_hosts: Optional[tuple[HostKey, HostKey]] = None
     rates: tuple[Rate, Rate] = field(default_factory=lambda: (Rate(), Rate()))
     measured: bool = False  # or else the planned rates are a guess
+    reviewed_mbps: tuple[float, float] = (0, 0)  # its rates when those were last reviewed
+    needed_at: float = 0  # when they were last near the planned ones
     fragments: bool = False  # rules for fragments are installed once one has been seen
     source: Optional[Address] = None  # of the packet that opened a multicast flow
     two_way: bool = False  # both hosts send requests, and those share their instances

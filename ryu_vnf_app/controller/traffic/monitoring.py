@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from statistics import fmean
 
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.routes import instances_of
 from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.forecast import Forecast, Load, Part
 from ryu_vnf_app.controller.traffic.metering import Metering
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint
@@ -61,15 +61,15 @@ class Loads:
 class Monitoring:
     def __init__(self, world: World, wire: Wire, metering: Metering, even_out: EvenOut) -> None:
         self._world, self._wire, self._even_out = world, wire, even_out
-        self._metering = metering
+        self._metering, self._forecast = metering, Forecast(world)
         self.loads = Loads()
         self.overloaded: set[str] = set()
         self._newly_overloaded = False
 
-    def take_new_overload(self) -> bool:
-        """Whether an instance or a link has become overloaded since the last call."""
+    def take_need_of_relief(self) -> bool:
+        """Whether an instance or a link has become overloaded since the last call, or is about to."""
         news, self._newly_overloaded = self._newly_overloaded, False
-        return news
+        return self._forecast.take_need_of_relief() or news
 
     def round(self) -> Iterator[float]:
         """One pass over all switches and flows. Yields the time to wait before going on."""
@@ -93,12 +93,13 @@ class Monitoring:
             yield period / turns
         refresh_s = max((world.topology.switches[dpid].counter_refresh_s for dpid in switches), default=0)
         yield from self._review_flows(idle_s=max(world.config.timers.flow_idle_s, 2.5 * (period + refresh_s)))
-        self._check_loads()
+        limited = dict(self._limited_loads())
+        yield from self._forecast.review(limited)
+        self._raise_overloads(limited)
 
     def _review_flows(self, idle_s: float) -> Iterator[float]:
-        world, loads, headroom = self._world, Loads(), self._world.config.optimizer.headroom
+        world, loads = self._world, Loads()
         alarms: dict[str, dict[str, str]] = {kind: {} for kind in _FLOW_ALARMS}
-        rates: dict[str, list[float]] = defaultdict(list)
         for number, flow in enumerate(list(world.flows.by_id.values())):
             if number % 300 == 299:
                 yield 0
@@ -109,14 +110,6 @@ class Monitoring:
                 world.flows.remove(flow)
                 continue
             rate, reply = flow.mbps
-            if any(each.rates[0].known for each in flow.clients or [flow]):
-                planned, flow.measured = flow.planned_mbps, True
-                flow.planned_mbps = (
-                    planned_rate(planned[0], rate, headroom),
-                    planned_rate(planned[1], reply, headroom),
-                )
-                if flow.key.policy is not None and flow.nat is None and flow.is_planned:
-                    rates[flow.key.policy].append(sum(flow.planned_mbps))
             if flow.path.rendering.split is not None or flow.class_mbps:
                 self._review_split(flow)
             if rate or reply:
@@ -124,7 +117,6 @@ class Monitoring:
             self._flow_alarms(flow, alarms)
         loads.measure(world, self._metering)
         self.loads = loads
-        world.typical_mbps = {name: round(fmean(each), 3) for name, each in rates.items()}
         for kind, messages in alarms.items():
             world.journal.set_alarms(kind, messages)
 
@@ -177,20 +169,25 @@ class Monitoring:
                     f"traffic of policy {name} skips {function}, which cannot be reached"
                 )
 
-    def _check_loads(self) -> None:
-        world, topology, journal = self._world, self._world.topology, self._world.journal
-        overloads = {}
+    def _limited_loads(self) -> Iterator[tuple[Part, Load]]:
+        world, topology = self._world, self._world.topology
         for name, mbps in self.loads.instances.items():
             capacity = world.capacity_mbps(world.instances[name]) if name in world.instances else None
-            if capacity is not None and mbps > capacity:
-                overloads[name] = (
-                    f"instance {name} carries {mbps:.3g} Mbit/s, over its capacity of {capacity:g}"
-                )
+            if capacity is not None:
+                yield name, Load(mbps, capacity)
         for pair, mbps in self.loads.links.items():
             bandwidth = topology.bandwidth_mbps(topology.best[pair]) if pair in topology.best else None
-            if bandwidth is not None and mbps > bandwidth:
-                name = " to ".join(map(world.switch_name, pair))
-                overloads[name] = f"the link from {name} carries {mbps:.3g} Mbit/s, over its {bandwidth:g}"
+            if bandwidth is not None:
+                yield pair, Load(mbps, bandwidth)
+
+    def _raise_overloads(self, loads: Mapping[Part, Load]) -> None:
+        overloads = {}
+        for part, (mbps, limit) in loads.items():
+            if mbps > limit and isinstance(part, str):
+                overloads[part] = f"instance {part} carries {mbps:.3g} Mbit/s, over its capacity of {limit:g}"
+            elif mbps > limit and isinstance(part, tuple):
+                name = " to ".join(map(self._world.switch_name, part))
+                overloads[name] = f"the link from {name} carries {mbps:.3g} Mbit/s, over its {limit:g}"
         self._newly_overloaded |= bool(overloads.keys() - self.overloaded)
         self.overloaded = set(overloads)
-        journal.set_alarms("overload", overloads)
+        self._world.journal.set_alarms("overload", overloads)

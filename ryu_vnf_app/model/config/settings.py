@@ -24,6 +24,12 @@ class Optimizer(Record):
     move_cost: Amount = Field(2, description="The price of moving one flow.")
     start_cost: Amount = Field(10, description="The price of starting one instance.")
     headroom: Amount = Field(0.1, description="Flows are planned at this much over their measured rate.")
+    hold_s: Amount = Field(
+        10, description="A flow's rate must stay low for this long before it is planned so."
+    )
+    calm_s: Amount = Field(
+        120, description="For this long after a rising load has moved flows, a move costs ten times as much."
+    )
     seed: int = Field(0, ge=0)
     parameters: dict[str, Any] = Field(default_factory=dict, description="The algorithm's own settings.")
     front_weights: Optional[dict[Literal["delay", "hops", "instances", "cpu"], Amount]] = Field(
