@@ -23,6 +23,7 @@ MAY_IMPORT = {
     "api": {"model", "placement", "formats", "eventlet"},
     "controller": {"model", "placement", "network", "steering", "vnf", "formats"},
     "cluster": {"model", "controller"},
+    "replay": {"model", "placement", "network", "controller"},
 }
 OUTER = {"openflow", "cli", "app", "ryu", "os_ken", "eventlet"}
 

@@ -23,6 +23,7 @@ COMMANDS = {
     "check": "validate a configuration or a problem",
     "schema": "print the JSON Schema of a file format",
     "solve": "place functions offline",
+    "replay": "run the planning loop over traffic that changes with time",
     "algorithms": "list the placement algorithms",
     "bench": "rerun the papers' experiments",
     "status": "show the running controller's state and alarms",

@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 import argparse
-import ctypes
 import json
-import os
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
-from typing import Any, Callable
+from typing import Any
 
+from ryu_vnf_app.cli.outputs import require_writable, stdout_to_stderr, write_file
 from ryu_vnf_app.cli.plan_text import SHOWN_ROWS, describe
 from ryu_vnf_app.cli.problem_arguments import add_problem_arguments, problem_from_arguments
+from ryu_vnf_app.cli.progress import prepare_core, spinner
 from ryu_vnf_app.formats import load_plan
-from ryu_vnf_app.model import Front, InputError, Plan, Problem
-from ryu_vnf_app.model.errors import RunError
+from ryu_vnf_app.model import InputError, Plan, Problem
 from ryu_vnf_app.placement import auto, registry, solve
 
 
@@ -49,37 +46,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--html", type=Path, metavar="FILE", help="also write a report")
 
 
-@contextmanager
-def _stdout_to_stderr() -> Iterator[None]:
-    """By file descriptor, because HiGHS prints from C. Another package's algorithm may print too."""
-    sys.stdout.flush()
-    saved = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        with redirect_stdout(sys.stderr):
-            yield
-    finally:
-        ctypes.CDLL(None).fflush(None)
-        os.dup2(saved, 1)
-        os.close(saved)
-
-
-@contextmanager
-def _progress(subject: str, duration: str) -> Iterator[Callable[[str], None] | None]:
-    if not sys.stderr.isatty():
-        yield None
-        return
-    from rich.console import Console
-    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-
-    status = TextColumn(f"of {duration}  {{task.description}}", markup=False)
-    with Progress(
-        SpinnerColumn(), TimeElapsedColumn(), status, console=Console(stderr=True), transient=True
-    ) as display:
-        task = display.add_task(subject, total=None)
-        yield lambda message: display.update(task, description=f"{subject}: {message}")
-
-
 def _prepare_core(args: argparse.Namespace, problem: Problem) -> float:
     """Compiles or loads `auto`'s core, in this process. Returns how much of the time limit that uses up.
 
@@ -87,15 +53,7 @@ def _prepare_core(args: argparse.Namespace, problem: Problem) -> float:
     """
     if args.algorithm not in ("auto", "pareto-front") or not auto.suits_core(problem):
         return 0
-    started, compiled = time.monotonic(), auto.is_compiled()
-    if not compiled:
-        print(
-            "vnfctl: compiling the search core, once. This takes about a minute", file=sys.stderr, flush=True
-        )
-    with nullcontext() if compiled else _progress("compiling", "about a minute"):
-        failure = auto.prepare_core(wait=True)
-    if failure is not None:
-        print(f"vnfctl: {failure}", file=sys.stderr)
+    started, compiled = time.monotonic(), prepare_core()
     counts = compiled and args.iterations is None and args.time_limit > 0  # iterations must repeat
     return min(time.monotonic() - started, args.time_limit / 3) if counts else 0
 
@@ -111,22 +69,12 @@ def _previous(args: argparse.Namespace) -> Plan | None:
     return previous
 
 
-def _write_report(path: Path, problem: Problem, result: Plan | Front) -> None:
-    from ryu_vnf_app.api.report import render_html
-
-    try:
-        path.write_text(render_html(problem, result), encoding="utf-8")
-    except OSError as error:
-        raise RunError(f"cannot write {path}: {error.strerror}") from error
-
-
 def run(args: argparse.Namespace) -> int:
     registry.find(args.algorithm).check_parameters(dict(args.set))
-    if args.html is not None and (args.html.is_dir() or not args.html.parent.is_dir()):
-        raise InputError("--html needs a file in a directory that exists", str(args.html))
+    require_writable(args.html, "--html")
     problem, previous = problem_from_arguments(args), _previous(args)
     loading_s = _prepare_core(args, problem)
-    with _stdout_to_stderr(), _progress(args.algorithm, f"{args.time_limit:g} s at most") as progress:
+    with stdout_to_stderr(), spinner(args.algorithm, f"{args.time_limit:g} s at most") as progress:
         result = solve(
             problem,
             args.algorithm,
@@ -141,5 +89,7 @@ def run(args: argparse.Namespace) -> int:
         )
     print(result.model_dump_json() if args.json else describe(problem, result, args.all), flush=True)
     if args.html is not None:
-        _write_report(args.html, problem, result)
+        from ryu_vnf_app.api.report import render_html
+
+        write_file(args.html, render_html(problem, result))
     return 0

@@ -62,11 +62,13 @@ def load_problem(
     bandwidth_mbps: float | None = None,
     scale: float = 1,
     encoding: str | None = None,
+    needs_demands: bool = True,
 ) -> Problem:
     """A problem in YAML or JSON, another tool's network file, an MO-VNFCP folder, or a TopoHub name.
 
     `functions` and `demands` name files that replace its own. `chain` is for the demands without one,
     and `bandwidth_mbps` for the links without one. `scale` multiplies every rate.
+    Without `needs_demands`, their lack is worth no note.
     """
     name = name_or_path if isinstance(name_or_path, Source) else os.fspath(name_or_path)
     if isinstance(name, str) and os.path.isdir(name):
@@ -77,7 +79,9 @@ def load_problem(
         draft = _open(name, catalogue, encoding)
         as_written = draft.problem
         if isinstance(name, str) and not os.path.lexists(name):
-            note_omissions(name, of_demands=demands is None, of_capacities=bandwidth_mbps is None)
+            note_omissions(
+                name, of_demands=needs_demands and demands is None, of_capacities=bandwidth_mbps is None
+            )
         if functions is not None:
             draft.change(functions=join_functions(catalogue.library.functions, draft.nodes))
         if catalogue.objective is not None:
@@ -91,7 +95,11 @@ def load_problem(
             draft.change(demands=join_demands(draft.entries, draft.nodes, known))
         _adjust_demands(draft, known.find_all(chain), scale)
         _adjust_network(draft, sites, site_resources, bandwidth_mbps)
-        return as_written if draft.problem is as_written and not draft.imported else _checked(draft)
+        problem = as_written if draft.problem is as_written and not draft.imported else _checked(draft)
+    if needs_demands and draft.imported and not any(demand.chain for demand in problem.demands):
+        lack = "no demand has a chain: give --chain" if problem.demands else "no demands: give --demands"
+        Source(draft.file, "").note(lack)
+    return problem
 
 
 def load_any(name_or_path: str, **options: Any) -> Config | Problem | Plan | Front:
@@ -206,12 +214,8 @@ def _checked(draft: _Draft) -> Problem:
         return None
 
     try:
-        problem = build(
+        return build(
             Problem, {name: getattr(draft.problem, name) for name in Problem.model_fields}, None, line_of
         )
     except InputError as error:
         raise InputError(error.cause, files[0] if files else draft.file, error.line) from None
-    if draft.imported and not any(demand.chain for demand in problem.demands):
-        lack = "no demand has a chain: give --chain" if problem.demands else "no demands: give --demands"
-        Source(draft.file, "").note(lack)
-    return problem

@@ -17,6 +17,13 @@ from ryu_vnf_app.model import Node
 from ryu_vnf_app.model.trace import Trace
 
 
+def trace_names(nodes: Sequence[Node]) -> Names:
+    """A node goes by its id, or by a label that no other has."""
+    uses = Counter(node.label for node in nodes)
+    labels = {node.label: node.id for node in nodes if node.label and uses[node.label] == 1}
+    return Names("node", (node.id for node in nodes), labels)
+
+
 def load_trace(
     path: FilePath, nodes: Sequence[Node], *, scale: float = 1, encoding: str | None = None
 ) -> Trace:
@@ -26,9 +33,7 @@ def load_trace(
     """
     check_scale(scale)
     file = os.fspath(path)
-    uses = Counter(node.label for node in nodes)
-    labels = {node.label: node.id for node in nodes if node.label and uses[node.label] == 1}
-    names = Names("node", (node.id for node in nodes), labels)
+    names = trace_names(nodes)
     if is_collection(file):
         matrices = read_matrices(file, members(file), names, scale, encoding)
     elif looks_like_sndlib(data := read_bytes(file)):

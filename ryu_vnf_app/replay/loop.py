@@ -1,0 +1,191 @@
+"""The controller's stages from measured rates to routes, with a trace in place of the switches."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import networkx as nx
+
+from ryu_vnf_app.controller.pace import Pace
+from ryu_vnf_app.controller.planning.optimising import Optimising, Planner
+from ryu_vnf_app.controller.planning.snapshot import Snapshot, dpid_of
+from ryu_vnf_app.controller.planning.stage import Planning
+from ryu_vnf_app.controller.routes import LiveRoutes
+from ryu_vnf_app.controller.rulebook import Rulebook
+from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
+from ryu_vnf_app.controller.traffic.forecast import Forecast
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.config import Config
+from ryu_vnf_app.model.trace import Failure
+from ryu_vnf_app.model.wiring import ETH_IPV4, Endpoint
+from ryu_vnf_app.network.hosts import HostKey
+from ryu_vnf_app.network.rates import MEMORY_S
+from ryu_vnf_app.replay.counters import Counters
+from ryu_vnf_app.replay.scenario import Scenario, TracedFlow
+
+_INSTANT_S = 1e-6
+_RESTLESS_S = 300  # a loop that goes on changing for longer under steady rates is not followed further
+
+
+class Loop:
+    """The planner's answer arrives `time_limit_s` after the question. New routes take effect at once."""
+
+    def __init__(self, scenario: Scenario, config: Config, planner: Planner) -> None:
+        self._scenario, self._counters = scenario, Counters(scenario)
+        self.world = World(Rulebook(config, {}), 0, Pace(stopwatch=lambda: 0))
+        self._flows: list[Flow | None] = [None] * len(scenario.flows)
+        self._failed: set[frozenset[int]] = set()
+        self._snapshot = self._take_snapshot()
+        self._planning = Planning(self.world, self._snapshot, routed=lambda *_: None, waiting=lambda: 0)
+        self._optimising = Optimising(self.world, self._ask, planner, self._planning)
+        self._forecast = Forecast(self.world)
+        self._answer: tuple[float, Callable[[], None]] | None = None  # when it arrives, and how
+        self._read_at = config.timers.stats_s
+        self._state: object = None
+        self._asked_at = 0.0
+        self.restless_periods = 0
+        self._changed_at = 0.0  # the rates, the planned rates or the routes
+
+    @property
+    def routes(self) -> list[LiveRoutes]:
+        """Of each flow of the scenario."""
+        return [(flow and flow.plan.routes) or () for flow in self._flows]
+
+    def fail(self, failures: Sequence[Failure]) -> None:
+        """Makes these the only failures."""
+        if (failed := self._scenario.failed(failures)) != self._failed:
+            self._failed = failed
+            self._snapshot = self._take_snapshot()
+            if self._planning.follow(self._snapshot):
+                self._optimising.start_over()
+
+    def run(
+        self, rates: Sequence[float], seconds: float, held: Callable[[list[LiveRoutes], float], None]
+    ) -> None:
+        """Lets flows send at these rates. `held` is told the routes of each stretch, and how long it was."""
+        world, config = self.world, self.world.config
+        self._changed_at, end, counted_s = world.now, world.now + seconds, 0.0
+        while world.now < end - _INSTANT_S:
+            self._open_flows(rates)
+            self._plan()
+            routes = self.routes
+            state = routes, [flow and flow.planned_mbps for flow in self._flows]
+            if state != self._state:
+                self._state, self._changed_at = state, world.now
+            restless = counted_s > _RESTLESS_S + config.optimizer.calm_s + 4 * config.optimizer.period_s
+            # The last rounds are made, so that what follows meets a loop that has just looked.
+            stretch = (end if restless else min(self._quiet_until(rates), end)) - world.now
+            stretch -= 2 * config.timers.stats_s
+            if stretch > config.timers.stats_s:  # the counters' clock stands still, and their rates stay
+                self._read_at, self._changed_at = self._read_at + stretch, world.now + stretch
+                self.restless_periods += restless
+            else:
+                stretch = min(end, self._read_at, self._answer[0] if self._answer else end) - world.now
+                self._counters.count(rates, routes, stretch)
+                counted_s += stretch
+            held(routes, stretch)
+            self._wait(stretch)
+            if world.now >= self._read_at - _INSTANT_S:
+                self._read_at += config.timers.stats_s
+                self._measure(rates)
+
+    def plan_for(self, rates: Sequence[float]) -> list[LiveRoutes]:
+        """One run of the planner, which is told these rates in place of measured ones."""
+        for number, (flow, mbps) in enumerate(zip(self._flows, rates)):
+            if flow is not None and not mbps:
+                self._close(number, flow)
+        self._open_flows(rates)
+        for traced, flow, mbps in zip(self._scenario.flows, self._flows, rates):
+            if flow is not None:
+                flow.planned_mbps, flow.measured = (mbps, mbps * traced.reply), True
+        self._optimising.plan_soon()
+        for _ in range(2):  # the question, and the answer
+            self._plan()
+            self._wait(max(1, self.world.config.optimizer.time_limit_s))
+        return self.routes
+
+    def _quiet_until(self, rates: Sequence[float]) -> float:
+        """If nothing has changed for longer than the loop remembers, the next time that anything can."""
+        config, now = self.world.config, self.world.now
+        memory = max(config.optimizer.hold_s, 4 * MEMORY_S) + config.timers.stats_s
+        if self._answer is not None or now < self._changed_at + memory:
+            return now
+        if not self.world.flows.by_id:
+            return math.inf
+        if self._asked_at < self._changed_at:
+            return now
+        silent = (flow for flow, mbps in zip(self._flows, rates) if flow is not None and not mbps)
+        ends = [flow.active_at + config.timers.flow_idle_s for flow in silent]
+        calm_at = self._optimising.cautious_until
+        return min([*ends, calm_at if calm_at > self._asked_at else math.inf])
+
+    def _ask(self, work: Callable[[], Any], done: Callable[[Any], None]) -> None:
+        answer, self._asked_at = work(), self.world.now
+        self._answer = self.world.now + self.world.config.optimizer.time_limit_s, lambda: done(answer)
+
+    def _wait(self, seconds: float) -> None:
+        self.world.now += seconds
+        if self._answer is not None and self._answer[0] <= self.world.now + _INSTANT_S:
+            (_, arrive), self._answer = self._answer, None
+            arrive()
+
+    def _plan(self) -> None:
+        """Lets the planning stage do all that is due."""
+        while True:
+            self._optimising.start_if_due(lambda: self._snapshot)
+            if not (self._planning.busy or self._optimising.busy):
+                return
+            self._planning.advance()
+            self._optimising.advance()
+
+    def _measure(self, rates: Sequence[float]) -> None:
+        world = self.world
+        loads = self._counters.read(self._flows)
+        for number, (flow, mbps) in enumerate(zip(self._flows, rates)):
+            if flow is not None and mbps:
+                flow.active_at = world.now
+            elif flow is not None and world.now - flow.active_at > world.config.timers.flow_idle_s:
+                self._close(number, flow)
+        deque(self._forecast.review(loads), maxlen=0)
+        if self._forecast.take_need_of_relief():
+            self._optimising.relieve()
+
+    def _open_flows(self, rates: Sequence[float]) -> None:
+        """As their first packets would."""
+        for number, (traced, mbps) in enumerate(zip(self._scenario.flows, rates)):
+            if mbps and self._flows[number] is None:
+                self._flows[number] = self._open(traced)
+
+    def _open(self, traced: TracedFlow) -> Flow:
+        world, policy = self.world, traced.policy
+        key = FlowKey(policy.name, ETH_IPV4, HostKey(0, traced.src), HostKey(0, traced.dst))
+        src, dst = Endpoint(traced.src, 1), Endpoint(traced.dst, 1)
+        return world.flows.add(key, policy, src, dst, world.now, src, (world.first_guess_mbps(policy), 0))
+
+    def _close(self, number: int, flow: Flow) -> None:
+        self.world.flows.remove(flow)
+        self.world.flows.removed.clear()
+        self._planning.forget(flow)
+        self._flows[number] = None
+
+    def _take_snapshot(self) -> Snapshot:
+        network, failed, book = self._scenario.network, self._failed, self.world.book
+        links = [link for link in network.links if {dpid_of(link.a), dpid_of(link.b)} not in failed]
+        nodes = [
+            node.model_copy(update={"resources": None}) if {dpid_of(node.id)} in failed else node
+            for node in network.nodes
+        ]
+        graph = nx.Graph((dpid_of(link.a), dpid_of(link.b)) for link in links)
+        graph.add_nodes_from(self._scenario.dpids.values())
+        stops = ((route, stop) for routes in self.routes for route in routes for stop in route.stops)
+        return Snapshot(
+            network.model_copy(update={"nodes": nodes, "links": links}),
+            real_function={name: name for name in network.functions},
+            excluded=frozenset(stop.instance for route, stop in stops if {route.walk[stop.hop]} in failed),
+            stateful=book.stateful,
+            part_of={dpid: min(part) for part in nx.connected_components(graph) for dpid in part},
+            split_policies=frozenset(book.policies),
+        )

@@ -1,0 +1,147 @@
+"""What a replay is about: a network, the flows of a trace, and failures, all in the controller's terms."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Optional
+
+from ryu_vnf_app.model import Demand, Function, InputError, Problem
+from ryu_vnf_app.model.config import Config, FunctionConfig, Policy
+from ryu_vnf_app.model.config.policies import PolicyMatch
+from ryu_vnf_app.model.trace import Failure, Pair, Trace
+from ryu_vnf_app.model.wiring import switch_id
+
+FIRST_PORT = 10_000  # each policy matches a UDP port of its own
+
+
+class TracedFlow(NamedTuple):
+    """The part of a pair's traffic that has one chain. `src` and `dst` are datapath ids."""
+
+    pair: Pair
+    src: int
+    dst: int
+    policy: Policy
+    share: float  # of the pair's rate
+    reply: float  # what comes back, for each Mbit/s
+
+
+class Period(NamedTuple):
+    """A time in which nothing changes. `mbps` has a rate for each flow of the scenario."""
+
+    time_s: float
+    duration_s: float
+    mbps: list[float]
+    failures: tuple[Failure, ...]
+
+
+class _Treatment(NamedTuple):
+    chain: tuple[str, ...]
+    max_delay_ms: Optional[float]
+    symmetric: bool
+
+
+class Scenario:
+    """The nth node becomes the switch with datapath id n. `settings` gives the optimizer and the timers."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        trace: Trace,
+        settings: Config,
+        chain: Sequence[str] = (),
+        failures: Sequence[Failure] = (),
+    ) -> None:
+        self.problem, self.trace, self.failures = problem, trace, list(failures)
+        self.dpids = {node.id: number for number, node in enumerate(problem.nodes, 1)}
+        self.network = _with_switch_ids(problem, {name: switch_id(n) for name, n in self.dpids.items()})
+        self.notes = list(_left_out(problem.demands))
+        self._policies: dict[_Treatment, Policy] = {}
+        demands: dict[Pair, list[Demand]] = defaultdict(list)
+        for demand in problem.demands:
+            demands[demand.src, demand.dst].append(demand)
+        peaks = {pair: mbps for pair, mbps in trace.peaks.items() if mbps}
+        if not peaks:
+            raise InputError("the trace has no traffic: every rate is 0")
+        self.flows = [flow for pair in peaks for flow in self._flows_of(pair, demands[pair], list(chain))]
+        self.peak_mbps = [peaks[flow.pair] * flow.share for flow in self.flows]
+        stateful = {name for name, function in settings.functions.items() if function.keeps_state}
+        self.config = Config(
+            optimizer=settings.optimizer.model_copy(update={"objective": problem.objective}),
+            timers=settings.timers,
+            policies=list(self._policies.values()),
+            functions={
+                name: FunctionConfig(**dict(function), stateful=name in stateful)
+                for name, function in self.network.functions.items()
+            },
+        )
+        ends = (each for failure in failures for each in (failure.from_s, failure.until_s or 0))
+        changes = {matrix.time_s for matrix in trace.matrices}.union(ends)
+        self.times = sorted(time_s for time_s in changes if time_s < trace.end_s)
+
+    def _flows_of(self, pair: Pair, demands: list[Demand], chain: list[str]) -> Iterator[TracedFlow]:
+        """A pair's rate is divided among its demands as their own rates are."""
+        demands = demands or [Demand(id="-", src=pair[0], dst=pair[1], chain=chain)]
+        total = sum(demand.rate_mbps for demand in demands)
+        shares: dict[_Treatment, float] = defaultdict(float)
+        replies: dict[_Treatment, float] = defaultdict(float)
+        for demand in demands:
+            if not demand.chain:
+                choice = f", from {', '.join(self.problem.functions)}" if self.problem.functions else ""
+                raise InputError(
+                    f"the traffic from {pair[0]} to {pair[1]} has no chain: give --chain{choice}"
+                )
+            treatment = _Treatment(
+                tuple(demand.chain), demand.max_delay_ms, bool(total and demand.reply_mbps)
+            )
+            shares[treatment] += demand.rate_mbps / total if total else 1 / len(demands)
+            replies[treatment] += demand.reply_mbps / total if total else 0
+        src, dst = (self.dpids[node] for node in pair)
+        for treatment, share in shares.items():
+            if share:
+                yield TracedFlow(pair, src, dst, self._policy(treatment), share, replies[treatment] / share)
+
+    def _policy(self, treatment: _Treatment) -> Policy:
+        if treatment not in self._policies:
+            number = len(self._policies)
+            self._policies[treatment] = Policy(
+                name=f"chain{number + 1}",
+                match=PolicyMatch.model_validate({"proto": "udp", "dst_port": FIRST_PORT + number}),
+                **treatment._asdict(),
+            )
+        return self._policies[treatment]
+
+    def periods(self) -> Iterator[Period]:
+        starts = [matrix.time_s for matrix in self.trace.matrices]
+        for time_s, end_s in zip(self.times, [*self.times[1:], self.trace.end_s]):
+            matrix = self.trace.matrices[bisect_right(starts, time_s) - 1].mbps
+            rates = [matrix.get(flow.pair, 0) * flow.share for flow in self.flows]
+            failures = tuple(each for each in self.failures if each.lasts_at(time_s))
+            yield Period(time_s, end_s - time_s, rates, failures)
+
+    def failed(self, failures: Sequence[Failure]) -> set[frozenset[int]]:
+        """Each link as its two datapath ids, and each site as its one."""
+        return {frozenset(self.dpids[node] for node in failure.nodes) for failure in failures}
+
+
+def _with_switch_ids(problem: Problem, ids: dict[str, str]) -> Problem:
+    """And without demands."""
+
+    def renamed(function: Function) -> Function:
+        sites = function.sites and [ids[site] for site in function.sites]
+        at = {ids[site]: terms for site, terms in function.at.items()}
+        return function.model_copy(update={"sites": sites, "at": at})
+
+    return Problem(
+        objective=problem.objective,
+        nodes=[n.model_copy(update={"id": ids[n.id], "label": n.label or n.id}) for n in problem.nodes],
+        links=[link.model_copy(update={"a": ids[link.a], "b": ids[link.b]}) for link in problem.links],
+        functions={name: renamed(function) for name, function in problem.functions.items()},
+    )
+
+
+def _left_out(demands: Sequence[Demand]) -> Iterator[str]:
+    for key in ("ordered", "path", "pinned", "best_effort", "distinct", "rules"):
+        if count := sum(getattr(demand, key) != Demand.model_fields[key].default for demand in demands):
+            yield f"a policy of the controller has no `{key}`, so that of {count} demands is left out"
