@@ -1,6 +1,6 @@
 // A figure of all runs over time, with a cursor.
 
-const PIXELS_PER_POINT = 4;
+const PIXELS_PER_POINT = 3;
 const PLOTS = [
   { title: "Offered traffic", unit: "Mbit/s", of: (run) => run.figures.offered_mbps },
   { title: "Instances", unit: "", of: (run) => run.figures.instances },
