@@ -68,6 +68,7 @@ class Network:
         setLogLevel("critical")
         start_open_vswitch()
         self.shape, self._taken = shape, set(reserved)
+        self.has_netem = False  # until links have been given their delays
         self.kernel = kernel is not False and has_kernel_datapath()
         if kernel and not self.kernel:
             raise RunError("this kernel has no Open vSwitch datapath")
@@ -133,6 +134,7 @@ class Network:
         ]
         with suppress(DriverError):  # not every kernel has netem
             run(["tc", "-batch", "-"], "".join(steps))
+            self.has_netem = bool(steps)
 
 
 def namespace_of(host: Any) -> Path:

@@ -11,26 +11,61 @@ from pathlib import Path
 from mininet_topos.graphs import find_shape
 from mininet_topos.lab.controller import LOG
 from mininet_topos.lab.session import Session, run_session
+from ryu_vnf_app.cli.problem_arguments import add_problem_arguments, amount
+from ryu_vnf_app.cli.replay_output import add_output_arguments
+from ryu_vnf_app.cli.scenario_arguments import add_scenario_arguments
+from ryu_vnf_app.model import InputError
+
+_TOPOLOGY = "ring,4"
+
+
+def _add_traffic_arguments(parser: argparse.ArgumentParser, also: str = "") -> None:
+    add_problem_arguments(parser, "FILE", also)
+    add_scenario_arguments(parser, required=False)
+    add = parser.add_argument_group("playing the traffic").add_argument
+    add(
+        "--duration", type=amount, metavar="S", help="of the whole trace (default: 5 s a step; less over 120)"
+    )
+    add(
+        "--shrink",
+        type=amount,
+        metavar="FACTOR",
+        help="divides rates and capacities (default: so that the peak is 2,000 packets a second)",
+    )
+    add_output_arguments(parser)
+
+
+def _refuse_traffic_arguments(args: argparse.Namespace) -> None:
+    parser = argparse.ArgumentParser()
+    _add_traffic_arguments(parser)
+    for action in parser._actions:
+        if action.option_strings and getattr(args, action.dest, action.default) != action.default:
+            raise InputError(f"{action.option_strings[0]} needs --traffic")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", type=Path, help="the controller's configuration")
+    also = "the controller's configuration. With --traffic and no --topology, the network: "
+    _add_traffic_arguments(parser, also)
     parser.add_argument(
         "--topology",
         metavar="NAME_OR_FILE",
-        default="ring,4",
         help="linear,N[,HOSTS], ring,N[,HOSTS], tree,DEPTH,FANOUT, fat-tree,K, a backbone such as geant, "
-        "or a graph file (default: ring,4)",
+        f"or a graph file (default: {_TOPOLOGY})",
     )
     parser.add_argument("--manager", choices=("ryu", "osken"), help="default: Ryu if it is installed")
     parser.add_argument("--userspace", action="store_true", help="never use the kernel's datapath")
 
 
 def run(args: argparse.Namespace) -> int:
-    shape = find_shape(args.topology)
+    if args.traffic is not None:
+        from ryu_vnf_app.cli import lab_traffic  # it loads the planners
+
+        return lab_traffic.run(args)
+    _refuse_traffic_arguments(args)
+    shape = find_shape(_TOPOLOGY if args.topology is None else args.topology)
     if sys.stdin.isatty():
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # the terminal also tells the prompt, which decides
-    return run_session(args.file, shape, _prompt, args.manager, False if args.userspace else None)
+    return run_session(Path(args.problem), shape, _prompt, args.manager, False if args.userspace else None)
 
 
 def _prompt(session: Session) -> int:
@@ -46,6 +81,7 @@ def _prompt(session: Session) -> int:
     if session.url is not None:
         print(f"Dashboard and API: {session.url}/")
         print(f"Try `h1 ping -c 3 h{len(shape.hosts)}`, then `sh vnfctl flows`.")
+        print("`sh vnfctl status --switches` lists the switches by their names.")
         print(f"From another terminal: vnfctl status --url {session.url}")
     print(f"The controller's log: `sh tail {LOG}`. `exit` or Ctrl-D removes everything.", flush=True)
     setLogLevel("output")

@@ -10,6 +10,7 @@ from pathlib import Path
 from ryu_vnf_app.cli.outputs import require_writable, write_file
 from ryu_vnf_app.cli.tables import figure, print_blocks, table
 from ryu_vnf_app.model.replay import Replay, Run, Step
+from ryu_vnf_app.replay.nearness import Gap, gaps
 
 _HEADER = (
     "",
@@ -22,6 +23,7 @@ _HEADER = (
     "moved a step",
     "starts",
 )
+_NEARNESS = "measured against simulated"
 _COLUMNS = [name for name in Step.model_fields if name not in ("placement", "link_mbps")]
 
 
@@ -72,16 +74,31 @@ def _as_csv(replay: Replay) -> str:
     return text.getvalue()
 
 
+def _nearness(replay: Replay) -> list[Gap]:
+    runs = {run.kind: run for run in replay.runs if run.summary is not None}
+    return gaps(runs["measured"], runs["loop"]) if runs.keys() >= {"measured", "loop"} else []
+
+
+def _with_note(replay: Replay, nearness: list[Gap]) -> Replay:
+    """For the forms that have no table of it."""
+    if not nearness:
+        return replay
+    note = f"{_NEARNESS}: {', '.join(f'{gap.figure} {gap.overall}' for gap in nearness)}"
+    return replay.model_copy(update={"notes": [note, *replay.notes]})
+
+
 def report(args: argparse.Namespace, replay: Replay) -> None:
+    nearness = _nearness(replay)
     if args.json:
-        print(replay.model_dump_json(), flush=True)
+        print(_with_note(replay, nearness).model_dump_json(), flush=True)
     else:
         made = [run for run in replay.runs if run.summary is not None]
         notes = [*replay.notes, *(f"{run.name}: {note}" for run in replay.runs for note in run.notes)]
-        print_blocks([_heading(made[0].steps)], table(_HEADER, map(_row, made)), notes)
+        compared = table((_NEARNESS, "overall", "apart in a mean step"), nearness)
+        print_blocks([_heading(made[0].steps)], table(_HEADER, map(_row, made)), compared, notes)
     if args.csv is not None:
         write_file(args.csv, _as_csv(replay))
     if args.html is not None:
         from ryu_vnf_app.api.replay_report import render_replay
 
-        write_file(args.html, render_replay(replay))
+        write_file(args.html, render_replay(_with_note(replay, nearness)))

@@ -5,12 +5,13 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from copy import copy
 from typing import NamedTuple, Optional
 
 from ryu_vnf_app.model import Demand, Function, InputError, Problem
 from ryu_vnf_app.model.config import Config, FunctionConfig, Policy
 from ryu_vnf_app.model.config.policies import PolicyMatch
-from ryu_vnf_app.model.trace import Failure, Pair, Trace
+from ryu_vnf_app.model.trace import Failure, Matrix, Pair, Trace
 from ryu_vnf_app.model.wiring import switch_id
 
 FIRST_PORT = 10_000  # each policy matches a UDP port of its own
@@ -119,6 +120,18 @@ class Scenario:
             rates = [matrix.get(flow.pair, 0) * flow.share for flow in self.flows]
             failures = tuple(each for each in self.failures if each.lasts_at(time_s))
             yield Period(time_s, end_s - time_s, rates, failures)
+
+    def sped_up(self, factor: float) -> Scenario:
+        """The same steps and failures in less time. The controller's timers stay as they are."""
+        fast = copy(self)
+        matrices = tuple(Matrix(time_s / factor, mbps) for time_s, mbps in self.trace.matrices)
+        fast.trace = Trace(matrices, self.trace.end_s / factor)
+        fast.times = [time_s / factor for time_s in self.times]
+        fast.failures = [
+            Failure(nodes=x.nodes, from_s=x.from_s / factor, until_s=x.until_s and x.until_s / factor)
+            for x in self.failures
+        ]
+        return fast
 
     def failed(self, failures: Sequence[Failure]) -> set[frozenset[int]]:
         """Each link as its two datapath ids, and each site as its one."""
