@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 import ctypes
+import re
 import socket
 import struct
 from collections.abc import Iterator
 
+from ryu_vnf_app.vnf.processes import run
+
 _ETH_P_ALL, _SO_ATTACH_FILTER, _SO_RCVBUFFORCE = 3, 26, 33
 _SOL_PACKET, _PACKET_STATISTICS = 263, 6
 _DIRECTION = 0xFFFFF004  # where classic BPF finds it
+
+
+def frames_without_room() -> int:
+    """Lost so far at the packet sockets that are open, by which a userspace switch reads its ports."""
+    return sum(map(int, re.findall(r",d(\d+)\)", run(["ss", "--packet", "--all", "--memory"]))))
 
 
 class Capture:

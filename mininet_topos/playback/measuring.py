@@ -50,6 +50,8 @@ def _shortfalls(scenario: Scenario, shrink: float, tally: Tally) -> Iterator[str
     due = packets_due(scenario, shrink)
     if tally.sent < _KEPT_UP * due - 2 * len(scenario.flows):  # each direction may owe part of a packet
         yield f"the senders could not keep up, and sent {tally.sent / due:.1%} of the trace: raise --shrink"
+    if tally.without_room:
+        yield f"the switches could not keep up, and dropped {tally.without_room} packets: raise --shrink"
     if tally.untracked:
         yield (
             f"{tally.untracked} of {tally.sent} packets arrived but were not seen all along their way, "

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Optional
 
-from mininet_topos.lab.capture import Capture
+from mininet_topos.lab.capture import Capture, frames_without_room
 from mininet_topos.lab.session import Session
 from mininet_topos.playback.failures import Failures
 from mininet_topos.playback.hosts import FRAME_BYTES, PACKET_MBIT, Hosts, Packet, number_of
@@ -48,12 +48,15 @@ class Player:
         self._zero_at = time.monotonic() + warm_s
         stepped(0)
         self._play(Period(-warm_s, warm_s, first.mbps, ()))
+        lost_before = frames_without_room()
         for number, period in enumerate(self._scenario.periods(), 1):
             self._play(period)
             stepped(number)
         # The last packets are given their time, under the last failures.
         self._play(Period(self._scenario.trace.end_s, _PATIENCE_S, [0] * len(first.mbps), period.failures))
         self._settle(math.inf)
+        self._capture.close()
+        self._tally.without_room = max(0, frames_without_room() - lost_before)
         return self._tally
 
     def _play(self, period: Period) -> None:

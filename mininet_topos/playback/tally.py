@@ -41,7 +41,8 @@ class Tally:
         idle_s = scenario.config.timers.flow_idle_s
         self._histories = [History(count, idle_s) for count in connections_of(scenario)]
         self._carried: Counter[tuple[int, bool]] = Counter()  # by flow and direction
-        self.untracked = 0
+        self.untracked = 0  # packets that arrived by a route that was not seen whole
+        self.without_room = 0  # packets that a busy switch did not read in time
         self.skipped: Counter[int] = Counter()  # packets that arrived without crossing their chain, by flow
 
     @property

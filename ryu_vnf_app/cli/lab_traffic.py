@@ -93,7 +93,7 @@ def run(args: argparse.Namespace) -> int:
     outcome = _measure(args, fast, shrink)
     if isinstance(outcome, int):
         return outcome
-    how = f"all runs were {figure(speed)} times as fast as the trace; packets had 1/{shrink:g} of its rates"
+    how = f"all runs were sped up {figure(speed)} times, and the lab divided rates by {figure(shrink)}"
     changes = {
         "runs": [_at_own_times(each, scenario) for each in (outcome.run, *simulated.runs)],
         "failures": scenario.failures,
