@@ -47,7 +47,7 @@ def triangle(*rates, failures=()):
 
 def test_real_packets_show_a_rise_and_failures(can_emulate, tmp_path):
     (tmp_path / "net.json").write_text(json.dumps(TRIANGLE))
-    rows = ["0,a,c,20", "0,b,c,20", *(f"{at},{x}" for at in (3600, 32400) for x in ("a,c,40", "b,c,70"))]
+    rows = ["0,a,c,20", "0,b,c,20", *(f"{at},{x}" for at in (3600, 32400) for x in ("a,c,40", "b,c,60"))]
     (tmp_path / "trace.csv").write_text("\n".join(["time_s,src,dst,rate_mbps", *rows]))
     words = "lab net.json --traffic trace.csv --chain fw --fail-site a 1h --fail-link b c 1-4h"
     command = [*VNFCTL, *words.split(), "--duration", "10", "--shrink", "20", "--json"]
@@ -63,7 +63,7 @@ def test_real_packets_show_a_rise_and_failures(can_emulate, tmp_path):
         assert [(each["node"], each["flows"]) for each in first["placement"]] == [("a", 2)]
         assert broken["link_mbps"][1] == 0
         assert [each["node"] for each in last["placement"]] == ["b", "b"]
-        assert last["offered_mbps"] == approx(130, rel=0.1)  # with the replies
+        assert last["offered_mbps"] == approx(120, rel=0.1)  # with the replies
         assert run["summary"]["starts"] == 2 and run["summary"]["moves"] >= 3
     assert report["runs"][0]["steps"][1]["dropped_mbps"] > 0  # only real instances take time to replace
 
