@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 
 MEMORY_S = 3.0  # Open vSwitch updates its counters twice a second, so single readings are off by half
+LEAD_S = 2.0  # how far a trend is followed. A rate lags by more, so this never overshoots a step
+_NOISE = 0.12
 NEGLIGIBLE_MBPS = 0.005
 _FALL = 0.85
 
@@ -34,6 +36,26 @@ class Rate:
     @property
     def mbps(self) -> float:
         return self._bytes * 8e-6 / self._seconds if self.known else 0.0
+
+
+class Trend:
+    """Tells a change of a rate from noise, by a second, slower average."""
+
+    __slots__ = ("_last", "_steady")
+
+    def __init__(self, mbps: float) -> None:
+        self._last = self._steady = mbps
+
+    def expect(self, mbps: float, weight: float, lead: float) -> float:
+        """Takes the rate as it is now, with that weight. Returns the rate that is to be reckoned with.
+
+        With a `lead`, a rise is taken to go on for that many more calls.
+        """
+        rise, self._last = mbps - self._last, mbps
+        steady = self._steady = min(self._steady + weight * (mbps - self._steady), mbps / (1 - _NOISE))
+        if mbps > steady * (1 + _NOISE):
+            return mbps + lead * max(0, rise)
+        return (steady + mbps) / 2 if lead and mbps > steady else steady
 
 
 def planned_rate(planned: float, measured: float, headroom: float) -> float:

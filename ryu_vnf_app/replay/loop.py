@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import networkx as nx
 
 from ryu_vnf_app.controller.pace import Pace
+from ryu_vnf_app.controller.planning.jobs import Answer, Job
 from ryu_vnf_app.controller.planning.optimising import Optimising, Planner
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, dpid_of
 from ryu_vnf_app.controller.planning.stage import Planning
@@ -22,7 +24,7 @@ from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.trace import Failure
 from ryu_vnf_app.model.wiring import ETH_IPV4, Endpoint
 from ryu_vnf_app.network.hosts import HostKey
-from ryu_vnf_app.network.rates import MEMORY_S
+from ryu_vnf_app.network.rates import MEMORY_S, Trend
 from ryu_vnf_app.replay.counters import Counters
 from ryu_vnf_app.replay.scenario import Scenario, TracedFlow
 
@@ -31,7 +33,7 @@ _RESTLESS_S = 300  # a loop that goes on changing for longer under steady rates 
 
 
 class Loop:
-    """The planner's answer arrives `time_limit_s` after the question. New routes take effect at once."""
+    """The planner's answer arrives when its time limit is up. New routes take effect at once."""
 
     def __init__(self, scenario: Scenario, config: Config, planner: Planner) -> None:
         self._scenario, self._counters = scenario, Counters(scenario)
@@ -40,12 +42,12 @@ class Loop:
         self._failed: set[frozenset[int]] = set()
         self._snapshot = self._take_snapshot()
         self._planning = Planning(self.world, self._snapshot, routed=lambda *_: None, waiting=lambda: 0)
-        self._optimising = Optimising(self.world, self._ask, planner, self._planning)
+        self._optimising = Optimising(self.world, self._ask, self._timed(planner), self._planning)
         self._forecast = Forecast(self.world)
-        self._answer: tuple[float, Callable[[], None]] | None = None  # when it arrives, and how
+        self._asked_at, self._answer_at = 0.0, math.inf
+        self._deliver: Callable[[], None] = lambda: None  # the answer
         self._read_at = config.timers.stats_s
         self._state: object = None
-        self._asked_at = 0.0
         self.restless_periods = 0
         self._changed_at = 0.0  # the rates, the planned rates or the routes
 
@@ -76,14 +78,12 @@ class Loop:
             if state != self._state:
                 self._state, self._changed_at = state, world.now
             restless = counted_s > _RESTLESS_S + config.optimizer.calm_s + 4 * config.optimizer.period_s
-            # The last rounds are made, so that what follows meets a loop that has just looked.
-            stretch = (end if restless else min(self._quiet_until(rates), end)) - world.now
-            stretch -= 2 * config.timers.stats_s
-            if stretch > config.timers.stats_s:  # the counters' clock stands still, and their rates stay
+            if stretch := self._skippable_s(end if restless else min(self._quiet_until(rates), end)):
+                # The counters' clock stands still, so their rates stay as they are.
                 self._read_at, self._changed_at = self._read_at + stretch, world.now + stretch
                 self.restless_periods += restless
             else:
-                stretch = min(end, self._read_at, self._answer[0] if self._answer else end) - world.now
+                stretch = min(end, self._read_at, self._answer_at) - world.now
                 self._counters.count(rates, routes, stretch)
                 counted_s += stretch
             held(routes, stretch)
@@ -100,7 +100,8 @@ class Loop:
         self._open_flows(rates)
         for traced, flow, mbps in zip(self._scenario.flows, self._flows, rates):
             if flow is not None:
-                flow.planned_mbps, flow.measured = (mbps, mbps * traced.reply), True
+                flow.planned_mbps = rate, reply = mbps, mbps * traced.reply
+                flow.trends = Trend(rate), Trend(reply)
         self._optimising.plan_soon()
         for _ in range(2):  # the question, and the answer
             self._plan()
@@ -111,7 +112,7 @@ class Loop:
         """If nothing has changed for longer than the loop remembers, the next time that anything can."""
         config, now = self.world.config, self.world.now
         memory = max(config.optimizer.hold_s, 4 * MEMORY_S) + config.timers.stats_s
-        if self._answer is not None or now < self._changed_at + memory:
+        if self._answer_at < math.inf or now < self._changed_at + memory:
             return now
         if not self.world.flows.by_id:
             return math.inf
@@ -122,15 +123,28 @@ class Loop:
         calm_at = self._optimising.cautious_until
         return min([*ends, calm_at if calm_at > self._asked_at else math.inf])
 
+    def _skippable_s(self, until: float) -> float:
+        """Up to a time when the planner would run, and so that a last round over the counters follows."""
+        period_s, stats_s = self.world.config.optimizer.period_s, self.world.config.timers.stats_s
+        periods = (until - 2 * stats_s - self._asked_at) // period_s
+        seconds = self._asked_at + periods * period_s - self.world.now
+        return seconds if seconds > stats_s else 0
+
+    def _timed(self, planner: Planner) -> Planner:
+        def plan(job: Job) -> Answer:
+            self._asked_at, self._answer_at = self.world.now, self.world.now + job.optimizer.time_limit_s
+            return planner(job)
+
+        return plan
+
     def _ask(self, work: Callable[[], Any], done: Callable[[Any], None]) -> None:
-        answer, self._asked_at = work(), self.world.now
-        self._answer = self.world.now + self.world.config.optimizer.time_limit_s, lambda: done(answer)
+        self._deliver = partial(done, work())
 
     def _wait(self, seconds: float) -> None:
         self.world.now += seconds
-        if self._answer is not None and self._answer[0] <= self.world.now + _INSTANT_S:
-            (_, arrive), self._answer = self._answer, None
-            arrive()
+        if self._answer_at <= self.world.now + _INSTANT_S:
+            self._answer_at = math.inf
+            self._deliver()
 
     def _plan(self) -> None:
         """Lets the planning stage do all that is due."""

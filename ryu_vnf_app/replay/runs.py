@@ -11,6 +11,7 @@ from functools import partial
 from ryu_vnf_app.controller.planning.jobs import Answer, Job, run_job
 from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.replay import Run
+from ryu_vnf_app.model.switch_names import with_names
 from ryu_vnf_app.replay.loop import Loop
 from ryu_vnf_app.replay.meter import Meter, summarise
 from ryu_vnf_app.replay.scenario import Period, Scenario
@@ -26,22 +27,29 @@ class _Misfit(Exception):
 class _Planner:
     """The controller's, but a question that was answered a moment ago is not worked out again."""
 
-    def __init__(self, iterations: int | None, afresh: bool) -> None:
-        self._iterations, self._afresh = iterations, afresh
+    def __init__(self, scenario: Scenario, iterations: int | None, afresh: bool) -> None:
+        self._scenario, self._iterations, self._afresh = scenario, iterations, afresh
         self._last: tuple[Job, Answer] | None = None
         self.fallbacks: Counter[str] = Counter()
 
     def __call__(self, job: Job) -> Answer:
+        job = replace(job, afresh=self._afresh)
+        if self._iterations and job.optimizer.algorithm == "auto":  # the others count other steps, or none
+            limit = {"time_limit_s": self._scenario.config.optimizer.time_limit_s}  # only as a last resort
+            job.iterations, job.optimizer = self._iterations, job.optimizer.model_copy(update=limit)
         if self._last is None or self._last[0] != job:
-            # Other algorithms count iterations of another size, or none.
-            iterations = self._iterations if job.optimizer.algorithm == "auto" else None
-            answer = run_job(replace(job, afresh=self._afresh, iterations=iterations))
+            answer = run_job(job)
             if answer.fallback is not None:
+                cause = self._plain(answer.fallback.removeprefix(job.optimizer.algorithm))
                 if self._last is None:
-                    raise _Misfit(answer.fallback)
-                self.fallbacks[answer.fallback] += 1
+                    raise _Misfit(cause)
+                self.fallbacks[cause] += 1
             self._last = job, answer
         return replace(self._last[1])
+
+    def _plain(self, cause: str) -> str:
+        nodes = self._scenario.problem.nodes
+        return "it" + with_names(cause.partition(". These would fit")[0], lambda dpid: nodes[dpid - 1].id)
 
 
 def _with_algorithm(config: Config, algorithm: str) -> Config:
@@ -80,7 +88,7 @@ _YARDSTICKS = {PEAK: _fix_for_peak, FRESH: _plan_afresh}
 def make_run(scenario: Scenario, name: str, iterations: int | None, stepped: Callable[[], None]) -> Run:
     """`name` is an algorithm's, or PEAK or FRESH, which plan with `auto`. `stepped` is told of each step."""
     began, meter, is_yardstick = time.monotonic(), Meter(scenario), name in _YARDSTICKS
-    planner = _Planner(iterations, afresh=is_yardstick)
+    planner = _Planner(scenario, iterations, afresh=is_yardstick)
     loop = Loop(scenario, _with_algorithm(scenario.config, "auto" if is_yardstick else name), planner)
     notes = []
     try:
@@ -88,7 +96,7 @@ def make_run(scenario: Scenario, name: str, iterations: int | None, stepped: Cal
             meter.end(period)
             stepped()
     except _Misfit as misfit:
-        meter.steps, notes = [], [str(misfit).partition(". These would fit")[0]]
+        meter.steps, notes = [], [str(misfit)]
     for cause, _ in planner.fallbacks.most_common(1):
         notes.append(f"auto made {sum(planner.fallbacks.values())} of its plans, mostly because {cause}")
     if loop.restless_periods:

@@ -18,12 +18,16 @@ RING = [(1, 2), (2, 3), (3, 4), (4, 1)]
 WEB = {"src": "10.0.0.0/24", "proto": "udp", "dst_port": 80}
 
 
-@pytest.fixture
-def net(tmp_path):
+def ring(tmp_path):
     net = Network(0, RING, [1, 3, 1, 3], tmp_path)
     net.config["optimizer"] = {"period_s": 1}
     net.config["timers"] = {"flow_idle_s": 5, "instance_idle_s": 1}
     return net
+
+
+@pytest.fixture
+def net(tmp_path):
+    return ring(tmp_path)
 
 
 def talk(net, *rates):

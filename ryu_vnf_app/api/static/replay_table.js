@@ -24,7 +24,7 @@ function showSummaries(runs, chosen, choose) {
     html(
       "tr",
       run.moves.length ? { class: run === chosen ? "playable chosen" : "playable", click: () => choose(run) } : {},
-      html("th", { scope: "row", class: "cut", title: run.name }, runKey(run), run.name, run.kind === "loop" ? null : html("span", { class: "quiet" }, ` ${run.kind}`)),
+      html("th", { scope: "row", class: "cut", title: run.name }, runKey(run), run.name, run.kind !== "yardstick" ? null : html("span", { class: "quiet" }, ` ${run.kind}`)),
       ...(run.summary ? figures(run) : [excuse(run)]),
     );
   const headings = [["", "Run"], ...SUMMARY_COLUMNS, ["", "Took"]].map(([, heading, , title = ""]) => html("th", { scope: "col", title }, heading));

@@ -14,12 +14,14 @@ from ryu_vnf_app.controller.planning.jobs import Answer, Job
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, stateful_instances
 from ryu_vnf_app.controller.planning.stage import Planning
 from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.config import Optimizer
 from ryu_vnf_app.model.status import PlanSample
 
 Planner = Callable[[Job], Answer]
 _LEAST_GAP_S = 0.2
 _FALLBACK_S = 60
 _CAUTION = 10  # times the price of a move, while the load is unsettled
+_HASTE = 0.2  # of the time limit, for a plan that brings relief
 
 
 def add_flows(world: World, job: Job) -> Work:
@@ -91,17 +93,20 @@ class Optimising:
         if self._preparation is not None and self.busy and self._world.pace.work_on(self._preparation):
             self._preparation = None
 
+    def _for_the_load(self, optimizer: Optimizer, pressed: bool) -> Optimizer:
+        changes = {}
+        if pressed or self._world.now < self.cautious_until:
+            changes["move_cost"] = _CAUTION * optimizer.move_cost
+        if pressed and optimizer.algorithm == "auto":  # it has an answer at any time
+            changes["time_limit_s"] = _HASTE * optimizer.time_limit_s
+        return optimizer.model_copy(update=changes)
+
     def _run_job(self) -> Work:
         world, optimizer = self._world, self._world.config.optimizer
         if world.now < self._fallback_until:
             optimizer = optimizer.model_copy(update={"algorithm": "auto", "parameters": {}})
         pressed, self._pressed = self._pressed, False
-        prices = (
-            {"move_cost": _CAUTION * optimizer.move_cost}
-            if pressed or world.now < self.cautious_until
-            else {}
-        )
-        job = Job(self._planning.snapshot, optimizer.model_copy(update=prices))
+        job = Job(self._planning.snapshot, self._for_the_load(optimizer, pressed))
         yield from add_flows(world, job)
         if not job.flows:
             self.answer, self._planning.cost = None, 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
@@ -16,7 +17,7 @@ from ryu_vnf_app.model.config.values import Prefix
 from ryu_vnf_app.model.wiring import Endpoint, is_multicast
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import HostKey
-from ryu_vnf_app.network.rates import Rate
+from ryu_vnf_app.network.rates import Rate, Trend
 from ryu_vnf_app.steering.rules import digest
 
 
@@ -62,9 +63,8 @@ class Flow:
     # Then the sender and the receiver of the packets from `dst`, if other than its own hosts: as under VRRP.
     return_hosts: Optional[tuple[HostKey, HostKey]] = None
     rates: tuple[Rate, Rate] = field(default_factory=lambda: (Rate(), Rate()))
-    measured: bool = False  # or else the planned rates are a guess
-    reviewed_mbps: tuple[float, float] = (0, 0)  # its rates when those were last reviewed
-    needed_at: float = 0  # when they were last near the planned ones
+    trends: Optional[tuple[Trend, Trend]] = None  # of those
+    needed_at: float = -math.inf  # when they were last near the planned ones
     fragments: bool = False  # rules for fragments are installed once one has been seen
     source: Optional[Address] = None  # of the packet that opened a multicast flow
     two_way: bool = False  # both hosts send requests, and those share their instances
@@ -82,6 +82,11 @@ class Flow:
     def confirmed(self) -> bool:
         """Whether the switches hold rules for all its packets."""
         return self.path.confirmed_revision == self.revision
+
+    @property
+    def measured(self) -> bool:
+        """Or else the planned rates are a guess."""
+        return self.trends is not None
 
     @property
     def mbps(self) -> tuple[float, float]:

@@ -1,11 +1,11 @@
 """Decides the rate that each flow is planned with, and when the planner cannot wait for its period.
 
-A planned rate is the measured one plus headroom. Rates are noisy and moves disturb connections, so:
+A planned rate is the expected one plus headroom. Rates are noisy and moves disturb connections, so:
 
 - It rises once half of the headroom is used up, and falls only after `hold_s` well below.
-- While the ports of a flow's instances show that they cope, it rises only into the room that they have.
-- An instance or a link is pressed if its load is about to use up half of the headroom. Its flows then rise
-  freely, to where their trend leads, and the planner runs at once.
+- It rises only into the room on the flow's instances, unless one of them is pressed.
+- An instance is pressed if both its ports and its flows are about to use up half of the headroom. For a link,
+  its ports are enough. Its flows are then planned for where they are heading, and the planner runs at once.
 
 With a capacity of 100 and 10% of headroom, flows are packed up to 91, and stay until they head for 95.
 """
@@ -14,20 +14,20 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from statistics import fmean
-from typing import NamedTuple, Union
+from typing import NamedTuple, Optional, Union
 
 from ryu_vnf_app.controller.routes import instances_of
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.network.rates import planned_rate
+from ryu_vnf_app.network.rates import LEAD_S, MEMORY_S, Trend, planned_rate
 
 Part = Union[str, tuple[int, int]]  # an instance, or one direction of a link
 Rates = tuple[float, float]  # from a flow's first host, and to it
-_LEAD_S = 2  # a smoothed rate lags by more, so this never overshoots a step
 _FULL = 0.999  # of an instance, with room for rounding
 _FLOWS_IN_A_SLICE = 300
+_NONE: frozenset[Part] = frozenset()
 
 
 class Load(NamedTuple):
@@ -35,25 +35,28 @@ class Load(NamedTuple):
     limit_mbps: float
 
 
+class _Outlook(NamedTuple):
+    flow: Flow
+    expected: Optional[Rates]  # None: it has not been measured yet
+    busy: frozenset[Part]  # of the parts that it crosses
+
+
 class _Bookings:
-    """What the planned rates add up to on each instance."""
+    """What the flows' rates add up to on each instance."""
 
     def __init__(self, loads: Mapping[Part, Load]) -> None:
         self._loads = loads
-        self._mbps: dict[Part, float] = defaultdict(float)
+        self.mbps: dict[Part, float] = defaultdict(float)
         self._instances_of: dict[str, set[str]] = defaultdict(set)  # by function
 
     def add(self, flow: Flow, mbps: float) -> None:
         for route in flow.plan.routes or ():
-            for stop in route.stops:
-                self._mbps[stop.instance] += route.share * mbps
-                self._instances_of[stop.function].add(stop.instance)
-
-    def mbps(self, part: Part) -> float:
-        return self._mbps.get(part, 0)
+            for instance, function, _ in route.stops:
+                self.mbps[instance] += route.share * mbps
+                self._instances_of[function].add(instance)
 
     def room(self, part: Part) -> float:
-        return (_FULL * self._loads[part].limit_mbps if part in self._loads else math.inf) - self.mbps(part)
+        return (_FULL * self._loads[part].limit_mbps if part in self._loads else math.inf) - self.mbps[part]
 
     def most_room(self, function: str) -> float:
         return max(0, max(map(self.room, self._instances_of[function]), default=math.inf))
@@ -73,57 +76,97 @@ class Forecast:
 
     def review(self, loads: Mapping[Part, Load]) -> Iterator[float]:
         """Takes the load of every part with a limit, after a round over the counters. Yields short pauses."""
-        world = self._world
-        lead = _LEAD_S / max(world.now - self._reviewed_at, world.config.timers.stats_s)  # in rounds
-        pressed = self._pressed(loads, lead)
+        world, former = self._world, self._loads
+        elapsed = max(world.now - self._reviewed_at, world.config.timers.stats_s)
         self._loads, self._reviewed_at = loads, world.now
-        with_links = any(isinstance(part, tuple) for part in pressed)
-        bookings, grown = _Bookings(loads), set[Part]()
-        rising: dict[Flow, Rates] = {}
-        rates: dict[str, list[float]] = defaultdict(list)
-        for number, flow in enumerate(list(world.flows.by_id.values()), 1):
+        margin = 1 + world.config.optimizer.headroom / 2
+        busy = frozenset(
+            part
+            for part, load in loads.items()
+            if margin * (load.mbps + (load.mbps - former.get(part, load).mbps) * LEAD_S / elapsed)
+            > load.limit_mbps
+        )
+        needs = _Bookings(loads)
+        outlooks = yield from self._look_ahead(busy, elapsed, needs)
+        pressed = {
+            part
+            for part in busy
+            if isinstance(part, tuple) or margin * needs.mbps[part] > loads[part].limit_mbps
+        }
+        yield from self._book(outlooks, pressed)
+
+    def _look_ahead(
+        self, busy: frozenset[Part], elapsed: float, needs: _Bookings
+    ) -> Generator[float, None, list[_Outlook]]:
+        """Also adds the flows of the busy parts to `needs`."""
+        weight, lead = 1 - math.exp(-elapsed / MEMORY_S), LEAD_S / elapsed
+        with_links, outlooks = any(isinstance(part, tuple) for part in busy), []
+        for number, flow in enumerate(list(self._world.flows.by_id.values()), 1):
             if number % _FLOWS_IN_A_SLICE == 0:
                 yield 0
-            if flow.is_planned and any(each.rates[0].known for each in flow.clients or [flow]):
-                crossed = pressed and pressed & _parts_of(flow, with_links)
-                wanted = self._wanted(flow, lead if crossed else 0)
-                rises = sum(wanted) > sum(flow.planned_mbps)
-                if rises and not crossed and len(flow.plan.routes or ()) == 1:
-                    rising[flow] = wanted
-                else:
+            if not flow.is_planned:
+                continue
+            crossed, expected = busy & _parts_of(flow, with_links) if busy else _NONE, None
+            if flow.measured or any(each.rates[0].known for each in flow.clients or [flow]):
+                (rate, reply), ahead = flow.mbps, lead if crossed else 0
+                there, back = flow.trends = flow.trends or (Trend(rate), Trend(reply))
+                expected = there.expect(rate, weight, ahead), back.expect(reply, weight, ahead)
+            if crossed:
+                needs.add(flow, sum(expected or flow.planned_mbps))
+            outlooks.append(_Outlook(flow, expected, crossed))
+        return outlooks
+
+    def _book(self, outlooks: list[_Outlook], pressed: set[Part]) -> Iterator[float]:
+        world, bookings, grown = self._world, _Bookings(self._loads), set[Part]()
+        rising: dict[Flow, Rates] = {}
+        rates: dict[str, list[float]] = defaultdict(list)
+        for number, (flow, expected, busy) in enumerate(outlooks, 1):
+            if number % _FLOWS_IN_A_SLICE == 0:
+                yield 0
+            if expected is not None:
+                crossed = busy and busy & pressed
+                wanted = self._wanted(flow, expected, bool(crossed))
+                if sum(wanted) <= sum(flow.planned_mbps):
                     flow.planned_mbps = wanted
-                    grown.update(crossed if rises else ())
+                elif crossed or len(flow.plan.routes or ()) != 1:
+                    flow.planned_mbps = wanted
+                    grown |= crossed
+                else:
+                    rising[flow] = wanted
                 if flow.key.policy is not None and flow.nat is None:
                     rates[flow.key.policy].append(sum(wanted))
             if any(flow.planned_mbps):
                 bookings.add(flow, sum(flow.planned_mbps))
-        _rise_into_room(rising, bookings, loads)
+        self._rise_into_room(rising, bookings)
         self._needs_relief |= any(isinstance(part, tuple) or bookings.room(part) < 0 for part in grown)
         world.typical_mbps = {name: self._typical(name, each, bookings) for name, each in rates.items()}
 
-    def _pressed(self, loads: Mapping[Part, Load], lead: float) -> set[Part]:
-        margin = 1 + self._world.config.optimizer.headroom / 2
-        return {
-            part
-            for part, load in loads.items()
-            if margin * (load.mbps + lead * (load.mbps - self._loads.get(part, load).mbps)) > load.limit_mbps
-        }
-
-    def _wanted(self, flow: Flow, lead: float) -> Rates:
-        """The rates to plan with if there is room. A rise is taken to go on for `lead` more rounds."""
-        now, optimizer, measured = self._world.now, self._world.config.optimizer, flow.mbps
-        former = flow.reviewed_mbps if flow.measured else measured
-        rate, reply = (
-            planned_rate(planned, mbps + lead * max(0, mbps - before), optimizer.headroom)
-            for planned, mbps, before in zip(flow.planned_mbps, measured, former)
-        )
-        falls = rate < flow.planned_mbps[0] or reply < flow.planned_mbps[1]
-        if falls and flow.measured and now < flow.needed_at + optimizer.hold_s:
-            rate, reply = max(rate, flow.planned_mbps[0]), max(reply, flow.planned_mbps[1])
+    def _wanted(self, flow: Flow, expected: Rates, pressed: bool) -> Rates:
+        """The rates to plan with if there is room."""
+        now, optimizer, planned = self._world.now, self._world.config.optimizer, flow.planned_mbps
+        rate = planned_rate(planned[0], expected[0], optimizer.headroom)
+        reply = planned_rate(planned[1], expected[1], optimizer.headroom)
+        if (rate < planned[0] or reply < planned[1]) and now < flow.needed_at + optimizer.hold_s:
+            rate, reply = max(rate, planned[0]), max(reply, planned[1])
         else:
             flow.needed_at = now
-        flow.reviewed_mbps, flow.measured = measured, True
+        if pressed:  # what it holds to spare would push other flows off
+            most = 1 + optimizer.headroom
+            return min(rate, most * expected[0]), min(reply, most * expected[1])
         return rate, reply
+
+    def _rise_into_room(self, rising: Mapping[Flow, Rates], bookings: _Bookings) -> None:
+        """Where an instance cannot take all that its flows have grown, each gets the same share of that."""
+        growth = _Bookings(self._loads)
+        for flow, wanted in rising.items():
+            growth.add(flow, sum(wanted) - sum(flow.planned_mbps))
+        shares = {part: bookings.room(part) / mbps for part, mbps in growth.mbps.items()}
+        for flow, wanted in rising.items():
+            share = min([1, *(shares[name] for name in instances_of(flow.plan.routes or ()))])
+            if share > 1e-6:
+                rate, reply = (old + share * (new - old) for old, new in zip(flow.planned_mbps, wanted))
+                bookings.add(flow, rate + reply - sum(flow.planned_mbps))
+                flow.planned_mbps = wanted if share == 1 else (rate, reply)
 
     def _typical(self, policy: str, rates: list[float], bookings: _Bookings) -> float:
         """A guess at a new flow's rate. It is no reason to start an instance if the flow can move later."""
@@ -137,21 +180,3 @@ def _parts_of(flow: Flow, with_links: bool) -> set[Part]:
     routes = flow.plan.routes or ()
     hops = [hop for route in routes for hop in zip(route.walk, route.walk[1:])] if with_links else []
     return {*instances_of(routes), *hops, *((b, a) for a, b in hops)}
-
-
-def _rise_into_room(rising: Mapping[Flow, Rates], bookings: _Bookings, loads: Mapping[Part, Load]) -> None:
-    """Where an instance cannot take all that its flows have grown, each gets the same share of its growth."""
-    growth = _Bookings(loads)
-    for flow, wanted in rising.items():
-        growth.add(flow, sum(wanted) - sum(flow.planned_mbps))
-    shares = {
-        flow: min(
-            [1, *(bookings.room(name) / growth.mbps(name) for name in instances_of(flow.plan.routes or ()))]
-        )
-        for flow in rising
-    }
-    for flow, share in shares.items():
-        if share > 1e-6:
-            rate, reply = (old + share * (new - old) for old, new in zip(flow.planned_mbps, rising[flow]))
-            bookings.add(flow, rate + reply - sum(flow.planned_mbps))
-            flow.planned_mbps = rising[flow] if share == 1 else (rate, reply)

@@ -16,7 +16,7 @@ from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.rates import planned_rate
 from ryu_vnf_app.steering.classes import CLASSES
 
-_COUNTERS_PER_S = 4000
+_COUNTERS_PER_S, _SWITCHES_PER_S, _TURN_S = 4000, 100, 0.1
 # Deals a split flow's classes again, given whether it overloads an instance. Says whether any moves.
 EvenOut = Callable[[Flow, bool], bool]
 _FLOW_ALARMS = ("dropped", "bypass", "over-limit", "two-way")
@@ -83,14 +83,18 @@ class Monitoring:
             for each in world.instances.values()
             if each.function in world.book.slots and each.dpid is not None
         )
-        period = max(world.config.timers.stats_s, len(self._metering.counted) / _COUNTERS_PER_S)
-        turns = max(1, min(len(switches), int(period * 10)))
+        # The readings are spread no more than they must be, and come last, so that the review has fresh ones.
+        reading_s = len(self._metering.counted) / _COUNTERS_PER_S
+        period = max(world.config.timers.stats_s, reading_s)
+        spread_s = min(period, max(reading_s, len(switches) / _SWITCHES_PER_S, _TURN_S))
+        turns = max(1, min(len(switches), int(spread_s / _TURN_S)))
+        yield period - spread_s
         for turn in range(turns):
             for dpid in switches[turn::turns]:
                 self._wire.read_port_counters(dpid)
                 if dpid in busy:
                     self._wire.read_counters(dpid)
-            yield period / turns
+            yield spread_s / turns
         refresh_s = max((world.topology.switches[dpid].counter_refresh_s for dpid in switches), default=0)
         yield from self._review_flows(idle_s=max(world.config.timers.flow_idle_s, 2.5 * (period + refresh_s)))
         limited = dict(self._limited_loads())
