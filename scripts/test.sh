@@ -3,8 +3,7 @@
 set -eu
 cd "$(dirname "$0")/.."
 export PYTHONHASHSEED=0
-PATIENT="tests/steering tests/model tests/network tests/formats"
-for name in faults oracle routed clients; do PATIENT="$PATIENT tests/controller/test_$name.py"; done
+PATIENT="tests/steering tests/model tests/network tests/formats tests/controller tests/replay"
 
 .venv/bin/ruff check
 .venv/bin/ruff format --check

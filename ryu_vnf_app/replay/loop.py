@@ -164,8 +164,7 @@ class Loop:
             elif flow is not None and world.now - flow.active_at > world.config.timers.flow_idle_s:
                 self._close(number, flow)
         deque(self._forecast.review(loads), maxlen=0)
-        if self._forecast.take_need_of_relief():
-            self._optimising.relieve()
+        self._optimising.relieve(self._forecast.relief)
 
     def _open_flows(self, rates: Sequence[float]) -> None:
         """As their first packets would."""

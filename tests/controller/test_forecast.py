@@ -89,3 +89,14 @@ def test_moves_are_dear_after_a_rise_until_the_load_is_calm_or_an_operator_asks(
         if operator_asks:
             net.operations.reoptimize()
         assert (net.until(lambda: len(net.managed) == 1) < 4) == operator_asks
+
+
+def test_a_surging_flow_is_moved_without_the_planner(net):
+    site(net)
+    steering(net, 4, 4)
+    net.run(5)
+    net.controller.optimising.hold_off(600)
+    before = crossed(net)
+    talk(net, 4, 9)
+    net.until(lambda: len(net.managed) == 2 and net.controller.settled, 5)
+    assert crossed(net)[0] == before[0] != crossed(net)[1]

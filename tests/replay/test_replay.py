@@ -60,7 +60,7 @@ def test_the_loop_follows_the_load_and_is_late_by_seconds():
     assert [step.offered_mbps for step in result.steps] == [60, 140, 60]
     seconds_over = result.steps[1].over_mbps * HOUR / 40
     seconds_held = (result.steps[2].instances - 1) * HOUR
-    assert 1 <= seconds_over <= 5 and 10 <= seconds_held <= 20
+    assert seconds_over == pytest.approx(1) and 10 <= seconds_held <= 20  # one round over the counters
     summary = result.summary
     assert summary.instance_hours == pytest.approx(4, abs=0.01)
     assert summary.cost == pytest.approx((104 + 204 + 104) / 3, abs=0.3)
@@ -141,7 +141,7 @@ def test_a_pairs_rate_is_divided_among_its_demands():
 
 
 def test_an_algorithm_that_does_not_fit_says_why_in_the_networks_names():
-    ring = {pair: 10 for pair in [("a", "m"), ("m", "b"), ("b", "x"), ("x", "a")]}
+    ring = dict.fromkeys([("a", "m"), ("m", "b"), ("b", "x"), ("x", "a")], 10)
     result = run(scenario([ring], network("mx")), "onpath-tree")
     assert result.summary is None and not result.steps
     assert len(result.notes) == 1 and "0000" not in result.notes[0] and "onpath-tree" not in result.notes[0]

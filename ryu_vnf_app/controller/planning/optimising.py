@@ -13,6 +13,7 @@ from ryu_vnf_app.controller.planning.demands import demand_of
 from ryu_vnf_app.controller.planning.jobs import Answer, Job
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, stateful_instances
 from ryu_vnf_app.controller.planning.stage import Planning
+from ryu_vnf_app.controller.traffic.forecast import Relief
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Optimizer
 from ryu_vnf_app.model.status import PlanSample
@@ -20,7 +21,10 @@ from ryu_vnf_app.model.status import PlanSample
 Planner = Callable[[Job], Answer]
 _LEAST_GAP_S = 0.2
 _FALLBACK_S = 60
-_CAUTION = 10  # times the price of a move, while the load is unsettled
+_PRESSED, _CAUTION = (
+    20,
+    8,
+)  # times the price of a move: in a plan that brings relief, and for `calm_s` after it
 _HASTE = 0.2  # of the time limit, for a plan that brings relief
 
 
@@ -69,9 +73,13 @@ class Optimising:
         """And at the plain price of a move."""
         self._due_at, self.cautious_until = 0, -math.inf
 
-    def relieve(self) -> None:
+    def relieve(self, relief: Relief) -> None:
         """For when a load nears its limit. It may pass, so few flows move, now and for `calm_s`."""
-        self._due_at, self._pressed = 0, True
+        if relief.needs_plan:
+            self._due_at, self._pressed = 0, True
+        if relief.surging:
+            self._planning.refit(relief.surging)
+            self.cautious_until = self._world.now + self._world.config.optimizer.calm_s
 
     def start_over(self) -> None:
         """For when the network has changed."""
@@ -96,7 +104,7 @@ class Optimising:
     def _for_the_load(self, optimizer: Optimizer, pressed: bool) -> Optimizer:
         changes = {}
         if pressed or self._world.now < self.cautious_until:
-            changes["move_cost"] = _CAUTION * optimizer.move_cost
+            changes["move_cost"] = (_PRESSED if pressed else _CAUTION) * optimizer.move_cost
         if pressed and optimizer.algorithm == "auto":  # it has an answer at any time
             changes["time_limit_s"] = _HASTE * optimizer.time_limit_s
         return optimizer.model_copy(update=changes)

@@ -138,6 +138,10 @@ class Planning:
         if growth:
             self._drifted.update(self._short)
 
+    def refit(self, flows: Iterable[Flow]) -> None:
+        """Books these again, in idle moments. One that has outgrown its place gets another."""
+        self._drifted.update(dict.fromkeys(flows))
+
     def revert(self, flow: Flow, routes: LiveRoutes) -> None:
         """For a flow that has gone back to its former rules."""
         flow.plan = flow.plan._replace(routes=routes)

@@ -26,6 +26,7 @@ from ryu_vnf_app.network.rates import LEAD_S, MEMORY_S, Trend, planned_rate
 Part = Union[str, tuple[int, int]]  # an instance, or one direction of a link
 Rates = tuple[float, float]  # from a flow's first host, and to it
 _FULL = 0.999  # of an instance, with room for rounding
+_SURGE = 0.15  # of a limit, in one round
 _FLOWS_IN_A_SLICE = 300
 _NONE: frozenset[Part] = frozenset()
 
@@ -33,6 +34,13 @@ _NONE: frozenset[Part] = frozenset()
 class Load(NamedTuple):
     mbps: float
     limit_mbps: float
+
+
+class Relief(NamedTuple):
+    """What pressed parts ask of planning."""
+
+    needs_plan: bool = False
+    surging: tuple[Flow, ...] = ()  # these grow too fast to wait for it
 
 
 class _Outlook(NamedTuple):
@@ -67,12 +75,7 @@ class Forecast:
         self._world = world
         self._reviewed_at = -math.inf
         self._loads: Mapping[Part, Load] = {}
-        self._needs_relief = False
-
-    def take_need_of_relief(self) -> bool:
-        """Whether a pressed part has come to need a new plan since the last call."""
-        news, self._needs_relief = self._needs_relief, False
-        return news
+        self.relief = Relief()  # as of the last review
 
     def review(self, loads: Mapping[Part, Load]) -> Iterator[float]:
         """Takes the load of every part with a limit, after a round over the counters. Yields short pauses."""
@@ -117,7 +120,8 @@ class Forecast:
         return outlooks
 
     def _book(self, outlooks: list[_Outlook], pressed: set[Part]) -> Iterator[float]:
-        world, bookings, grown = self._world, _Bookings(self._loads), set[Part]()
+        world, bookings = self._world, _Bookings(self._loads)
+        grown: dict[Part, dict[Flow, float]] = defaultdict(dict)  # on the pressed parts, by how much
         rising: dict[Flow, Rates] = {}
         rates: dict[str, list[float]] = defaultdict(list)
         for number, (flow, expected, busy) in enumerate(outlooks, 1):
@@ -126,11 +130,12 @@ class Forecast:
             if expected is not None:
                 crossed = busy and busy & pressed
                 wanted = self._wanted(flow, expected, bool(crossed))
-                if sum(wanted) <= sum(flow.planned_mbps):
+                if (growth := sum(wanted) - sum(flow.planned_mbps)) <= 0:
                     flow.planned_mbps = wanted
                 elif crossed or len(flow.plan.routes or ()) != 1:
                     flow.planned_mbps = wanted
-                    grown |= crossed
+                    for part in crossed:
+                        grown[part][flow] = growth
                 else:
                     rising[flow] = wanted
                 if flow.key.policy is not None and flow.nat is None:
@@ -138,7 +143,7 @@ class Forecast:
             if any(flow.planned_mbps):
                 bookings.add(flow, sum(flow.planned_mbps))
         self._rise_into_room(rising, bookings)
-        self._needs_relief |= any(isinstance(part, tuple) or bookings.room(part) < 0 for part in grown)
+        self.relief = self._relief(grown, bookings)
         world.typical_mbps = {name: self._typical(name, each, bookings) for name, each in rates.items()}
 
     def _wanted(self, flow: Flow, expected: Rates, pressed: bool) -> Rates:
@@ -167,6 +172,12 @@ class Forecast:
                 rate, reply = (old + share * (new - old) for old, new in zip(flow.planned_mbps, wanted))
                 bookings.add(flow, rate + reply - sum(flow.planned_mbps))
                 flow.planned_mbps = wanted if share == 1 else (rate, reply)
+
+    def _relief(self, grown: Mapping[Part, Mapping[Flow, float]], bookings: _Bookings) -> Relief:
+        full = [part for part in grown if isinstance(part, tuple) or bookings.room(part) < 0]
+        fastest = {part: max(grown[part], key=grown[part].__getitem__) for part in full}
+        surging = (f for part, f in fastest.items() if grown[part][f] > _SURGE * self._loads[part].limit_mbps)
+        return Relief(bool(full), tuple(surging))
 
     def _typical(self, policy: str, rates: list[float], bookings: _Bookings) -> float:
         """A guess at a new flow's rate. It is no reason to start an instance if the flow can move later."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.routes import instances_of
 from ryu_vnf_app.controller.traffic.flows import Flow
-from ryu_vnf_app.controller.traffic.forecast import Forecast, Load, Part
+from ryu_vnf_app.controller.traffic.forecast import Forecast, Load, Part, Relief
 from ryu_vnf_app.controller.traffic.metering import Metering
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint
@@ -66,10 +66,10 @@ class Monitoring:
         self.overloaded: set[str] = set()
         self._newly_overloaded = False
 
-    def take_need_of_relief(self) -> bool:
-        """Whether an instance or a link has become overloaded since the last call, or is about to."""
-        news, self._newly_overloaded = self._newly_overloaded, False
-        return self._forecast.take_need_of_relief() or news
+    def take_relief(self) -> Relief:
+        """Call it after each round. A new overload needs a plan, whatever the forecast says."""
+        news, self._newly_overloaded, relief = self._newly_overloaded, False, self._forecast.relief
+        return relief._replace(needs_plan=relief.needs_plan or news)
 
     def round(self) -> Iterator[float]:
         """One pass over all switches and flows. Yields the time to wait before going on."""

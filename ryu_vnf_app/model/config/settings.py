@@ -28,7 +28,8 @@ class Optimizer(Record):
         10, description="A flow's rate must stay low for this long before it is planned so."
     )
     calm_s: Amount = Field(
-        120, description="For this long after a rising load has moved flows, a move costs ten times as much."
+        120,
+        description="For this long after a rising load has moved flows, a move costs eight times as much.",
     )
     seed: int = Field(0, ge=0)
     parameters: dict[str, Any] = Field(default_factory=dict, description="The algorithm's own settings.")
