@@ -22,7 +22,6 @@ from benchmarks import problems as shapes
 from ryu_vnf_app import placement
 from ryu_vnf_app.model import Front, Plan, Problem, measure
 from ryu_vnf_app.model.config import Config
-from ryu_vnf_app.network.rates import planned_rate
 from ryu_vnf_app.placement import auto
 
 CHAIN, ONPATH = ["chain-greedy", "chain-rounding"], ["onpath-fng", "onpath-frg"]
@@ -166,7 +165,7 @@ def tight(args: argparse.Namespace) -> None:
 
 
 def noisy_periods(steady: Problem, seed: int) -> Iterator[Problem]:
-    """What the controller would plan with, if after the first period the measured rates varied by 10%."""
+    """After the first period, rates vary by 10%. One that passes its planned rate gets new headroom."""
     rng, headroom = random.Random(seed), 0.1
     planned = [demand.rate_mbps * (1 + headroom) for demand in steady.demands]
     objective = Config.model_validate({"functions": steady.model_dump()["functions"]}).objective()
@@ -174,7 +173,7 @@ def noisy_periods(steady: Problem, seed: int) -> Iterator[Problem]:
         demands = [each.model_copy(update={"rate_mbps": rate}) for each, rate in zip(steady.demands, planned)]
         yield steady.model_copy(update={"demands": demands, "objective": objective})
         measured = [demand.rate_mbps * rng.uniform(0.9, 1.1) for demand in steady.demands]
-        planned = [planned_rate(before, now, headroom) for before, now in zip(planned, measured)]
+        planned = [now * (1 + headroom) if now > before else before for before, now in zip(planned, measured)]
 
 
 def replan(args: argparse.Namespace) -> None:

@@ -16,7 +16,7 @@ from ryu_vnf_app.placement import registry
 from ryu_vnf_app.replay.scenario import Scenario
 from ryu_vnf_app.replay.side_by_side import replay
 
-ITERATIONS = 1000
+ITERATIONS = 300
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -80,7 +80,7 @@ class Loop:
             restless = counted_s > _RESTLESS_S + config.optimizer.calm_s + 4 * config.optimizer.period_s
             if stretch := self._skippable_s(end if restless else min(self._quiet_until(rates), end)):
                 # The counters' clock stands still, so their rates stay as they are.
-                self._read_at, self._changed_at = self._read_at + stretch, world.now + stretch
+                self._read_at += stretch
                 self.restless_periods += restless
             else:
                 stretch = min(end, self._read_at, self._answer_at) - world.now

@@ -18,10 +18,25 @@ from ryu_vnf_app.replay.scenario import Period, Scenario
 
 PEAK, FRESH = "fixed for the peak", "fresh at each step"
 WARM_UP_S = 20  # of the first period's traffic, which are not counted
+_DRIFT = 0.02  # of the planned rates together
+_AFRESH = 3  # times the iterations, for a plan that has no running one to start from
 
 
 class _Misfit(Exception):
     """The algorithm refuses the first problem that it is given."""
+
+
+def _is_answered(job: Job, former: Job, answer: Answer) -> bool:
+    """Whether it is the former question again; or nearly, and the answer was to leave all as it is."""
+    if answer.flows or job.afresh or len(job.flows) != len(former.flows):
+        return job == former
+    drift = 0.0
+    for (demand, routes), (old, old_routes) in zip(job.flows, former.flows):
+        if routes != old_routes or demand._replace(rate_mbps=old.rate_mbps, reply_mbps=old.reply_mbps) != old:
+            return False
+        drift += abs(demand.load_mbps - old.load_mbps)
+    same_terms = replace(job, flows=[]) == replace(former, flows=[])
+    return same_terms and drift <= _DRIFT * sum(demand.load_mbps for demand, _ in job.flows)
 
 
 class _Planner:
@@ -37,7 +52,7 @@ class _Planner:
         if self._iterations and job.optimizer.algorithm == "auto":  # the others count other steps, or none
             limit = {"time_limit_s": self._scenario.config.optimizer.time_limit_s}  # only as a last resort
             job.iterations, job.optimizer = self._iterations, job.optimizer.model_copy(update=limit)
-        if self._last is None or self._last[0] != job:
+        if self._last is None or not _is_answered(job, *self._last):
             answer = run_job(job)
             if answer.fallback is not None:
                 cause = self._plain(answer.fallback.removeprefix(job.optimizer.algorithm))
@@ -88,6 +103,8 @@ _YARDSTICKS = {PEAK: _fix_for_peak, FRESH: _plan_afresh}
 def make_run(scenario: Scenario, name: str, iterations: int | None, stepped: Callable[[], None]) -> Run:
     """`name` is an algorithm's, or PEAK or FRESH, which plan with `auto`. `stepped` is told of each step."""
     began, meter, is_yardstick = time.monotonic(), Meter(scenario), name in _YARDSTICKS
+    if is_yardstick and iterations:
+        iterations *= _AFRESH
     planner = _Planner(scenario, iterations, afresh=is_yardstick)
     loop = Loop(scenario, _with_algorithm(scenario.config, "auto" if is_yardstick else name), planner)
     notes = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -23,6 +24,8 @@ def _adopt(scenario: Scenario, steps: Any) -> None:
     global _inherited
     _inherited = scenario, steps
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it even in a solver, and in silence
+    gc.freeze()  # collections would take a tenth of the time, and find little
+    gc.set_threshold(50_000)
 
 
 def _work(number: int, name: str, iterations: int | None) -> Run:
