@@ -88,12 +88,12 @@ def scenario_from_arguments(args: argparse.Namespace, network: str, config_file:
     options = {**problem_options(args), "scale": 1}
     if config.functions and args.functions is None:
         options["functions"] = config_file
+    if not args.chain and len(config.policies) == 1:
+        options["chain"] = config.policies[0].chain
     problem = load_problem(network, **options, needs_demands=False)
     if config.optimizer.objective is not None:
         problem = problem.model_copy(update={"objective": config.optimizer.objective})
     trace = load_trace(args.traffic, problem.nodes, scale=args.scale, encoding=args.encoding)
-    chain = Names("function", problem.functions).find_all(args.chain)
-    if not chain and len(config.policies) == 1:
-        chain = config.policies[0].chain
+    chain = Names("function", problem.functions).find_all(options["chain"])
     failures = list(_failures(args, problem, trace.end_s))
     return Scenario(problem, trace, _settings(args, config), chain, failures)

@@ -62,6 +62,13 @@ def test_a_configuration_gives_the_settings_and_a_flag_wins(command, capfd):
         assert len(json.loads(capfd.readouterr().out)["runs"][0]["steps"][0]["placement"]) == instances
 
 
+def test_the_only_policy_gives_its_chain_to_the_networks_own_demands(command, capfd):
+    Path("live.yaml").write_text("functions: {fw: {}}\npolicies: [{name: all, match: {}, chain: [fw]}]\n")
+    Path("demands.csv").write_text("src,dst,rate_mbps\nwest,east,5\n")
+    assert main([*command[:4], "--demands", "demands.csv", "--config", "live.yaml", "--json"]) == 0
+    assert len(json.loads(capfd.readouterr().out)["runs"][0]["steps"][0]["placement"]) == 1
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
