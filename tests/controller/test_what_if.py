@@ -59,3 +59,16 @@ def test_a_failed_site_is_bypassed_if_the_policy_says_so_and_a_cut_is_an_outage(
     told = net.operations.what_if(WhatIfQuery(fail_links=[("s3", "s2")]))
     assert (told.newly_rejected, told.plan.rejected[0].reason) == ([flow], "no path leads from s1 to s3")
     assert net.reach(*net.streams[0][:3]) == ["fw-s2-1"]
+
+
+def test_the_cost_now_has_the_flows_that_came_since_the_planner_ran(tmp_path):
+    net = Network(0, [(1, 2), (2, 3)], [1, 3], tmp_path)
+    net.config["optimizer"] = {"period_s": 1000}
+    net.config["functions"]["fw"] = {"run": {"kind": "counter"}}
+    net.config["sites"] = [{"switch": 2}]
+    net.policy("web", ["fw"], {"proto": "udp", "dst_port": 80})
+    net.start()
+    net.settle()
+    net.until(lambda: net.reach(net.hosts[1], net.hosts[2], 80) == ["fw-s2-1"])
+    told = net.operations.what_if(WhatIfQuery())
+    assert told.cost_now == told.plan.cost > 100

@@ -60,7 +60,8 @@ def plan_what_if(
     pause: Callable[[], None],
 ) -> WhatIf:
     """As after a real change: each flow is fitted again, the planner runs, and its answer is taken."""
-    optimizer, cost_now = _optimizer(controller.world, query), controller.planning.cost or 0
+    optimizer = _optimizer(controller.world, query)
+    cost_now = controller.planning.running.plan(paced).cost  # with the flows fitted since the planner ran
     world, snapshot = suppose(controller, query, paced(list(controller.world.flows.by_id.values())))
     flows = world.flows.by_id.values()
     before = {flow: flow.plan.routes or () for flow in flows}
