@@ -91,7 +91,7 @@ def _plan_lines(problem: Problem, plan: Plan, most: int | None) -> Iterator[str]
 
 def _front_lines(problem: Problem, front: Front, most: int | None) -> Iterator[str]:
     knee = pick(problem, front)
-    yield f"front      {len(front.front):,} plans"
+    yield f"front      {len(front.front):,} plan{'' if len(front.front) == 1 else 's'}"
     rows = [
         [f"{number}{' (knee)' if plan is knee else ''}"]
         + [_number(value) for value in (*measure(problem, plan).objectives, plan.cost, len(plan.rejected))]
