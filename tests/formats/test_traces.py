@@ -8,7 +8,8 @@ from functools import partial
 
 import pytest
 
-from ryu_vnf_app.formats import load_problem, load_trace
+from ryu_vnf_app.formats import load_problem
+from ryu_vnf_app.formats.traces import load_trace
 from ryu_vnf_app.model import InputError, Node
 from tests.formats.files import assert_refused
 
