@@ -1,7 +1,7 @@
 # What `vnfctl demo` runs. To explore it by hand:
 #   vnfctl lab configs/demo.yaml --topology internetmci
 version: 1
-optimizer: {period_s: 2}
+optimizer: {period_s: 2, move_cost: 0.1}   # with two flows, straight routes matter more than few moves
 functions:
   firewall:
     capacity_mbps: 25

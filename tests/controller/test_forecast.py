@@ -91,12 +91,18 @@ def test_moves_are_dear_after_a_rise_until_the_load_is_calm_or_an_operator_asks(
         assert (net.until(lambda: len(net.managed) == 1) < 4) == operator_asks
 
 
-def test_a_surging_flow_is_moved_without_the_planner(net):
-    site(net)
+@pytest.mark.parametrize("spare_runs", [True, False])
+def test_a_surging_flow_is_moved_without_the_planner_but_starts_no_instance(net, spare_runs):
+    if spare_runs:
+        for name in "ab":
+            net.appliance(name, "fw", 2, capacity_mbps=10)
+    else:
+        site(net)
     steering(net, 4, 4)
     net.run(5)
     net.controller.optimising.hold_off(600)
     before = crossed(net)
-    talk(net, 4, 9)
-    net.until(lambda: len(net.managed) == 2 and net.controller.settled, 5)
-    assert crossed(net)[0] == before[0] != crossed(net)[1]
+    talk(net, 4, 8)
+    net.run(5)
+    assert before[0] == before[1] == crossed(net)[0]
+    assert (crossed(net)[1] != before[1]) == spare_runs

@@ -60,7 +60,7 @@ def test_the_loop_follows_the_load_and_is_late_by_seconds():
     assert [step.offered_mbps for step in result.steps] == [60, 140, 60]
     seconds_over = result.steps[1].over_mbps * HOUR / 40
     seconds_held = (result.steps[2].instances - 1) * HOUR
-    assert seconds_over == pytest.approx(1) and 10 <= seconds_held <= 20  # one round over the counters
+    assert seconds_over == pytest.approx(2.2) and 10 <= seconds_held <= 20  # two rounds, and a hasty plan
     summary = result.summary
     assert summary.instance_hours == pytest.approx(4, abs=0.01)
     assert summary.cost == pytest.approx((104 + 204 + 104) / 3, abs=0.3)

@@ -1,7 +1,7 @@
 // Ties the controls of a replay's report to its table, plots and map.
 
 // Apart from each other on a light page and on a dark one.
-const RUN_COLOURS = ["#2f74f0", "#e8731a", "#17a06b", "#d9368b", "#8d5be0", "#b59a00", "#12a9c4", "#a0603a", "#74b026", "#e0483e", "#f08fc0", "#5f7a99"];
+const RUN_COLOURS = ["#2f74f0", "#e8731a", "#17a06b", "#d9368b", "#8d5be0", "#b59a00", "#12a9c4", "#a0603a", "#74b026", "#e0483e", "#f08fc0", "#5f7a99", "#0b5d56", "#7a1f5c", "#f2b134", "#3b2f9e", "#8c8c8c", "#6fd0a8"];
 const LEAST_STEPS_IN_VIEW = 12;
 
 const report = JSON.parse(byId("report").textContent);

@@ -176,8 +176,22 @@ class Forecast:
     def _relief(self, grown: Mapping[Part, Mapping[Flow, float]], bookings: _Bookings) -> Relief:
         full = [part for part in grown if isinstance(part, tuple) or bookings.room(part) < 0]
         fastest = {part: max(grown[part], key=grown[part].__getitem__) for part in full}
-        surging = (f for part, f in fastest.items() if grown[part][f] > _SURGE * self._loads[part].limit_mbps)
+        surging = (
+            flow
+            for part, flow in fastest.items()
+            if grown[part][flow] > _SURGE * self._loads[part].limit_mbps
+            and self._has_refuge(flow, part, bookings)
+        )
         return Relief(bool(full), tuple(surging))
+
+    def _has_refuge(self, flow: Flow, part: Part, bookings: _Bookings) -> bool:
+        """Whether an instance that runs has room for it. Where to start one is for the planner to say."""
+        functions = {
+            s.function for route in flow.plan.routes or () for s in route.stops if s.instance == part
+        }
+        others = [i.id for i in self._world.instances.values() if i.function in functions and i.works]
+        rooms = [*map(bookings.room, others), *map(bookings.most_room, functions)]
+        return max(rooms, default=0) >= sum(flow.planned_mbps)
 
     def _typical(self, policy: str, rates: list[float], bookings: _Bookings) -> float:
         """A guess at a new flow's rate. It is no reason to start an instance if the flow can move later."""
