@@ -187,7 +187,7 @@ class Controller:
         self.inventory.tick(clean_before)
         self.rollout.tick(self.inventory.keepalive.patient)
         self.punt_rules.tick()
-        self.rules.labels.collect(clean_before, self.world.config.timers.in_flight_s)
+        self.rules.labels.collect(clean_before)
         for dpid in self.traffic.tick():
             self.inventory.audits.audit_soon(dpid)
         if self.world.ready:

@@ -6,7 +6,7 @@ meaning while any rule may still use it.
 
 from __future__ import annotations
 
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
 from typing import NamedTuple, Optional, Union
@@ -128,7 +128,6 @@ class LabelBook:
         self._found: dict[tuple[int, int], tuple[int, float]] = {}  # by switch and digest: value, and when
         # Values that rules found in the switches send: over which links, and when that was seen.
         self._sent: dict[int, tuple[set[Endpoint], float]] = {}
-        self._clean: deque[tuple[float, float]] = deque()
         self.peers: Mapping[Endpoint, Endpoint] = {}
 
     def __len__(self) -> int:
@@ -214,16 +213,8 @@ class LabelBook:
         self.settings = settings
         self._labels = {hop: label for hop, label in self._labels.items() if self.owns(label.value)}
 
-    def collect(self, clean_before: float, in_flight_s: float = 0) -> None:
-        """Frees the labels that fell idle before `clean_before`: no rule mentions those any more.
-
-        That takes `in_flight_s`. Where a switch has lost a label's rule, nothing else waits for its packets.
-        """
-        self._clean.append((self.now + in_flight_s, clean_before))
-        while self._clean and self._clean[0][0] <= self.now:
-            self._free(self._clean.popleft()[1])
-
-    def _free(self, clean_before: float) -> None:
+    def collect(self, clean_before: float) -> None:
+        """Frees the labels that fell idle before `clean_before`: no rule or packet has those any more."""
         self._sent = {value: seen for value, seen in self._sent.items() if seen[1] >= clean_before}
         while self._idle:
             label, since = next(iter(self._idle.items()))

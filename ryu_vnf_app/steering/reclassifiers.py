@@ -46,18 +46,20 @@ class Reclassifiers:
         rules = self._groups.get(group, {}).get(ends, ())
         return any(each.match == rule.match and not (each.cookie ^ rule.cookie) & MEANING for each in rules)
 
-    def rivals(self, dpid: int, rule: Rule) -> list[Rule]:
-        """Rules that take some of the packets of this new one, for another point of a chain."""
-        group, ends = _place(dpid, rule)
+    def _near(self, group: _Group, ends: Hashable) -> tuple[Rule, ...]:
         near = self._groups.get(group, {}).get(ends, ())
-        if other_kind := self._groups.get((dpid, group[1], not group[2])):
+        if other_kind := self._groups.get((*group[:2], not group[2])):
             near += tuple(each for rules in other_kind.values() for each in rules)
-        if not near or any(
-            each.key == rule.key and not (each.cookie ^ rule.cookie) & MEANING for each in near
-        ):
+        return near
+
+    def rivals(self, dpid: int, rule: Rule, removed: Reclassifiers) -> list[Rule]:
+        """Rules that take some of the packets of this new one, for another point of a chain."""
+        place = _place(dpid, rule)
+        near = self._near(*place)
+        if near and any(each.key == rule.key and not (each.cookie ^ rule.cookie) & MEANING for each in near):
             return []
         return [
             each
-            for each in near
+            for each in (near + removed._near(*place) if removed._groups else near)
             if (each.cookie ^ rule.cookie) & MEANING and intersect(each.match, rule.match) is not None
         ]

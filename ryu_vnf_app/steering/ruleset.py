@@ -162,7 +162,9 @@ class Ruleset:
             any(each[:2] == (dpid, rival) for each in old.entries)
             for dpid, rule, _ in new.entries
             if isinstance(rule, Rule) and rule.kind == Kind.RECLASSIFIER
-            for rival in self.updates.installed.reclassifiers.rivals(dpid, rule)
+            for rival in self.updates.installed.reclassifiers.rivals(
+                dpid, rule, self.updates.lag.reclassifiers
+            )
             # Under one set of policies, priorities tell the packets apart just as at the edge.
             if self.policies_changing or rival.priority == rule.priority
         ]

@@ -11,7 +11,8 @@ Nothing else orders two writes, so a switch that hangs delays only the paths tha
 4. When all of that is confirmed for a path, its other rules are written, from its last segment to its first.
 
 The rules of a split count as being at the edge wherever they stand: they take packets from the rule below
-them for as long as they are there. `removals` says when the rest of an old path goes.
+them for as long as they are there. `removals` says when the rest of an old path goes, and `lag` what a
+confirmation does not yet mean.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ from typing import NamedTuple
 from ryu_vnf_app.steering.desired import Desired, Place
 from ryu_vnf_app.steering.fabric import Arrival, Fabric, Failover, Part
 from ryu_vnf_app.steering.installed import Installed, Write
+from ryu_vnf_app.steering.lag import Lag
 from ryu_vnf_app.steering.removals import Batch, Removals
 from ryu_vnf_app.steering.rendered_paths import RenderedPath
 from ryu_vnf_app.steering.rules import COUNTED, MEANING, SPLIT, Entry, Key, Kind, Meter, Rule
@@ -68,6 +70,7 @@ class Updates:
         self._desired, self._fabric, self._paths = desired, fabric, paths
         self.installed = Installed(desired)
         self._removals = Removals(self.installed)
+        self.lag = Lag()
         self.removing = False  # off while the paths of an earlier controller are being adopted
         self._differing: dict[Place, Batch] = {}  # each with the batch since which it has
         self._punts_due: dict[int, set[Key]] = defaultdict(set)
@@ -84,7 +87,7 @@ class Updates:
     @property
     def confirmed(self) -> bool:
         """Whether the switches hold all that is desired."""
-        return not (self._differing or self._paths_due or self._desired.touched)
+        return not (self._differing or self._paths_due or self._desired.touched or self.lag.returning)
 
     @property
     def settled(self) -> bool:
@@ -103,8 +106,8 @@ class Updates:
 
     @property
     def clean_before(self) -> float:
-        """A time such that whatever was released before it has left the switches."""
-        return self._removals.clean_before
+        """A time such that whatever was released before it has left the switches, and their caches."""
+        return self.lag.clean_before
 
     def is_writing(self, dpid: int) -> bool:
         return dpid in self._unanswered
@@ -145,6 +148,8 @@ class Updates:
         if self._surprises != self.installed.surprises:
             self._surprises = self.installed.surprises
             self._fabric.forget_confirmations()
+        for place in self.lag.advance(now, in_flight_s, self._removals.clean_before):
+            self._wake(place)
         self._compare_touched()
         due, self._paths_due = self._paths_due, {}
         installed = [name for name in due if self._advance_path(name)]
@@ -220,14 +225,19 @@ class Updates:
         batch = self._differing.pop(place, None)
         if batch is not None:
             batch.unconfirmed -= 1
+        self._wake(place)
+
+    def _wake(self, place: Place) -> None:
         if place in self._paths_waiting:
             self._paths_due.update(dict.fromkeys(self._paths_waiting.pop(place)))
         if place in self._replacements_waiting:
             self._desired.touched |= self._replacements_waiting.pop(place)
 
     def _is_installed(self, dpid: int, entry: Entry) -> bool:
-        key = entry.key
-        return (dpid, key) not in self._differing and self.installed.get(dpid, {}).get(key) == entry
+        place = dpid, key = dpid, entry.key
+        if place in self._differing or place in self.lag.returning:
+            return False
+        return self.installed.get(dpid, {}).get(key) == entry
 
     def _serves(self, dpid: int, entry: Entry, segment: int) -> bool:
         """Another path may hold the same key. Its rule will do if it is for the same point of a chain."""
@@ -278,6 +288,8 @@ class Updates:
         """The places that must be confirmed before any rule sends live packets along a path."""
         if self._punts_due:
             yield from ((dpid, key) for dpid, _, _ in path.entries for key in self._punts_due.get(dpid, ()))
+        if returning := self.lag.returning:
+            yield from ((dpid, each.key) for dpid, each, _ in path.entries if (dpid, each.key) in returning)
         for dpid, entry, _ in unwritten:
             have = self.installed.get(dpid, {}).get(entry.key)
             if have is not entry and _goes_at_once(entry, have):
@@ -319,9 +331,14 @@ class Updates:
             del cleared[key]
         return write
 
-    def on_answer(self, dpid: int, done: Write) -> None:
-        """`done` is the part of the switch's write that took effect. The rest is compared again."""
+    def on_answer(self, dpid: int, done: Write, now: float) -> None:
+        """`done` is the part of the switch's write that took effect."""
         self.installed.record(dpid, done)
+        self.lag.on_confirmed(dpid, done, now)
+        self.end_write(dpid)
+
+    def end_write(self, dpid: int) -> None:
+        """What the switch is not known to hold of its write is compared again."""
         table, desired, touched = self.installed.get(dpid), self._desired.tables[dpid], self._desired.touched
         for key in self._unanswered.pop(dpid, ()):
             want = desired.get(key)
@@ -335,4 +352,4 @@ class Updates:
     def forget(self, dpid: int) -> None:
         """For a switch that is given up."""
         self.installed.forget(dpid)
-        self.on_answer(dpid, Write())
+        self.end_write(dpid)

@@ -8,7 +8,7 @@ from ryu_vnf_app.controller.routes import LiveRoute, LiveStop
 from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.steering.rules import Group
-from tests.controller.simulation import Network
+from tests.controller.simulation import LAG_TICKS, Network
 from tests.controller.traffic import BROADCAST, MULTICAST, MULTICAST6, TCP, UDP, Client, Datagram
 
 FUNCTIONS = ["fw", "ids", "dpi", "tap"]
@@ -62,6 +62,10 @@ class Havoc:
         if seed % 3 == 2:
             for dpid in rng.sample([1, 3, 5], 2):
                 net.switches[dpid].has_table_port = False
+
+    def lag(self):
+        for switch in self.net.switches.values():
+            switch.lag(LAG_TICKS)
 
     def _choose_talks(self):
         rng, hosts = self.rng, list(self.net.hosts.values())

@@ -28,6 +28,7 @@ from tests.controller.switch import Switch
 from tests.controller.traffic import Datagram, Host, serial_in
 
 LONGEST_JOURNEY_S = 0.4  # under the controller's `in_flight_s`
+LAG_TICKS = 4  # of a switch's cache: the rest of that time
 NO_COOKIE = 2**64 - 1
 
 
@@ -262,18 +263,22 @@ class Network:
     def send(self, sender, receiver, port, src_port=50000, weight=100):
         self.post(Datagram(sender, receiver, port, src_port), weight)
 
-    def arrive(self, packet, hops=0):
+    def arrive(self, packet, hops=0, from_controller=False):
         assert hops < 200, "a packet loops"
-        switch = self.switches[packet.at.dpid]
-        rules = switch.best_rules(packet.headers, packet.at.port)
+        tables = switch = self.switches[packet.at.dpid]
+        if switch.cache is not None and not from_controller and self.rng.random() < 0.5:
+            tables = switch.cache
+        rules = tables.best_rules(packet.headers, packet.at.port)
         if rules:
             rule = self.rng.choice(rules) if len(rules) > 1 else rules[0]
             switch.count(rule.key, packet)
             packet.trail = (*packet.trail, (self.now, switch.dpid, rule))
-            self.act(switch, packet, rule.actions, rule.cookie, hops)
+            self.act(switch, packet, rule.actions, rule.cookie, hops, tables)
 
-    def act(self, switch, packet, actions, cookie, hops=0):
-        outputs = [(Endpoint(switch.dpid, port), sent) for port, sent in switch.run(actions, packet)]
+    def act(self, switch, packet, actions, cookie, hops=0, tables=None):
+        outputs = [
+            (Endpoint(switch.dpid, port), sent) for port, sent in (tables or switch).run(actions, packet)
+        ]
         # A tap cannot stop a packet, so it has had its due even if it is down.
         taps = [box for out, _ in outputs if (box := self.behind.get(out)) and box.tap]
         for out, sent in outputs:
@@ -286,7 +291,7 @@ class Network:
             elif out.port != TABLE:
                 self.leave(copy, out, hops)
             elif switch.has_table_port:
-                self.arrive(copy, hops + 1)
+                self.arrive(copy, hops + 1, from_controller=True)
 
     def leave(self, packet, out, hops=0):
         switch, box = self.switches[out.dpid], self.behind.get(out)
@@ -376,6 +381,8 @@ class Network:
 
     def tick(self, most=20_000):
         self.now += TICK_S * 1.001
+        for switch in self.switches.values():
+            switch.tick()
         waiting, self.packets = self.packets, []
         for packet in waiting:
             if packet.due > self.now:
@@ -401,8 +408,9 @@ class Network:
         self.note_config()
         switches = self.controller.world.topology.switches
         if self.controller.settled and all(n in switches and switches[n].connected for n in self.switches):
+            lag_s = LAG_TICKS * TICK_S * any(switch.cache for switch in self.switches.values())
             for entry in self.oracle.configs[:-1]:
-                entry[1] = min(entry[1], self.now)
+                entry[1] = min(entry[1], self.now + lag_s)
             self.oracle.configs = [each for each in self.oracle.configs if each[1] > self.now - 1]
 
     def run(self, seconds):

@@ -43,8 +43,24 @@ class Switch:
         self.refuses = lambda entry: None  # or whether it is for lack of room
         self.inbox, self.events = deque(), deque()
         self.table, self._index = Table(), defaultdict(dict)
+        self.cache, self._uncached = None, deque()
+
+    def lag(self, ticks):
+        """Gives it a cache, which follows its entries that much later. Packets may meet either."""
+        self.cache, self._uncached = Switch(self.dpid), deque([] for _ in range(ticks))
+        self.cache.ports = self.ports
+        for key, entry in self.entries.items():
+            self.cache.change(key, entry)
+
+    def tick(self):
+        if self.cache is not None:
+            self._uncached.append([])
+            for key, entry in self._uncached.popleft():
+                self.cache.change(key, entry)
 
     def change(self, key, entry):
+        if self.cache is not None:
+            self._uncached[-1].append((key, entry))
         if entry is None:
             self.forget(key)
         if key in self.entries:

@@ -83,6 +83,8 @@ def is_whole(net):
 def calm_down(havoc):
     net = havoc.net
     havoc.mend()
+    for switch in net.switches.values():
+        switch.cache = None
     for appliance in net.config["appliances"]:
         appliance["drain"] = False
     net.planner = lambda job: Answer("idle", 0, None, 0, [])
@@ -155,4 +157,7 @@ def run_seed(havoc):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_fault_breaks_the_promise_or_leaks(seed, tmp_path):
-    run_seed(Havoc(seed, tmp_path))
+    havoc = Havoc(seed, tmp_path)
+    if seed % 11 % 2:  # half of the seeds, whatever else a seed decides
+        havoc.lag()
+    run_seed(havoc)

@@ -70,8 +70,8 @@ def test_new_limits_replace_a_container_but_no_other_instance(tmp_path):
         net.config["sites"][0]["engine"] = "docker"  # only for the instances to come
         net.reload()
         net.settle()
+        net.until(lambda net=net: len(net.managed) == 1, seconds=1)
         assert [spec.settings.resources["ram"] for spec in net.starts] == starts
-        assert len(net.managed) == 1
 
 
 def test_a_drained_nat_gives_its_only_address_to_its_successor_when_its_time_is_over(tmp_path):

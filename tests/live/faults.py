@@ -6,6 +6,8 @@ import re
 import socket
 import sys
 import tempfile
+import threading
+from contextlib import contextmanager
 from ipaddress import IPv4Address
 from pathlib import Path
 
@@ -112,6 +114,27 @@ def power_on(lab, switch):
     for index in trunks_of(lab, switch):
         lab.set_trunk(index, "up")
     connect(switch)
+
+
+@contextmanager
+def lagging_caches(seconds):
+    """The datapath's cached flows follow the rules only this often, as in a busy switch. Barriers go on."""
+    done = threading.Event()
+
+    def lag():
+        while not done.is_set():
+            run(["ovs-appctl", "revalidator/pause"])
+            done.wait(seconds)
+            run(["ovs-appctl", "revalidator/resume"])
+            done.wait(0.01)
+
+    thread = threading.Thread(target=lag, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
 
 
 def hush(lab):

@@ -79,3 +79,21 @@ def test_each_packet_crosses_a_whole_chain_while_that_is_reversed_or_the_labels_
     for path in dict(stream.returned):
         assert crossed(path[path.index("|") + 1 :]) in (names, names[::-1]), path
     faults.expect_verified(lab)
+
+
+def test_no_packet_of_a_new_chain_meets_a_cached_rule_of_the_old_one(lab):
+    lab.build("ring,4")
+    lab.config["timers"] = {"in_flight_s": 1}
+    names = ["fw", "ids"]
+    for name, switch in zip(names, (2, 4)):
+        lab.appliance(name, name, switch)
+    policy = lab.policy("web", names, proto="udp", dst_port=80)
+    stream = lab.stream(lab.hosts[1], lab.hosts[3], 80, per_second=300)
+    lab.start_controller()
+    with faults.lagging_caches(0.4):
+        for chain in (names[::-1], names):
+            lab.wait_for_answers(stream)
+            policy["chain"] = chain
+            faults.reload(lab)
+            faults.wait_for_instances(stream, *chain)
+    assert set(dict(stream.arrived)) == {("fw>", "ids>"), ("ids>", "fw>")}

@@ -1,9 +1,11 @@
 """Random plans on random graphs: the chain promise after every single change of an update.
 
 A packet may rest anywhere while the tables change, so the test keeps every state that any packet can be in.
+Until time passes, a switch's cache may also go on with a rule that is gone, or punt past one that is back.
 """
 
 import random
+from collections import defaultdict
 from itertools import product
 
 import networkx as nx
@@ -15,13 +17,13 @@ from ryu_vnf_app.steering.classes import CLASSES, Split
 from ryu_vnf_app.steering.classifier import Classifier
 from ryu_vnf_app.steering.punt_rules import policy_punts, punt_entries
 from ryu_vnf_app.steering.rendered_paths import Direction, Path, Visit, render
-from ryu_vnf_app.steering.rules import CONTROLLER, Kind, Rule
+from ryu_vnf_app.steering.rules import CONTROLLER, Kind, Rule, matches
 from ryu_vnf_app.steering.ruleset import MustWait, Ruleset, switches_of
 from ryu_vnf_app.steering.tables import Table
 
 FUNCTIONS = ["a", "b", "c", "tap"]
 FLOWS = [(0, 1, 80), (0, 1, 81), (0, 1, None), (1, 2, 80), (2, 0, None)]  # client, server, port or any other
-IN_FLIGHT_S = 1
+IN_FLIGHT_S, CACHED_S = 1, 10
 
 
 class Bench:
@@ -52,6 +54,7 @@ class Bench:
         for switch in self.graph:
             list(self.rules.updates.installed.observe(switch, [], []))
         self.now, self.resting, self.lossless, self.deliveries = 0, set(), False, 0
+        self.removed_at, self.gone, self.back = {}, defaultdict(list), set()
         self.shares = [[1], [1], [0.3, 0.7]]
         self.chains = {flow: [self.random_chain()] for flow in FLOWS}  # each chain that a packet may have
         policies = [
@@ -127,11 +130,15 @@ class Bench:
         flow, reply, bucket, at, fields, crossed = packet
         headers, table = {**dict(fields), "in_port": at.port}, self.tables[at.dpid]
         rules = list(table.matching(headers))
-        top = max((rule.priority for rule in rules), default=None)
+        top = max((rule.priority for rule in rules), default=0)
+        rules = [rule for rule in rules if rule.priority == top]
+        assert not self.lossless or self.back.isdisjoint((at.dpid, rule.key) for rule in rules), packet
+        cached = [
+            rule for rule in self.gone[at.dpid] if rule.priority >= top and matches(rule.match, headers)
+        ]
         outputs = [
             output
-            for rule in rules
-            if rule.priority == top
+            for rule in cached + rules
             for output in table.apply(
                 rule.actions, headers, {e.port for e in down if e.dpid == at.dpid}, bucket
             )
@@ -181,15 +188,26 @@ class Bench:
             write, queue = self.unanswered[switch]
             entry, remove = queue.pop(0)
             self.entries[switch].pop(entry.key, None)
+            self.note_for_the_cache(switch, entry, remove)
             self.entries[switch].update({} if remove else {entry.key: entry})
             (self.tables[switch].remove if remove else self.tables[switch].put)(entry)
             self.check(switch)
             if not queue:
                 del self.unanswered[switch]
-                updates.on_answer(switch, write)
+                updates.on_answer(switch, write, self.now)
+
+    def note_for_the_cache(self, switch, entry, remove):
+        if isinstance(entry, Rule) and entry.kind in (Kind.LABEL, Kind.RECLASSIFIER):
+            if remove:
+                self.removed_at[switch, entry.key] = self.now
+                self.gone[switch].append(entry)
+            elif self.removed_at.pop((switch, entry.key), -CACHED_S) > self.now - CACHED_S:
+                self.back.add((switch, entry.key))
 
     def let_packets_finish(self):
         self.now += IN_FLIGHT_S
+        self.gone.clear()
+        self.back.clear()
         self.rules.labels.now, self.resting = self.now, set()
         self.check()
         self.roll_out()
@@ -197,7 +215,7 @@ class Bench:
 
     def move_to_a_new_plan(self):
         waiting = {flow: self.random_rendered_path(flow) for flow in FLOWS}
-        for _ in range(3):
+        for _ in range(4):  # the old rules' packets finish, and then the caches follow their removal
             for flow, rendered in list(waiting.items()):
                 try:
                     self.rules.set_path(flow, rendered)
@@ -275,8 +293,8 @@ def test_nothing_is_left_when_the_paths_are_gone(seed):
     for flow in FLOWS:
         bench.rules.set_path(flow, ())
     bench.roll_out()
-    bench.let_packets_finish()
-    bench.let_packets_finish()
+    for _ in range(3):
+        bench.let_packets_finish()
     left = [entry for entries in bench.entries.values() for entry in entries.values()]
     assert {entry.kind for entry in left} == {Kind.PUNT}
     assert len(bench.rules.labels) == 0

@@ -14,7 +14,6 @@ from ryu_vnf_app.model.layout import Layout
 from ryu_vnf_app.model.switch_names import name_switches
 from ryu_vnf_app.model.wiring import Abilities, Endpoint, switch_id
 from ryu_vnf_app.network.switches import PortDescription, Switch
-from ryu_vnf_app.steering.installed import Write
 from ryu_vnf_app.steering.punt_rules import PROBE_RULE
 from ryu_vnf_app.steering.rules import LOCAL
 from ryu_vnf_app.steering.ruleset import Ruleset
@@ -124,7 +123,7 @@ class Membership:
             switch.connected, switch.answered_at, world.unjudged = True, world.now, True
             switch.packet_in_at = world.now
             self._given_up_at.pop(dpid, None)
-            self._rules.updates.on_answer(dpid, Write())  # its table has told what became of its last write
+            self._rules.updates.end_write(dpid)  # its table has told what became of its last write
             self._unprobed.add(dpid)
             self._begin_probing(dpid)
             world.journal.note("switch", f"switch {switch.name} is connected")

@@ -53,7 +53,7 @@ class Rollout:
             refused = {refusal.entry.key for refusal in refusals}
             parts = (write.remove, write.add, write.replace)
             write = Write(*([entry for entry in part if entry.key not in refused] for part in parts))
-        self._updates.on_answer(dpid, write)
+        self._updates.on_answer(dpid, write, self._world.now)
 
     def on_disconnect(self, dpid: int) -> None:
         """What became of its write is known only once its table has been read again."""

@@ -161,9 +161,11 @@ class IcmpErrors:
         )
 
     def _rules_in(self, dpid: int) -> Iterator[Rule]:
-        """Those that a switch has or is getting."""
-        tables = self._rules.desired.tables[dpid], self._rules.updates.installed.get(dpid, {})
-        return (each for table in tables for each in table.values() if isinstance(each, Rule))
+        """Those that a switch has, is getting, or may still go by."""
+        updates = self._rules.updates
+        for table in (self._rules.desired.tables[dpid], updates.installed.get(dpid, {})):
+            yield from (each for each in table.values() if isinstance(each, Rule))
+        yield from updates.lag.removed_from(dpid)
 
     def _send_on(self, flow: Flow, ahead: list[_Stop], data: bytes, error: IcmpError) -> None:
         world = self._world

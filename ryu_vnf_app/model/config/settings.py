@@ -126,7 +126,10 @@ class Timers(Record):
         60, description="A host that is quiet for this long is asked if it is there."
     )
     probe_s: Seconds = Field(0.5, description="Between probes. Silence is noticed in about three periods.")
-    in_flight_s: Seconds = Field(0.5, description="The longest that a packet takes through a chain.")
+    in_flight_s: Seconds = Field(
+        0.5,
+        description="The longest that a packet takes through a chain, plus a switch's lag after a change.",
+    )
     answer_s: Seconds = Field(5, description="The longest that a switch takes to answer.")
     instance_idle_s: Seconds = Field(5, description="An instance without flows for this long is stopped.")
     audit_s: Seconds = Field(5, description="Between comparisons of a switch's rules with the desired ones.")
