@@ -197,7 +197,7 @@ class Controller:
 
     def _after_measuring(self) -> None:
         self.inventory.raise_alarms()
-        self.optimising.relieve(self.traffic.monitoring.take_relief())
+        self.optimising.relieve(self.traffic.monitoring.relief)
         self.world.journal.expire(self.world.now)
         self._background(self._save, self._saved)
 

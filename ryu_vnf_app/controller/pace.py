@@ -7,6 +7,7 @@ from typing import Callable, TypeVar
 
 T = TypeVar("T")
 Work = Iterator[None]  # it yields wherever it may be interrupted
+FLOWS_IN_A_SLICE = 300  # for work that is counted and not timed
 _SLICE_S = 0.005
 
 

@@ -8,6 +8,7 @@ MEMORY_S = 3.0  # Open vSwitch updates its counters twice a second, so single re
 LEAD_S = 2.0  # how far a trend is followed. A rate lags by more, so this never overshoots a step
 _NOISE = 0.12
 NEGLIGIBLE_MBPS = 0.005
+WHOLE = 0.999  # of a capacity, with room for rounding
 _FALL = 0.85
 
 

@@ -106,3 +106,18 @@ def test_a_surging_flow_is_moved_without_the_planner_but_starts_no_instance(net,
     net.run(5)
     assert before[0] == before[1] == crossed(net)[0]
     assert (crossed(net)[1] != before[1]) == spare_runs
+    running = net.controller.planning.running.fitter
+    assert len(running.instances) == len(running.used_instances())  # an idle one would be free to any flow
+
+
+def test_the_cost_of_an_empty_network_is_not_shown_for_its_first_flow(net):
+    site(net)
+    net.config["optimizer"]["period_s"] = 600
+    steering(net)
+    assert net.operations.summary().cost == 0
+    talk(net, 1)
+    net.settle()
+    assert net.operations.summary().cost is None
+    net.operations.reoptimize()
+    net.until(lambda: net.operations.summary().cost)
+    assert net.operations.summary().cost == net.operations.plan().cost

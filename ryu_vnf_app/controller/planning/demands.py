@@ -10,9 +10,9 @@ from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model import Demand
 from ryu_vnf_app.model.wiring import switch_id
+from ryu_vnf_app.network.rates import WHOLE
 from ryu_vnf_app.steering.classes import CLASSES
 
-_WHOLE = 0.999  # of an instance, with room for rounding
 _REJOIN = 0.8  # a split flow becomes one again when it fits this part of an instance
 
 
@@ -73,8 +73,8 @@ def _split_load(snapshot: Snapshot, flow: Flow, chain: list[str], largest: float
     if load <= (largest if routes < 2 else _REJOIN * largest) and (routes < 2 or flow.measured):
         return None
     if flow.class_mbps and routes > 1:  # its connections do not divide evenly, so it needs more room
-        return _instances_needed(flow.class_mbps, largest) * largest * _WHOLE
-    return min(load, CLASSES * largest * _WHOLE)
+        return _instances_needed(flow.class_mbps, largest) * largest * WHOLE
+    return min(load, CLASSES * largest * WHOLE)
 
 
 def demand_of(world: World, snapshot: Snapshot, flow: Flow) -> LiveDemand:

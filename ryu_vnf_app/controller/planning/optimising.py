@@ -21,10 +21,8 @@ from ryu_vnf_app.model.status import PlanSample
 Planner = Callable[[Job], Answer]
 _LEAST_GAP_S = 0.2
 _FALLBACK_S = 60
-_PRESSED, _CAUTION = (
-    20,
-    8,
-)  # times the price of a move: in a plan that brings relief, and for `calm_s` after it
+_PRESSED = 20  # times the price of a move, in a plan that brings relief
+_CAUTION = 8  # likewise, for `calm_s` after it
 _HASTE = 0.2  # of the time limit, for a plan that brings relief
 
 
@@ -78,7 +76,7 @@ class Optimising:
         if relief.needs_plan:
             self._due_at, self._pressed = 0, True
         if relief.surging:
-            self._planning.refit(relief.surging)
+            self._planning.make_room(relief.surging)
             self.cautious_until = self._world.now + self._world.config.optimizer.calm_s
 
     def start_over(self) -> None:

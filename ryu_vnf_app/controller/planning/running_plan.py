@@ -114,6 +114,20 @@ class RunningPlan:
         last = self._try(demand, (), 0, False, set())
         return FlowPlan((), 0, last) if isinstance(last, str) else FlowPlan(last, 0, cause)
 
+    def admit_to_running(
+        self, demand: LiveDemand, former: LiveRoutes, runs: Callable[[str], bool]
+    ) -> FlowPlan | None:
+        """Fits a flow in full, unless that would start an instance. Then it is left without a booking."""
+        fitter, was_open = self.fitter, set(self.fitter.instances)
+        in_use = {self.translator.real[each.id] for each in fitter.used_instances()}
+        routes = self._try(demand, former, 1, True, stateful_instances(self.snapshot, former))
+        if not isinstance(routes, str) and all(map(runs, instances_of(routes) - in_use)):
+            return FlowPlan(routes)
+        fitter.remove(demand.id)
+        for name in fitter.instances.keys() - was_open:  # or the next flow would take it for free
+            fitter.close(name)
+        return None
+
     def remove(self, name: str) -> None:
         self.fitter.remove(name)
 

@@ -49,6 +49,7 @@ class Planning:
         self._short: dict[Flow, None] = {}  # rejected or over a limit, so any change may help them
         self._retries: dict[Flow, None] = {}
         self._drifted: dict[Flow, None] = {}  # booked with another rate than they have now
+        self._surging: dict[Flow, None] = {}
         self._rebuild: Work | None = None
         self._recomputing = False  # the running plan is of no use until the rebuild is done
         self._discarded: deque[Work] = deque()
@@ -70,8 +71,8 @@ class Planning:
 
     @property
     def rebuilding(self) -> bool:
-        """Whether the last answer of the planner is still being taken in."""
-        return self._rebuild is not None or bool(self._drifted)
+        """Whether the last answer of the planner, or a surge, is still being taken in."""
+        return self._rebuild is not None or bool(self._drifted or self._surging)
 
     @property
     def busy(self) -> bool:
@@ -138,9 +139,9 @@ class Planning:
         if growth:
             self._drifted.update(self._short)
 
-    def refit(self, flows: Iterable[Flow]) -> None:
-        """Books these again, in idle moments. One that has outgrown its place gets another."""
-        self._drifted.update(dict.fromkeys(flows))
+    def make_room(self, flows: Iterable[Flow]) -> None:
+        """Moves these, in idle moments, to instances that run. Only the planner may start one for them."""
+        self._surging.update(dict.fromkeys(flows))
 
     def revert(self, flow: Flow, routes: LiveRoutes) -> None:
         """For a flow that has gone back to its former rules."""
@@ -149,7 +150,7 @@ class Planning:
         self._displaced[flow] = None
 
     def forget(self, flow: Flow) -> None:
-        for queue in (self._displaced, self._short, self._retries, self._drifted):
+        for queue in (self._displaced, self._short, self._retries, self._drifted, self._surging):
             queue.pop(flow, None)
         self._affinity.forget(flow)
         # A new flow may have taken its name.
@@ -172,6 +173,8 @@ class Planning:
         if not self.repairing:
             self._fit_all(pace.drain(self._retries), Urgency.SETUP)
             if not backlog:
+                for flow in pace.drain(self._surging):
+                    self._move_to_room(flow)
                 self._fit_all(pace.drain(self._drifted), Urgency.REVIEW)
 
     def _present_routes(self, flow: Flow) -> LiveRoutes:
@@ -184,10 +187,25 @@ class Planning:
             if flow in world.flows and flow.is_planned:
                 demand = demand_of(world, running.snapshot, flow)
                 if running.knows(demand):
+                    self.cost = self.cost if self.booked else None  # that of no flows says nothing
                     self.booked[flow.id] = demand
                     self._apply(flow, running.admit(demand, self._present_routes(flow)), urgency)
                 elif not self._recomputing:  # or else the plan that is being built takes it
                     self._apply(flow, _UNREACHABLE, urgency)
+
+    def _move_to_room(self, flow: Flow) -> None:
+        world, running, routes = self._world, self.running, flow.plan.routes
+        if not (routes and flow in world.flows and flow.id in self.booked):
+            return
+        demand = demand_of(world, running.snapshot, flow)
+        plan = running.admit_to_running(
+            demand, routes, runs=lambda name: name in world.instances and world.instances[name].works
+        )
+        if plan is None:
+            plan = running.admit(self.booked[flow.id], routes)
+        else:
+            self.booked[flow.id] = demand
+        self._apply(flow, plan, Urgency.REVIEW)
 
     def _apply(self, flow: Flow, plan: FlowPlan, urgency: Urgency) -> None:
         former, flow.plan = flow.plan.routes, plan

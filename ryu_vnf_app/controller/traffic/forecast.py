@@ -18,16 +18,15 @@ from collections.abc import Generator, Iterator, Mapping
 from statistics import fmean
 from typing import NamedTuple, Optional, Union
 
+from ryu_vnf_app.controller.pace import FLOWS_IN_A_SLICE
 from ryu_vnf_app.controller.routes import instances_of
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.network.rates import LEAD_S, MEMORY_S, Trend, planned_rate
+from ryu_vnf_app.network.rates import LEAD_S, MEMORY_S, WHOLE, Trend, planned_rate
 
 Part = Union[str, tuple[int, int]]  # an instance, or one direction of a link
 Rates = tuple[float, float]  # from a flow's first host, and to it
-_FULL = 0.999  # of an instance, with room for rounding
 _SURGE = 0.15  # of a limit, in one round
-_FLOWS_IN_A_SLICE = 300
 _NONE: frozenset[Part] = frozenset()
 
 
@@ -64,7 +63,7 @@ class _Bookings:
                 self._instances_of[function].add(instance)
 
     def room(self, part: Part) -> float:
-        return (_FULL * self._loads[part].limit_mbps if part in self._loads else math.inf) - self.mbps[part]
+        return (WHOLE * self._loads[part].limit_mbps if part in self._loads else math.inf) - self.mbps[part]
 
     def most_room(self, function: str) -> float:
         return max(0, max(map(self.room, self._instances_of[function]), default=math.inf))
@@ -75,7 +74,8 @@ class Forecast:
         self._world = world
         self._reviewed_at = -math.inf
         self._loads: Mapping[Part, Load] = {}
-        self.relief = Relief()  # as of the last review
+        self.overloaded: frozenset[Part] = _NONE  # as of the last review
+        self.relief = Relief()  # likewise
 
     def review(self, loads: Mapping[Part, Load]) -> Iterator[float]:
         """Takes the load of every part with a limit, after a round over the counters. Yields short pauses."""
@@ -96,7 +96,11 @@ class Forecast:
             for part in busy
             if isinstance(part, tuple) or margin * needs.mbps[part] > loads[part].limit_mbps
         }
-        yield from self._book(outlooks, pressed)
+        relief = yield from self._book(outlooks, pressed)
+        overloaded = frozenset(part for part, load in loads.items() if load.mbps > load.limit_mbps)
+        # What no flow's rate explains, such as plain traffic on a link, may overload a part too.
+        self.relief = relief._replace(needs_plan=relief.needs_plan or not overloaded <= self.overloaded)
+        self.overloaded = overloaded
 
     def _look_ahead(
         self, busy: frozenset[Part], elapsed: float, needs: _Bookings
@@ -105,7 +109,7 @@ class Forecast:
         weight, lead = 1 - math.exp(-elapsed / MEMORY_S), LEAD_S / elapsed
         with_links, outlooks = any(isinstance(part, tuple) for part in busy), []
         for number, flow in enumerate(list(self._world.flows.by_id.values()), 1):
-            if number % _FLOWS_IN_A_SLICE == 0:
+            if number % FLOWS_IN_A_SLICE == 0:
                 yield 0
             if not flow.is_planned:
                 continue
@@ -119,13 +123,13 @@ class Forecast:
             outlooks.append(_Outlook(flow, expected, crossed))
         return outlooks
 
-    def _book(self, outlooks: list[_Outlook], pressed: set[Part]) -> Iterator[float]:
+    def _book(self, outlooks: list[_Outlook], pressed: set[Part]) -> Generator[float, None, Relief]:
         world, bookings = self._world, _Bookings(self._loads)
         grown: dict[Part, dict[Flow, float]] = defaultdict(dict)  # on the pressed parts, by how much
         rising: dict[Flow, Rates] = {}
         rates: dict[str, list[float]] = defaultdict(list)
         for number, (flow, expected, busy) in enumerate(outlooks, 1):
-            if number % _FLOWS_IN_A_SLICE == 0:
+            if number % FLOWS_IN_A_SLICE == 0:
                 yield 0
             if expected is not None:
                 crossed = busy and busy & pressed
@@ -142,9 +146,9 @@ class Forecast:
                     rates[flow.key.policy].append(sum(wanted))
             if any(flow.planned_mbps):
                 bookings.add(flow, sum(flow.planned_mbps))
-        self._rise_into_room(rising, bookings)
-        self.relief = self._relief(grown, bookings)
+        yield from self._rise_into_room(rising, bookings)
         world.typical_mbps = {name: self._typical(name, each, bookings) for name, each in rates.items()}
+        return self._relief(grown, bookings)
 
     def _wanted(self, flow: Flow, expected: Rates, pressed: bool) -> Rates:
         """The rates to plan with if there is room."""
@@ -160,14 +164,20 @@ class Forecast:
             return min(rate, most * expected[0]), min(reply, most * expected[1])
         return rate, reply
 
-    def _rise_into_room(self, rising: Mapping[Flow, Rates], bookings: _Bookings) -> None:
+    def _rise_into_room(self, rising: Mapping[Flow, Rates], bookings: _Bookings) -> Iterator[float]:
         """Where an instance cannot take all that its flows have grown, each gets the same share of that."""
         growth = _Bookings(self._loads)
-        for flow, wanted in rising.items():
+        crossed = {}  # a flow may move during a pause
+        for number, (flow, wanted) in enumerate(rising.items(), 1):
+            if number % FLOWS_IN_A_SLICE == 0:
+                yield 0
             growth.add(flow, sum(wanted) - sum(flow.planned_mbps))
+            crossed[flow] = instances_of(flow.plan.routes or ())
         shares = {part: bookings.room(part) / mbps for part, mbps in growth.mbps.items()}
-        for flow, wanted in rising.items():
-            share = min([1, *(shares[name] for name in instances_of(flow.plan.routes or ()))])
+        for number, (flow, wanted) in enumerate(rising.items(), 1):
+            if number % FLOWS_IN_A_SLICE == 0:
+                yield 0
+            share = min([1, *map(shares.__getitem__, crossed[flow])])
             if share > 1e-6:
                 rate, reply = (old + share * (new - old) for old, new in zip(flow.planned_mbps, wanted))
                 bookings.add(flow, rate + reply - sum(flow.planned_mbps))
@@ -180,18 +190,8 @@ class Forecast:
             flow
             for part, flow in fastest.items()
             if grown[part][flow] > _SURGE * self._loads[part].limit_mbps
-            and self._has_refuge(flow, part, bookings)
         )
         return Relief(bool(full), tuple(surging))
-
-    def _has_refuge(self, flow: Flow, part: Part, bookings: _Bookings) -> bool:
-        """Whether an instance that runs has room for it. Where to start one is for the planner to say."""
-        functions = {
-            s.function for route in flow.plan.routes or () for s in route.stops if s.instance == part
-        }
-        others = [i.id for i in self._world.instances.values() if i.function in functions and i.works]
-        rooms = [*map(bookings.room, others), *map(bookings.most_room, functions)]
-        return max(rooms, default=0) >= sum(flow.planned_mbps)
 
     def _typical(self, policy: str, rates: list[float], bookings: _Bookings) -> float:
         """A guess at a new flow's rate. It is no reason to start an instance if the flow can move later."""

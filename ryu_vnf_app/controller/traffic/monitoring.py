@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from ryu_vnf_app.controller.outside import Wire
+from ryu_vnf_app.controller.pace import FLOWS_IN_A_SLICE
 from ryu_vnf_app.controller.routes import instances_of
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.traffic.forecast import Forecast, Load, Part, Relief
@@ -63,49 +64,56 @@ class Monitoring:
         self._world, self._wire, self._even_out = world, wire, even_out
         self._metering, self._forecast = metering, Forecast(world)
         self.loads = Loads()
-        self.overloaded: set[str] = set()
-        self._newly_overloaded = False
+        self._newly_by_class = False  # a split flow, in this round
 
-    def take_relief(self) -> Relief:
-        """Call it after each round. A new overload needs a plan, whatever the forecast says."""
-        news, self._newly_overloaded, relief = self._newly_overloaded, False, self._forecast.relief
-        return relief._replace(needs_plan=relief.needs_plan or news)
+    @property
+    def relief(self) -> Relief:
+        """What the last round asks of planning."""
+        relief = self._forecast.relief
+        return relief._replace(needs_plan=True) if self._newly_by_class else relief
 
     def round(self) -> Iterator[float]:
         """One pass over all switches and flows. Yields the time to wait before going on."""
         world = self._world
+        # The readings are spread no more than they must be, and come last, so that the review has fresh ones.
+        reading_s = len(self._metering.counted) / _COUNTERS_PER_S
+        period = max(world.config.timers.stats_s, reading_s)
+        spread_s = min(period, max(reading_s, len(world.topology.switches) / _SWITCHES_PER_S, _TURN_S))
+        yield period - spread_s
         switches = [
-            dpid for dpid, switch in world.topology.switches.items() if switch.connected and switch.usable
+            switch for switch in world.topology.switches.values() if switch.connected and switch.usable
         ]
+        yield from self._read_counters([switch.dpid for switch in switches], spread_s)
+        refresh_s = max((switch.counter_refresh_s for switch in switches), default=0)
+        yield from self._review_flows(idle_s=max(world.config.timers.flow_idle_s, 2.5 * (period + refresh_s)))
+        limited = dict(self._limited_loads())
+        yield from self._forecast.review(limited)
+        self._raise_overloads(
+            {part: load for part, load in limited.items() if part in self._forecast.overloaded}
+        )
+
+    def _read_counters(self, switches: list[int], spread_s: float) -> Iterator[float]:
+        world = self._world
         busy = {host.at.dpid for host in world.hosts.by_key.values()}
         busy.update(
             each.dpid
             for each in world.instances.values()
             if each.function in world.book.slots and each.dpid is not None
         )
-        # The readings are spread no more than they must be, and come last, so that the review has fresh ones.
-        reading_s = len(self._metering.counted) / _COUNTERS_PER_S
-        period = max(world.config.timers.stats_s, reading_s)
-        spread_s = min(period, max(reading_s, len(switches) / _SWITCHES_PER_S, _TURN_S))
         turns = max(1, min(len(switches), int(spread_s / _TURN_S)))
-        yield period - spread_s
         for turn in range(turns):
             for dpid in switches[turn::turns]:
                 self._wire.read_port_counters(dpid)
                 if dpid in busy:
                     self._wire.read_counters(dpid)
             yield spread_s / turns
-        refresh_s = max((world.topology.switches[dpid].counter_refresh_s for dpid in switches), default=0)
-        yield from self._review_flows(idle_s=max(world.config.timers.flow_idle_s, 2.5 * (period + refresh_s)))
-        limited = dict(self._limited_loads())
-        yield from self._forecast.review(limited)
-        self._raise_overloads(limited)
 
     def _review_flows(self, idle_s: float) -> Iterator[float]:
         world, loads = self._world, Loads()
         alarms: dict[str, dict[str, str]] = {kind: {} for kind in _FLOW_ALARMS}
-        for number, flow in enumerate(list(world.flows.by_id.values())):
-            if number % 300 == 299:
+        self._newly_by_class = False
+        for number, flow in enumerate(list(world.flows.by_id.values()), 1):
+            if number % FLOWS_IN_A_SLICE == 0:
                 yield 0
             sender = world.topology.switches[flow.src.dpid]
             if not sender.connected:  # no counters, so no news
@@ -127,13 +135,13 @@ class Monitoring:
     def _review_split(self, flow: Flow) -> None:
         """Moves classes if that evens the load out. If an overload remains, the flow is planned by class."""
         rendering, headroom = flow.path.rendering, self._world.config.optimizer.headroom
-        overloaded = not self.overloaded.isdisjoint(instances_of(rendering.routes))
+        overloaded = not self._forecast.overloaded.isdisjoint(instances_of(rendering.routes))
         if rendering.split is None:
             flow.class_mbps = ()
         elif flow.confirmed and flow.path.obstacle is None and flow.class_rates and flow.class_rates[0].known:
             moved = self._even_out(flow, overloaded)
             if not moved and (overloaded or flow.class_mbps):
-                self._newly_overloaded |= not flow.class_mbps
+                self._newly_by_class |= not flow.class_mbps
                 pairs = zip(flow.class_mbps or (0.0,) * CLASSES, flow.class_rates)
                 flow.class_mbps = tuple(planned_rate(planned, rate.mbps, headroom) for planned, rate in pairs)
 
@@ -187,11 +195,9 @@ class Monitoring:
     def _raise_overloads(self, loads: Mapping[Part, Load]) -> None:
         overloads = {}
         for part, (mbps, limit) in loads.items():
-            if mbps > limit and isinstance(part, str):
+            if isinstance(part, str):
                 overloads[part] = f"instance {part} carries {mbps:.3g} Mbit/s, over its capacity of {limit:g}"
-            elif mbps > limit and isinstance(part, tuple):
+            else:
                 name = " to ".join(map(self._world.switch_name, part))
                 overloads[name] = f"the link from {name} carries {mbps:.3g} Mbit/s, over its {limit:g}"
-        self._newly_overloaded |= bool(overloads.keys() - self.overloaded)
-        self.overloaded = set(overloads)
         self._world.journal.set_alarms("overload", overloads)

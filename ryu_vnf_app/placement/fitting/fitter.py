@@ -62,6 +62,13 @@ class Fitter:
         node = self._topology.index.get(instance.node, -1)
         return self._ledger.open(instance.function, node, instance.id) is not None
 
+    def close(self, name: str) -> None:
+        """Closes an instance that carries nothing. No new one gets its id."""
+        slot = self._ledger.slots[name]
+        assert not slot.users
+        self._ledger.close(slot)
+        self._ledger.retired_ids.add(name)
+
     def adopt(self, demand: Demand, routes: Sequence[Route]) -> bool:
         """Adds or replaces a demand, on exactly these routes.
 
