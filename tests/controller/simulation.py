@@ -47,6 +47,7 @@ class Network:
         self.boxes, self.behind, self.managed = {}, {}, {}
         self.silent, self.broken_sites, self.unreachable_sites = set(), set(), set()
         self.starts = []  # every one that a driver was asked for
+        self.chores_stall = False  # as on a slow site
         self.config = {"functions": {}, "appliances": [], "sites": [], "policies": []}
         self.oracle, self.packets, self.chores = Oracle(), [], deque()
         self.streams = []  # sender, receiver, port and Mbit/s; each sends a packet at every tick
@@ -397,7 +398,7 @@ class Network:
         for switch in self.switches.values():
             if switch.reachable and not (switch.connected or switch.events or switch.frozen):
                 self.connect(switch)
-        for _ in range(len(self.chores)):
+        for _ in range(0 if self.chores_stall else len(self.chores)):
             work, done = self.chores.popleft()
             try:
                 result = work()

@@ -135,6 +135,24 @@ def test_an_unmanaged_port_and_hosts_that_no_link_joins(net):
     net.until(lambda: "traffic from s1 to s3 is dropped: no working link" in " ".join(net.alarms("dropped")))
 
 
+@pytest.mark.parametrize("on_failure", ["drop", "bypass"])
+def test_a_dropped_flow_keeps_its_alarm_while_the_instance_that_it_is_planned_on_starts(net, on_failure):
+    net.config["functions"]["ids"] = {"run": {"kind": "counter"}, "resources": {"cpu": 2}}
+    net.config["sites"] = [{"switch": 2, "resources": {"cpu": 1}}]
+    net.config["policies"][0].update(chain=["ids"], on_failure=on_failure)
+    net.streams = [(net.hosts[1], net.hosts[2], 80, 1)]
+    net.start()
+    net.until(lambda: "a site with room" in " ".join(net.alarms("dropped")))
+    net.config["sites"][0]["resources"]["cpu"], net.chores_stall = 2, True
+    net.reload()
+    starting = ["traffic of policy web is dropped: instance ids-s2-1 is starting"]
+    net.until(lambda: net.alarms("dropped") == starting)
+    assert net.reach(*net.streams[0][:3]) is None
+    net.chores_stall = False
+    net.until(lambda: not net.alarms("dropped"))
+    assert net.reach(*net.streams[0][:3]) == ["ids-s2-1"]
+
+
 def test_a_firewall_that_would_drop_the_answers_of_a_two_way_flow(net):
     rules = [{"action": "accept", "proto": "udp", "dst_port": 53}]
     net.config["functions"]["fw"]["run"] = {"kind": "firewall", "default": "drop", "rules": rules}

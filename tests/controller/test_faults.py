@@ -91,6 +91,7 @@ def calm_down(havoc):
     net.on_change = lambda: None
     for box in net.boxes.values():  # they may have another policy's address, a limit with a test of its own
         box.connections = {key: each for key, each in box.connections.items() if not each[1]}
+    net.aliases.clear()  # or else a request that is no longer sent would be answered at a former NAT
     net.reload()
     net.until(lambda: not undelivered(havoc) and net.controller.settled and is_whole(net), 100)
 
@@ -156,8 +157,9 @@ def run_seed(havoc):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_no_fault_breaks_the_promise_or_leaks(seed, tmp_path):
+def test_no_fault_breaks_the_promise_or_leaks(seed, tmp_path, caplog):
     havoc = Havoc(seed, tmp_path)
     if seed % 11 % 2:  # half of the seeds, whatever else a seed decides
         havoc.lag()
     run_seed(havoc)
+    assert not [message for message in caplog.messages if "None" in message]

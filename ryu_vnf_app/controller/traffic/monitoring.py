@@ -59,6 +59,14 @@ class Loads:
                 self.links[pair] = mbps
 
 
+def _why_dropped(flow: Flow) -> str:
+    """A flow that has got a route keeps its rule to drop until that route works."""
+    if flow.plan.routes or flow.plan.remark is None:
+        return flow.path.obstacle or "its route is being set up"
+    remedy = "Give its functions an instance or a site with room that its hosts' switches can reach"
+    return f"{flow.plan.remark}. {remedy}"
+
+
 class Monitoring:
     def __init__(self, world: World, wire: Wire, metering: Metering, even_out: EvenOut) -> None:
         self._world, self._wire, self._even_out = world, wire, even_out
@@ -159,23 +167,16 @@ class Monitoring:
             alarms["dropped"][ends] = (
                 f"traffic from {ends} is dropped: no working link joins them. Cable them, or route"
             )
-        if (
-            flow.policy is None
-            or not flow.is_planned
-            or (flow.plan.remark is None and flow.policy.on_failure == "drop")
-        ):
+        if flow.policy is None or not flow.is_planned:
             return
         name = flow.policy.name
         if flow.path.state == "dropped":
-            remedy = "Give its functions an instance or a site with room that its hosts' switches can reach"
-            alarms["dropped"].setdefault(
-                name, f"traffic of policy {name} is dropped: {flow.plan.remark}. {remedy}"
-            )
+            alarms["dropped"].setdefault(name, f"traffic of policy {name} is dropped: {_why_dropped(flow)}")
         elif flow.plan.remark is not None:
             alarms["over-limit"].setdefault(
                 name, f"traffic of policy {name} is steered beyond a limit: {flow.plan.remark}"
             )
-        for route in flow.path.rendering.routes[:1]:
+        for route in flow.path.rendering.routes[:1] if flow.policy.on_failure == "bypass" else ():
             for function in set(flow.chain(self._world.book)) - {stop.function for stop in route.stops}:
                 alarms["bypass"][f"{name}: {function}"] = (
                     f"traffic of policy {name} skips {function}, which cannot be reached"
