@@ -5,7 +5,7 @@
 set -eu
 cd "$(dirname "$0")/.."
 
-PACKAGES="ethtool iperf3 iproute2 iputils-ping kmod mininet mount net-tools nftables openssl
+PACKAGES="conntrack ethtool iperf3 iproute2 iputils-ping kmod mininet mount net-tools nftables openssl
 openvswitch-switch procps tcpdump util-linux"
 TEST_PACKAGES="busybox-static etcd-server gcc libc6-dev openssh-client openssh-server podman runc"
 STAMP=.venv/installed

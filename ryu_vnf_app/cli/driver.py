@@ -21,11 +21,12 @@ from pydantic import BaseModel, Field, ValidationError
 
 from ryu_vnf_app.model.base import Amount, Name
 from ryu_vnf_app.model.config import FunctionConfig
-from ryu_vnf_app.model.config.programs import Program
+from ryu_vnf_app.model.config.programs import FirewallRule, Program
+from ryu_vnf_app.model.config.values import PrefixValue
 from ryu_vnf_app.model.errors import InputError, RunError
 from ryu_vnf_app.vnf import readiness
 from ryu_vnf_app.vnf.command import first_fault
-from ryu_vnf_app.vnf.driver import DriverError, InstanceSpec
+from ryu_vnf_app.vnf.driver import Connections, DriverError, InstanceSpec, Selection
 from ryu_vnf_app.vnf.fence import Mandate
 from ryu_vnf_app.vnf.netns import RUN_DIR, NetnsDriver
 
@@ -53,6 +54,27 @@ class _Start(_OfInstance):
     resources: dict[Name, Amount] = Field(default_factory=dict)
     run: Program
 
+    def spec(self) -> InstanceSpec:
+        settings = FunctionConfig(run=self.run, tap=self.tap, probe=self.probe, resources=self.resources)
+        return InstanceSpec(
+            self.id, self.function, settings, int(self.switch, 16), self.revision, self.addresses
+        )
+
+
+class _Select(_OfInstance):
+    clients: tuple[PrefixValue, ...]
+    excepted: tuple[PrefixValue, ...] = ()
+    address: Optional[IPv4Address] = None
+    rules: Optional[tuple[FirewallRule, ...]] = None
+
+    def selection(self) -> Selection:
+        return Selection(self.clients, self.excepted, self.address, self.rules)
+
+
+class _Import(_OfInstance):
+    state: str
+    final: bool
+
 
 _FORMS: dict[str, type[_Request]] = {
     "start": _Start,
@@ -60,6 +82,11 @@ _FORMS: dict[str, type[_Request]] = {
     "list": _Request,
     "counters": _OfInstance,
     "check": _Check,
+    "connections": _OfInstance,
+    "export": _Select,
+    "import": _Import,
+    "forget": _Select,
+    "update": _Start,
 }
 
 
@@ -67,7 +94,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("action", choices=_FORMS, help="its request is read from the standard input")
     parser.add_argument("--engine", choices=("podman", "docker"), help="default: whichever is installed")
     parser.add_argument("--state-dir", type=Path, metavar="FOLDER", help="for the instances' logs and files")
-    parser.add_argument("--timeout", type=float, default=30, metavar="SECONDS", help="for a start or stop")
+    parser.add_argument(
+        "--timeout", type=float, default=30, metavar="SECONDS", help="for each step of an action"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -79,8 +108,16 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"the request is wrong, or of a newer release: {first_fault(error)}") from None
     except (DriverError, OSError) as error:
         raise RunError(str(error)) from None
-    print(json.dumps({"version": 1, **answer}, default=str))
+    print(json.dumps({"version": 1, **answer}, default=_as_json))
     return 0
+
+
+def _as_json(value: object) -> object:
+    return sorted(value) if isinstance(value, frozenset) else str(value)
+
+
+def _listed(connections: list[Connections] | None) -> dict[str, Any]:
+    return {"connections": [each._asdict() for each in connections or []]}
 
 
 def _answer(args: argparse.Namespace, request: _Request) -> dict[str, Any]:
@@ -95,18 +132,30 @@ def _answer(args: argparse.Namespace, request: _Request) -> dict[str, Any]:
             faults.append((str(error), None))
         return {"faults": faults}
     if not isinstance(request, _OfInstance):
-        return {"instances": [vars(each) for each in driver.running()]}
+        return {"instances": [vars(each) for each in driver.running()], "actions": driver.actions}
     if args.action == "counters":
         return {"counters": driver.counters(request.id)}
+    if args.action == "connections":
+        return _listed(driver.connections(request.id))
+    if args.action == "export" and isinstance(request, _Select):
+        return {"state": driver.export_state(request.id, request.selection())}
     with _alone_with(request):
-        if not isinstance(request, _Start):
-            driver.stop(request.id)
-            return {}
-        settings = FunctionConfig(
-            run=request.run, tap=request.tap, probe=request.probe, resources=request.resources
-        )
-        spec = InstanceSpec(request.id, request.function, settings, dpid, request.revision, request.addresses)
-        return {"ports": driver.start(spec).ports}
+        return _change(driver, args.action, request)
+
+
+def _change(driver: NetnsDriver, action: str, request: _OfInstance) -> dict[str, Any]:
+    if isinstance(request, _Import):
+        return _listed(driver.import_state(request.id, request.state, request.final))
+    if isinstance(request, _Select):
+        return _listed(driver.forget(request.id, request.selection()))
+    if not isinstance(request, _Start):
+        driver.stop(request.id)
+        return {}
+    if action == "update":
+        ended = driver.update(request.spec())
+        return {"updated": ended is not None, **_listed(ended)}
+    started = driver.start(request.spec())
+    return {"ports": started.ports, "actions": started.actions}
 
 
 @contextmanager

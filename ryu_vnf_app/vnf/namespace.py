@@ -13,10 +13,20 @@ from ipaddress import IPv4Address
 from pathlib import Path
 
 from ryu_vnf_app.model.config.programs import Counter, Limiter, Nat, Program, StatefulFirewall
+from ryu_vnf_app.vnf.conntrack.entries import IDLE_S
 from ryu_vnf_app.vnf.driver import DriverError
 from ryu_vnf_app.vnf.fence import require_mandate
 from ryu_vnf_app.vnf.processes import locate, run, wait_until
-from ryu_vnf_app.vnf.rules import FIREWALL_HELPERS, FIRST, NAT_HELPERS, SECOND, Helper, helper_rules, ruleset
+from ryu_vnf_app.vnf.rules import (
+    FIREWALL_HELPERS,
+    FIRST,
+    NAT_HELPERS,
+    SECOND,
+    Helper,
+    helper_rules,
+    replacement,
+    ruleset,
+)
 
 _QUEUE_S = 0.05
 _NEXT_HOP = "169.254.0.1"
@@ -55,23 +65,52 @@ class Namespace:
         """
         if len(self.ports) == 1 and isinstance(program, (Limiter, Nat, StatefulFirewall)):
             program = Counter(kind="counter")  # these need to tell requests from replies
-        if isinstance(program, Nat) and not addresses:
-            raise DriverError("a NAT needs an address to translate to")
+        _require_addresses(program, addresses)
         self._wire(mtu, of_pid)
-        exits = dict(zip(self.interfaces, [None] if tap else self.interfaces[::-1]))
-        self._inside("nft", "-f", "-", text=ruleset(program, exits, addresses))
+        self.apply(ruleset(program, self._exits(tap), addresses))
         steps = [f"link set {name} up" for name in ("lo", *self.interfaces)]
         if isinstance(program, StatefulFirewall):
             steps += self._bridge(mtu)
-            self._add_helpers(FIREWALL_HELPERS)
+            self._track(program)
         elif isinstance(program, Nat):
             steps += self._route()
-            with suppress(DriverError):  # nftables does not load these; they may also be built in
-                run(["modprobe", "--all", *(f"nf_nat_{helper.name}" for helper in NAT_HELPERS)])
-            self._add_helpers(NAT_HELPERS)
+            self._track(program)
         elif isinstance(program, Limiter):
             self._shape(program.rate_mbps, mtu)
         self._inside("ip", "-batch", "-", text="\n".join(steps))
+
+    def kind(self) -> str:
+        """Which built-in function it is, by the rules that every release has given that."""
+        tables = self._tables()
+        if "table ip vnf" in tables:
+            return "nat"
+        if "table inet vnf" in tables:
+            return "stateful-firewall"
+        rules = self._inside("nft", "list", "table", "netdev", "vnf")
+        if 'counter name "dropped"' in rules:
+            return "firewall"
+        return "counter" if "counter" in rules else "limiter"
+
+    def change(self, program: Program, tap: bool, addresses: Sequence[IPv4Address], mtu: int) -> None:
+        """To another program of its kind. Packets meet either the old one or the new one."""
+        if isinstance(program, Limiter):
+            self._shape(program.rate_mbps, mtu, "change")
+            return
+        _require_addresses(program, addresses)
+        if isinstance(program, (Nat, StatefulFirewall)):
+            self._track(program)  # an earlier release may have started it without
+        self.apply(replacement(program, self._exits(tap), addresses))
+
+    def apply(self, rules: str) -> None:
+        self._inside("nft", "-f", "-", text=rules)
+
+    def keep_idle_connections(self) -> None:
+        """The kernel keeps one for days, but only five minutes if it missed the last acknowledgement.
+
+        It often does with a copied connection, whose windows it does not know.
+        """
+        cases = ("unacknowledged", "max_retrans")
+        self._set(*(f"net.netfilter.nf_conntrack_tcp_timeout_{case}={IDLE_S}" for case in cases))
 
     def widen(self, mtu: int) -> None:
         """Raises the MTU. The outer ends come last, so theirs shows whether all of it was done."""
@@ -118,6 +157,12 @@ class Namespace:
         keys = {"passed_packets": "packets", "passed_bytes": "bytes", "dropped_packets": "drops"}
         return {name: sum(q[key] for q in queues if q["kind"] == "bfifo") for name, key in keys.items()}
 
+    def _exits(self, tap: bool) -> dict[str, str | None]:
+        return dict(zip(self.interfaces, [None] if tap else self.interfaces[::-1]))
+
+    def _tables(self) -> list[str]:
+        return self._inside("nft", "list", "tables").splitlines()
+
     def _processes(self) -> list[int]:
         return [int(name) for name in os.listdir("/proc") if name.isdigit() and self.holds(int(name))]
 
@@ -154,10 +199,19 @@ class Namespace:
             steps += [f"link set {name} master wire", f"link set {name} type bridge_slave learning off"]
         return [*steps, "link set wire up"]
 
+    def _track(self, program: Nat | StatefulFirewall) -> None:
+        self.keep_idle_connections()
+        if "table inet helpers" in self._tables():
+            return
+        if isinstance(program, Nat):
+            with suppress(DriverError):  # nftables does not load these; they may also be built in
+                run(["modprobe", "--all", *(f"nf_nat_{helper.name}" for helper in NAT_HELPERS)])
+        self._add_helpers(NAT_HELPERS if isinstance(program, Nat) else FIREWALL_HELPERS)
+
     def _add_helpers(self, helpers: Sequence[Helper]) -> None:
         """Those that the kernel has. One that it lacks fails the whole call, so then each is tried alone."""
         try:
-            self._inside("nft", "-f", "-", text=helper_rules(helpers))
+            self.apply(helper_rules(helpers))
         except DriverError as error:
             if len(helpers) == 1:
                 log.warning(
@@ -180,16 +234,22 @@ class Namespace:
             ]
         return steps
 
-    def _shape(self, rate_mbps: float, mtu: int) -> None:
+    def _shape(self, rate_mbps: float, mtu: int, verb: str = "add") -> None:
         bits = round(rate_mbps * 1e6)
         burst = min(max(round(bits / 8 * 0.005), 3200), 1 << 24)
         queue = min(max(round(bits / 8 * _QUEUE_S), 16_000, mtu + _HEADER_BYTES), 1 << 26)
         steps = []
         for name in self.interfaces:
+            if verb == "add":
+                steps.append(f"qdisc add dev {name} root handle 1: htb default 1")
             steps += [
-                f"qdisc add dev {name} root handle 1: htb default 1",
-                f"class add dev {name} parent 1: classid 1:1 htb rate {bits}bit burst {burst} cburst {burst} "
-                "quantum 10000",
-                f"qdisc add dev {name} parent 1:1 bfifo limit {queue}",
+                f"class {verb} dev {name} parent 1: classid 1:1 htb rate {bits}bit "
+                f"burst {burst} cburst {burst} quantum 10000",
+                f"qdisc {verb} dev {name} parent 1:1 bfifo limit {queue}",
             ]
         self._inside("tc", "-batch", "-", text="\n".join(steps))
+
+
+def _require_addresses(program: Program, addresses: Sequence[IPv4Address]) -> None:
+    if isinstance(program, Nat) and not addresses:
+        raise DriverError("a NAT needs an address to translate to")

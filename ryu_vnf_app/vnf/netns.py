@@ -17,7 +17,7 @@ import socket
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import lru_cache, partial
 from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Literal, Optional
@@ -28,11 +28,12 @@ from ryu_vnf_app.model.base import Record
 from ryu_vnf_app.model.config.programs import Command, Container, ContainerLimits
 from ryu_vnf_app.vnf import ovsdb
 from ryu_vnf_app.vnf.containers import InstanceContainer, find_engine, require_image
-from ryu_vnf_app.vnf.driver import DriverError, InstanceSpec, Running
+from ryu_vnf_app.vnf.driver import HANDOVER, Connections, DriverError, InstanceSpec, Running, Selection
 from ryu_vnf_app.vnf.fence import Mandate, fenced, require_mandate
 from ryu_vnf_app.vnf.namespace import Namespace
 from ryu_vnf_app.vnf.processes import run, wait_until
 from ryu_vnf_app.vnf.program import KeptProgram
+from ryu_vnf_app.vnf.tracking import Tracker, missing_library
 
 RUN_DIR = Path("/run/ryu-vnf-app")
 _SITE_KEY, _NOTE_KEY = "vnf-site", "vnf-instance"
@@ -40,6 +41,7 @@ _SITE_KEY, _NOTE_KEY = "vnf-site", "vnf-instance"
 _PORT_NUMBERS = range(32768, 65278, 2)
 _SIOCGIFFLAGS, _SIOCGIFMTU, _IFF_RUNNING = 0x8913, 0x8921, 0x40
 _LARGEST_MTU = 65535  # of a veth
+_STATEFUL, _STATELESS = ("stateful-firewall", "nat"), ("firewall", "limiter")  # those that can be updated
 
 log = logging.getLogger(__name__)
 
@@ -59,6 +61,15 @@ class _Note(Record):
         return self.model_dump_json(exclude_none=True)
 
 
+@lru_cache(maxsize=1024)  # a NAT's may have thousands of addresses, and each survey reads it three times
+def _read_note(text: bytes) -> _Note:
+    return _Note.model_validate_json(text)
+
+
+def _stateful_actions() -> frozenset[str]:
+    return frozenset() if missing_library() else HANDOVER | {"update"}
+
+
 class NetnsDriver:
     def __init__(
         self,
@@ -72,7 +83,9 @@ class NetnsDriver:
         self._site = f"{dpid:016x}"
         self._engine = engine
         self._fenced = partial(fenced, mandate, RUN_DIR / f"{self._site}.generations")
-        self._busy: set[str] = set()
+        self.actions = _stateful_actions()
+        self._locked: set[str] = set()  # being changed in any way
+        self._busy: set[str] = set()  # being started or stopped
         self._changes = 0
 
     def start(self, spec: InstanceSpec) -> Running:
@@ -108,6 +121,7 @@ class NetnsDriver:
 
     def running(self) -> list[Running]:
         """Also widens the instances, if a switch port's MTU has been raised since they started."""
+        self.actions = _stateful_actions()
         with self._fenced():
             self._follow_mtu()
         while True:
@@ -130,6 +144,83 @@ class NetnsDriver:
                     return counted
         raise DriverError(f"instance {instance!r} is not running")
 
+    def connections(self, instance: str) -> list[Connections]:
+        return self._tracker(self._offering(instance, "connections")).connections()
+
+    def export_state(self, instance: str, selection: Selection) -> str:
+        return self._tracker(self._offering(instance, "export")).export_state(selection)
+
+    def import_state(self, instance: str, state: str, final: bool) -> list[Connections]:
+        with self._alone_with(instance):
+            return self._tracker(self._offering(instance, "import")).import_state(state, final)
+
+    def forget(self, instance: str, selection: Selection) -> list[Connections]:
+        with self._alone_with(instance):
+            return self._tracker(self._offering(instance, "forget")).forget(selection)
+
+    def update(self, spec: InstanceSpec) -> list[Connections] | None:
+        with self._alone_with(spec.id):
+            old, program = self._note_of(spec.id), spec.settings.run
+            same = old.function == spec.function and spec.settings.tap == (len(old.ports) == 1)
+            if not (same and program and program.kind == self._kind(old) and "update" in self._actions(old)):
+                return None
+            new = old.model_copy(update={"revision": spec.revision, "addresses": spec.addresses})
+            tracker = self._tracker(new) if program.kind in _STATEFUL else None
+            if tracker:
+                tracker.check()  # while nothing has changed
+            # If this is cut short, it is of no revision, and has the addresses that it has either way.
+            kept = tuple(sorted(set(old.addresses) & set(new.addresses)))
+            self._file(old.model_copy(update={"revision": "", "addresses": kept}))
+            try:
+                self._note_at_ports(new)
+                self._namespace(old).change(program, spec.settings.tap, spec.addresses, _mtu_of(old.ports[0]))
+            except DriverError:
+                with suppress(DriverError):
+                    self._file(old)
+                    self._note_at_ports(old)
+                raise
+            ended = tracker.enforce() if tracker else []
+            self._file(new)
+            return ended
+
+    def _note_of(self, instance: str) -> _Note:
+        for note in self._filed(self._folder(instance)):
+            if instance not in self._busy and all(map(_has_carrier, note.ports)):
+                return note
+        raise DriverError(f"instance {instance!r} is not running")
+
+    def _offering(self, instance: str, action: str) -> _Note:
+        note = self._note_of(instance)
+        if action not in self._actions(note):
+            reason = missing_library() or "it tracks no connections"
+            raise DriverError(f"instance {instance!r} has no action `{action}`: {reason}")
+        return note
+
+    def _tracker(self, note: _Note) -> Tracker:
+        addresses = note.addresses if self._kind(note) == "nat" else None
+        return Tracker(self._namespace(note), self._folder(note.id), addresses, self._timeout_s)
+
+    def _actions(self, note: _Note) -> frozenset[str]:
+        kind = self._kind(note)
+        return (
+            _stateful_actions() if kind in _STATEFUL else frozenset(["update"] if kind in _STATELESS else [])
+        )
+
+    def _kind(self, note: _Note) -> str:
+        """Of a built-in function that is whole; else empty.
+
+        It is filed beside the note, since earlier releases would not read a note that had it.
+        """
+        file, kind = self._kind_file(note), ""
+        with suppress(OSError):
+            kind = file.read_text()
+        if not kind and not note.has_program:
+            with suppress(DriverError, OSError):
+                if self._attached_ports(note.id) == note.ports and self._namespace(note).path.exists():
+                    kind = self._namespace(note).kind()
+                    file.write_text(kind)
+        return kind
+
     def _attached_ports(self, instance: str) -> tuple[str, ...]:
         notes, numbers = self._survey()
         return next((n.ports for n in notes if n.id == instance and numbers.keys() >= set(n.ports)), ())
@@ -147,16 +238,25 @@ class NetnsDriver:
 
     @contextmanager
     def _changing(self, instance: str) -> Iterator[None]:
-        wait_until(lambda: instance not in self._busy, float("inf"))
-        self._busy.add(instance)
+        with self._alone_with(instance):
+            self._busy.add(instance)
+            try:
+                yield
+            finally:
+                self._busy.discard(instance)
+                self._changes += 1
+
+    @contextmanager
+    def _alone_with(self, instance: str) -> Iterator[None]:
+        wait_until(lambda: instance not in self._locked, float("inf"))
+        self._locked.add(instance)
         try:
             with self._fenced():
                 yield
         except OSError as error:
             raise DriverError(str(error)) from None
         finally:
-            self._busy.discard(instance)
-            self._changes += 1
+            self._locked.discard(instance)
 
     def _name(self, instance: str) -> str:
         """Of its namespace and its folder."""
@@ -167,6 +267,9 @@ class NetnsDriver:
 
     def _folder(self, instance: str) -> Path:
         return RUN_DIR / self._site / self._name(instance)
+
+    def _kind_file(self, note: _Note) -> Path:
+        return self._folder(note.id) / f"{note.ports[0]}.kind"
 
     def _namespace(self, note: _Note) -> Namespace:
         return Namespace(self._name(note.id), note.ports)
@@ -191,8 +294,7 @@ class NetnsDriver:
             raise DriverError(f"function {spec.function!r} has no `run` key")
         require_mandate()
         folder.mkdir(parents=True)
-        (folder / "note.new").write_text(note.text())
-        (folder / "note.new").replace(folder / "note.json")
+        self._file(note)
         holder = None
         if isinstance(settings.run, Container) and (container := self._container(note)):
             holder = container.hold_network(settings.run.image, spec.id)
@@ -206,6 +308,18 @@ class NetnsDriver:
             probed = settings.probe and not settings.tap and not settings.run.forward
             limits = ContainerLimits.of(settings.resources)
             self._program(note).start(settings.run, spec.id, home, probed, self._timeout_s, limits)
+        else:
+            self._kind_file(note).write_text(self._namespace(note).kind())
+
+    def _file(self, note: _Note) -> None:
+        require_mandate()
+        folder = self._folder(note.id)
+        (folder / "note.new").write_text(note.text())
+        (folder / "note.new").replace(folder / "note.json")
+
+    def _note_at_ports(self, note: _Note) -> None:
+        words = [word for port in note.ports for word in ("--", "set", "Interface", port, _as_setting(note))]
+        run(["ovs-vsctl", "--no-wait", *words], timeout_s=self._timeout_s, name="ovs-vsctl set")
 
     def _attach(self, note: _Note, bridge: str) -> Running:
         # If a number is taken, Open vSwitch picks another.
@@ -222,8 +336,7 @@ class NetnsDriver:
                 port,
                 f"ofport_request={number}",
             ]
-            words += [f'external_ids:{_SITE_KEY}="{self._site}"']
-            words += [f'external_ids:{_NOTE_KEY}="{note.text().encode().hex()}"']
+            words += [f'external_ids:{_SITE_KEY}="{self._site}"', _as_setting(note)]
         run(["ovs-vsctl", *words], timeout_s=self._timeout_s, name="ovs-vsctl add-port")
         numbers = self._survey()[1]
         if not wait_until(lambda: self._describe(note, numbers).alive, 2):
@@ -254,7 +367,7 @@ class NetnsDriver:
         notes, numbers = {}, {}
         for row in ovsdb.select("Interface", ["name", "ofport", "external_ids"], ours):
             with suppress(ValueError):  # not a note of this version
-                note = _Note.model_validate_json(bytes.fromhex(row["external_ids"].get(_NOTE_KEY, "")))
+                note = _read_note(bytes.fromhex(row["external_ids"].get(_NOTE_KEY, "")))
                 notes[note.id] = note
             if isinstance(row["ofport"], int) and row["ofport"] > 0:
                 numbers[row["name"]] = row["ofport"]
@@ -265,14 +378,21 @@ class NetnsDriver:
     @staticmethod
     def _filed(folder: Path) -> list[_Note]:
         with suppress(OSError, ValidationError):
-            return [_Note.model_validate_json((folder / "note.json").read_bytes())]
+            return [_read_note((folder / "note.json").read_bytes())]
         return []
 
     def _describe(self, note: _Note, numbers: dict[str, int]) -> Running:
         alive = all(port in numbers and _has_carrier(port) for port in note.ports)
         alive = alive and (not note.has_program or self._program(note).alive())
         ports = tuple(numbers.get(port, port) for port in note.ports)
-        return Running(note.id, note.function, self._dpid, ports, note.revision, note.addresses, alive)
+        actions = self._actions(note) if alive else frozenset()
+        return Running(
+            note.id, note.function, self._dpid, ports, note.revision, note.addresses, alive, actions
+        )
+
+
+def _as_setting(note: _Note) -> str:
+    return f'external_ids:{_NOTE_KEY}="{note.text().encode().hex()}"'
 
 
 def _needed_mtu() -> int:

@@ -8,13 +8,17 @@ import signal
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from typing import TypeVar
 
 from ryu_vnf_app.vnf.driver import DriverError
 from ryu_vnf_app.vnf.fence import require_mandate
 
 MOST_OUTPUT = 4 << 20
+MOST_STATE = 64 << 20  # for answers that list connections or carry their state
+
+Item = TypeVar("Item")
 
 
 class ExitError(DriverError):
@@ -35,6 +39,14 @@ def wait_until(condition: Callable[[], object], seconds: float) -> bool:
     return True
 
 
+def in_turns(items: Iterable[Item]) -> Iterator[Item]:
+    """Lets other green threads run during a long loop."""
+    for count, item in enumerate(items, 1):
+        if not count % 500:
+            time.sleep(0)
+        yield item
+
+
 def locate(program: str) -> str | None:
     """Also looks in the sbin folders, which Debian leaves out of most users' PATH."""
     return shutil.which(program) or shutil.which(program, path="/usr/local/sbin:/usr/sbin:/sbin")
@@ -45,7 +57,13 @@ def last_words(output: bytes) -> str:
     return "; ".join([line for line in lines if line.strip("^~ ")][-3:])[-400:] or "it gave no reason"
 
 
-def run(argv: Sequence[str], text: str = "", timeout_s: float = 30, name: str | None = None) -> str:
+def run(
+    argv: Sequence[str],
+    text: str = "",
+    timeout_s: float = 30,
+    name: str | None = None,
+    most: int = MOST_OUTPUT,
+) -> str:
     """The standard output of `argv`, given `text` as input. Errors call it `name`."""
     name = name or " ".join(argv[:4])
     # Files, because a pipe would stay open for as long as any daemon that the program starts.
@@ -60,7 +78,7 @@ def run(argv: Sequence[str], text: str = "", timeout_s: float = 30, name: str | 
             raise DriverError(f"cannot run {argv[0]}: {getattr(error, 'strerror', error)}") from None
 
         def flooded() -> bool:
-            return max(os.fstat(file.fileno()).st_size for file in (out, err)) > MOST_OUTPUT
+            return max(os.fstat(file.fileno()).st_size for file in (out, err)) > most
 
         try:
             in_time = wait_until(lambda: process.poll() is not None or flooded(), timeout_s)
@@ -72,7 +90,7 @@ def run(argv: Sequence[str], text: str = "", timeout_s: float = 30, name: str | 
         if not in_time:
             raise DriverError(f"`{name}` did not finish within {timeout_s:g} s")
         if flooded():
-            raise DriverError(f"`{name}` printed more than {MOST_OUTPUT >> 20} MiB")
+            raise DriverError(f"`{name}` printed more than {most >> 20} MiB")
         out.seek(0)
         err.seek(0)
         if process.returncode:

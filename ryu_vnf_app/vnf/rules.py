@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from ipaddress import IPv4Address
+from collections.abc import Iterator, Mapping, Sequence
+from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple
 
 from ryu_vnf_app.model.config.programs import (
@@ -16,6 +16,7 @@ from ryu_vnf_app.model.config.programs import (
     Program,
     StatefulFirewall,
 )
+from ryu_vnf_app.vnf.conntrack.entries import ENDED
 from ryu_vnf_app.vnf.driver import PROBE_ETH_TYPE, translated_mac
 
 FIRST, SECOND = "in0", "out0"
@@ -71,6 +72,37 @@ def ruleset(program: Program, exits: dict[str, str | None], addresses: Sequence[
         chains.append(_chain(name, f'type filter hook ingress device "{name}" priority 0', lines))
     own = "" if tracked or isinstance(program, Limiter) else _COUNTERS
     return f"table netdev vnf {{\n{own}{''.join(chains)}}}\n{tracked}"
+
+
+def replacement(program: Program, exits: dict[str, str | None], addresses: Sequence[IPv4Address]) -> str:
+    """Swaps the rules of a running instance in one transaction. Its chains and counters stay."""
+    lines = ruleset(program, exits, addresses).splitlines()
+    flushes = [f"flush {line.rstrip(' {')}" for line in lines if line.startswith("table ")]
+    # Some kernels refuse a chain that is declared again with its device.
+    return "\n".join([*flushes, *(line for line in lines if not line.startswith("type ")), ""])
+
+
+def arrival_rules(table: str, clients: Mapping[str, Sequence[Sequence[int]]], seconds: int) -> str:
+    """For that long, TCP connections of these ranges of addresses, by IP version, can only begin with a SYN.
+
+    A packet from the middle of one must wait for its entry. A NAT would give it another port, and the
+    server would answer that with a reset.
+    """
+    parts = [f"set during {{ type inet_proto; flags timeout; elements = {{ tcp timeout {seconds}s }} }}\n"]
+    lines = []
+    for version, family, address in (("4", "ip", IPv4Address), ("6", "ip6", IPv6Address)):
+        if ranges := ", ".join(f"{address(first)}-{address(last)}" for first, last in clients[version]):
+            form = f"type ipv{version}_addr; flags interval"
+            parts.append(f"set clients{version} {{ {form}; elements = {{ {ranges} }} }}\n")
+            stray = "ct state new tcp flags & (syn | ack) != syn meta l4proto @during"
+            lines += [f"{stray} {family} {end}addr @clients{version} drop" for end in "sd"]
+    parts.append(_chain("wait", "type filter hook forward priority -10", lines))
+    return f"table inet {table} {{\n{''.join(parts)}}}\n"
+
+
+def without_table(table: str) -> str:
+    """It need not exist."""
+    return f"add table inet {table}\ndelete table inet {table}\n"
 
 
 def helper_rules(helpers: Sequence[Helper]) -> str:
@@ -133,16 +165,15 @@ def _to_connection_tracking(program: Program, interface: str, addresses: Sequenc
         return [*(f"{match} drop" for match in _NOT_IP), f"meta mark set {mark}"]
     lines = ["meta protocol != ip drop", "meta pkttype set host", "meta mark set 0"]
     if interface == FIRST:
-        lines += [
-            f"ether daddr {translated_mac(address).hex(':')} meta mark set {mark}"
-            for mark, address in enumerate(addresses)
-        ]
+        marks = ", ".join(f"{translated_mac(address).hex(':')} : {int(address)}" for address in addresses)
+        lines.append(f"meta mark set ether daddr map {{ {marks} }}")
     return lines
 
 
 def _tracking(program: StatefulFirewall) -> str:
     verdicts = {"accept": _PASS, "drop": _DROP}
     lines = [
+        f"ct mark {ENDED} {_DROP}",
         *_KNOWN,
         f"ct state invalid {_DROP}",
         f"meta mark != {_FROM_CLIENTS} {_DROP}",
@@ -156,7 +187,8 @@ def _tracking(program: StatefulFirewall) -> str:
 
 def _translating(addresses: Sequence[IPv4Address]) -> str:
     judge = [*_KNOWN, f'iifname "{FIRST}" ct state new,related {_PASS}', _DROP]
-    translate = [f"meta mark {mark} snat to {address}" for mark, address in enumerate(addresses)]
+    by_mark = {0: addresses[0], **{int(address): address for address in addresses}}
+    translate = [f"snat to meta mark map {{ {', '.join(f'{mark} : {to}' for mark, to in by_mark.items())} }}"]
     chains = [
         _chain("judge", "type filter hook forward priority 0", judge),
         _chain("translate", "type nat hook postrouting priority 100", translate),

@@ -42,12 +42,12 @@ class SshDriver(CommandDriver):
     def _name(self, action: str) -> str:
         return f"{action} on {self._host}"
 
-    def _run(self, action: str, request: str) -> str:
+    def _run(self, action: str, request: str, most: int) -> str:
         wait_until(lambda: _calls[self._host] < _MOST_CALLS, float("inf"))
         _calls[self._host] += 1
         try:
             command = [*self._ssh, "--", self._host, shlex.join([*self._command, action])]
-            return run(command, request, self._timeout_s, self._name(action))
+            return run(command, request, self._timeout_s, self._name(action), most)
         except ExitError as error:
             if error.status == _SSH_FAILED:
                 raise Unreachable(f"{self._host} cannot be reached by SSH: {error.reason}") from None
