@@ -51,10 +51,16 @@ def test_placement_loads_no_manager():
 
 
 CONTROLLER = Path(ryu_vnf_app.__file__).parent / "controller"
-STAGES = ["inventory", "traffic", "planning", "paths", "sync", "loop", "admin"]
+STAGES = ["inventory", "traffic", "bindings", "planning", "paths", "sync", "loop", "admin"]
 WRITERS = {
     "loop": {"world.now", "world.phase"},
-    "inventory": {"world.book", "world.switch_macs", "world.unjudged"},
+    "inventory": {
+        "world.book",
+        "world.switch_macs",
+        "world.unjudged",
+        "world.handing_over",
+        "world.sharing_addresses",
+    },
     "traffic": {"world.typical_mbps", *(f"flow.{each.name}" for each in fields(Flow))}
     - {"flow.plan", "flow.path"},
     "planning": {"flow.plan"},

@@ -20,6 +20,10 @@ class FlowQuery(Record):
     limit: Optional[Count] = Field(None, description="The most to return. X-Total-Count says how many match.")
 
 
+class BindingQuery(Record):
+    instance: Optional[str] = Field(None, description="Only the clients of this instance.")
+
+
 class EventQuery(Record):
     after: Count = Field(0, description="Only the events with a higher number.")
 
@@ -65,6 +69,12 @@ def _flows(operations: Operations, query: FlowQuery) -> Reply:
     return Reply(flows[query.offset :][: query.limit], headers={"X-Total-Count": str(len(flows))})
 
 
+def _bindings(operations: Operations, query: BindingQuery) -> list[status.BindingStatus]:
+    if query.instance is not None and all(each.id != query.instance for each in operations.instances()):
+        raise status.NotFound(f"there is no instance {query.instance!r}")
+    return [each for each in operations.bindings() if query.instance in (None, *each.instances)]
+
+
 def _policy(operations: Operations, name: str) -> status.PolicyStatus:
     for entry in operations.policies():
         if entry.policy.name == name:
@@ -106,6 +116,12 @@ ENDPOINTS = [
              lambda ops, name: ops.drain(name, True), codes=(202,)),
     Endpoint("DELETE", "/v1/instances/{name}/drain", "undrain", "Let a drained instance take flows again",
              lambda ops, name: ops.drain(name, False), codes=(202,)),
+    Endpoint("POST", "/v1/sites/{name}/drain", "drain_site", "Move all flows off the site at a switch",
+             lambda ops, name: ops.drain_site(name, True), status.SiteStatus, codes=(202,)),
+    Endpoint("DELETE", "/v1/sites/{name}/drain", "undrain_site", "Let a drained site run instances again",
+             lambda ops, name: ops.drain_site(name, False), status.SiteStatus, codes=(202,)),
+    Endpoint("GET", "/v1/bindings", "bindings", "The stateful instance that each client is tied to",
+             _bindings, list[status.BindingStatus], query=BindingQuery),
     _reading("plan", "The running plan", Plan),
     _reading("problem", "The live state as a problem for `vnfctl solve`", Problem),
     _reading("history", "The cost and lower bound of recent plans", list[status.PlanSample]),

@@ -89,6 +89,9 @@ class _ControllerCollector(Collector):
         yield _gauge(
             "instances", "Instances", "function state", (((i.function, i.state), 1) for i in instances)
         )
+        yield _gauge(
+            "clients", "Tied to its instances", "function", (((i.function,), i.clients) for i in instances)
+        )
         placed = [((i.function, i.switch or ""), i) for i in instances]
         load = ((place, i.load_mbps * _BITS_PER_MBIT) for place, i in placed)
         yield _gauge("function_load_bits_per_second", "On its instances at a switch", "function switch", load)

@@ -10,6 +10,7 @@ import hashlib
 import json
 import secrets
 import time
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -23,6 +24,7 @@ from ryu_vnf_app.controller.store import Damaged, State, Store, read_state, writ
 from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.errors import InputError, RunError
 
+_MOST_BYTES = 1_400_000  # etcd refuses a request over 1.5 MiB
 _DEPOSED = "this controller no longer leads its cluster"
 
 
@@ -82,6 +84,11 @@ class SharedStore(Store):
             assert stored is not None
             state, aside = State(), {f"state.damaged-{time.time_ns()}": stored.value}
             self.damage = error.report("the state in etcd", *aside)
+        self.is_lasting = True
+        if (bindings := etcd.get("bindings")) is not None:
+            self.bindings = bindings.value  # if it is damaged, the controller says so
+            with suppress(zlib.error):
+                self.bindings = zlib.decompress(bindings.value)
         self.offers = Offers(etcd, state, config)
         self.state = self.offers.state
         if aside or self.offers.accepted:
@@ -96,6 +103,19 @@ class SharedStore(Store):
         self._in_doubt = True
         self._put({"state": _text(state)}, [])
         self._in_doubt = False
+
+    def _write_bindings(self, text: str) -> None:
+        packed = zlib.compress(text.encode(), 1)
+        if len(packed) > _MOST_BYTES:
+            raise RunError(
+                "there are too many bindings for etcd. After a takeover, quiet clients of functions that "
+                "cannot report their connections may be cut. Lower `limits.bindings`"
+            )
+        if not (
+            self._tenure.holds()
+            and self._etcd.change({"leader": self._tenure.revision}, {"bindings": packed})
+        ):
+            raise RunError(_DEPOSED)
 
     def _put(self, values: dict[str, bytes], delete: list[str]) -> None:
         """Also only on the state that it knows, so that a write which arrives late undoes no later one."""
@@ -130,7 +150,7 @@ class LocalCopy:
         if state != State():
             if self._directory is not None:
                 kept = self._directory / f"state.json.offered-{_digest(state)}"
-                self._blocking(partial(write_atomically, kept, state.model_dump_json(indent=1)))
+                self._blocking(partial(write_atomically, kept, state.text(indent=1)))
             etcd.change({}, {f"offers/{_digest(state)}": _text(state)})
             note("the state that this controller held has been handed to the cluster")
         self._mark(origin, [state])
@@ -161,7 +181,7 @@ def _origin(etcd: Etcd) -> str:
 
 
 def _text(state: State) -> bytes:
-    return state.model_dump_json().encode()
+    return state.text().encode()
 
 
 def _digest(state: State) -> str:

@@ -1,6 +1,6 @@
 """The one loop: events change what is known, and `advance` runs the stages in order.
 
-    inventory -> traffic -> planning -> paths -> sync
+    inventory -> traffic -> bindings -> planning -> paths -> sync
 
 Each stage reads what those before it own, and is handed what has changed. Start-up, reconnection, reload and
 every kind of failure take this same way. Nothing here blocks, and the caller gives the time.
@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
+from ryu_vnf_app.controller.bindings.stage import BindingStage
 from ryu_vnf_app.controller.inventory.pool import MakeDriver, Pool
 from ryu_vnf_app.controller.inventory.stage import Inventory
 from ryu_vnf_app.controller.outside import Background, PortCount, Refusal, RuleCount, Wire
@@ -56,7 +57,7 @@ class Controller:
         self.store, self._background = store, background
         self.rules = rules = Ruleset(config.labels)
         self.pool = pool = Pool(world, background, make_driver, store.state)
-        self.inventory = Inventory(world, wire, rules, pool)
+        self.inventory = Inventory(world, wire, rules, pool, background)
         self.punt_rules = PuntRules(world, rules)
         self.paths = paths = PathStage(world, pool, rules)
         self.traffic = Traffic(
@@ -68,10 +69,13 @@ class Controller:
             paths.desired.counted,
             paths.even_out,
         )
+        self.bindings = BindingStage(world, pool, rules.updates, store, background)
         self.planning = Planning(world, self._snapshot(), paths.enqueue, lambda: paths.backlog)
         self.optimising = Optimising(world, background, planner, self.planning)
         self.rollout = Rollout(world, wire, rules.updates)
-        self._recovery: Recovery | None = Recovery(world, self.inventory, rules.updates, store.state.switches)
+        self._recovery: Recovery | None = Recovery(
+            world, self.inventory, rules.updates, self.bindings, store.state.switches
+        )
         self.tick_at = 0.0  # when `advance` is due, however little happens
         if store.damage is not None:
             world.journal.alarm("store", "damaged", store.damage, now + 3600)
@@ -133,6 +137,7 @@ class Controller:
         self.inventory.configure(book)
         self.punt_rules.on_configuration()
         self.world.flows.reconfigure(book, former)
+        self.bindings.configure(former)
         self._warn()
 
     def _warn(self) -> None:
@@ -191,12 +196,17 @@ class Controller:
         for dpid in self.traffic.tick():
             self.inventory.audits.audit_soon(dpid)
         if self.world.ready:
+            self.bindings.tick()
+            if not self.inventory.due:
+                for holder, function in self.planning.tick():
+                    self.pool.require(holder.instance, function, holder.dpid)
             self.paths.tick()
             if not self.repairing and self.traffic.measure():
                 self._after_measuring()
 
     def _after_measuring(self) -> None:
         self.inventory.raise_alarms()
+        self.bindings.review()
         self.optimising.relieve(self.traffic.monitoring.relief)
         self.world.journal.expire(self.world.now)
         self._background(self._save, self._saved)
@@ -220,6 +230,7 @@ class Controller:
         rules.updates.bar(self.inventory.membership.idle())
         self.punt_rules.review()
         if world.ready:
+            self.bindings.follow()
             if self.planning.follow(self._snapshot(), recompute=changes.configuration or changes.abilities):
                 self.optimising.start_over()
             self.paths.follow(changes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
+from ipaddress import IPv4Address
 from typing import Literal, NamedTuple, Optional
 
 from ryu_vnf_app.steering.classes import Split
@@ -29,6 +30,10 @@ LiveRoutes = tuple[LiveRoute, ...]
 
 def instances_of(routes: LiveRoutes) -> set[str]:
     return {stop.instance for route in routes for stop in route.stops}
+
+
+class NotYet(Exception):
+    """A part of the route is not there. The message says which."""
 
 
 class Urgency(IntEnum):
@@ -70,6 +75,7 @@ class FlowPath:
     # Behind a NAT, the most delay that a client has used up. Two-way: what the opposite requests take more.
     spent_ms: float = 0
     inherited: LiveRoutes = ()  # the routes that an earlier controller had behind the NAT
+    inherited_address: Optional[IPv4Address] = None  # and the address that it had the NAT use
 
     @property
     def state(self) -> Literal["steered", "pending", "dropped"]:

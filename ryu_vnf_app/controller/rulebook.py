@@ -52,7 +52,12 @@ class Rulebook:
         translating = [name for name in config.functions if config.translates(name)]
         self.slots = {name: address_slots(config.policies, name) for name in translating}
         self.stateful = frozenset(translating).union(n for n, f in config.functions.items() if f.keeps_state)
-        addresses = [a for f in config.functions.values() if isinstance(f.run, Nat) for a in f.run.addresses]
+        self.address_pools = {
+            name: dict.fromkeys(f.run.addresses)
+            for name, f in config.functions.items()
+            if isinstance(f.run, Nat)
+        }
+        addresses = [address for pool in self.address_pools.values() for address in pool]
         for rewrites in filter(None, (appliance.rewrites for appliance in config.appliances)):
             addresses += [rewrites.src, *rewrites.by_policy.values()]
         self.translated = {mac_of(address): address for address in addresses}
@@ -144,7 +149,7 @@ class Rulebook:
         return [(self.policies[name].match.model_dump_json(exclude_defaults=True), n) for name, n in slots]
 
     def address_groups(self, function: str) -> list[tuple[IPv4Address, ...]]:
-        """The addresses of a built-in NAT, in the shares that its instances get."""
+        """The addresses of a built-in NAT, in the shares that its instances get if they cannot hand over."""
         run = self.config.functions[function].run
         if not isinstance(run, Nat):
             return []

@@ -6,6 +6,7 @@ import fcntl
 import json
 import os
 import time
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import IO, Literal
@@ -18,16 +19,21 @@ from ryu_vnf_app.model.config import Policy, Site
 from ryu_vnf_app.model.errors import RunError
 
 VERSION = 1
+_BINDINGS = "bindings.json"
 
 
 class State(Record):
     version: Literal[1] = 1
     policies: list[Policy] = Field(default_factory=list)  # those added through the API
-    drained: list[str] = Field(default_factory=list)  # likewise
+    drained: list[str] = Field(default_factory=list)  # likewise: instances, and sites as `site:` and their id
     switches: list[int] = Field(default_factory=list)  # to wait for after a restart
     probed: list[str] = Field(default_factory=list)  # instances that probes have come through
     levels: dict[str, PositiveInt] = Field(default_factory=dict)  # the priorities that policies were given
     sites: dict[int, Site] = Field(default_factory=dict)  # where instances may be running
+
+    def text(self, indent: int | None = None) -> str:
+        """Without a key for which a standby of the last release would take it for damaged."""
+        return self.model_dump_json(indent=indent, exclude={"sites": {"__all__": {"drain"}}})
 
 
 class Damaged(Exception):
@@ -59,6 +65,8 @@ class Store:
         self._blocking, self._updates_begun = blocking, 0
         self.state = State()
         self.damage: str | None = None
+        self.bindings: bytes | None = None  # as `bindings.records` writes them. None: never stored
+        self.is_lasting = directory is not None
         self._file = None if directory is None else directory / "state.json"
         self._lock: IO[str] | None = None
         if directory is not None and self._file is not None:
@@ -66,6 +74,8 @@ class Store:
                 directory.mkdir(mode=0o700, parents=True, exist_ok=True)
                 self._claim(directory)
                 self._load(self._file)
+                with suppress(FileNotFoundError):
+                    self.bindings = (directory / _BINDINGS).read_bytes()
             except OSError as error:
                 self.close()
                 raise RunError(f"state_dir {directory} cannot be used: {error.strerror}") from error
@@ -117,7 +127,17 @@ class Store:
 
     def _write(self, state: State) -> None:
         if self._file is not None:
-            write_atomically(self._file, state.model_dump_json(indent=1))
+            write_atomically(self._file, state.text(indent=1))
+
+    def keep_bindings(self, text: str) -> None:
+        """Like `update`. They change often and can be many, so they are kept apart from the state."""
+        if text.encode() != self.bindings:
+            self._blocking(partial(self._write_bindings, text))
+            self.bindings = text.encode()
+
+    def _write_bindings(self, text: str) -> None:
+        if self._file is not None:
+            write_atomically(self._file.with_name(_BINDINGS), text)
 
     def close(self) -> None:
         if self._lock is not None:

@@ -5,11 +5,15 @@ Each field has one stage that writes it; tests/test_layers.py holds the table.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 from typing import Literal, Optional, Union
 
+from ryu_vnf_app.controller.bindings.cuts import Cuts
+from ryu_vnf_app.controller.bindings.table import Bindings
 from ryu_vnf_app.controller.journal import Journal
+from ryu_vnf_app.controller.nat.addresses import Addresses
 from ryu_vnf_app.controller.pace import Pace
 from ryu_vnf_app.controller.rulebook import Rulebook
 from ryu_vnf_app.controller.traffic.flows import Flows
@@ -23,6 +27,7 @@ from ryu_vnf_app.network.legs import Leg
 from ryu_vnf_app.network.probes import Liveness
 from ryu_vnf_app.network.switches import Port, Switch
 from ryu_vnf_app.network.topology import Topology
+from ryu_vnf_app.vnf.driver import HANDOVER
 
 # Waiting for an earlier controller's switches; following its rules; removing its dead ends; at work.
 Phase = Literal["listening", "adopting", "closing", "running"]
@@ -45,16 +50,41 @@ class LiveInstance:
     fault: Optional[str] = None
     retired: Optional[str] = None  # why it will never get a flow again
     draining_since: Optional[float] = None
+    drain_cause: Optional[str] = None  # unless an operator has drained just this instance
+    drain_limit_s: float = math.inf
     revision: str = ""
+    outdated: bool = False  # its function has a later revision
+    superseded: bool = False  # and a successor has shown that this works
+    is_fallback: bool = False  # it must run until then, and a little longer
+    upgrade_fault: Optional[str] = None
+    must_answer: bool = False  # it counts as started only once a probe has come through
+    actions: frozenset[str] = frozenset()  # the optional ones of its driver
+    unsurveyed: bool = False  # an earlier controller left it, and its connections are not known yet
     addresses: tuple[IPv4Address, ...] = ()
     liveness: Liveness = field(default_factory=Liveness)
     legs: tuple[Leg, ...] = ()  # of a routed appliance, one for each port
+    achieved_mbps: Optional[float] = None  # while it is overloaded: the load that it really manages
     flow_count: int = 0
     idle_since: float = 0
 
     @property
     def works(self) -> bool:
         return self.phase == "running" and self.fault is None
+
+    @property
+    def hands_over(self) -> bool:
+        return self.actions >= HANDOVER
+
+    def is_overdue(self, now: float) -> bool:
+        """Whether it has been draining for longer than it may."""
+        return self.draining_since is not None and now >= self.draining_since + self.drain_limit_s
+
+    @property
+    def ending_cause(self) -> str:
+        """Why it cannot keep its connections."""
+        if self.retired is None:
+            return f"it is still draining after its `drain_timeout_s` of {self.drain_limit_s:g}"
+        return f"it is down: {self.fault}" if self.fault else self.retired
 
     @property
     def macs(self) -> tuple[int, ...]:
@@ -80,6 +110,9 @@ class World:
         self.hosts = Hosts()
         self.flows = Flows()
         self.instances: dict[str, LiveInstance] = {}
+        self.bindings, self.addresses, self.cuts = Bindings(), Addresses(), Cuts()
+        self.handing_over: set[str] = set()  # functions whose instances will all be able to
+        self.sharing_addresses: set[str] = set()  # NATs of which some will
         self.journal = Journal(self.switch_name)
         self.typical_mbps: dict[str, float] = {}  # of the flows of each policy
         self.switch_macs: set[int] = set()
@@ -120,7 +153,7 @@ class World:
         return function.probe if own is None else own
 
     def first_guess_mbps(self, policy: Policy | None) -> float:
-        """The rate to place a new flow with. That matters most where it can never be moved again."""
+        """The rate to place a new flow with. That matters most where it cannot be moved again."""
         return 0 if policy is None else max(policy.initial_mbps, self.typical_mbps.get(policy.name, 0))
 
     def switch_name(self, dpid: int) -> str:
@@ -135,13 +168,3 @@ class World:
         switch = None if instance.dpid is None else self.topology.switches.get(instance.dpid)
         own = None if function is None or switch is None else terms_at(function, switch).capacity_mbps
         return function.capacity_mbps if own is None and function is not None else own
-
-    def translated_address(self, instance: LiveInstance, policy: Policy) -> IPv4Address | None:
-        """What a NAT makes the source address of a policy's requests. None if it does not translate them."""
-        slot = self.book.slots.get(instance.function, {}).get(policy.name)
-        if slot is None:
-            return None
-        if instance.appliance is not None:
-            rewrites = instance.appliance.rewrites
-            return None if rewrites is None else rewrites.by_policy.get(policy.name, rewrites.src)
-        return instance.addresses[slot] if slot < len(instance.addresses) else None

@@ -172,6 +172,12 @@ def tag_of(data: bytes) -> int:
     return VLAN_PRESENT | _number(data, 14, 2) & 0xFFF if _number(data, 12, 2) == ETH_VLAN else 0
 
 
+def retagged(data: bytes, vlan_vid: int) -> bytes:
+    """With this tag in place of its own, or with none."""
+    tag = struct.pack("!HH", ETH_VLAN, vlan_vid & 0xFFF) if vlan_vid else b""
+    return data[:12] + tag + data[16 if tag_of(data) else 12 :]
+
+
 def readdressed(data: bytes, dst: int, src: int) -> bytes:
     return dst.to_bytes(6, "big") + src.to_bytes(6, "big") + data[12:]
 

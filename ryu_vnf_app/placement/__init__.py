@@ -23,6 +23,7 @@ def solve(
     iterations: int | None = None,
     previous: Plan | None = None,
     move_cost: float = 0,
+    move_surcharges: Mapping[str, float] | None = None,
     start_cost: float = 0,
     keep: Iterable[str] = frozenset(),
     parameters: Mapping[str, Any] | None = None,
@@ -35,6 +36,7 @@ def solve(
     if not 0 < time_limit < math.inf:
         raise InputError(f"the time limit must be a number of seconds above 0, not {time_limit:g}")
     amounts = {"seed": seed, "iterations": iterations or 0, "move cost": move_cost, "start cost": start_cost}
+    amounts.update({f"surcharge for moving {name}": each for name, each in (move_surcharges or {}).items()})
     for name, amount in amounts.items():
         if not 0 <= amount < math.inf:
             raise InputError(f"the {name} must be a number from 0 up, not {amount:g}")
@@ -44,6 +46,7 @@ def solve(
         iterations=iterations,
         previous=previous,
         move_cost=move_cost,
+        move_surcharges=dict(move_surcharges or {}),
         start_cost=start_cost,
         keep=frozenset(keep),
         parameters=dict(parameters or {}),

@@ -30,6 +30,7 @@ class Options:
     parameters: Mapping[str, Any] = field(default_factory=dict)  # an algorithm's own settings
     progress: Optional[Callable[[str], None]] = None
     started: float = field(default_factory=time.monotonic)
+    move_surcharges: Mapping[str, float] = field(default_factory=dict)  # on top of `move_cost`, by demand
 
     def seconds_left(self) -> float:
         return self.started + self.time_limit - time.monotonic()

@@ -10,6 +10,7 @@ from typing import Any
 
 import networkx as nx
 
+from ryu_vnf_app.controller.bindings.table import Bindings
 from ryu_vnf_app.controller.pace import Pace
 from ryu_vnf_app.controller.planning.jobs import Answer, Job
 from ryu_vnf_app.controller.planning.optimising import Optimising, Planner
@@ -38,6 +39,7 @@ class Loop:
     def __init__(self, scenario: Scenario, config: Config, planner: Planner) -> None:
         self._scenario, self._counters = scenario, Counters(scenario)
         self.world = World(Rulebook(config, {}), 0, Pace(stopwatch=lambda: 0))
+        self.world.bindings, self.world.handing_over = Bindings(rehearsal=True), scenario.handing_over
         self._flows: list[Flow | None] = [None] * len(scenario.flows)
         self._failed: set[frozenset[int]] = set()
         self._snapshot = self._take_snapshot()
@@ -198,7 +200,6 @@ class Loop:
             network.model_copy(update={"nodes": nodes, "links": links}),
             real_function={name: name for name in network.functions},
             excluded=frozenset(stop.instance for route, stop in stops if {route.walk[stop.hop]} in failed),
-            stateful=book.stateful,
             part_of={dpid: min(part) for part in nx.connected_components(graph) for dpid in part},
             split_policies=frozenset(book.policies),
         )

@@ -11,6 +11,7 @@ from typing import NamedTuple, Optional
 from ryu_vnf_app.model import Demand, Function, InputError, Problem
 from ryu_vnf_app.model.config import Config, FunctionConfig, Policy
 from ryu_vnf_app.model.config.policies import PolicyMatch
+from ryu_vnf_app.model.config.programs import Nat, StatefulFirewall
 from ryu_vnf_app.model.trace import Failure, Matrix, Pair, Trace
 from ryu_vnf_app.model.wiring import switch_id
 
@@ -68,6 +69,10 @@ class Scenario:
         self.flows = [flow for pair in peaks for flow in self._flows_of(pair, demands[pair], list(chain))]
         self.peak_mbps = [peaks[flow.pair] * flow.share for flow in self.flows]
         stateful = {name for name, function in settings.functions.items() if function.keeps_state}
+        built_in = (Nat, StatefulFirewall)
+        self.handing_over = {
+            name for name, each in settings.functions.items() if isinstance(each.run, built_in)
+        }
         self.config = Config(
             optimizer=settings.optimizer.model_copy(update={"objective": problem.objective}),
             timers=settings.timers,

@@ -171,7 +171,7 @@ _Way = tuple[Actions, Segment]
 
 
 def _retagging(old: int, new: int) -> Actions:
-    """A router gets a host's packets without their VLAN tag."""
+    """A router or a NAT gets a host's packets without their VLAN tag."""
     if old == new:
         return ()
     return (("push_vlan", ETH_VLAN), ("vlan_vid", new)) if new else (("pop_vlan", 0),)
@@ -191,9 +191,9 @@ def _rules_along(direction: Direction, path: Path, vlan_vid: int, eth_type: int)
         mark = _cookie(kind, meaning, flags if before else flags | COUNTED)
         # Out of a NAT or a router, a packet has lost its MAC addresses.
         has_macs = not before.macs if before else from_nat is None
-        tag_in, tag_on = vlan_vid if has_macs else 0, 0 if router else vlan_vid
-        scope = exact(in_port=port, vlan_vid=tag_in) + macs * has_macs
         addressee = router or (to_nat if number == len(segments) - 1 else None)
+        tag_in, tag_on = vlan_vid if has_macs else 0, 0 if addressee else vlan_vid
+        scope = exact(in_port=port, vlan_vid=tag_in) + macs * has_macs
         if addressee or not has_macs:
             first: Actions = () if has_macs else (("eth_dst", dst_mac), ("eth_src", src_mac))
             first += (("eth_dst", addressee),) if addressee else ()

@@ -152,6 +152,22 @@ class FakeController:
         self._require_instance(name)
         self.calls.append(("drain", name, draining))
 
+    def drain_site(self, switch, draining=True):
+        if switch != "s2":
+            raise status.NotFound(f"switch {switch} has no site")
+        self.calls.append(("drain site", switch, draining))
+        return status.SiteStatus(switch=S2, draining=draining)
+
+    def bindings(self):
+        facts = {
+            "function": "fw",
+            "moving_to": None,
+            "addresses": ["10.0.9.1"],
+            "connections": 12,
+            "flows": 1,
+        }
+        return [status.BindingStatus(client="10.0.0.1", instances=["fw-a"], **facts)]
+
     def reoptimize(self):
         self.calls.append("reoptimize")
 

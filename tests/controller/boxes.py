@@ -1,11 +1,13 @@
 """The simulated instances, and the driver that starts them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from ipaddress import IPv4Address
 
+from ryu_vnf_app.model.config.programs import Firewall, Limiter, Nat, StatefulFirewall
 from ryu_vnf_app.model.wiring import ETH_PROBE
 from ryu_vnf_app.network import frames
-from ryu_vnf_app.vnf.driver import DriverError, Running, Unreachable
+from ryu_vnf_app.vnf.driver import HANDOVER, DriverError, Running, Unreachable
+from tests.controller.connections import Key, is_selected
 from tests.controller.traffic import ICMP, Alias
 
 _LOST_MACS = {"eth_src": 0x02AA00000001, "eth_dst": 0x02AA00000002}
@@ -20,6 +22,8 @@ class Box:
     tap: bool = False
     addresses: tuple = ()  # of a NAT
     connections: dict = field(default_factory=dict, repr=False)  # its alias, and whether a fragment opened it
+    hands_over: bool = False
+    state: dict = field(default_factory=dict, repr=False)  # of a stateful function: see `connections`
 
     def carry(self, packet, entrance):
         """Moves a packet to the other side. Returns whether it comes out."""
@@ -29,7 +33,7 @@ class Box:
         if not self.addresses or packet.headers["eth_type"] == ETH_PROBE:
             return True
         datagram = packet.datagram
-        if datagram is None or datagram.version != 4 or datagram.vlan_vid:
+        if datagram is None or datagram.version != 4 or packet.headers["vlan_vid"]:
             return False
         return self._restore(packet) if backwards else self._translate(packet)
 
@@ -57,7 +61,7 @@ class Box:
 
     def _rewrite(self, packet, data):
         packet.load(data)
-        packet.headers = {**packet.headers, **_LOST_MACS}
+        packet.headers = {**packet.headers, **_LOST_MACS, "vlan_vid": 0}
 
 
 @dataclass(eq=False)
@@ -118,8 +122,11 @@ class Router(Box):
 
 
 class Driver:
+    """With `net.hands_over`, it has the optional actions that the netns driver has."""
+
     def __init__(self, net, dpid):
         self.net, self.dpid = net, dpid
+        self.actions = HANDOVER | {"update"} if net.hands_over else frozenset()
 
     def _reach(self):
         if self.dpid in self.net.unreachable_sites:
@@ -128,19 +135,24 @@ class Driver:
     def start(self, spec):
         self.net.starts.append(spec)
         self._reach()
-        if self.dpid in self.net.broken_sites:
+        if self.dpid in self.net.broken_sites or self.net.is_broken(spec):
             raise DriverError("out of memory")
         box = self.net.add_box(spec.id, spec.function, self.dpid, tap=spec.settings.tap)
         box.addresses = spec.addresses
         ports = tuple(end.port for end in box.ends)
+        run, actions = spec.settings.run, set()
+        if self.actions and isinstance(run, (Firewall, Limiter, Nat, StatefulFirewall)):
+            box.hands_over, box.kind = isinstance(run, (Nat, StatefulFirewall)), run.kind
+            actions = self.actions if box.hands_over else {"update"}
         self.net.managed[spec.id] = Running(
-            spec.id, spec.function, self.dpid, ports, spec.revision, spec.addresses
+            spec.id, spec.function, self.dpid, ports, spec.revision, spec.addresses, True, frozenset(actions)
         )
         return self.net.managed[spec.id]
 
     def stop(self, name):
         self._reach()
         if self.net.managed.pop(name, None):
+            self.net.ledger.lose(self.net.boxes[name], list(self.net.boxes[name].state), "was stopped")
             for end in self.net.boxes.pop(name).ends:
                 del self.net.behind[end]
                 self.net.set_port(end, None)
@@ -148,3 +160,61 @@ class Driver:
     def running(self):
         self._reach()
         return [each for each in self.net.managed.values() if each.dpid == self.dpid]
+
+    def _box(self, name):
+        self._reach()
+        if name not in self.net.managed or self.net.rng.random() < self.net.driver_faults:
+            raise DriverError("it fails")
+        return self.net.boxes[name]
+
+    @staticmethod
+    def _tracked(box):
+        """Each connection's key, and what a driver reports of it."""
+        if not box.addresses:
+            return {key: key.report() for key in box.state}
+        translated = ((Key(request, box.function), alias) for request, (alias, _) in box.connections.items())
+        return {key: key.report(alias.ip) for key, alias in translated}
+
+    def _selected(self, box, selection):
+        found = self._tracked(box).items()
+        return {key: each for key, each in found if is_selected(selection, each, key.request.src_port)}
+
+    def connections(self, name):
+        return list(self._tracked(self._box(name)).values())
+
+    def export_state(self, name, selection):
+        box = self._box(name)
+        return [(k, box.state.get(k), box.connections.get(k.request)) for k in self._selected(box, selection)]
+
+    def import_state(self, name, state, final):
+        box = self._box(name)
+        for key, life, translation in state:
+            if life is not None and (key not in box.state or not life.over):
+                box.state[key] = life
+            is_news = key.request not in box.connections or (life is not None and not life.over)
+            if translation is not None and translation[0].ip in box.addresses and is_news:
+                box.connections[key.request] = translation
+        return []
+
+    def forget(self, name, selection):
+        box = self._box(name)
+        return self._remove(box, self._selected(box, selection), "was told to forget")
+
+    def _remove(self, box, selected, how):
+        self.net.ledger.lose(box, [key for key in selected if key in box.state], how)
+        for key in selected:
+            box.connections.pop(key.request, None)
+        return list(selected.values())
+
+    def update(self, spec):
+        box = self._box(spec.id)
+        if spec.settings.run.kind != box.kind:
+            return None
+        gone = {
+            k: each for k, each in self._tracked(box).items() if each.address not in (None, *spec.addresses)
+        }
+        box.addresses = spec.addresses
+        self.net.managed[spec.id] = replace(
+            self.net.managed[spec.id], revision=spec.revision, addresses=spec.addresses
+        )
+        return self._remove(box, gone, "lost an address")

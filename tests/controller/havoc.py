@@ -35,7 +35,7 @@ class Havoc:
         if seed % 5 in (1, 4) or self.routers:
             self._add_clients()
         net.planner, net.lingering, net.on_change = self.random_plan, 0.2, self.send_one
-        net.oracle.knows_all_traffic = True
+        net.oracle.knows_all_traffic = net.ledger.judging = True
         net.start()
 
     def _equip(self, seed):
@@ -52,6 +52,14 @@ class Havoc:
         net.config["limits"] = {"clients": rng.choice([2, 1000])}
         addresses = [f"10.0.9.{number}" for number in range(1, 10)]
         net.config["functions"]["nat"] = {"run": {"kind": "nat", "addresses": addresses}}
+        net.config["functions"]["sfw"] = {
+            "run": {"kind": "stateful-firewall"},
+            "capacity_mbps": rng.choice([100, None]),
+        }
+        net.hands_over = seed % 13 % 4 != 3
+        net.is_broken = lambda spec: (
+            spec.settings.run.kind == "command" and spec.settings.run.argv == ["false"]
+        )
         net.config["sites"] = [{"switch": dpid} for dpid in rng.sample(range(1, 7), 2)]
         net.config["labels"] = {"kind": "mpls" if seed % 4 == 3 else "vlan"}
         if seed % 5 == 2:  # so few that they are soon used again
@@ -93,7 +101,7 @@ class Havoc:
         self.talks.append(first._replace(sender=first.receiver, receiver=clients[0], version=version))
 
     def is_contested(self, datagram):
-        """Whether its two addresses talk in two VLANs. Only one of those can cross a routed function."""
+        """Whether its two addresses talk in two VLANs. Only one can cross a router or a NAT."""
         ends = {datagram.sender, datagram.receiver}
         alike = (t for t in self.talks if {t.sender, t.receiver} == ends and t.version == datagram.version)
         return len({talk.vlan_vid for talk in alike}) > 1
@@ -112,6 +120,8 @@ class Havoc:
         chain, symmetric = rng.choices(FUNCTIONS, k=rng.randint(0, 3)), rng.random() < 0.6
         if symmetric and version == 4 and rng.random() < 0.35:
             chain.insert(rng.randint(0, len(chain)), "nat")
+        if symmetric and rng.random() < 0.4:
+            chain.insert(rng.randint(0, len(chain)), "sfw")
         large = rng.random() < 0.25
         if not all(each.abilities.port_masks for each in self.net.switches.values()) and rng.random() < 0.3:
             chain, symmetric, large = rng.sample(["fw", "ids"], rng.randint(1, 2)), False, True  # for a group
@@ -198,6 +208,39 @@ class Havoc:
     def break_site(self):
         self.net.broken_sites.add(self.rng.choice(self.net.config["sites"])["switch"])
 
+    def drain(self):
+        operations, instances = self.net.operations, self.net.controller.world.instances
+        managed = [name for name in self.net.managed if name in instances]
+        for name in self.rng.sample(managed, min(1, len(managed))):
+            operations.drain(name)
+
+    def move_site(self):
+        sites = self.net.config["sites"]
+        others = [dpid for dpid in self.net.switches if all(site["switch"] != dpid for site in sites)]
+        self.rng.choice(sites)["switch"] = self.rng.choice(others)
+        self.net.reload()
+
+    def upgrade(self):
+        """A firewall's rules, or a program that may not start."""
+        functions, rng = self.net.config["functions"], self.rng
+        if rng.random() < 0.5:
+            functions["sfw"]["run"]["rules"] = [{"action": "accept", "proto": rng.randint(100, 200)}]
+        else:
+            argv = ["false"] if rng.random() < 0.3 else ["sleep", str(rng.randint(1, 99))]
+            functions[rng.choice(["ids", "dpi"])]["run"] = {"kind": "command", "argv": argv}
+        self.net.reload()
+
+    def shake_drivers(self):
+        self.net.driver_faults = self.rng.choice([0.3, 1])
+
+    def fall_silent(self):
+        """For longer than rules last."""
+        net, streams = self.net, self.net.streams
+        self.mend()
+        net.on_change, net.streams = lambda: None, []
+        net.run(5.5)
+        net.on_change, net.streams = self.send_one, streams
+
     def disconnect(self):
         switch = self.any_switch()
         switch.reachable = self.rng.random() < 0.7
@@ -227,7 +270,9 @@ class Havoc:
 
     def crash(self):
         self.net.kill()
-        if self.rng.random() < 0.2:
+        sites = {site["switch"] for site in self.net.config["sites"]}
+        # Only the store knows of a site that has left the file.
+        if self.rng.random() < 0.2 and all(each.dpid in sites for each in self.net.managed.values()):
             (self.net.state_dir / "state.json").write_text("{")
         if self.rng.random() < 0.3:
             self.edit()
@@ -259,6 +304,7 @@ class Havoc:
         net = self.net
         net.silent.clear()
         net.broken_sites.clear()
+        net.driver_faults = 0
         for box in net.boxes.values():
             box.hung = False
         for switch in net.switches.values():
@@ -270,7 +316,10 @@ class Havoc:
         faults = {self.cut: 3, self.silence: 1, self.break_box: 3, self.break_site: 1, self.disconnect: 2}
         faults |= {self.freeze: 0.5, self.reboot: 1, self.refuse: 2, self.crash: 1, self.reload: 6}
         faults |= {self.surge: 1, self.swap_router: 0.5, self.mend: 9}
+        faults |= {self.drain: 1.5, self.move_site: 0.5, self.upgrade: 1, self.shake_drivers: 0.5}
+        faults |= {self.fall_silent: 0.3}
         self.rng.choices(list(faults), list(faults.values()))[0]()
+        self.net.ledger.excuse()
         for _ in range(self.rng.choice([1, 2, 5, 25])):
             self.send_one()
             self.send_one()

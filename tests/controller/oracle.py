@@ -168,8 +168,8 @@ class Oracle:
 
     def judge_at_instance(self, packet, box):
         if packet.datagram is not None:
-            # On its way to a router, a packet is without its host's tag.
-            if (box.tap or isinstance(box, Router)) and not packet.headers["vlan_vid"]:
+            # On its way to a router or a NAT, a packet is without its host's tag.
+            if (box.tap or box.addresses or isinstance(box, Router)) and not packet.headers["vlan_vid"]:
                 packet = packet.copy({**packet.headers, "vlan_vid": packet.datagram.vlan_vid})
             self._require(not packet.labelled, "has a label on, or the wrong type", packet, box)
 

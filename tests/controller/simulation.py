@@ -6,6 +6,7 @@ packet that reaches a host is judged by `Oracle`.
 
 import random
 from collections import deque
+from contextlib import suppress
 from ipaddress import IPv4Address
 from itertools import count
 
@@ -17,12 +18,14 @@ from ryu_vnf_app.controller.planning.jobs import run_job
 from ryu_vnf_app.controller.store import Store
 from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.wiring import ETH_PROBE, Endpoint
+from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.network.switches import PortDescription
 from ryu_vnf_app.steering.rules import CONTROLLER, COUNTED, LOCAL, TABLE, Group, Rule
 from ryu_vnf_app.vnf.driver import DriverError
 from tests.controller.boxes import Box, Driver, Router
-from tests.controller.oracle import Oracle
+from tests.controller.connections import Ledger
+from tests.controller.oracle import Oracle, duty
 from tests.controller.packets import Packet
 from tests.controller.switch import Switch
 from tests.controller.traffic import Datagram, Host, serial_in
@@ -47,6 +50,11 @@ class Network:
         self.boxes, self.behind, self.managed = {}, {}, {}
         self.silent, self.broken_sites, self.unreachable_sites = set(), set(), set()
         self.starts = []  # every one that a driver was asked for
+        self.hands_over, self.driver_faults = (
+            False,
+            0,
+        )  # whether drivers can move state, and how often they fail
+        self.is_broken, self.ledger = lambda spec: False, Ledger(self, duty)
         self.chores_stall = False  # as on a slow site
         self.config = {"functions": {}, "appliances": [], "sites": [], "policies": []}
         self.oracle, self.packets, self.chores = Oracle(), [], deque()
@@ -129,6 +137,7 @@ class Network:
         config = self.controller.world.config
         if not self.oracle.configs or self.oracle.configs[-1][0] is not config:
             self.oracle.configs.append([config, float("inf")])
+            self.ledger.follow_policies()
 
     def reload(self):
         self.operations.reload()
@@ -137,6 +146,14 @@ class Network:
     def kill(self):
         self.controller = None
         self.store.close()
+        for work, _ in self.chores if self.hands_over else ():  # a driver may finish what it was asked
+            if (
+                getattr(work, "__name__", "") != "_save"
+                and "Store" not in str(work)
+                and self.rng.random() < 0.5
+            ):
+                with suppress(DriverError, TimeoutError):
+                    work()
         self.chores.clear()
         for dpid in self.switches:
             self.close(dpid)
@@ -207,6 +224,9 @@ class Network:
     def apply(self, dpid, data, actions, in_port=CONTROLLER):
         packet = self.make_packet(Endpoint(dpid, in_port), data, len(data))
         if packet.datagram is not None:
+            if packet.datagram.vlan_vid and not packet.headers["vlan_vid"]:  # a NAT or a router took it off
+                packet.load(frames.retagged(data, packet.datagram.vlan_vid))
+                packet.headers = {**packet.headers, "vlan_vid": 0}
             self.resume(packet, actions)
 
         def send(switch):
@@ -303,7 +323,12 @@ class Network:
             return
         if box is not None:
             self.oracle.judge_at_instance(packet, box)
-            if box.hung or box.tap or not box.carry(packet, out):
+            if (
+                box.hung
+                or box.tap
+                or not self.keeps_its_state(box, packet, out)
+                or not box.carry(packet, out)
+            ):
                 return
         elif out in self.peers:
             packet.at = self.peers[out]
@@ -317,6 +342,12 @@ class Network:
             self.packets.append(packet)
         elif self.switches[packet.at.dpid].ports.get(packet.at.port):
             self.arrive(packet, hops + 1)
+
+    def keeps_its_state(self, box, packet, entrance):
+        function = self.oracle.configs[-1][0].functions.get(box.function) if self.oracle.configs else None
+        if function is None or not function.keeps_state:
+            return True
+        return self.ledger.cross(box, packet, None if len(box.ends) == 1 else entrance != box.ends[0])
 
     def deliver(self, packet, host):
         if self.oracle.judge(packet, host):
@@ -362,7 +393,7 @@ class Network:
                 (s, s.events) for s in self.switches.values() if s.frozen and s.events and not s.connected
             ]
             if not queues:
-                self.controller.advance()
+                self.advance()
                 if not self.controller.busy and not any(
                     s.inbox and not s.frozen for s in self.switches.values()
                 ):
@@ -377,8 +408,13 @@ class Network:
                         getattr(self.controller, event)(*arguments)
                     most -= 1
             if queues and self.rng.random() < 0.2:
-                self.controller.advance()
+                self.advance()
         return False
+
+    def advance(self):
+        self.controller.advance()
+        if self.ledger.judging:
+            self.ledger.excuse()
 
     def tick(self, most=20_000):
         self.now += TICK_S * 1.001

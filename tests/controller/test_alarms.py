@@ -3,12 +3,13 @@
 import pytest
 
 from ryu_vnf_app.controller.traffic import losses
-from ryu_vnf_app.model.wiring import ETH_ARP, ETH_MPLS, VLAN_PRESENT
+from ryu_vnf_app.model.wiring import ETH_ARP, ETH_MPLS
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.switches import PortDescription
 from ryu_vnf_app.steering.keys import rule_key
 from ryu_vnf_app.steering.rules import LOCAL, Rule, exact
 from tests.controller.simulation import Network
+from tests.controller.traffic import Datagram
 
 LINE = [(1, 2), (2, 3)]
 
@@ -102,11 +103,9 @@ def test_packets_that_a_nat_cannot_take(net):
     net.config["sites"] = [{"switch": 2}]
     net.policy("out", ["nat"], {"proto": "udp", "dst_port": 53}, symmetric=True)
     client, server = start(net)
-    vlan = VLAN_PRESENT | 7
-    hand_over(net, server.at, frames.arp(1, server.mac, int(server.ip), frames.BROADCAST, 0, vlan))
-    tagged = net.datagram(client, server, 53, vlan_vid=vlan)
-    assert "out from s1:2 are dropped: they have VLAN id 7" in alarm_after(
-        net, "untranslatable", lambda: hand_over(net, client.at, tagged)
+    other_version = net.frame(Datagram(client, server, 53, version=6))
+    assert "out from s1:2 are dropped: they are IPv6" in alarm_after(
+        net, "untranslatable", lambda: hand_over(net, client.at, other_version)
     )
     net.until(lambda: not net.alarms("untranslatable"), 40)
     unasked = with_ends(net.datagram(server, client, 9), 0x0276_0A0000FA)

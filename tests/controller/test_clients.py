@@ -23,7 +23,7 @@ class Office:
         self.router, self.server, self.other_server = net.hosts.values()
         net.config["optimizer"] = {"period_s": 1}
         net.config["timers"] = {"flow_idle_s": 3, "instance_idle_s": 1}
-        net.config["functions"]["fw"] = {"stateful": True, "capacity_mbps": 10}
+        net.config["functions"]["fw"] = {"stateful": True, "capacity_mbps": 10, "connection_idle_s": 1}
         for number in range(3 if routed else 0):
             net.appliance(f"fw{number}", "fw", 2)
             net.make_routed(f"fw{number}")

@@ -6,7 +6,7 @@ import os
 import pytest
 
 from ryu_vnf_app.controller.planning.jobs import Answer
-from ryu_vnf_app.model.config.translation import address_slots, confusable
+from ryu_vnf_app.model.config.translation import confusable
 from ryu_vnf_app.steering.rules import Kind, Priority, Rule
 from tests.controller.havoc import FUNCTIONS, SOURCE_PORTS, Havoc
 from tests.controller.oracle import duties, duty
@@ -34,16 +34,17 @@ def is_shadowed(config, reply, owed):
 
 def needs_its_ports(config, policy):
     """Whether only ports tell its packets, behind its NAT, from those of a policy that goes on otherwise."""
-    slots = address_slots(config.policies, "nat")
-    sharing = (each for each in config.policies if slots.get(each.name) == slots[policy.name])
-    return any(confusable(policy, other, "nat", by_port=False) for other in sharing)
+    crossing = (each for each in config.policies if "nat" in each.chain)
+    return any(
+        confusable(policy, o, "nat", by_port=False) and not confusable(policy, o, "nat") for o in crossing
+    )
 
 
 def is_owed(havoc, config, datagram):
     """Whether a sound network must deliver it."""
     owed = duty(config, datagram)
     routed = {each.function for each in config.appliances if each.routed}
-    if not routed.isdisjoint(owed.chain) and havoc.is_contested(datagram):
+    if not routed.union(["nat"]).isdisjoint(owed.chain) and havoc.is_contested(datagram):
         return False
     possible = list(duties(config, datagram._replace(to_alias=None), any_ports=True))[:-1]
     if datagram.fragment and possible not in ([], [owed]):
@@ -54,7 +55,7 @@ def is_owed(havoc, config, datagram):
         return False
     if datagram.to_alias and is_shadowed(config, datagram, owed):
         return False
-    return datagram.version == 4 and not datagram.vlan_vid and owed.reply == bool(datagram.to_alias)
+    return datagram.version == 4 and owed.reply == bool(datagram.to_alias)
 
 
 def crossings(net, datagram):
@@ -87,6 +88,8 @@ def calm_down(havoc):
         switch.cache = None
     for appliance in net.config["appliances"]:
         appliance["drain"] = False
+    for name in ("ids", "dpi"):
+        net.config["functions"][name]["run"] = {"kind": "counter"}
     net.planner = lambda job: Answer("idle", 0, None, 0, [])
     net.on_change = lambda: None
     for box in net.boxes.values():  # they may have another policy's address, a limit with a test of its own
@@ -132,8 +135,16 @@ def check_multicast_reaches_all_without_the_controller(havoc):
 
 def check_nothing_leaks(net):
     world, net.streams = net.controller.world, []
+    net.ledger.close_all()
+    for function in net.config["functions"].values():
+        function["connection_idle_s"] = 1
+    net.reload()
     net.until(lambda: not world.flows.by_id and not net.managed and net.controller.settled, 60)
-    net.until(lambda: not (world.flows.pairs or world.flows.divided))
+    net.until(
+        lambda: not (world.flows.pairs or world.flows.divided or world.bindings.all or world.addresses.uses)
+    )
+    assert not (world.bindings.held_by or world.bindings.in_transit or world.addresses.leases)
+    net.until(lambda: not world.addresses.vlans)
     for host in net.hosts.values():
         net.set_port(host.at, False)
     net.until(lambda: len(net.controller.rules.labels) == 0 and net.controller.settled)

@@ -70,7 +70,7 @@ def test_new_limits_replace_a_container_but_no_other_instance(tmp_path):
         net.config["sites"][0]["engine"] = "docker"  # only for the instances to come
         net.reload()
         net.settle()
-        net.until(lambda net=net: len(net.managed) == 1, seconds=1)
+        net.until(lambda net=net: len(net.managed) == 1, seconds=6)  # its successor is on probation
         assert [spec.settings.resources["ram"] for spec in net.starts] == starts
 
 

@@ -160,5 +160,6 @@ def test_a_policy_and_a_drain_of_the_api_still_hold_for_new_flows(tmp_path):
     net.settle()
     assert [each.policy.name for each in net.operations.policies() if each.source == "api"] == ["look"]
     assert [each.id for each in net.operations.instances() if each.state == "draining"] == ["fw-a"]
-    net.until(lambda: net.reach(net.hosts[1], net.hosts[3], 80) == ["fw-b"])
+    net.until(lambda: net.reach(net.hosts[2], net.hosts[4], 80) == ["fw-b"])
+    net.until(lambda: net.reach(net.hosts[1], net.hosts[3], 80) == ["fw-a"])  # a client that it has
     net.until(lambda: net.reach(net.hosts[4], net.hosts[1], 80) == ["ids-a"])

@@ -11,9 +11,10 @@ from typing import Callable, TypeVar
 from ryu_vnf_app import __version__
 from ryu_vnf_app.controller.admin import views
 from ryu_vnf_app.controller.admin.inspection import Inspection
-from ryu_vnf_app.controller.admin.references import with_known_ingress
+from ryu_vnf_app.controller.admin.references import find_switch, with_known_ingress
 from ryu_vnf_app.controller.admin.tracing import Tracing
 from ryu_vnf_app.controller.admin.what_if import plan_what_if
+from ryu_vnf_app.controller.inventory.pool import site_key
 from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.outside import Blocking, in_place
@@ -150,6 +151,11 @@ class LiveOperations:
     def instances(self) -> list[status.InstanceStatus]:
         return [views.instance_status(self._controller, each) for each in self._world.instances.values()]
 
+    def bindings(self) -> list[status.BindingStatus]:
+        table = self._world.bindings
+        known = (each for each in self._paced(list(table.all)) if each in table.all and each.bundle.has_state)
+        return [views.binding_status(self._world, each) for each in known]
+
     def _instance(self, name: str) -> LiveInstance:
         if name not in self._world.instances:
             raise status.NotFound(f"there is no instance {name!r}")
@@ -244,15 +250,27 @@ class LiveOperations:
 
     def drain(self, instance: str, draining: bool = True) -> None:
         with self._one_change_at_a_time():
-            appliance, pool = self._instance(instance).appliance, self._controller.pool
+            appliance = self._instance(instance).appliance
             if not draining and appliance is not None and appliance.drain:
                 raise status.Conflict(f"{instance} has `drain: true` in the configuration file")
-            drained = pool.drained | {instance} if draining else pool.drained - {instance}
-            self._store.update(drained=sorted(drained))
-            pool.set_drained(drained)
-            self._world.journal.note(
-                "drain", f"instance {instance} {'is draining' if draining else 'takes flows again'}"
-            )
+            self._set_drained(instance, f"instance {instance}", draining)
+
+    def drain_site(self, switch: str, draining: bool = True) -> status.SiteStatus:
+        with self._one_change_at_a_time():
+            found, pool = find_switch(self._world.topology, switch), self._controller.pool
+            if found.dpid not in pool.sites and (draining or site_key(found.dpid) not in pool.drained):
+                raise status.NotFound(f"switch {found.name} has no site")
+            if not draining and found.dpid in pool.sites and pool.sites[found.dpid].drain:
+                raise status.Conflict(f"the site at {found.name} has `drain: true` in the configuration file")
+            self._set_drained(site_key(found.dpid), f"the site at {found.name}", draining)
+            return status.SiteStatus(switch=found.id, draining=draining)
+
+    def _set_drained(self, key: str, what: str, draining: bool) -> None:
+        pool = self._controller.pool
+        drained = pool.drained | {key} if draining else pool.drained - {key}
+        self._store.update(drained=sorted(drained))
+        pool.set_drained(drained)
+        self._world.journal.note("drain", f"{what} {'is draining' if draining else 'takes flows again'}")
 
     def reoptimize(self) -> None:
         self._controller.optimising.plan_soon()
@@ -267,7 +285,7 @@ class LiveOperations:
                 note_refused_reload(journal, error)
                 raise
             with suppress(RunError):  # the loop tries again, and raises the alarm
-                self._store.update(levels=book.classifier.levels)
+                self._store.update(levels=book.classifier.levels, **self._controller.pool.facts())
             self._file = config
             with self._controlling():
                 self._controller.configure(book)

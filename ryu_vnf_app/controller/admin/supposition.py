@@ -7,8 +7,10 @@ from copy import copy
 from dataclasses import replace
 
 from ryu_vnf_app.controller.admin.references import find_switch
+from ryu_vnf_app.controller.bindings.cuts import Cuts
 from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.loop import Controller
+from ryu_vnf_app.controller.nat.addresses import Addresses
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, dpid_of, take_snapshot
 from ryu_vnf_app.controller.traffic.flows import Flow, Flows
 from ryu_vnf_app.controller.world import World
@@ -42,7 +44,7 @@ def _scaled(flow: Flow, scale: float) -> Flow:
 
 def suppose(controller: Controller, query: WhatIfQuery, flows: Iterable[Flow]) -> tuple[World, Snapshot]:
     """The planning stage may work on the result, and leaves no trace in the controller."""
-    copies = {flow.id: _scaled(flow, query.scale) for flow in flows if flow.is_planned}
+    copies = {flow: _scaled(flow, query.scale) for flow in flows if flow.is_planned}
     world, present = controller.world, controller.planning.snapshot
     failed, supposed, pool = _failed_sites(world, present, query), copy(world), copy(controller.pool)
     supposed.topology = world.topology.without(_cut_links(world, query))
@@ -51,7 +53,12 @@ def suppose(controller: Controller, query: WhatIfQuery, flows: Iterable[Flow]) -
         for name, each in world.instances.items()
     }
     supposed.journal, supposed.flows = Journal(), Flows()
-    supposed.flows.by_id = copies
+    supposed.flows.by_id = {each.id: each for each in copies.values()}
+    supposed.bindings, supposed.addresses, supposed.cuts = (
+        world.bindings.rehearse(copies),
+        Addresses(),
+        Cuts(),
+    )
     pool.sites = {dpid: site for dpid, site in pool.sites.items() if dpid not in failed}
     plain = controller.traffic.monitoring.loads.plain_links
     spare_rules = {dpid_of(n.id): n.max_rules for n in present.problem.nodes if n.max_rules is not None}

@@ -75,6 +75,7 @@ def verdict_of(
     doubt = (
         "it is an appliance" if instance.appliance else instance.retired or instance.fault or _doubt_at(site)
     )
+    doubt = doubt or ("it still has its former settings" if instance.outdated else None)
     verdict, reason = _judge(world.config.functions[instance.function], doubt, headers, backwards)
     return Verdict(function=instance.function, instance=instance.id, verdict=verdict, reason=reason)
 

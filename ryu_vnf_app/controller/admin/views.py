@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from typing import Literal
 
+from ryu_vnf_app.controller.bindings.bundles import can_hand_over
+from ryu_vnf_app.controller.bindings.table import Binding
 from ryu_vnf_app.controller.loop import Controller
+from ryu_vnf_app.controller.nat.sides import addresses_of
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model import Plan, Rejection, Route, Stop
 from ryu_vnf_app.model.status import (
+    BindingStatus,
     FlowStatus,
     HostStatus,
     InstanceStatus,
@@ -146,6 +150,39 @@ def _state(instance: LiveInstance) -> Literal["starting", "stopping", "down", "d
     return "draining" if instance.draining_since is not None or instance.retired else "up"
 
 
+def _change(world: World, instance: LiveInstance) -> Literal["pending", "draining", "failed"] | None:
+    if instance.upgrade_fault:
+        return "failed"
+    if instance.retired or not (instance.outdated or instance.drain_cause):
+        return None
+    keeps_clients = instance.id in world.bindings.held_by and not can_hand_over(
+        world, instance.function, instance.id
+    )
+    return (
+        "draining"
+        if keeps_clients and instance.draining_since is not None and not instance.is_fallback
+        else "pending"
+    )
+
+
+def _reason(instance: LiveInstance) -> str | None:
+    failed = instance.upgrade_fault and f"its successor does not start: {instance.upgrade_fault}"
+    return instance.fault or instance.retired or failed or instance.drain_cause
+
+
+def binding_status(world: World, binding: Binding) -> BindingStatus:
+    bundle = binding.bundle
+    return BindingStatus(
+        client=str(binding),
+        function=bundle.role.function,
+        instances=sorted({each.instance for each in bundle.holders}),
+        moving_to=bundle.move.target.instance if bundle.move else None,
+        addresses=[str(each) for each in addresses_of(world, binding)],
+        connections=binding.connections,
+        flows=len(binding.flows),
+    )
+
+
 def instance_status(controller: Controller, instance: LiveInstance) -> InstanceStatus:
     state = _state(instance)
     return InstanceStatus(
@@ -155,8 +192,10 @@ def instance_status(controller: Controller, instance: LiveInstance) -> InstanceS
         ports=list(instance.ports),
         managed=instance.appliance is None,
         state=state,
-        reason=None if state == "starting" else instance.fault or instance.retired,
+        reason=None if state == "starting" else _reason(instance),
         flows=instance.flow_count,
         load_mbps=round(controller.traffic.monitoring.loads.instances.get(instance.id, 0), 4),
         capacity_mbps=controller.world.capacity_mbps(instance),
+        clients=controller.world.bindings.count_on(instance.id),
+        change=_change(controller.world, instance),
     )

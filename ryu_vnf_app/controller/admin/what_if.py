@@ -66,10 +66,11 @@ def plan_what_if(
     flows = world.flows.by_id.values()
     before = {flow: flow.plan.routes or () for flow in flows}
     planning = Planning(world, snapshot, routed=lambda *_: None, waiting=lambda: 0)
+    planning.reservations.least = dict(controller.planning.reservations.least)
     planning.recompute()
     _finish(world, planning, pause)
     job = Job(snapshot, optimizer, what_if=True)
-    deque(paced(add_flows(world, job)), maxlen=0)
+    deque(paced(add_flows(world, planning, job)), maxlen=0)
     answer = planner(job)
     planning.propose(dict(answer.flows))
     _finish(world, planning, pause)

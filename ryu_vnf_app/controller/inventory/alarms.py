@@ -20,6 +20,7 @@ _KINDS = (
     "cabling",
     "switch-setting",
     "ingress",
+    "upgrade",
 )
 _Found = Iterator[tuple[str, str, str]]  # kind, subject and message
 
@@ -108,6 +109,9 @@ def _instances(world: World) -> _Found:
     for each in world.instances.values():
         if each.fault and each.phase == "running" and not each.retired:
             yield "instance-down", each.id, f"instance {each.id} is down: {each.fault}"
+        if each.upgrade_fault:
+            message = f"instance {each.id} goes on with the former settings of {each.function}, since the new"
+            yield "upgrade", each.id, f"{message} ones do not start: {each.upgrade_fault}"
 
 
 def _ingresses(world: World) -> _Found:

@@ -206,7 +206,7 @@ class Discovery:
         for instance in self._instances_at.get(switch.dpid, ()):
             if instance.legs:
                 doubt |= self.routed.check(instance, switch)
-            elif instance.ports and instance.phase == "running" and world.is_probed(instance):
+            elif instance.ports and instance.phase in ("wiring", "running") and world.is_probed(instance):
                 self._send(Endpoint(switch.dpid, instance.ports[0]))
                 instance.liveness.sent(now, switch.answered_at)
                 doubt |= instance.liveness.suspect

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -13,16 +14,20 @@ from ryu_vnf_app.controller.outside import Background
 from ryu_vnf_app.controller.store import State
 from ryu_vnf_app.controller.world import InstancePhase, LiveInstance, World, terms_at
 from ryu_vnf_app.model.config import Appliance, FunctionConfig, Site
-from ryu_vnf_app.model.config.programs import Container, ContainerLimits
+from ryu_vnf_app.model.config.programs import Container, ContainerLimits, Nat, StatefulFirewall
+from ryu_vnf_app.model.config.values import parse_switch
+from ryu_vnf_app.model.wiring import switch_id
 from ryu_vnf_app.network.legs import Leg
 from ryu_vnf_app.network.probes import Liveness
 from ryu_vnf_app.steering.rules import digest
-from ryu_vnf_app.vnf.driver import Driver, InstanceSpec, Running, Unreachable
+from ryu_vnf_app.vnf.driver import HANDOVER, Driver, InstanceSpec, Running, Unreachable
 
 MakeDriver = Callable[[Site, int], Driver]
+_OUT_OF_SIGHT = "its switch is not connected"
 _LIST_PERIOD_S = 5
 _INFANCY_S = 10  # an instance that dies younger counts as a failed start
 _FIRST_BAN_S, _LONGEST_BAN_S = 5, 120
+_DEATHS, _DEATHS_S = 3, 600  # so many replacements of one function in this time raise an alarm
 
 
 @dataclass
@@ -33,7 +38,13 @@ class _SiteDriver:
     driver: Driver
     listed: bool = False
     reachable: bool = True
+    hands_over: Optional[bool] = None  # None: it has never answered
     list_at: Optional[float] = 0  # None: a listing is under way
+
+
+def site_key(dpid: int) -> str:
+    """Of a site among the drained instances."""
+    return f"site:{switch_id(dpid)}"
 
 
 def _wiring(appliance: Appliance) -> object:
@@ -57,7 +68,13 @@ class Pool:
         self._instances = world.instances
         self.sites: dict[int, Site] = {}  # the configured ones whose switch is known
         self.drivers: dict[int, _SiteDriver] = {}  # also former sites, while they have instances
-        self._banned: dict[tuple[str, int], float] = {}  # until when, for each function and site
+        self._banned: dict[
+            tuple[str, int], tuple[float, str]
+        ] = {}  # by function and site: until when, and why
+        self._deaths: dict[str, list[float]] = {}
+        self._kinds: dict[
+            str, tuple[bool, bool]
+        ] = {}  # whether each instance taps, and whether it translates
         self._failures: dict[tuple[str, int], int] = {}
         self._stopped_at: dict[str, float] = {}
         self._ticked_at = 0.0
@@ -71,7 +88,7 @@ class Pool:
     def facts(self) -> dict[str, object]:
         """What the store keeps for a later controller."""
         probed = [each.id for each in self._instances.values() if each.liveness.heard_at is not None]
-        sites = {dpid: entry.site for dpid, entry in self.drivers.items()}
+        sites = {dpid: entry.site.model_copy(update={"drain": False}) for dpid, entry in self.drivers.items()}
         return {"drained": sorted(self.drained), "probed": sorted(probed), "sites": sites}
 
     def set_drained(self, names: set[str]) -> None:
@@ -93,7 +110,28 @@ class Pool:
     def is_open(self, dpid: int) -> bool:
         """Whether instances may be started at a site: its driver is current, and has listed what runs."""
         entry = self.drivers.get(dpid)
-        return entry is not None and entry.listed and entry.site == self.sites.get(dpid)
+        return (
+            entry is not None
+            and entry.listed
+            and entry.site == self.sites.get(dpid)
+            and not self.is_drained(dpid)
+        )
+
+    def is_drained(self, dpid: int) -> bool:
+        return dpid in self.sites and (self.sites[dpid].drain or site_key(dpid) in self.drained)
+
+    def hosts(self, function: str, dpid: int) -> bool:
+        """Whether the configuration lets a site run a function."""
+        site, settings = self.sites.get(dpid), self._world.config.functions[function]
+        switch = self._world.topology.switches[dpid]
+        listed = settings.sites is None or any(switch.is_called(parse_switch(s)) for s in settings.sites)
+        return site is not None and listed and site.can_run(function, settings)
+
+    def driver_of(self, instance: LiveInstance) -> Driver:
+        return self.drivers[instance.dpid or 0].driver
+
+    def why_not_start(self, function: str, dpid: int) -> str:
+        return self._banned.get((function, dpid), (0, "its site cannot start an instance now"))[1]
 
     def may_start(self, function: str, dpid: int) -> bool:
         """Not for a while after a failed start, and not while the site's machine is out of reach."""
@@ -119,29 +157,72 @@ class Pool:
         for instance in self._instances.values():
             if instance.appliance is not None and instance.id not in appliances:
                 instance.retired = "it is no longer configured"
-            elif instance.appliance is None and not self._is_current(instance):
-                instance.retired = instance.retired or "its function or site has changed"
-            draining = instance.id in self.drained or (instance.appliance and instance.appliance.drain)
-            instance.draining_since = (instance.draining_since or world.now) if draining else None
+            elif instance.appliance is None and not instance.retired:
+                self._compare(instance)
+            self._judge_drain(instance)
         self._judge_all()
+        self._note_abilities()
 
-    def _revision(self, function: str, with_meanings: bool = True) -> str:
-        """For a NAT, it includes what its addresses mean: behind it, they decide a connection's chain."""
+    def revision_of(self, function: str, hands_over: bool) -> str:
+        """For a NAT that owns its addresses, it includes what they mean: they decide the chain behind it."""
         settings = self._world.config.functions[function]
         program = settings.run and settings.run.model_dump_json(exclude_defaults=True)
-        meanings = self._world.book.address_meanings(function) if with_meanings else []
+        meanings = [] if hands_over else self._world.book.address_meanings(function)
         return f"{digest(program, settings.tap, *meanings, *_container_limits(settings)):x}"
 
-    def _is_current(self, instance: LiveInstance) -> bool:
-        function = self._world.config.functions.get(instance.function)
-        if function is None or instance.revision != self._revision(instance.function):
-            return False
-        if instance.addresses not in (self._world.book.address_groups(instance.function) or [()]):
-            return False
-        if instance.dpid not in self._world.topology.switches:
-            return True
-        site = self.sites.get(instance.dpid)
-        return site is not None and site.can_run(instance.function, function) and self.is_open(instance.dpid)
+    def _compare(self, instance: LiveInstance) -> None:
+        """Sees whether a managed instance is up to date, and if not, whether it can still serve."""
+        book, function = self._world.book, self._world.config.functions.get(instance.function)
+        if function is None:
+            instance.retired = "its function is no longer configured"
+            return
+        if instance.phase == "starting":
+            return
+        instance.outdated = instance.revision != self.revision_of(instance.function, instance.hands_over)
+        kind = function.tap, isinstance(function.run, Nat)
+        former = (len(instance.port_names) == 1, bool(instance.addresses)) if instance.outdated else kind
+        if self._kinds.setdefault(instance.id, former) != kind:
+            instance.retired = "its function has changed in kind"
+        elif instance.hands_over:
+            instance.outdated |= set(instance.addresses) != set(book.address_pools.get(instance.function, ()))
+        elif kind[1] and (
+            instance.outdated or instance.addresses not in book.address_groups(instance.function)
+        ):
+            instance.retired = "its addresses, or the policies that they stand for, have changed"
+
+    def _judge_drain(self, instance: LiveInstance) -> None:
+        world, function, dpid = (
+            self._world,
+            self._world.config.functions.get(instance.function),
+            instance.dpid,
+        )
+        ordered = instance.id in self.drained or bool(instance.appliance and instance.appliance.drain)
+        cause = "a new revision takes its place" if instance.superseded and instance.outdated else None
+        if instance.appliance is None and function is not None and dpid in world.topology.switches:
+            if self.is_drained(dpid):
+                ordered, cause = True, "its site is drained"
+            elif not (self.hosts(instance.function, dpid) and self.is_open(dpid)):
+                cause = "its site no longer runs it"
+        instance.drain_cause = cause
+        instance.draining_since = (instance.draining_since or world.now) if ordered or cause else None
+        limited = function is not None and (ordered or "drain_timeout_s" in function.model_fields_set)
+        instance.drain_limit_s = function.drain_timeout_s if function and limited else math.inf
+
+    def _hands_over(self, function: str, dpid: int) -> bool:
+        """Whether an instance that a site starts will."""
+        entry, run = self.drivers[dpid], self._world.config.functions[function].run
+        able = entry.site.driver == "command" or isinstance(run, (Nat, StatefulFirewall))
+        return bool(entry.hands_over) and able
+
+    def _note_abilities(self) -> None:
+        world, wired = self._world, {each.function for each in self._world.config.appliances}
+        known = [d for d in self.sites if self.is_open(d) and self.drivers[d].hands_over is not None]
+        able = {
+            name: [self._hands_over(name, dpid) for dpid in known if self.hosts(name, dpid)]
+            for name in world.book.stateful
+        }
+        world.handing_over = {name for name, sites in able.items() if sites and all(sites)} - wired
+        world.sharing_addresses = {name for name in world.book.address_pools if any(able[name])}
 
     def _judge_all(self) -> None:
         world = self._world
@@ -169,13 +250,15 @@ class Pool:
         world = self._world
         switch = world.topology.switches.get(instance.dpid) if instance.dpid is not None else None
         if switch is None or not switch.usable:
-            return "its switch is not connected"
+            return _OUT_OF_SIGHT
         for name, number in zip(instance.port_names, numbers):
             port = switch.ports.get(number or 0)
             if port is None or not port.up:
                 return f"port {name} of {switch.name} is {'missing' if port is None else 'down'}"
         if instance.legs:
             return fault_of_legs(world, instance)
+        if instance.must_answer and instance.liveness.heard_at is None and world.is_probed(instance):
+            return "probes do not come through it"
         if not world.is_probed(instance):
             instance.liveness = Liveness()
         elif instance.id in self._probed_before and instance.liveness.heard_at is None:
@@ -189,22 +272,39 @@ class Pool:
         journal = self._world.journal
         if fault is None:
             journal.note("instance", f"instance {instance.id} is up")
+        elif fault == _OUT_OF_SIGHT and self._world.bindings.needs(instance.id):
+            instance.liveness = Liveness()  # it may be working all the while, and has its connections still
         elif instance.appliance is None and instance.retired is None:
             instance.retired = "it died"
             journal.note("instance", f"instance {instance.id} will be replaced: {fault}", "warning")
             if self._world.now - instance.since < _INFANCY_S and instance.liveness.heard_at is None:
-                self._ban(instance, fault)
+                self.ban(instance, fault)
+            elif fault != _OUT_OF_SIGHT:
+                self._count_death(instance, fault)
+
+    def _count_death(self, instance: LiveInstance, fault: str) -> None:
+        now, function = self._world.now, instance.function
+        times = self._deaths[function] = [
+            *(t for t in self._deaths.get(function, ()) if now < t + _DEATHS_S),
+            now,
+        ]
+        if len(times) >= _DEATHS:
+            message = (
+                f"instances of {function} were replaced {len(times)} times in {now - times[0]:.0f} s. The "
+                f"last was {instance.id}: {fault}. See its log"
+            )
+            self._world.journal.alarm("replaced", function, message, times[-_DEATHS] + _DEATHS_S)
 
     def _enter(self, instance: LiveInstance, phase: InstancePhase) -> None:
         instance.phase, instance.since = phase, self._world.now
         instance.idle_since = self._world.now
         self._world.unjudged = True
 
-    def _ban(self, instance: LiveInstance, cause: str) -> None:
+    def ban(self, instance: LiveInstance, cause: str) -> None:
         world, key = self._world, (instance.function, instance.dpid or 0)
         failures = self._failures[key] = self._failures.get(key, 0) + 1
         seconds = min(_LONGEST_BAN_S, _FIRST_BAN_S * 2 ** min(failures - 1, 10))
-        self._banned[key], world.unjudged = world.now + seconds, True
+        self._banned[key], world.unjudged = (world.now + seconds, cause), True
         message = f"{instance.function} failed to start on {world.switch_name(key[1])}: {cause}"
         world.journal.alarm(
             "start-failed", f"{key[0]} on {world.switch_name(key[1])}", message, world.now + seconds + 30
@@ -219,21 +319,38 @@ class Pool:
         settings = self._world.config.functions.get(function)
         if settings is None or not self.may_start(function, dpid):
             return
-        if not self.sites[dpid].can_run(function, settings):
+        hands_over = self._hands_over(function, dpid)
+        if not self.sites[dpid].can_run(function, settings) or not (
+            hands_over or self._free_address_groups(function)
+        ):
             return
-        free = self._free_address_groups(function)
-        if not free:
-            return
-        if (resources := terms_at(settings, self._world.topology.switches[dpid]).resources) is not None:
-            settings = settings.model_copy(update={"resources": resources})
-        spec = InstanceSpec(name, function, settings, dpid, self._revision(function), free[0])
+        spec = self.spec_for(name, function, dpid, hands_over)
         instance = LiveInstance(name, function, dpid, revision=spec.revision, addresses=spec.addresses)
-        self._instances[name] = instance
+        instance.actions = HANDOVER if hands_over else frozenset()  # until it has started
+        former = (each for each in self._instances.values() if each.function == function and each.outdated)
+        instance.must_answer = any(each.liveness.heard_at is not None for each in former)
+        self._instances[name], self._kinds[name] = instance, (settings.tap, isinstance(settings.run, Nat))
         self._enter(instance, "starting")
         self._background(partial(self.drivers[dpid].driver.start, spec), partial(self._started, instance))
 
+    def spec_for(self, name: str, function: str, dpid: int, hands_over: bool) -> InstanceSpec:
+        world, settings = self._world, self._world.config.functions[function]
+        switch = world.topology.switches.get(dpid)
+        if switch is not None and (resources := terms_at(settings, switch).resources) is not None:
+            settings = settings.model_copy(update={"resources": resources})
+        groups = (
+            [tuple(world.book.address_pools.get(function, ()))]
+            if hands_over
+            else self._free_address_groups(function)
+        )
+        addresses = groups[0] if groups else ()
+        return InstanceSpec(name, function, settings, dpid, self.revision_of(function, hands_over), addresses)
+
     def _addresses_in_use(self) -> set[IPv4Address]:
-        return {address for each in self._instances.values() for address in each.addresses}
+        owned = {
+            address for each in self._instances.values() if not each.hands_over for address in each.addresses
+        }
+        return owned.union(address for address, use in self._world.addresses.uses.items() if use.users)
 
     def _free_address_groups(self, function: str) -> list[tuple[IPv4Address, ...]]:
         """For a function that is no NAT, one that is empty."""
@@ -248,13 +365,13 @@ class Pool:
         if isinstance(result, Exception):
             self._fail_start(instance, str(result) or repr(result))
         else:
-            instance.port_names = result.ports
+            instance.port_names, instance.actions = result.ports, result.actions
             self._world.journal.counters["instances_started"] += 1
             self._enter(instance, "wiring")
 
     def _fail_start(self, instance: LiveInstance, cause: str) -> None:
-        instance.retired = "it failed to start"
-        self._ban(instance, cause)
+        instance.retired, instance.fault = "it failed to start", cause
+        self.ban(instance, cause)
         self._stop(instance)
 
     def _stop(self, instance: LiveInstance) -> None:
@@ -274,6 +391,7 @@ class Pool:
             world.journal.counters["instances_stopped"] += 1
         if self._instances.get(instance.id) is instance:
             del self._instances[instance.id]
+            self._kinds.pop(instance.id, None)
         self._stopped_at[instance.id] = world.now
         self.drained.discard(instance.id)
         world.unjudged = True
@@ -289,15 +407,19 @@ class Pool:
             message = f"the instances on {world.switch_name(dpid)} cannot be listed: {result}"
             world.journal.alarm("driver", world.switch_name(dpid), message, world.now + 3 * _LIST_PERIOD_S)
             return
+        world.unjudged |= entry.hands_over != (entry.driver.actions >= HANDOVER)
+        entry.hands_over = entry.driver.actions >= HANDOVER
         for each in result:
             if each.id not in self._instances and self._stopped_at.get(each.id, -1) < asked_at:
                 found = LiveInstance(each.id, each.function, dpid, None, each.ports, revision=each.revision)
-                found.addresses = each.addresses
+                found.addresses, found.actions = each.addresses, each.actions
+                found.unsurveyed = "connections" in each.actions
                 found.idle_since, found.since = world.now, asked_at - _INFANCY_S
                 known = each.function in world.config.functions
-                if known and each.revision == self._revision(each.function, with_meanings=False):
-                    found.revision = self._revision(each.function)  # a release that kept none started it
-                if not self._addresses_in_use().isdisjoint(found.addresses):  # it could not be stopped
+                if known and each.revision == self.revision_of(each.function, hands_over=True):
+                    # A release that kept no meanings may have started it.
+                    found.revision = self.revision_of(each.function, found.hands_over)
+                if not found.hands_over and not self._addresses_in_use().isdisjoint(found.addresses):
                     found.retired = "its addresses have gone to another instance"
                 self._instances[each.id], world.unjudged = found, True
         alive = {each.id for each in result if each.alive}
@@ -313,7 +435,7 @@ class Pool:
 
     def tick(self, clean_before: float) -> None:
         world, now = self._world, self._world.now
-        for key in [key for key, until in self._banned.items() if until <= now]:
+        for key in [key for key, (until, _) in self._banned.items() if until <= now]:
             del self._banned[key]
             world.unjudged = True
         self._stopped_at = {name: at for name, at in self._stopped_at.items() if now - at < 600}
@@ -336,15 +458,15 @@ class Pool:
             return
         if instance.works and now - instance.since > _INFANCY_S:
             self._failures.pop((instance.function, instance.dpid or 0), None)
-        function = world.config.functions.get(instance.function)
-        if instance.draining_since is not None and function is not None:
-            over_at = instance.draining_since + function.drain_timeout_s
-            world.unjudged |= self._ticked_at < over_at <= now
-            holds_addresses = over_at <= now and instance.addresses and not instance.retired
+        if instance.is_overdue(now):
+            world.unjudged |= not instance.is_overdue(self._ticked_at)
+            holds_addresses = instance.addresses and not instance.retired and not instance.hands_over
             if holds_addresses and not self._free_address_groups(instance.function):
                 # Its flows would otherwise wait on it for a successor that cannot start.
                 instance.retired, world.unjudged = "its successor needs its addresses", True
-        if instance.flow_count or instance.idle_since >= clean_before:
+        if instance.flow_count or instance.idle_since >= clean_before or not world.ready:
+            return
+        if instance.appliance is None and self._is_needed(instance):
             return
         if instance.appliance is None:
             outgoing = instance.retired or instance.draining_since is not None
@@ -354,6 +476,14 @@ class Pool:
         elif instance.retired:
             del self._instances[instance.id]
             world.unjudged = True
+
+    def _is_needed(self, instance: LiveInstance) -> bool:
+        """Although it has no flows."""
+        may_have_clients = instance.unsurveyed and instance.function in self._world.book.stateful
+        kept = (instance.is_fallback or may_have_clients) and not (
+            instance.retired or instance.is_overdue(self._world.now)
+        )
+        return kept or self._world.bindings.needs(instance.id)
 
     def _may_still_be_tapping(self, instance: LiveInstance) -> bool:
         """A switch that was given up goes on by its old rules, and packets would pass a missing tap."""

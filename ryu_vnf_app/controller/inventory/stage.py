@@ -7,7 +7,8 @@ from ryu_vnf_app.controller.inventory.changes import Changes
 from ryu_vnf_app.controller.inventory.discovery import Discovery
 from ryu_vnf_app.controller.inventory.membership import Membership
 from ryu_vnf_app.controller.inventory.pool import Pool
-from ryu_vnf_app.controller.outside import Wire
+from ryu_vnf_app.controller.inventory.upgrades import Upgrades
+from ryu_vnf_app.controller.outside import Background, Wire
 from ryu_vnf_app.controller.rulebook import Rulebook
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Abilities, Endpoint
@@ -17,8 +18,8 @@ from ryu_vnf_app.steering.ruleset import Ruleset
 class Inventory:
     """Switches, links and instances."""
 
-    def __init__(self, world: World, wire: Wire, rules: Ruleset, pool: Pool) -> None:
-        self._world, self.pool = world, pool
+    def __init__(self, world: World, wire: Wire, rules: Ruleset, pool: Pool, background: Background) -> None:
+        self._world, self.pool, self._upgrades = world, pool, Upgrades(world, pool, background)
         self.discovery = Discovery(world, wire)
         self.membership = Membership(world, wire, rules, self.discovery)
         self.audits, self.keepalive = self.membership.audits, self.membership.keepalive
@@ -50,6 +51,8 @@ class Inventory:
         """`clean_before`: no rule leads to an instance that lost its last flow before then."""
         self.membership.tick()
         self.discovery.tick()
+        if self._world.ready and not self.due:
+            self._upgrades.tick()
         self.pool.tick(clean_before)
 
     def raise_alarms(self) -> None:

@@ -16,7 +16,7 @@ from ryu_vnf_app.model.wiring import (
     Endpoint,
 )
 from ryu_vnf_app.network.frames import ARP_REPLY, ARP_REQUEST
-from ryu_vnf_app.network.hosts import Host
+from ryu_vnf_app.network.hosts import Host, HostKey
 from ryu_vnf_app.steering.rendered_paths import (
     Choice,
     ClassifierRule,
@@ -71,14 +71,17 @@ def nat_arp_answers(world: World, flow: Flow) -> Iterator[ClassifierRule]:
         return
     ours, our_mac = int(flow.key.addresses[0]), flow.key.src.mac
     for theirs in (int(address) for address in server.addresses if address.version == 4):
-        yield arp_answer(server.at, Priority.RESOLVE, server.key.mac, theirs, ours, our_mac)
+        yield arp_answer(server.at, Priority.RESOLVE, server.key, theirs, ours, our_mac)
 
 
-def arp_answer(at: Endpoint, priority: int, mac: int, theirs: int, ours: int, our_mac: int) -> ClassifierRule:
-    """Turns the question that `mac` sends from one address for another into its answer."""
+def arp_answer(
+    at: Endpoint, priority: int, host: HostKey, theirs: int, ours: int, our_mac: int
+) -> ClassifierRule:
+    """Turns the question that a host sends from one address for another into its answer."""
+    vlan_vid, mac = host
     question = exact(eth_type=ETH_ARP, eth_src=mac, arp_op=ARP_REQUEST, arp_spa=theirs, arp_tpa=ours)
     answer = {"eth_src": our_mac, "arp_sha": our_mac, "arp_spa": ours, "arp_op": ARP_REPLY}
     answer.update(eth_dst=mac, arp_tha=mac, arp_tpa=theirs)
-    asking = priority, join(question, exact(in_port=at.port, vlan_vid=0))
+    asking = priority, join(question, exact(in_port=at.port, vlan_vid=vlan_vid))
     back = Choice(1, tuple(answer.items()), (Step(*at),))
-    return ClassifierRule(*at, (asking,), cookie(Kind.RESOLVE), (back,), 0, ETH_ARP)
+    return ClassifierRule(*at, (asking,), cookie(Kind.RESOLVE), (back,), vlan_vid, ETH_ARP)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from itertools import zip_longest
 
-from ryu_vnf_app.controller.paths import nat, routed
+from ryu_vnf_app.controller.nat import sides
+from ryu_vnf_app.controller.paths import routed
 from ryu_vnf_app.controller.paths.arp import nat_arp_answers
-from ryu_vnf_app.controller.paths.walks import NotYet, links_along, multicast_tree, opposite_path
-from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, Rendering
+from ryu_vnf_app.controller.paths.walks import links_along, multicast_tree, opposite_path
+from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, NotYet, Rendering
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.steering.classes import Split
@@ -34,6 +35,8 @@ def shortest_route(world: World, flow: Flow) -> LiveRoutes:
 
 def path_of(world: World, flow: Flow, route: LiveRoute) -> Path:
     """A route in terms of ports. Raises NotYet if a link or an instance of it does not work."""
+    if route.walk[0] != flow.src.dpid:
+        raise NotYet("its NAT has moved")
     visits = []
     for stop, position in zip(route.stops, _positions(world, flow, route)):
         instance = world.instances.get(stop.instance)
@@ -75,7 +78,7 @@ def compile_unicast(
     split: Split | None,
 ) -> tuple[RenderedPath, Rendering]:
     """A flow that leads to a NAT must have been joined to the one behind it."""
-    ways, paths = nat.cut_at_nat(world, flow, directions, paths)
+    ways, paths = sides.cut_at_nat(world, flow, directions, paths)
     opposite = tuple(opposite_path(world, *each) for each in zip(routes, paths)) if flow.two_way else ()
     rendered = render(ways, paths, flow.key.src.vlan_vid, flow.key.eth_type, split, opposite)
     if flow.key.addresses is not None:
@@ -85,7 +88,7 @@ def compile_unicast(
 
 def _punt_rules(world: World, flow: Flow, rendered: RenderedPath) -> RenderedPath:
     carrying = tuple(rule for rule in rendered if kind_of(rule.cookie) == Kind.RECLASSIFIER)
-    return (*nat.punt_rules(world, flow, carrying), *routed.punt_rules(world, flow, carrying))
+    return tuple(routed.punt_rules(world, flow, carrying))
 
 
 def _lacks_punt_rules(world: World, flow: Flow, rendered: RenderedPath) -> bool:
@@ -122,6 +125,8 @@ def is_still_safe(
 ) -> bool:
     """Whether a path that was rendered earlier may stay while a better one is not ready."""
     if rendering.directions != directions or _lacks_punt_rules(world, flow, rendered):
+        return False
+    if sides.is_held_up(world, flow):
         return False
     for route, path in zip(rendering.routes, rendering.paths):
         for stop, visit in zip_longest(route.stops, path.visits):

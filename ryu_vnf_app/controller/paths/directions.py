@@ -5,18 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 
-from ryu_vnf_app.controller.rulebook import mac_of
+from ryu_vnf_app.controller.nat import sides
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.model.config.translation import confusable
-from ryu_vnf_app.model.wiring import ETH_IPV4
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.steering.classifier import applies
 from ryu_vnf_app.steering.keying import BY_HOSTS, Keying
 from ryu_vnf_app.steering.keys import Match
 from ryu_vnf_app.steering.rendered_paths import ClassifierRule, Direction
 from ryu_vnf_app.steering.rules import Kind, Priority, cookie, exact, intersect
-from ryu_vnf_app.steering.terms import Term, fragment_matches, header_matches, prefix_match
+from ryu_vnf_app.steering.terms import Term, prefix_match
 
 _Matches = Sequence[tuple[int, Match]]
 
@@ -56,11 +54,12 @@ def _own_matches(world: World, flow: Flow) -> Iterator[tuple[bool, bool, _Matche
         yield False, False, [(Term(None, False, ()).flow_priority, exact(eth_type=key.eth_type))]
         return
     terms, addresses = flow.terms(world.book), key.addresses or key.exempted
+    found: _Matches
     step = 0 if key.exempted is None else Priority.EXEMPTED_STEP
     for opposite, reply in product((False, True)[: 1 + flow.two_way], (False, True)):
         sender, receiver = (flow.dst, flow.src) if reply != opposite else (flow.src, flow.dst)
         if flow.nat is not None:
-            found = _matches_behind_nat(world, flow, reply)
+            found = sides.matches_behind(world, flow, reply)
         elif not step and (opposite, reply) in terms.matches:
             found = terms.matches[opposite, reply]
         else:
@@ -91,32 +90,16 @@ def _multicast_matches(world: World, flow: Flow) -> _Matches:
     ]
 
 
-def _matches_behind_nat(world: World, flow: Flow, reply: bool) -> _Matches:
-    """Behind a NAT, a policy knows its packets by destination alone. No punt rule applies to them."""
-    policy, book = flow.policy, world.book
-    assert policy is not None
-    function = policy.chain[book.nat_position(policy) or 0]
-    crossing = [book.policies[name] for name in book.slots[function]]
-    bare = policy.match.model_copy(update={"src": None, "src_port": None})
-    found = [match for match in header_matches(bare, reply) if ("eth_type", ETH_IPV4, -1) in match]
-    instance = world.instances.get(flow.nat or "")
-    address = None if instance is None or instance.retired else world.translated_address(instance, policy)
-    if instance is None or address is None or mac_of(address) != flow.key.src.mac:
-        return []  # the address may soon stand for another chain, even at the same port
-    sharing = [other for other in crossing if world.translated_address(instance, other) == address]
-    if not any(confusable(policy, other, function, by_port=False) for other in sharing):
-        found += dict.fromkeys(piece for match in found for piece in fragment_matches(match))
-    priority = Priority.TRANSLATED + len(crossing) - crossing.index(policy)
-    return [(priority, match) for match in dict.fromkeys(found)]
-
-
 def _keying(flow: Flow) -> Keying:
     key = flow.key
     if key.exempted is not None:
         return Keying("exempted")
     if key.clients is not None:
         return Keying("clients", key.clients.prefixlen, str(key.clients))
-    return Keying("addresses", 0, flow.attachment) if flow.routed else BY_HOSTS
+    if flow.routed:
+        return Keying("addresses", 0, flow.attachment)
+    # Out of a NAT, packets of all VLANs look alike.
+    return Keying(detail=key.src.vlan_vid) if key.addresses and key.src.vlan_vid else BY_HOSTS
 
 
 def directions_of(world: World, flow: Flow) -> tuple[Direction, ...]:

@@ -12,6 +12,7 @@ from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.frames import CONTROLLER_MAC
+from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.network.legs import NextHopQuestion
 from ryu_vnf_app.steering.desired import Place
 from ryu_vnf_app.steering.rendered_paths import ClassifierRule, RenderedPath
@@ -20,7 +21,11 @@ from ryu_vnf_app.steering.ruleset import Ruleset, TableFull
 
 
 def punt_rules(world: World, flow: Flow, reclassifiers: RenderedPath) -> Iterator[ClassifierRule]:
-    """The punt rules of a policy with `ingress` know hosts by MAC address, and a router loses that."""
+    """Punt rules for `ingress` know hosts by MAC address, and a router or a NAT loses that."""
+    for rule in reclassifiers if flow.nat is None and flow.key.addresses is not None else ():
+        if rule.cookie & COUNTED:
+            terms = [term for term in world.book.classifier.terms if term.target is not None]
+            yield from punt_rule_above(world, flow, rule, terms, backwards=True)
     if flow.routed:
         terms = [term for term in world.book.classifier.terms if term.origin or term.target]
         for rule in reclassifiers if terms else ():
@@ -46,7 +51,9 @@ class NextHopPaths:
         for end in sorted(asked.keys() | self._answered.keys()):
             if asked.get(end) != self._answered.get(end):
                 rules = (
-                    arp_answer(end, Priority.NEXT_HOP, mac, int(address), int(next_hop), CONTROLLER_MAC)
+                    arp_answer(
+                        end, Priority.NEXT_HOP, HostKey(0, mac), int(address), int(next_hop), CONTROLLER_MAC
+                    )
                     for mac, address, next_hop in sorted(asked.get(end, ()))
                 )
                 with suppress(TableFull):  # the controller goes on answering

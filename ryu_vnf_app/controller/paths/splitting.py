@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ryu_vnf_app.controller.bindings.table import holders_on
 from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
@@ -51,6 +52,11 @@ def split_of(world: World, flow: Flow, routes: LiveRoutes, overloaded: bool = Fa
     stateful, weights = world.book.stateful, _weights(flow)
     keeps_state = not stateful.isdisjoint(flow.policy.chain)
     former = [_same_route(each, routes, stateful) for each in flow.path.class_routes] or [None] * CLASSES
+    if held := world.bindings.holders_by_class(flow):
+        fitting = (
+            [n for n, r in enumerate(routes) if each.items() <= holders_on(r).items()] for each in held
+        )
+        former = [old if old in found else next(iter(found), old) for old, found in zip(former, fitting)]
     dealt = _filled(former, weights, routes)
     if not keeps_state:
         fresh = _filled([None] * CLASSES, weights, routes)

@@ -6,15 +6,17 @@ from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
+from ryu_vnf_app.controller.bindings.binder import Binder
 from ryu_vnf_app.controller.inventory.changes import Changes
 from ryu_vnf_app.controller.inventory.pool import Pool
-from ryu_vnf_app.controller.paths import compiler, nat, splitting
+from ryu_vnf_app.controller.nat import sides
+from ryu_vnf_app.controller.paths import compiler, splitting
 from ryu_vnf_app.controller.paths.desired_paths import DesiredPaths, Users
 from ryu_vnf_app.controller.paths.directions import directions_of
 from ryu_vnf_app.controller.paths.resolution_paths import ResolutionPaths
 from ryu_vnf_app.controller.paths.routed import NextHopPaths
-from ryu_vnf_app.controller.paths.walks import NotYet, delay_ms
-from ryu_vnf_app.controller.routes import LiveRoutes, Rendering, Urgency, instances_of
+from ryu_vnf_app.controller.paths.walks import delay_ms
+from ryu_vnf_app.controller.routes import LiveRoutes, NotYet, Rendering, Urgency, instances_of
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.steering.classes import CLASSES
@@ -47,7 +49,7 @@ class PathStage:
 
     def __init__(self, world: World, pool: Pool, rules: Ruleset) -> None:
         self._world, self._pool, self._rules = world, pool, rules
-        self.desired = DesiredPaths(rules)
+        self.desired, self._binder = DesiredPaths(rules), Binder(world)
         self._resolutions = ResolutionPaths(world, rules, self.desired)
         self._next_hops = NextHopPaths(world, rules, self.desired)
         self._queues: list[dict[Flow, None]] = [{} for _ in Urgency]
@@ -156,7 +158,7 @@ class PathStage:
         if flow not in world.flows:
             return
         directions = directions_of(world, flow)
-        if not directions or directions[0].reply:
+        if not directions or directions[0].reply != flow.replies_only:
             world.flows.remove(flow)
             return
         try:
@@ -194,7 +196,12 @@ class PathStage:
             for stop in route.stops:
                 self._pool.require(stop.instance, stop.function, route.walk[stop.hop])
         paths = [compiler.path_of(world, flow, route) for route in routes]
-        nat.join_onward(world, flow, routes[0], paths[0])
+        if flow in world.bindings.of_flow:
+            self._binder.require(flow, tuple(routes[n] for n in split.routes) if split else routes[:1])
+        before_nat = (
+            paths[0].links[: paths[0].visits[-1].hop] if flow.key.addresses and paths[0].visits else ()
+        )
+        sides.join_onward(world, flow, routes[0], paths[0], delay_ms(world, before_nat))
         rendered, rendering = compiler.compile_unicast(world, flow, directions, routes, paths, split)
         for path, other in zip(rendering.paths, rendering.opposite):
             longer_ms = delay_ms(world, other.links) - delay_ms(world, path.links)
@@ -222,6 +229,7 @@ class PathStage:
         former, present = instances_of(old.routes), instances_of(rendering.routes)
         self._pool.count_flows(present - former, 1)
         self._pool.count_flows(former - present, -1)
+        self._binder.note_steered(flow, rendering.routes)
         self._users.move(flow, _link_ends(old) | former, _link_ends(rendering) | present)
         if rendering.routes:  # they outlast a wait, so that connections return to their stateful instances
             routes, split = rendering.routes, rendering.split

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable
 
-from ryu_vnf_app.controller.routes import LiveRoute
+from ryu_vnf_app.controller.routes import LiveRoute, NotYet
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import (
     Endpoint,
@@ -16,10 +16,6 @@ from ryu_vnf_app.steering.rendered_paths import (
     Path,
     Tree,
 )
-
-
-class NotYet(Exception):
-    """A part of the route is not there. The message says which."""
 
 
 def links_along(world: World, walk: tuple[int, ...]) -> tuple[DirectedLink, ...]:

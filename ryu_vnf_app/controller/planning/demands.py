@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple, Optional
 
-from ryu_vnf_app.controller.planning.snapshot import Snapshot, stateful_instances
+from ryu_vnf_app.controller.bindings.table import Pins, Role, roles_in
+from ryu_vnf_app.controller.planning.snapshot import Snapshot
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model import Demand
@@ -65,11 +66,30 @@ def _instances_needed(class_mbps: tuple[float, ...], capacity_mbps: float) -> in
     return max(2, len(loads))
 
 
-def _split_load(snapshot: Snapshot, flow: Flow, chain: list[str], largest: float) -> float | None:
+def pins_of(world: World, snapshot: Snapshot, flow: Flow) -> Pins:
+    """The instances that hold a flow's state, as far as it can cross them."""
+    pins, part = world.bindings.pins(flow), snapshot.part_of.get(flow.src.dpid)
+    usable = tuple(
+        (
+            share,
+            {
+                r: h
+                for r, h in held.items()
+                if h.instance not in snapshot.excluded and snapshot.part_of.get(h.dpid, -1) == part
+            },
+        )
+        for share, held in pins
+    )
+    return usable if any(held for _, held in usable) else ()
+
+
+def _split_load(world: World, flow: Flow, pins: Pins, largest: float) -> float | None:
     """The load to plan a flow with that may be split, or None if it is to stay on one route."""
     load, routes = sum(flow.planned_mbps), len(flow.plan.routes or ())
-    if not snapshot.stateful.isdisjoint(chain) and stateful_instances(snapshot, flow.plan.routes or ()):
-        return min(load, routes * largest) if routes > 1 else None  # its connections cannot move
+    if any(binding.policy is None for binding in world.bindings.of_flow.get(flow, {}).values()):
+        return None  # it shares its instances with its client's other flows
+    if pins:  # its connections keep their classes
+        return min(load, WHOLE * largest / max(share for share, _ in pins)) if len(pins) > 1 else None
     if load <= (largest if routes < 2 else _REJOIN * largest) and (routes < 2 or flow.measured):
         return None
     if flow.class_mbps and routes > 1:  # its connections do not divide evenly, so it needs more room
@@ -82,25 +102,29 @@ def demand_of(world: World, snapshot: Snapshot, flow: Flow) -> LiveDemand:
     policy = flow.policy
     assert policy is not None
     position, part = world.book.nat_position(policy), snapshot.part_of.get(flow.src.dpid)
-    # A draining stateful instance keeps the flows that it has.
-    stops = flow.plan.routes[0].stops if flow.plan.routes and len(flow.plan.routes) == 1 else ()
+    pins = pins_of(world, snapshot, flow)
+    # A draining stateful instance has a function of its own, and keeps the clients that it has.
+    held = pins[0][1] if len(pins) == 1 else {}
     staying = {
-        stop.function: snapshot.fixed[stop.instance][0] for stop in stops if stop.instance in snapshot.fixed
+        role: snapshot.fixed[each.instance][0]
+        for role, each in held.items()
+        if each.instance in snapshot.fixed
     }
 
     def can_cross(name: str) -> bool:
-        return policy.on_failure == "drop" or part in snapshot.reach.get(staying.get(name, name), ())
+        return policy.on_failure == "drop" or part in snapshot.reach.get(staying.get(Role(name), name), ())
 
     asked = flow.chain(world.book)
     if position is not None and flow.nat is None and not can_cross(asked[-1]):
         asked = policy.chain
     chain = [name for name in asked if can_cross(name)]
-    chain = [staying.get(name, name) if chain.count(name) == 1 else name for name in chain]
+    if staying:
+        chain = [staying.get(role, role.function) for role in roles_in(chain)]
 
     rate, reply = flow.planned_mbps
     largest = min(filter(None, (snapshot.largest_mbps.get(name) for name in chain)), default=math.inf)
     divisible = policy.name in snapshot.split_policies and position is None and len(set(chain)) == len(chain)
-    load = _split_load(snapshot, flow, chain, largest) if divisible else None
+    load = _split_load(world, flow, pins, largest) if divisible else None
     splittable = load is not None
     if load is None or load == math.inf:  # at best, it has an instance to itself
         load = min(rate + reply, largest)

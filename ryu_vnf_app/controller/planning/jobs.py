@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from typing import Optional
 
 from ryu_vnf_app import placement
+from ryu_vnf_app.controller.planning.bundling import Movable, keep_together
 from ryu_vnf_app.controller.planning.demands import LiveDemand
-from ryu_vnf_app.controller.planning.snapshot import Snapshot, stateful_instances
+from ryu_vnf_app.controller.planning.snapshot import Snapshot
 from ryu_vnf_app.controller.planning.translation import Translator
 from ryu_vnf_app.controller.routes import LiveRoutes, instances_of
 from ryu_vnf_app.model import InputError, Plan, Problem, measure
@@ -30,6 +31,8 @@ class Job:
     what_if: bool = False  # the answer holds the plan, and a refusal is an error
     afresh: bool = False  # the algorithm is not shown the routes
     iterations: Optional[int] = None
+    keep: list[str] = field(default_factory=list)  # flows whose state cannot move, and reservations
+    bundles: list[Movable] = field(default_factory=list)
 
 
 @dataclass
@@ -48,7 +51,10 @@ class Answer:
 
 def _solve(job: Job, problem: Problem, previous: Plan) -> tuple[Plan, str | None]:
     settings = job.optimizer
-    keep = [demand.id for demand, routes in job.flows if stateful_instances(job.snapshot, routes)]
+    surcharges: dict[str, float] = defaultdict(float)
+    for bundle in job.bundles:
+        for name in bundle.flows:
+            surcharges[name] += bundle.price / len(bundle.flows)
 
     def attempt(algorithm: str, parameters: dict[str, object]) -> Plan:
         if algorithm == "auto":
@@ -62,7 +68,8 @@ def _solve(job: Job, problem: Problem, previous: Plan) -> tuple[Plan, str | None
             previous=None if job.afresh else previous,
             move_cost=settings.move_cost,
             start_cost=settings.start_cost,
-            keep=keep,
+            move_surcharges=surcharges,
+            keep=job.keep,
             parameters=parameters,
         )
         return placement.pick(problem, result, settings.front_weights)  # type: ignore[arg-type]
@@ -97,6 +104,10 @@ def run_job(job: Job) -> Answer:
         proposed = matched.live_routes(planned[demand.id], instances)
         if sorted(proposed) != sorted(routes):
             moves.append((demand.id, proposed))
+    if job.bundles and not job.afresh:
+        moves = list(
+            keep_together(snapshot, job.flows, job.bundles, dict(moves), job.optimizer.move_cost).items()
+        )
     answer = Answer(plan.algorithm, plan.cost, plan.lower_bound, plan.solve_seconds, moves, fallback)
     if plan.rejected:
         answer.penalty = problem.objective.unserved * measure(problem, plan).unserved
@@ -107,6 +118,8 @@ def run_job(job: Job) -> Answer:
         running = set().union(*(instances_of(routes) for _, routes in job.flows))
         started = set().union(*(instances_of(routes) for _, routes in moves)) - running
         price = job.optimizer.move_cost * len(moves) + job.optimizer.start_cost * len(started)
+        moved = dict(moves).keys()
+        price += sum(bundle.price for bundle in job.bundles if not moved.isdisjoint(bundle.flows))
         present = repair(problem, previous).cost
         if present - plan.cost <= price:
             answer.flows, answer.cost = [], present

@@ -7,12 +7,17 @@ import time
 from collections import deque
 from collections.abc import Callable
 
+from ryu_vnf_app.controller.bindings.bundles import is_movable, price_of_moving
+from ryu_vnf_app.controller.bindings.table import Bundle
 from ryu_vnf_app.controller.outside import Background
 from ryu_vnf_app.controller.pace import Work
-from ryu_vnf_app.controller.planning.demands import demand_of
+from ryu_vnf_app.controller.planning.bundling import Movable
+from ryu_vnf_app.controller.planning.demands import demand_of, pins_of
 from ryu_vnf_app.controller.planning.jobs import Answer, Job
-from ryu_vnf_app.controller.planning.snapshot import Snapshot, stateful_instances
+from ryu_vnf_app.controller.planning.reservations import RESERVED
+from ryu_vnf_app.controller.planning.snapshot import Snapshot
 from ryu_vnf_app.controller.planning.stage import Planning
+from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.traffic.forecast import Relief
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Optimizer
@@ -21,25 +26,56 @@ from ryu_vnf_app.model.status import PlanSample
 Planner = Callable[[Job], Answer]
 _LEAST_GAP_S = 0.2
 _FALLBACK_S = 60
+_MOVE_S = 10  # the longest that the planner waits for state that is on its way
 _PRESSED = 20  # times the price of a move, in a plan that brings relief
 _CAUTION = 8  # likewise, for `calm_s` after it
 _HASTE = 0.2  # of the time limit, for a plan that brings relief
 
 
-def add_flows(world: World, job: Job) -> Work:
-    """Adds the flows as they are now to a job."""
-    snapshot = job.snapshot
-    for flow in list(world.flows.by_id.values()):
+def _movable_bundles(world: World, snapshot: Snapshot, flows: list[Flow]) -> dict[Bundle, None]:
+    """A flow that must stay for one bundle keeps its others where they are too."""
+    bound = {flow: [each.bundle for each in world.bindings.of_flow.get(flow, {}).values()] for flow in flows}
+    held = {bundle: None for bundles in bound.values() for bundle in bundles if bundle.holders}
+    stuck = [
+        b
+        for b in held
+        if not is_movable(world, b)
+        or snapshot.fixed.get(b.holders[0].instance, (b.role.function,))[0] != b.role.function
+    ]
+    while stuck:
+        if (bundle := stuck.pop()) in held:
+            del held[bundle]
+            stuck += [other for flow in bundle.flows for other in bound.get(flow, ())]
+    return held
+
+
+def add_flows(world: World, planning: Planning, job: Job) -> Work:
+    """Adds the flows as they are now to a job, and what must stay or move together."""
+    snapshot, flows = job.snapshot, [flow for flow in world.flows.by_id.values() if flow.is_planned]
+    movable, added = (
+        _movable_bundles(world, snapshot, [f for f in flows if f in world.bindings.of_flow]),
+        set(),
+    )
+    for flow in flows:
         if (
-            flow.is_planned
-            and flow in world.flows
+            flow in world.flows
+            and flow.is_planned
             and {flow.src.dpid, flow.dst.dpid} <= snapshot.part_of.keys()
         ):
             demand, routes = demand_of(world, snapshot, flow), flow.plan.routes or ()
-            if flow.plan.admitted < 1 and stateful_instances(snapshot, routes):  # it cannot move to more room
-                demand = demand.scaled(flow.plan.admitted)
+            bundles = [each.bundle for each in world.bindings.of_flow.get(flow, {}).values()]
+            if pins_of(world, snapshot, flow) and not any(each in movable for each in bundles):
+                job.keep.append(flow.id)
+                demand = demand.scaled(flow.plan.admitted)  # it cannot move to more room
             job.flows.append((demand, routes))
+            added.add(flow)
             yield
+    for bundle in movable:
+        if bundle.holders and (names := tuple(flow.id for flow in bundle.flows if flow in added)):
+            job.bundles.append(Movable(bundle.role, bundle.holders[0], names, price_of_moving(world, bundle)))
+    for demand, routes in planning.reservations.in_a_job() if job.flows else ():
+        job.flows.append((demand, routes))
+        job.keep.append(demand.id)
 
 
 class Optimising:
@@ -65,7 +101,12 @@ class Optimising:
         idle = not (
             self._solving or self._preparation or self._planning.rebuilding or self._planning.repairing
         )
-        return idle and self._world.now >= max(self._due_at, self._not_before)
+        now = self._world.now
+        if not idle or now < max(self._due_at, self._not_before):
+            return False
+        return not any(
+            each.move and now < each.move.since + _MOVE_S for each in self._world.bindings.in_transit
+        )
 
     def plan_soon(self) -> None:
         """And at the plain price of a move."""
@@ -113,7 +154,7 @@ class Optimising:
             optimizer = optimizer.model_copy(update={"algorithm": "auto", "parameters": {}})
         pressed, self._pressed = self._pressed, False
         job = Job(self._planning.snapshot, self._for_the_load(optimizer, pressed))
-        yield from add_flows(world, job)
+        yield from add_flows(world, self._planning, job)
         if not job.flows:
             self.answer, self._planning.cost = None, 0
             return
@@ -152,7 +193,7 @@ class Optimising:
             {job.optimizer.algorithm: f"auto plans instead: {answer.fallback}"} if answer.fallback else {}
         )
         world.journal.set_alarms("fallback", fallback)
-        moves = dict(answer.flows)
+        moves = {name: routes for name, routes in answer.flows if not name.startswith(RESERVED)}
         self.answer, answer.flows = answer, []
         self.history.append(
             PlanSample(

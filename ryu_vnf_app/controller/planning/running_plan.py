@@ -8,20 +8,32 @@ delay bound, and carries a remark that becomes an alarm.
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from typing import Any
 
+from ryu_vnf_app.controller.bindings.table import Holder, Pins, Role, holders_on, roles_in
 from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.planning.demands import LiveDemand
-from ryu_vnf_app.controller.planning.snapshot import Snapshot, stateful_instances
+from ryu_vnf_app.controller.planning.snapshot import Snapshot
 from ryu_vnf_app.controller.planning.translation import Translator, renamed
 from ryu_vnf_app.controller.routes import FlowPlan, LiveRoutes, instances_of
-from ryu_vnf_app.model import Plan, Rejection, Route, Totals
+from ryu_vnf_app.model import Demand, Plan, Rejection, Route, Totals
 from ryu_vnf_app.model.validation import measure_in_steps
 from ryu_vnf_app.model.wiring import switch_id
 from ryu_vnf_app.placement.fitting import Fitter
 
 _SCALES = (1, 0.85, 0.7, 0.5, 0.3, 0.1, 0)
+
+
+def obeys(routes: LiveRoutes, pins: Pins) -> bool:
+    """Whether routes cross the pinned instances, or bypass their functions."""
+    if not pins:
+        return True
+    crossed = [holders_on(route) for route in routes]
+    return len(routes) == len(pins) and all(
+        any(all(found.get(role, holder) == holder for role, holder in held.items()) for found in crossed)
+        for _, held in pins
+    )
 
 
 class RunningPlan:
@@ -32,6 +44,7 @@ class RunningPlan:
         self.translator = Translator(snapshot)
         self.fitter = Fitter(snapshot.problem, keep_routes=False)
         self._opened: set[str] = set()
+        self._pinning: set[str] = set()  # the instances that the demand at hand must cross
 
     def rebase(self, snapshot: Snapshot) -> list[str]:
         """Moves to a later snapshot of the same functions. Returns the flows that lost their place."""
@@ -56,6 +69,54 @@ class RunningPlan:
                 self.fitter.open(self.translator.instances[name])
         return planned
 
+    def _open(self, holder: Holder, function: str) -> str:
+        """A site that is full may have an idle instance to give up for it."""
+        instance = self.translator.pinned(holder, function)
+        if not self.fitter.open(instance):
+            used = {each.id for each in self.fitter.used_instances()}
+            for name in [name for name in self.fitter.instances if name not in used | self._pinning]:
+                self.fitter.close(name)
+                self._opened.discard(name)
+            self.fitter.open(instance)
+        self._pinning.add(instance.id)
+        return instance.id
+
+    def _place_over(self, demand: LiveDemand, scaled: Demand, pins: Pins) -> bool:
+        roles = roles_in(self.snapshot.real_function[name] for name in demand.chain)
+        self._pinning.clear()
+        shares = [
+            (
+                share,
+                [
+                    self._open(held[role], name) if role in held else None
+                    for role, name in zip(roles, demand.chain)
+                ],
+            )
+            for share, held in pins
+        ]
+        return self.fitter.place_over(scaled, shares)
+
+    def reserve(self, demand: LiveDemand, pins: Pins) -> bool:
+        """Books a demand in full over these instances, or else leaves it out of the plan."""
+        if self.knows(demand) and self._place_over(demand, demand.in_problem(), pins):
+            return True
+        self.remove(demand.id)
+        return False
+
+    def suggest(self, demand: LiveDemand, in_full: bool = False) -> Holder | None:
+        """Books a demand for one function, and says at which instance."""
+        plan = self.admit(demand)
+        if not plan.routes or (in_full and plan.remark is not None):
+            self.remove(demand.id)
+            return None
+        return holders_on(plan.routes[0])[Role(demand.chain[0])]
+
+    def new_holder(self, function: str, dpid: int, taken: Container[Holder]) -> Holder:
+        """An instance that neither runs nor is planned."""
+        names, plan_id = self.translator.names_at(function, dpid), self.translator.plan_id
+        free = (n for n in names if n not in self.snapshot.places and plan_id(n) not in self.fitter.instances)
+        return next(each for name in free if (each := Holder(name, dpid)) not in taken)
+
     def _live_routes(self, demand: LiveDemand) -> LiveRoutes:
         return self.translator.live_routes(self.fitter.routes.outlines(demand.id), self.fitter.instances)
 
@@ -68,21 +129,23 @@ class RunningPlan:
         return FlowPlan(routes if same else self._live_routes(demand))
 
     def _try(
-        self, demand: LiveDemand, former: LiveRoutes, scale: float, bounded: bool, stay: set[str]
+        self, demand: LiveDemand, former: LiveRoutes, scale: float, bounded: bool, pins: Pins
     ) -> LiveRoutes | str:
         """The routes at this part of the rate, or why there are none."""
         scaled = demand.scaled(scale).in_problem(bounded)
         self.fitter.remove(demand.id)
-        if former and self.fitter.adopt(scaled, self._plan_routes(demand, former)):
-            return self._staying(demand, stay)
-        rejection = self.fitter.place(scaled)
-        return self._staying(demand, stay) if rejection is None else rejection.reason
-
-    def _staying(self, demand: LiveDemand, stay: set[str]) -> LiveRoutes | str:
-        routes = self._live_routes(demand)
-        if stay and not stay <= instances_of(routes):
-            return "it must stay on a stateful instance that is full"
-        return routes
+        if former and obeys(former, pins) and self.fitter.adopt(scaled, self._plan_routes(demand, former)):
+            return self._live_routes(demand)
+        if not pins:
+            rejection = self.fitter.place(scaled)
+            return self._live_routes(demand) if rejection is None else rejection.reason
+        # Its other instances stay too, if they can.
+        others = holders_on(former[0]) if len(former) == len(pins) == 1 else {}
+        others = {role: each for role, each in others.items() if each.instance not in self.snapshot.excluded}
+        wishes = [((1.0, {**others, **pins[0][1]}),)] if others.keys() - pins[0][1].keys() else []
+        if any(self._place_over(demand, scaled, each) for each in (*wishes, pins)):
+            return self._live_routes(demand)
+        return "it must stay on a stateful instance that is full"
 
     def _remembers(self, demand: LiveDemand, former: LiveRoutes) -> bool:
         """Whether the fitter has just taken these routes from a flow, and knows all that is left of them."""
@@ -91,19 +154,19 @@ class RunningPlan:
             for name in instances_of(former)
         )
 
-    def admit(self, demand: LiveDemand, former: LiveRoutes = ()) -> FlowPlan:
-        """Fits a flow, over its former instances where it can."""
-        if stateful := stateful_instances(self.snapshot, former):
-            asked = {self.snapshot.real_function[name] for name in demand.chain}
-            stateful &= {stop.instance for route in former for stop in route.stops if stop.function in asked}
-        if former and self._remembers(demand, former) and self.fitter.place(demand.in_problem()) is None:
-            routes = self._staying(demand, stateful)
-            if not isinstance(routes, str):
-                return FlowPlan(routes)
-        cause = self._try(demand, former, 1, True, stateful)
+    def admit(self, demand: LiveDemand, former: LiveRoutes = (), pins: Pins = ()) -> FlowPlan:
+        """Fits a flow, over its former instances where it can. It leaves its `pins` only as a last resort."""
+        if (
+            former
+            and not pins
+            and self._remembers(demand, former)
+            and self.fitter.place(demand.in_problem()) is None
+        ):
+            return FlowPlan(self._live_routes(demand))
+        cause = self._try(demand, former, 1, True, pins)
         if not isinstance(cause, str):
             return FlowPlan(cause)
-        for stay in [stateful, set()] if stateful else [stateful]:
+        for stay in [pins, ()] if pins else [pins]:
             for bounded in (True, False) if demand.max_delay_ms is not None else (True,):
                 if isinstance(self._try(demand, former, 0, bounded, stay), str):
                     continue
@@ -111,16 +174,16 @@ class RunningPlan:
                     routes = self._try(demand, former, scale, bounded, stay)
                     if not isinstance(routes, str):
                         return FlowPlan(routes, scale, None if scale == 1 and bounded else cause)
-        last = self._try(demand, (), 0, False, set())
+        last = self._try(demand, (), 0, False, ())
         return FlowPlan((), 0, last) if isinstance(last, str) else FlowPlan(last, 0, cause)
 
     def admit_to_running(
-        self, demand: LiveDemand, former: LiveRoutes, runs: Callable[[str], bool]
+        self, demand: LiveDemand, former: LiveRoutes, pins: Pins, runs: Callable[[str], bool]
     ) -> FlowPlan | None:
         """Fits a flow in full, unless that would start an instance. Then it is left without a booking."""
         fitter, was_open = self.fitter, set(self.fitter.instances)
         in_use = {self.translator.real[each.id] for each in fitter.used_instances()}
-        routes = self._try(demand, former, 1, True, stateful_instances(self.snapshot, former))
+        routes = self._try(demand, former, 1, True, pins)
         if not isinstance(routes, str) and all(map(runs, instances_of(routes) - in_use)):
             return FlowPlan(routes)
         fitter.remove(demand.id)

@@ -8,11 +8,10 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Optional
 
+from ryu_vnf_app.controller.bindings.bundles import can_hand_over
 from ryu_vnf_app.controller.inventory.pool import Pool
-from ryu_vnf_app.controller.routes import LiveRoutes
 from ryu_vnf_app.controller.world import LiveInstance, World, terms_at
 from ryu_vnf_app.model import Function, Link, Node, Problem, SiteTerms
-from ryu_vnf_app.model.config.values import parse_switch
 from ryu_vnf_app.model.wiring import switch_id
 
 _LEAST_BANDWIDTH = 0.1  # of a link, left to plan with however much plain traffic it carries
@@ -28,10 +27,10 @@ class Snapshot:
     fixed: dict[str, tuple[str, str]] = field(default_factory=dict)
     real_function: dict[str, str] = field(default_factory=dict)
     excluded: frozenset[str] = frozenset()  # instances that may get no flow
-    stateful: frozenset[str] = frozenset()
     part_of: dict[int, int] = field(default_factory=dict)  # which connected part each switch is in
     split_policies: frozenset[str] = frozenset()  # those whose flows the switches can spread
     places: dict[str, Optional[int]] = field(default_factory=dict)  # the switch of each instance there is
+    startable: dict[str, set[int]] = field(default_factory=dict)  # by function, the sites that may start it
     reach: dict[str, set[int]] = field(init=False)  # the parts of the network that have a function
     largest_mbps: dict[str, Optional[float]] = field(init=False)
 
@@ -61,14 +60,6 @@ class Snapshot:
         return nodes, links, problem.functions, problem.objective, instances, self.split_policies
 
 
-def stateful_instances(snapshot: Snapshot, routes: LiveRoutes) -> set[str]:
-    """Those that hold connections of the flow, and that it must therefore stay on."""
-    if not snapshot.stateful:
-        return set()
-    stops = (stop for route in routes for stop in route.stops if stop.function in snapshot.stateful)
-    return {stop.instance for stop in stops} - snapshot.excluded
-
-
 @lru_cache(maxsize=1 << 12)
 def dpid_of(node: str) -> int:
     return int(node[:16], 16)
@@ -78,10 +69,13 @@ def _may_take_flows(world: World, instance: LiveInstance) -> bool:
     if instance.retired or instance.function not in world.config.functions:
         return False
     if instance.draining_since is None:
-        return instance.appliance is None or instance.works
-    timeout = world.config.functions[instance.function].drain_timeout_s
-    lingers = instance.function in world.book.stateful and world.now < instance.draining_since + timeout
-    return lingers and instance.works
+        return instance.works or (instance.appliance is None and instance.phase != "running")
+    return instance.function in world.book.stateful and instance.works and not instance.is_overdue(world.now)
+
+
+def _holds_a_split(world: World, instance: LiveInstance) -> bool:
+    """All parts of a split flow ask for one function, so the instance cannot have a function of its own."""
+    return any(len(bundle.holders) > 1 for bundle in world.bindings.held_by.get(instance.id, ()))
 
 
 class _Builder:
@@ -95,19 +89,18 @@ class _Builder:
         self.resources = {switch_id(dpid): dict(site.resources) for dpid, site in sites.items()}
         self.hosts: dict[str, dict[str, SiteTerms]] = defaultdict(dict)  # by function and node
         self.fixed: dict[str, tuple[str, str]] = {}
+        self.startable: dict[str, set[int]] = defaultdict(set)
+        self.handing_over: set[str] = set()  # draining instances that will be gone in a moment
         self.real_function = {name: name for name in world.config.functions}
         running = {
             (each.function, each.dpid) for each in world.instances.values() if each.works and not each.retired
         }
         for name, function in world.config.functions.items():
-            for dpid, site in sites.items():
-                switch = self.switches[dpid]
-                listed = function.sites is None or any(
-                    switch.is_called(parse_switch(s)) for s in function.sites
-                )
-                if listed and site.can_run(name, function):
+            for dpid in sites:
+                if pool.hosts(name, dpid):
                     if pool.may_start(name, dpid):
-                        self.hosts[name][switch.id] = terms_at(function, switch)
+                        self.hosts[name][switch_id(dpid)] = terms_at(function, self.switches[dpid])
+                        self.startable[name].add(dpid)
                     elif (name, dpid) in running:
                         self._fix_running(name, dpid)
 
@@ -122,13 +115,16 @@ class _Builder:
         assert instance.dpid is not None
         name, switch = instance.function, self.switches[instance.dpid]
         terms = terms_at(self.world.config.functions[name], switch)
-        if instance.appliance is None:
+        leaves = instance.draining_since is not None and can_hand_over(self.world, name, instance.id)
+        if leaves:  # its successor must be able to start first
+            self.handing_over.add(instance.id)
+        elif instance.appliance is None:
             budget = self.resources.get(switch.id, {})
             taken = (
                 self.world.config.functions[name].resources if terms.resources is None else terms.resources
             )
             budget.update({kind: max(0, budget[kind] - taken[kind]) for kind in budget.keys() & taken.keys()})
-        if instance.draining_since is not None:
+        if instance.draining_since is not None and (leaves or not _holds_a_split(self.world, instance)):
             name = f"{name[:90]}@{instance.id[:100]}"
             self.real_function[name] = instance.function
         # A resource of its own limits a function to the instances that are there. A function has only one
@@ -145,7 +141,7 @@ class _Builder:
         real = self.real_function[name]
         settings = self.world.config.functions[real]
         most = settings.max_instances if name == real else None
-        uses = Counter(function for function, _ in self.fixed.values())
+        uses = Counter(place[0] for each, place in self.fixed.items() if each not in self.handing_over)
         draining = sum(uses[other] for other, of in self.real_function.items() if of == real != other)
         if most is not None:
             most = max(0, most - draining)
@@ -154,7 +150,8 @@ class _Builder:
             held = [
                 each for each in self.world.instances.values() if each.function == real and each.addresses
             ]
-            free = len(groups) - sum(each.id in self.fixed for each in held) + uses[name]
+            fixed = self.fixed.keys() - self.handing_over
+            free = len(groups) - sum(each.id in fixed for each in held) + uses[name]
             most = max(0, free if most is None else min(most, free))
         fields = {
             key: getattr(settings, key)
@@ -209,8 +206,8 @@ def take_snapshot(
         builder.fixed,
         builder.real_function,
         frozenset(excluded),
-        world.book.stateful,
         topology.part_of,
         frozenset(each.name for each in split),
         {name: each.dpid for name, each in world.instances.items()},
+        dict(builder.startable),
     )

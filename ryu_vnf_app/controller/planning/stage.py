@@ -9,17 +9,22 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 
+from ryu_vnf_app.controller.bindings import bundles
+from ryu_vnf_app.controller.bindings.binder import Binder
+from ryu_vnf_app.controller.bindings.table import Holder, Pins, holders_on
 from ryu_vnf_app.controller.pace import Work
-from ryu_vnf_app.controller.planning.affinity import Affinity
-from ryu_vnf_app.controller.planning.demands import LiveDemand, demand_of
-from ryu_vnf_app.controller.planning.running_plan import RunningPlan
-from ryu_vnf_app.controller.planning.snapshot import Snapshot, stateful_instances
-from ryu_vnf_app.controller.routes import FlowPlan, LiveRoutes, Urgency, instances_of
+from ryu_vnf_app.controller.planning.demands import LiveDemand, demand_of, pins_of
+from ryu_vnf_app.controller.planning.evacuation import plan_moves
+from ryu_vnf_app.controller.planning.reservations import Reservations
+from ryu_vnf_app.controller.planning.running_plan import RunningPlan, obeys
+from ryu_vnf_app.controller.planning.snapshot import Snapshot
+from ryu_vnf_app.controller.routes import FlowPlan, LiveRoutes, Urgency
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model import InvalidPlan, Totals
 
 _FEW, _BACKLOG = 5, 10
+_UPKEEP_S = 0.2
 _UNREACHABLE = FlowPlan((), 0, "its switch cannot be used")
 
 
@@ -44,7 +49,9 @@ class Planning:
         self.snapshot, self.running = snapshot, RunningPlan(snapshot)
         self.booked: dict[str, LiveDemand] = {}
         self.cost: float | None = None
-        self._affinity = Affinity(world)
+        self._binder, self.reservations = Binder(world), Reservations(world)
+        self._proposed: dict[Flow, LiveRoutes] = {}  # for when their state has moved
+        self._upkeep_at = 0.0
         self._displaced: dict[Flow, None] = {}
         self._short: dict[Flow, None] = {}  # rejected or over a limit, so any change may help them
         self._retries: dict[Flow, None] = {}
@@ -57,7 +64,7 @@ class Planning:
     @property
     def repairing(self) -> bool:
         """Whether some flow's routes may not fit the network as it is now."""
-        return bool(self._recomputing or self._displaced)
+        return bool(self._recomputing or self._displaced or self._world.bindings.displaced)
 
     @property
     def refitting(self) -> bool:
@@ -104,7 +111,8 @@ class Planning:
         if (former.reach, former.part_of) != (snapshot.reach, snapshot.part_of):
             hit += self._with_another_chain()
         # Flows that must stay on their instances choose first.
-        hit.sort(key=lambda flow: not stateful_instances(snapshot, flow.plan.routes or ()))
+        hit.sort(key=lambda flow: flow not in self._world.bindings.of_flow)
+        self.reservations.book(self.running)
         self._displaced.update(dict.fromkeys(hit))
         self._retries.update(self._short)
 
@@ -126,7 +134,36 @@ class Planning:
 
     def propose(self, moves: Mapping[str, LiveRoutes]) -> None:
         """Likewise in idle moments, and with these flows on other routes."""
+        self._move_bundles(moves)
         self._rebuild = self._build(moves)
+
+    def _move_bundles(self, moves: Mapping[str, LiveRoutes]) -> None:
+        """A flow goes to another stateful instance only once its client's state is there."""
+        world, self._proposed = self._world, {}
+        for name, routes in moves.items() if world.bindings.of_flow else ():
+            flow = world.flows.by_id.get(name)
+            if flow is None or flow not in world.bindings.of_flow or len(routes) != 1:
+                continue
+            for role, target in holders_on(routes[0]).items():
+                binding = world.bindings.of_flow[flow].get(role)
+                if binding is not None and binding.bundle.holders != (target,):
+                    self._proposed[flow] = routes
+                    if (
+                        bundles.is_movable(world, binding.bundle)
+                        and target.instance not in self.snapshot.excluded
+                    ):
+                        bundles.begin_move(world, binding.bundle, binding.bundle.holders[0], target)
+
+    def tick(self) -> list[tuple[Holder, str]]:
+        """Sees to the instances that no flow speaks for. Returns those of `min_instances`."""
+        world, reservations = self._world, self.reservations
+        if world.now >= self._upkeep_at and not self._recomputing and self._rebuild is None:
+            self._upkeep_at = world.now + _UPKEEP_S
+            world.journal.set_alarms("min-instances", reservations.choose_least(self.running))
+            if not self.repairing:
+                plan_moves(world, self.running, reservations.least)
+            reservations.book(self.running)
+        return list(reservations.least.items())
 
     def rebook(self, demands: Iterable[LiveDemand]) -> None:
         """Books again, in idle moments, the flows whose demands have changed. Those that shrink go first."""
@@ -150,9 +187,16 @@ class Planning:
         self._displaced[flow] = None
 
     def forget(self, flow: Flow) -> None:
-        for queue in (self._displaced, self._short, self._retries, self._drifted, self._surging):
+        for queue in (
+            self._displaced,
+            self._short,
+            self._retries,
+            self._drifted,
+            self._surging,
+            self._proposed,
+        ):
             queue.pop(flow, None)
-        self._affinity.forget(flow)
+        self._binder.release(flow)
         # A new flow may have taken its name.
         if flow.id not in self._world.flows.by_id and self.booked.pop(flow.id, None) is not None:
             self.running.remove(flow.id)
@@ -164,11 +208,12 @@ class Planning:
         if self._rebuild is not None and (self._recomputing or not backlog) and pace.work_on(self._rebuild):
             self._rebuild, self._recomputing = None, False
         if not self._recomputing:
+            self._displaced.update(self._world.bindings.displaced)
             self._fit_all(pace.drain(self._displaced, slices=3), Urgency.REPAIR)
         for flow in pace.drain(flows.added):
             if not flow.is_planned:
                 self._routed(flow, Urgency.SETUP)
-            elif flow.plan.routes is None:
+            elif flow.plan.routes is None or flow.nat is not None:
                 self._fit_all([flow], Urgency.SETUP)
         if not self.repairing:
             self._fit_all(pace.drain(self._retries), Urgency.SETUP)
@@ -177,19 +222,36 @@ class Planning:
                     self._move_to_room(flow)
                 self._fit_all(pace.drain(self._drifted), Urgency.REVIEW)
 
-    def _present_routes(self, flow: Flow) -> LiveRoutes:
-        own = flow.plan.routes or (flow.path.inherited if flow.nat else ())
-        return self._affinity.routes_to_follow(self.snapshot, flow, own)
+    def _present_routes(self, flow: Flow, pins: Pins) -> LiveRoutes:
+        if flow in self._proposed and obeys(self._proposed[flow], pins):
+            return self._proposed.pop(flow)
+        return flow.plan.routes or (flow.path.inherited if flow.nat else ())
+
+    def _bind(self, snapshot: Snapshot, flow: Flow) -> Pins:
+        world = self._world
+        if not (world.book.stateful or world.bindings.of_flow):
+            return ()
+        chain = (name for name in flow.chain(world.book) if name in world.book.stateful)
+        self._binder.bind(
+            flow,
+            min(filter(None, map(snapshot.largest_mbps.get, flow.chain(world.book))), default=None)
+            if any(chain)
+            else None,
+        )
+        return pins_of(world, snapshot, flow)
 
     def _fit_all(self, flows: Iterable[Flow], urgency: Urgency) -> None:
         world, running = self._world, self.running
         for flow in flows:
+            world.bindings.displaced.pop(flow, None)
             if flow in world.flows and flow.is_planned:
+                pins = self._bind(running.snapshot, flow)
+                world.bindings.displaced.pop(flow, None)
                 demand = demand_of(world, running.snapshot, flow)
                 if running.knows(demand):
                     self.cost = self.cost if self.booked else None  # that of no flows says nothing
                     self.booked[flow.id] = demand
-                    self._apply(flow, running.admit(demand, self._present_routes(flow)), urgency)
+                    self._apply(flow, running.admit(demand, self._present_routes(flow, pins), pins), urgency)
                 elif not self._recomputing:  # or else the plan that is being built takes it
                     self._apply(flow, _UNREACHABLE, urgency)
 
@@ -197,25 +259,39 @@ class Planning:
         world, running, routes = self._world, self.running, flow.plan.routes
         if not (routes and flow in world.flows and flow.id in self.booked):
             return
-        demand = demand_of(world, running.snapshot, flow)
+        demand, pins = demand_of(world, running.snapshot, flow), pins_of(world, running.snapshot, flow)
         plan = running.admit_to_running(
-            demand, routes, runs=lambda name: name in world.instances and world.instances[name].works
+            demand, routes, pins, runs=lambda name: name in world.instances and world.instances[name].works
         )
         if plan is None:
-            plan = running.admit(self.booked[flow.id], routes)
+            plan = running.admit(self.booked[flow.id], routes, pins)
         else:
             self.booked[flow.id] = demand
         self._apply(flow, plan, Urgency.REVIEW)
 
-    def _apply(self, flow: Flow, plan: FlowPlan, urgency: Urgency) -> None:
+    def _apply(self, flow: Flow, plan: FlowPlan, urgency: Urgency, is_stale: bool = False) -> None:
+        """`is_stale`: its bindings may have changed since it was fitted, or its NAT have moved."""
+        world = self._world
+        if world.book.stateful and plan.routes:
+            pins = pins_of(world, self.running.snapshot, flow)
+            if is_stale and not (obeys(plan.routes, pins) and plan.routes[0].walk[0] == flow.src.dpid):
+                self._displaced[flow] = None
+                return
+            if (refusal := self._binder.settle(flow, plan.routes)) is not None:
+                self.running.remove(flow.id)
+                plan = FlowPlan((), 0, refusal)
+        if not plan.routes and flow in world.bindings.of_flow and self._binder.fall_back(flow):
+            self._displaced[flow] = None
+            return
         former, flow.plan = flow.plan.routes, plan
-        self._affinity.note(flow)
         if plan.remark is None:
             self._short.pop(flow, None)
         else:
             self._short[flow] = None
-        if plan.routes != former:
-            self._world.journal.counters["flows_moved"] += bool(former and plan.routes)
+        if plan.routes != former or (flow.nat is not None and not flow.confirmed):
+            self._world.journal.counters["flows_moved"] += bool(
+                former and plan.routes and plan.routes != former
+            )
             self._routed(flow, urgency if former else Urgency.SETUP)
 
     def _build(self, proposal: Mapping[str, LiveRoutes]) -> Work:
@@ -226,26 +302,32 @@ class Planning:
         rounds: tuple[list[tuple[Flow, LiveRoutes]], ...] = ([], [], [])
         for flow in [flow for flow in world.flows.by_id.values() if flow.is_planned]:
             present = flow.plan.routes or ()
-            proposed, stay = proposal.get(flow.id, present), stateful_instances(snapshot, present)
-            if stay and not (stay <= instances_of(proposed) and len(present) == len(proposed) == 1):
+            proposed, pins = (
+                proposal.get(flow.id, present),
+                self._bind(snapshot, flow) if flow in world.flows else (),
+            )
+            if pins and not (obeys(proposed, pins) and len(proposed) == 1):
                 proposed = present
-            rounds[0 if stay else 1 if proposed else 2].append((flow, proposed or present))
+            rounds[0 if pins else 1 if proposed else 2].append((flow, proposed or present))
             yield
 
         def book(flows: list[tuple[Flow, LiveRoutes]]) -> Work:
             unbooked = []
             for flow, routes in (each for each in flows if each[0] in world.flows):
+                pins = self._bind(snapshot, flow)
                 demand = demands[flow.id] = demand_of(world, snapshot, flow)
-                plan = running.keep(demand, routes) if running.knows(demand) else _UNREACHABLE
-                if plan is None:
-                    unbooked.append((flow, demand, routes))
+                if not running.knows(demand):
+                    admitted[flow] = _UNREACHABLE
+                elif (plan := running.keep(demand, routes) if obeys(routes, pins) else None) is None:
+                    unbooked.append((flow, demand, routes, pins))
                 else:
                     admitted[flow] = plan
                 yield
-            for flow, demand, routes in unbooked:
-                admitted[flow] = running.admit(demand, routes)
+            for flow, demand, routes, pins in unbooked:
+                admitted[flow] = running.admit(demand, routes, pins)
                 yield
 
+        self.reservations.book(running)
         for flows in rounds:
             yield from book(flows)
         totals = Totals()
@@ -259,7 +341,9 @@ class Planning:
                 del admitted[flow], demands[flow.id]
                 running.remove(flow.id)
             late = [flow for flow in world.flows.by_id.values() if flow.is_planned and flow not in admitted]
-            late_work = book([(flow, self._present_routes(flow)) for flow in late])
+            late_work = book(
+                [(flow, self._present_routes(flow, self._bind(snapshot, flow))) for flow in late]
+            )
             if len(late) <= _FEW:
                 deque(late_work, maxlen=0)
                 break
@@ -269,5 +353,5 @@ class Planning:
         self._displaced.clear()
         self._retries.clear()
         for flow, plan in admitted.items():
-            self._apply(flow, plan, Urgency.REPAIR if self._recomputing else Urgency.REVIEW)
+            self._apply(flow, plan, Urgency.REPAIR if self._recomputing else Urgency.REVIEW, is_stale=True)
         self._rebase(changed=False)  # figures may have drifted meanwhile

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, lru_cache
 from itertools import accumulate, count, groupby
 from operator import ne
 
+from ryu_vnf_app.controller.bindings.table import Holder
 from ryu_vnf_app.controller.planning.demands import LiveDemand
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, dpid_of
 from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, LiveStop
@@ -73,6 +74,11 @@ class Translator:
         gone = Instance(id=f"gone:{function}", function=function, node=_NOWHERE)
         return self.instances.setdefault(gone.id, gone)
 
+    def pinned(self, holder: Holder, function: str) -> Instance:
+        """The plan's instance for a holder. It is at no node if it cannot serve as this function."""
+        stop = LiveStop(holder.instance, self.snapshot.real_function[function], 0)
+        return self._instance(stop, function, switch_id(holder.dpid))
+
     def plan_routes(self, demand: LiveDemand, routes: LiveRoutes) -> list[Route]:
         """Live routes as routes of the plan. They will not fit where its chain or instances have changed."""
         planned = []
@@ -107,12 +113,15 @@ class Translator:
         uses = Counter(words.values())
         return {node: word if word and uses[word] == 1 else node for node, word in words.items()}
 
+    def names_at(self, function: str, dpid: int) -> Iterator[str]:
+        stem = f"{function[:100]}-{self._switch_words[switch_id(dpid)]}"
+        return (f"{stem}-{number}" for number in count(1))
+
     def name(self, instance: Instance, present: Container[str]) -> str:
         """The real instance for one of the plan: one that no other `present` instance stands for."""
         if instance.id not in self.real:
             fixed = self._fixed_at.get((instance.function, instance.node))
-            stem = f"{instance.function[:100]}-{self._switch_words[instance.node[:16]]}"
-            for name in fixed or (f"{stem}-{number}" for number in count(1)):
+            for name in fixed or self.names_at(instance.function, dpid_of(instance.node)):
                 taken = name in self.snapshot.excluded or (not fixed and name in self.snapshot.fixed)
                 # One at another switch has the id if that switch once had this one's name.
                 taken |= self.snapshot.places.get(name) not in (None, dpid_of(instance.node))

@@ -149,10 +149,17 @@ class Adoption:
         journey.deliveries = [
             each
             for each in journey.deliveries
-            if all(each[1].get(name, 0) == headers.get(name, 0) for name in ("vlan_vid", "eth_type"))
+            if each[1].get("eth_type", 0) == headers.get("eth_type", 0)
+            if each[1].get("vlan_vid", 0) == headers.get("vlan_vid", 0)
+            or self._regains_its_tag(rule, each[1])
         ]
         journey.unmatched += sent - len(journey.deliveries)
         return journey
+
+    def _regains_its_tag(self, rule: Rule, delivered: Headers) -> bool:
+        """Whether the rule stands at a NAT, where packets come out untagged."""
+        at_a_nat = rule.kind == Kind.RECLASSIFIER and bool(rule.cookie & COUNTED)
+        return at_a_nat and not self._world.is_label(delivered.get("vlan_vid", 0))
 
     def _adopt_address(self, dpid: int, rule: Rule) -> None:
         fields = values(rule.match)
@@ -273,7 +280,7 @@ class Adoption:
                 return
             flow.plan = FlowPlan(tuple(self._to_its_end(route, flow) for route in routes) or None)
             if key.addresses is not None and routes and routes[0].stops:
-                self._remember_onward(flow, routes[0].stops[-1].instance)
+                self._remember_onward(flow, routes[0].stops[-1].instance, self._follow(dpid, rule, fields))
         if policy is not None:
             priority = rule.priority - Priority.EXEMPTED_STEP * (key.exempted is not None)
             flow.fragments |= any(
@@ -311,13 +318,15 @@ class Adoption:
         rest = self._world.topology.shortest_walk(route.walk[-1], flow.dst.dpid) or ()
         return route._replace(walk=route.walk + rest[1:])
 
-    def _remember_onward(self, flow: Flow, name: str) -> None:
-        """Finds the routes behind the NAT, for the flow that will be opened there."""
+    def _remember_onward(self, flow: Flow, name: str, journey: Journey) -> None:
+        """Finds the address that the NAT is asked for, and the routes behind it for the flow there."""
         nat = self._world.instances[name]
         assert flow.key.addresses is not None and flow.policy is not None
-        address = self._world.translated_address(nat, flow.policy)
-        if address is None or nat.dpid is None or not nat.ports:  # its chain, or the NAT, has changed
-            return
+        macs = (value for each in journey.lookups for field, value in each.rule.actions if field == "eth_dst")
+        address = next(filter(None, map(self._world.book.translated.get, macs)), None)
+        if address is None or nat.dpid is None or not nat.ports or nat.function not in flow.policy.chain:
+            return  # its chain, or the NAT, has changed
+        flow.path.inherited_address = address
         translated = {
             "in_port": nat.ports[-1],
             "ipv4_src": int(address),

@@ -46,7 +46,7 @@ class FlowKeys:
         if kind == "exempted":
             return key._replace(exempted=addresses) if addresses and book.classifier.has_free_levels else None
         translated, routed = book.keyed_by(policy)
-        if routed != (kind == "addresses") or (translated and (key.eth_type != ETH_IPV4 or vlan_vid)):
+        if routed != (kind == "addresses") or (translated and key.eth_type != ETH_IPV4):
             return None
         if translated or routed:
             return key._replace(addresses=addresses) if addresses and kind != "clients" else None

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from itertools import chain
 
+from ryu_vnf_app.controller.bindings.stage import BindingStage
 from ryu_vnf_app.controller.inventory.membership import RECONNECT_S
 from ryu_vnf_app.controller.inventory.routed import is_being_sought
 from ryu_vnf_app.controller.inventory.stage import Inventory
@@ -23,7 +25,14 @@ _FRESH_WAIT_S = 2  # for the switches of the store, if those that have come hold
 class Recovery:
     """Takes the controller through the phases before `running`."""
 
-    def __init__(self, world: World, inventory: Inventory, updates: Updates, expected: list[int]) -> None:
+    def __init__(
+        self,
+        world: World,
+        inventory: Inventory,
+        updates: Updates,
+        bindings: BindingStage,
+        expected: list[int],
+    ) -> None:
         self._world, self._inventory, self._updates, self._expected = world, inventory, updates, set(expected)
         self._installed = updates.installed
         self._closed_at = math.inf
@@ -33,11 +42,12 @@ class Recovery:
         self._links_used: dict[int, set[int]] = {}
         self._inherited = False
         self._adoption = Adoption(world, inventory, updates)
-        self._steps = self._adoption.steps()
+        self._steps, self._census = chain(self._adoption.steps(), bindings.adopt()), bindings.census
 
     def advance(self, phase: Phase) -> Phase:
         """Does a slice of a phase's work. Returns the phase that the controller is in then."""
         if phase == "listening":
+            self._census.ask()
             return "adopting" if self._may_begin() else phase
         if phase == "adopting" and not self._world.pace.work_on(self._steps):
             return phase
@@ -66,7 +76,9 @@ class Recovery:
         )
         unlisted = not all(entry.listed for entry in self._inventory.pool.drivers.values())
         unheard = any(is_being_sought(leg) for each in self._world.instances.values() for leg in each.legs)
-        waits = unseen or missing or unlisted or unheard or self._inventory.due
+        waits = (
+            unseen or missing or unlisted or unheard or self._inventory.due or not self._census.has_asked_all
+        )
         return not waits and now - self._quiet_since >= _QUIET_S
 
     def _is_safe(self) -> bool:

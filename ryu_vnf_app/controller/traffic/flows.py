@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
-from typing import NamedTuple, Optional
+from typing import NamedTuple, Optional, TypeVar
 
 from ryu_vnf_app.controller.routes import FlowPath, FlowPlan
 from ryu_vnf_app.controller.rulebook import FlowTerms, Rulebook
@@ -19,6 +19,8 @@ from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.network.rates import Rate, Trend
 from ryu_vnf_app.steering.rules import digest
+
+K = TypeVar("K")
 
 
 class FlowKey(NamedTuple):
@@ -59,6 +61,9 @@ class Flow:
     active_at: float
     planned_mbps: tuple[float, float] = (0, 0)  # from `src`, and to it
     nat: Optional[str] = None  # behind a NAT: that instance
+    replies_only: bool = False  # behind a NAT: a server has opened it, and no request is known to go there
+    first_addresses: Optional[Addresses] = None  # the client and the server of the packet that opened it
+    opened_by_reply: bool = False
     routed: bool = False  # it is among the address pairs
     # Then the sender and the receiver of the packets from `dst`, if other than its own hosts: as under VRRP.
     return_hosts: Optional[tuple[HostKey, HostKey]] = None
@@ -90,7 +95,7 @@ class Flow:
 
     @property
     def mbps(self) -> tuple[float, float]:
-        if self.nat is not None:
+        if self.clients:
             return sum(c.rates[0].mbps for c in self.clients), sum(c.rates[1].mbps for c in self.clients)
         return self.rates[0].mbps, self.rates[1].mbps
 
@@ -133,6 +138,12 @@ class Flow:
         return book.flow_terms(policy, eth_type, self.fragments, self.two_way, lower_is_client)
 
 
+def _discard(index: dict[K, dict[Flow, None]], key: K, flow: Flow) -> None:
+    del index[key][flow]
+    if not index[key]:
+        del index[key]
+
+
 class Flows:
     """The table of flows, with its indexes and the changes that later stages have yet to pick up."""
 
@@ -141,6 +152,9 @@ class Flows:
         self.by_key: dict[FlowKey, Flow] = {}
         self.by_host: dict[HostKey, set[Flow]] = defaultdict(set)
         self.opened_by: dict[Endpoint, set[Flow]] = defaultdict(set)
+        self.by_addresses: dict[Addresses, dict[Flow, None]] = {}
+        self._behind: dict[int, dict[Flow, None]] = {}  # by the MAC address of their NAT's address
+        self.answering: dict[Flow, None] = {}  # with `replies_only`
         self.exempted: dict[Flow, None] = {}
         self.multicast: dict[Flow, None] = {}
         self.divided: dict[FlowKey, ClientPrefixes[Flow]] = {}  # by their undivided key
@@ -166,6 +180,10 @@ class Flows:
         """The flow with an undivided key, or its part that has this client."""
         parts = self.divided.get(key)
         return self.by_key.get(key) if parts is None else parts.covering(client)
+
+    def from_mac(self, mac: int) -> list[Flow]:
+        """Those behind a NAT that have one of its addresses."""
+        return list(self._behind.get(mac, ()))
 
     def of_host(self, host: HostKey) -> list[Flow]:
         returning = (flow for flow in self._returning if host in flow.hosts(backwards=True))
@@ -195,6 +213,10 @@ class Flows:
             self.divided.setdefault(key.undivided(), ClientPrefixes()).add(key.clients, flow)
         for host in (key.src, key.dst):
             self.by_host[host].add(flow)
+        if key.addresses is not None:
+            self.by_addresses.setdefault(key.addresses, {})[flow] = None
+        if nat is not None:
+            self._behind.setdefault(key.src.mac, {})[flow] = None
         self._opener[flow] = opener
         self.opened_by[opener].add(flow)
         self.added[flow] = None
@@ -217,11 +239,22 @@ class Flows:
             parts.remove(flow.key.clients)
             if not parts:
                 del self.divided[flow.key.undivided()]
+        if flow.key.addresses is not None:
+            _discard(self.by_addresses, flow.key.addresses, flow)
+        if flow.nat is not None:
+            _discard(self._behind, flow.key.src.mac, flow)
         opener = self._opener.pop(flow)
         self.opened_by[opener].discard(flow)
         if not self.opened_by[opener]:
             del self.opened_by[opener]
-        for index in (self.added, self.changed, self.exempted, self.multicast, self._returning):
+        for index in (
+            self.added,
+            self.changed,
+            self.exempted,
+            self.multicast,
+            self._returning,
+            self.answering,
+        ):
             index.pop(flow, None)
         self.removed[flow] = None
         if flow.is_multicast:
@@ -250,6 +283,21 @@ class Flows:
             if not former.clients:
                 self.remove(former)
 
+    def restart_at(self, flow: Flow, nat: str, src: Endpoint) -> None:
+        """For a flow behind a NAT whose address has moved. Its rules stay until it has new ones."""
+        flow.nat, flow.src = nat, src
+        flow.revision += 1
+        self.added[flow] = None
+
+    def take_only_replies(self, flow: Flow) -> None:
+        flow.replies_only, self.answering[flow] = True, None
+
+    def take_requests(self, flow: Flow) -> None:
+        if flow.replies_only:
+            flow.replies_only, self.changed[flow] = False, None
+            flow.revision += 1
+            del self.answering[flow]
+
     def widen(self, flow: Flow, *, fragments: bool = False, two_way: bool = False) -> None:
         """Has a flow take further packets. Those are held until it has rules for them."""
         if fragments > flow.fragments or two_way > flow.two_way:
@@ -274,8 +322,8 @@ class Flows:
                     outdated = policy is None or book.keyed_by(policy) != former.keyed_by(flow.policy)
                 if outdated:
                     self.remove(flow)
-                else:
-                    flow.policy = policy
+                elif flow.nat is None or flow.policy == former.policies.get(flow.key.policy):
+                    flow.policy = policy  # or else it shares another policy's taps
         self._merge_twins(book.joined, lambda twin: twin.key.policy in former.joined)
 
     def merge_adopted_twins(self, book: Rulebook) -> None:

@@ -197,7 +197,8 @@ class Forecast:
         """A guess at a new flow's rate. It is no reason to start an instance if the flow can move later."""
         book = self._world.book
         chain = book.policies[policy].chain if policy in book.policies else []
-        rooms = map(bookings.most_room, chain) if book.stateful.isdisjoint(chain) else ()
+        can_move = book.stateful.intersection(chain) <= self._world.handing_over
+        rooms = map(bookings.most_room, chain) if can_move else ()
         return min([round(fmean(rates), 3), *rooms])
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import NamedTuple
+from typing import NamedTuple, Optional
 
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.frames import Frame
 from ryu_vnf_app.network.recent import RecentFrames
@@ -16,6 +17,7 @@ from ryu_vnf_app.steering.keys import may_take_from
 from ryu_vnf_app.steering.rules import TABLE, Kind, Rule, matches
 from ryu_vnf_app.steering.updates import Updates
 
+HOLD_S = 3
 _MOST_HELD, _MOST_HELD_OF_A_PORT = 20_000, 500
 _RESEND_S = 0.1
 
@@ -26,6 +28,7 @@ class Waiting(NamedTuple):
     at: Endpoint
     frame: Frame
     deadline: float
+    policies: Optional[list[Policy]] = None  # if it has come out of a NAT: those under which it got there
 
 
 class Holding:
@@ -52,12 +55,12 @@ class Holding:
             return
         # It may have left the switch just before its rule came.
         late = flow.confirmed and flow not in self._held and not self._recent.note(packet.frame.data, at)
-        if late and self._resubmit(packet):
+        if late and self._resubmit(flow, packet):
             return
         if self._held_of[at] >= _MOST_HELD_OF_A_PORT or self._held_count >= _MOST_HELD:
             self._dropped.report(drops.QUEUE_FULL, self._world.port_name(at), why=self._obstacle(flow))
             return
-        if flow.confirmed:
+        if flow.confirmed and packet.policies is None:
             self._bounced_at.add(at.dpid)
         self._keep(flow, packet)
 
@@ -72,9 +75,20 @@ class Holding:
             "its host has moved or left" if gone else "its rules are being installed"
         )
 
-    def _resubmit(self, packet: Waiting) -> bool:
+    def _entrance(self, flow: Flow, packet: Waiting) -> Endpoint | None:
+        """One that has come out of a NAT goes on from where the flow's NAT is now."""
+        if packet.policies is None:
+            return packet.at
+        paths = flow.path.rendering.paths
+        if packet.policies != self._world.config.policies or not paths:
+            return None
+        return paths[0].src if flow.nat is not None else paths[0].dst if flow.onward is not None else None
+
+    def _resubmit(self, flow: Flow, packet: Waiting) -> bool:
         """Returns whether the switch could be given the packet now."""
-        at, frame = packet.at, packet.frame
+        at, frame = self._entrance(flow, packet), packet.frame
+        if at is None:
+            return False
         if self._world.topology.switches[at.dpid].has_table_port:
             self._wire.emit(at.dpid, frame.data, [TABLE], at.port)
             return True
@@ -85,7 +99,7 @@ class Holding:
         rules = (each for each in entries.values() if isinstance(each, Rule))
         taking = (each for each in rules if may_take_from(each.key, at.port) and matches(each.match, headers))
         rule = max(taking, key=lambda each: each.priority, default=None)
-        if rule is None or rule.kind != Kind.CLASSIFIER:
+        if rule is None or rule.kind != (Kind.CLASSIFIER if packet.policies is None else Kind.RECLASSIFIER):
             return False
         self._wire.apply(at.dpid, frame.data, rule.actions, at.port)
         return True
@@ -100,7 +114,7 @@ class Holding:
                 world.journal.counters["packets_dropped_no_chain"] += 1
             elif world.now >= packet.deadline or flow not in world.flows:
                 self._dropped.report(drops.NO_RULES, world.port_name(packet.at), why=self._obstacle(flow))
-            elif send and flow.path.state == "steered" and self._resubmit(packet):
+            elif send and flow.path.state == "steered" and self._resubmit(flow, packet):
                 self._recent.note(packet.frame.data, packet.at)
             else:
                 self._keep(flow, packet)

@@ -126,7 +126,7 @@ class Monitoring:
             sender = world.topology.switches[flow.src.dpid]
             if not sender.connected:  # no counters, so no news
                 flow.active_at = world.now
-            if flow.nat is None and world.now - flow.active_at > idle_s:
+            if not flow.clients and world.now - flow.active_at > idle_s:
                 world.flows.remove(flow)
                 continue
             rate, reply = flow.mbps

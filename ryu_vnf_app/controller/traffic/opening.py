@@ -7,16 +7,18 @@ the clients behind a router can have different instances.
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from ipaddress import IPv4Address, ip_network
 from typing import NamedTuple
 
+from ryu_vnf_app.controller.bindings.table import roles_in
 from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.address_pairs import attachment
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.config.values import Prefix
-from ryu_vnf_app.model.wiring import VLAN_PRESENT, Headers
+from ryu_vnf_app.model.wiring import Headers
 from ryu_vnf_app.network.frames import Address, Frame
 from ryu_vnf_app.network.hosts import Host
 from ryu_vnf_app.network.switches import Port
@@ -71,6 +73,9 @@ class Opening:
         if flow is None:
             key = key._replace(clients=self._prefix_for(key, client))
             flow = self.open(key, policy, client.host, server.host, sender, port)
+            if flow is not None:
+                flow.first_addresses = client.address, server.address
+                flow.opened_by_reply = term.reply or turned
         if flow is not None and (turned or term.both_ways):
             world.flows.widen(flow, two_way=True)
         return flow
@@ -104,11 +109,8 @@ class Opening:
         return guess
 
     def _is_translatable(self, policy: Policy, term: Term, sender: _End) -> bool:
-        vlan_vid = sender.host.key.vlan_vid
         if term.reply:
             what = "they are replies, but their requests did not come through the NAT"
-        elif vlan_vid:
-            what = f"they have VLAN id {vlan_vid & ~VLAN_PRESENT}, and the NAT takes no tags"
         elif not isinstance(sender.address, IPv4Address):
             what = "they are IPv6, and the NAT translates only IPv4"
         else:
@@ -164,6 +166,8 @@ class Opening:
             return False
         if any(flow.two_way for flow in twins):
             return True
+        if twins and not term.both_ways and self._is_bound_elsewhere(policy, client, server, twins):
+            return False
         if policy.name in world.book.divided and not any(flow.two_way for flow in own):
             here, there = (world.is_behind_router(end.host, end.address) for end in (client, server))
             if not self._answers_are_requests(term, frame, client, server):
@@ -172,6 +176,21 @@ class Opening:
             if here != there and (term.both_ways or not (twins or has_ports)):
                 return there
         return bool(twins) and not own
+
+    def _is_bound_elsewhere(
+        self, policy: Policy, client: _End, server: _End, twins: Collection[Flow]
+    ) -> bool:
+        """Whether the client may have quiet connections to this server on other instances than theirs."""
+        table = self._world.bindings
+        theirs = {each.bundle.holders for flow in twins for each in table.of_flow.get(flow, {}).values()}
+        return any(
+            each.bundle.has_state
+            and each.bundle.holders not in theirs
+            and not each.peers.isdisjoint({server.host.key, server.address})
+            for role in roles_in(policy.chain)
+            for who in (ip_network(client.address), client.host.key)
+            for each in table.by_client.get((role, who), ())
+        )
 
     def _answers_are_requests(self, term: Term, frame: Frame, client: _End, server: _End) -> bool:
         """Whether both ends of the packet's connection count as its client."""
@@ -190,7 +209,22 @@ class Opening:
         role = "host" if port is None else port.declared
         if key.policy in world.book.divided and role != "host" and self._has_room(len(others or ()), client):
             return ip_network(client.address)
-        return None if others is None else others.widest_free(client.address)
+        prefix = None if others is None else others.widest_free(client.address)
+        while key.policy in world.book.divided and self._parts_clients(key, prefix):
+            length = 0 if prefix is None else prefix.prefixlen
+            if length == client.address.max_prefixlen:
+                break
+            prefix = ip_network((client.address, length + 1), strict=False)
+        return prefix
+
+    def _parts_clients(self, key: FlowKey, prefix: Prefix | None) -> bool:
+        """Whether one flow for all these would take quiet clients away from their instances."""
+        world = self._world
+        chain = world.book.policies[key.policy or ""].chain
+        return any(
+            len({each.bundle.holders for each in world.bindings.within(role, key.src, prefix)} - {()}) > 1
+            for role in roles_in(name for name in chain if name in world.book.stateful)
+        )
 
     def _has_room(self, clients: int, client: _End) -> bool:
         """Dividing may use up half of each limit."""

@@ -7,10 +7,11 @@ from __future__ import annotations
 
 from collections import defaultdict
 
+from ryu_vnf_app.controller.nat.icmp_errors import IcmpErrors
+from ryu_vnf_app.controller.nat.packets import NatPackets
 from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
-from ryu_vnf_app.controller.traffic.holding import Holding, Waiting
-from ryu_vnf_app.controller.traffic.icmp_errors import IcmpErrors
+from ryu_vnf_app.controller.traffic.holding import HOLD_S, Holding, Waiting
 from ryu_vnf_app.controller.traffic.learning import Learning
 from ryu_vnf_app.controller.traffic.opening import AddressesInUse, Opening
 from ryu_vnf_app.controller.traffic.resolution import Resolution
@@ -22,7 +23,6 @@ from ryu_vnf_app.network.hosts import Host, HostKey
 from ryu_vnf_app.network.switches import Port
 from ryu_vnf_app.steering.terms import Term
 
-_HOLD_S = 3
 _MOST_PARKED_OF_A_PORT = 16
 _MOST_WAITING_FOR_A_PROBE = 300
 _STREAM_S, _MOST_STREAMS = 10, 10_000  # a second multicast packet in this time gets rules
@@ -40,7 +40,9 @@ class PacketIn:
         routers: Routers,
         errors: IcmpErrors,
         opening: Opening,
+        translated: NatPackets,
     ) -> None:
+        self._translated = translated
         self._world, self._dropped, self._learning, self._resolution = world, dropped, learning, resolution
         self._holding, self._routers, self._errors, self._opening = holding, routers, errors, opening
         # Until its port, its receiver or its router is known.
@@ -53,7 +55,7 @@ class PacketIn:
     ) -> bool:
         """Returns whether a host sent it. `relayed`: the switch has passed it on, and this is a copy."""
         world, headers = self._world, frame.headers
-        packet = Waiting(at, frame, deadline or world.now + _HOLD_S)
+        packet = Waiting(at, frame, deadline or world.now + HOLD_S)
         src = headers["eth_src"]
         is_label = world.is_label(headers["vlan_vid"])
         if world.is_ours(src, port):
@@ -89,7 +91,8 @@ class PacketIn:
             frame.headers, sender.at, receiver.at if receiver else None, world.topology.is_at
         )
         if dst in world.book.translated:
-            self._answer_to_nat(sender, packet)
+            if not self._errors.from_host(sender, frame):
+                self._translated.from_server(sender, packet)
         elif term is not None and term.policy is None:
             self._dropped.report(drops.FRAGMENTS, str(sender))
         elif receiver is not None:
@@ -131,21 +134,6 @@ class PacketIn:
         if flow is not None:
             self._widen(flow, term)
 
-    def _answer_to_nat(self, sender: Host, packet: Waiting) -> None:
-        frame = packet.frame
-        if self._errors.from_host(sender, frame):
-            return
-        addresses = frame.address("dst"), frame.address("src")
-        for flow in self._world.flows.by_host.get(HostKey(0, frame.headers["eth_dst"]), ()):
-            if (
-                flow.key.dst == sender.key
-                and flow.key.addresses == addresses
-                and flow.path.state == "pending"
-            ):
-                self._holding.hold(flow, packet)
-                return
-        self._drop(drops.UNSOLICITED, sender.at, address=addresses[0])
-
     def _unicast(self, sender: Host, receiver: Host, port: Port, packet: Waiting, term: Term | None) -> None:
         sender.neighbour, receiver.neighbour = receiver.key, sender.key
         self._routers.observe(sender, receiver, packet.frame)
@@ -182,7 +170,7 @@ class PacketIn:
         )
         cause = drops.NO_RECEIVER if in_use else drops.NOT_READY
         if counter is not None:  # the receiver may yet answer
-            cause = cause._replace(counter=counter, patience_s=max(cause.patience_s, _HOLD_S))
+            cause = cause._replace(counter=counter, patience_s=max(cause.patience_s, HOLD_S))
         receiver = packet.frame.address("dst") or mac_text(packet.frame.headers["eth_dst"])
         self._drop(cause, packet.at, receiver=receiver)
 

@@ -25,8 +25,10 @@ class Resolution:
         """`relayed`: the switch has already passed it on, and this is a copy."""
         world, headers, vlan_vid = self._world, frame.headers, sender.key.vlan_vid
         asked = frame.asked_address
-        if isinstance(asked, IPv4Address) and not vlan_vid and mac_of(asked) in world.book.translated:
-            answer = frames.arp(ARP_REPLY, mac_of(asked), int(asked), sender.key.mac, headers["arp_spa"])
+        if isinstance(asked, IPv4Address) and mac_of(asked) in world.book.translated:
+            answer = frames.arp(
+                ARP_REPLY, mac_of(asked), int(asked), sender.key.mac, headers["arp_spa"], vlan_vid
+            )
             self._wire.emit(sender.at.dpid, answer, [sender.at.port])
             return
         if headers["eth_dst"] == CONTROLLER_MAC:

@@ -199,7 +199,7 @@ class Routers:
         return any(probe.given_to.key in each.gateways for each in users)
 
     def _translated_clients(self, nat: HostKey) -> list[Host]:
-        flows, hosts = self._world.flows.by_host.get(nat, ()), self._world.hosts.by_key
+        flows, hosts = self._world.flows.from_mac(nat.mac), self._world.hosts.by_key
         return [hosts[each.key.src] for flow in flows for each in flow.clients if each.key.src in hosts]
 
     def _open(self, talk: Conversation, router: Host, far: Host) -> Flow | None:

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 
 from ryu_vnf_app.controller.inventory.discovery import Discovery
+from ryu_vnf_app.controller.nat.icmp_errors import IcmpErrors
+from ryu_vnf_app.controller.nat.packets import NatPackets
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.traffic.drops import MALFORMED, Drops
 from ryu_vnf_app.controller.traffic.holding import Holding
-from ryu_vnf_app.controller.traffic.icmp_errors import IcmpErrors
 from ryu_vnf_app.controller.traffic.learning import Learning
 from ryu_vnf_app.controller.traffic.losses import Losses
 from ryu_vnf_app.controller.traffic.metering import Counted, Metering
@@ -52,10 +53,20 @@ class Traffic:
         self._routers = Routers(world, wire, resolution)
         self._errors = IcmpErrors(world, wire, dropped, rules)
         opening = Opening(world, dropped, rules)
+        self._translated = translated = NatPackets(world, rules, dropped, self.holding, opening, resolution)
         self.packet_in = PacketIn(
-            world, dropped, self._learning, resolution, self.holding, self._routers, self._errors, opening
+            world,
+            dropped,
+            self._learning,
+            resolution,
+            self.holding,
+            self._routers,
+            self._errors,
+            opening,
+            translated,
         )
-        self._strays = Strays(world, dropped, discovery, self._errors, RouterErrors(world, wire, dropped))
+        router_errors = RouterErrors(world, wire, dropped)
+        self._strays = Strays(world, dropped, discovery, self._errors, router_errors, translated)
         self.metering = Metering(world, counted)
         self.losses = Losses(world, wire, rules.updates)
         self.monitoring = Monitoring(world, wire, self.metering, even_out)
@@ -102,6 +113,7 @@ class Traffic:
         self._recent.tick(self._world.now)
         self._learning.tick(self._rules.updates.clean_before)
         self._errors.tick()
+        self._translated.tick()
         if self._world.ready:
             self._routers.tick()
         self.holding.tick(may_resend=not self._rules.policies_changing)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from ryu_vnf_app.controller.inventory.discovery import Discovery
+from ryu_vnf_app.controller.nat.icmp_errors import IcmpErrors
+from ryu_vnf_app.controller.nat.packets import NatPackets
 from ryu_vnf_app.controller.traffic import drops
-from ryu_vnf_app.controller.traffic.icmp_errors import IcmpErrors
 from ryu_vnf_app.controller.traffic.router_errors import RouterErrors
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import ETH_MPLS, VLAN_PRESENT, Endpoint, is_multicast, mac_text
@@ -21,9 +22,10 @@ class Strays:
         discovery: Discovery,
         errors: IcmpErrors,
         router_errors: RouterErrors,
+        translated: NatPackets,
     ) -> None:
         self._world, self._dropped, self._discovery, self._errors = world, dropped, discovery, errors
-        self._router_errors = router_errors
+        self._router_errors, self._translated = router_errors, translated
 
     def from_trunk(self, at: Endpoint, port: Port, frame: Frame) -> None:
         """The port may turn out to lead to a switch no more."""
@@ -51,11 +53,12 @@ class Strays:
         ):
             return
         if src is not None and not is_multicast(frame.headers["eth_dst"]):  # the rest is its own chatter
-            cause, book = drops.CHANGED_BY_INSTANCE, self._world.book
-            if instance.legs:
-                cause = drops.MISROUTED
-            elif instance.function in book.slots and at.port == instance.ports[0]:
-                cause = drops.SHADOWED_REPLY
-            elif instance.function in book.slots and src in book.translated.values():
-                cause = drops.OTHER_ADDRESS
+            cause = drops.MISROUTED if instance.legs else drops.CHANGED_BY_INSTANCE
+            if instance.function in self._world.book.slots:
+                if self._translated.from_nat(instance, at, frame):
+                    return
+                if at.port == instance.ports[0]:
+                    cause = drops.SHADOWED_REPLY
+                elif self._world.book.is_translated(src):
+                    cause = drops.OTHER_ADDRESS
             self._dropped.report(cause, instance.id, src=src, dst=dst, port=self._world.port_name(at))

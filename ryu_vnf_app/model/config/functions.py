@@ -9,7 +9,7 @@ from typing import Literal, Optional
 
 from pydantic import Field, model_validator
 
-from ryu_vnf_app.model.base import Amount, Name, Record
+from ryu_vnf_app.model.base import Amount, Count, Name, Record
 from ryu_vnf_app.model.config.programs import Container, ContainerLimits, Nat, Program, StatefulFirewall
 from ryu_vnf_app.model.config.values import (
     Address,
@@ -29,12 +29,19 @@ class FunctionConfig(Function):
     """A function of a problem, plus how to run it. `sites` and `at` name switches."""
 
     run: Optional[Program] = Field(None, description="What a `netns` site runs. Absent: it cannot host this.")
-    stateful: bool = Field(False, description="Its flows stay on their instances.")
+    stateful: bool = Field(False, description="Each client stays with one of its instances.")
     tap: bool = Field(False, description="It gets a copy of each packet, and sends nothing back.")
     probe: bool = Field(True, description="Send health probes through its instances.")
     drain_timeout_s: Seconds = Field(
-        300, description="How long a draining stateful instance keeps its flows."
+        300,
+        description="How long a drained stateful instance keeps its clients. "
+        "An upgrade, or a site's removal, has a limit only if this is given.",
     )
+    connection_idle_s: Seconds = Field(
+        7440,  # RFC 5382: longer than TCP's keepalive
+        description="How long a quiet client stays with a stateful instance that cannot report connections.",
+    )
+    min_instances: Count = Field(0, description="So many always run, at different sites if there are any.")
 
     @property
     def keeps_state(self) -> bool:
@@ -50,6 +57,8 @@ class FunctionConfig(Function):
                     raise FieldError(str(error), key) from None
         if self.tap and isinstance(self.run, Nat):
             raise FieldError("a tap only gets copies, so it cannot translate addresses", "tap")
+        if self.max_instances is not None and self.min_instances > self.max_instances:
+            raise FieldError(f"it is more than `max_instances`, {self.max_instances}", "min_instances")
         if isinstance(self.run, Container):
             _check_limits(self.resources, "resources")
             for switch, terms in self.at.items():
@@ -127,6 +136,7 @@ class Site(Record):
     driver: Literal["netns", "command"] = "netns"
     command: Optional[list[str]] = Field(None, min_length=1, description="For the `command` driver.")
     functions: Optional[list[Name]] = Field(None, description="Absent: all that its driver can run.")
+    drain: bool = Field(False, description="Its instances give their clients to other sites, and stop.")
     timeout_s: Seconds = Field(30, description="For one start or stop.")
     engine: Optional[Literal["podman", "docker"]] = Field(None, description="Absent: whichever is installed.")
     host: Optional[str] = Field(

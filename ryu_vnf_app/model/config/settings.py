@@ -23,6 +23,9 @@ class Optimizer(Record):
     )
     move_cost: Amount = Field(2, description="The price of moving one flow.")
     start_cost: Amount = Field(10, description="The price of starting one instance.")
+    state_cost: Amount = Field(
+        1, description="The price of moving a client's state, and again for each 1,000 of its connections."
+    )
     headroom: Amount = Field(0.1, description="Flows are planned at this much over their measured rate.")
     hold_s: Amount = Field(
         10, description="A flow's rate must stay low for this long before it is planned so."
@@ -141,6 +144,7 @@ class Limits(Record):
     flows: int = Field(50_000, gt=0)
     flows_per_port: int = Field(2_000, gt=0)
     clients: int = Field(1_000, ge=0, description="Behind one router, that have a flow each to one host.")
+    bindings: int = Field(100_000, gt=0, description="Pairs of a client and a stateful function.")
     resolution_lanes: int = Field(
         1_000, ge=0, description="Pairs of a switch and a host that it can ask by ARP."
     )

@@ -25,7 +25,8 @@ def with_incumbents(priced: Priced, options: Options) -> tuple[Priced, Routes]:
     encoding, demands = priced.encoding, priced.model.demands
     names = [demand.id for demand in encoding.problem.demands]
     move_cost = max(options.move_cost, MOVE_TIES * priced.model.terms["tie"][0])
-    demands["move_cost"] = [move_cost * (name in encoding.previous_routes) for name in names]
+    prices = (move_cost + options.move_surcharges.get(name, 0) for name in names)
+    demands["move_cost"] = [price * (name in encoding.previous_routes) for name, price in zip(names, prices)]
     demands["keep"] = [name in options.keep for name in names]
     incumbents = _Incumbents(priced)
     for number, name in enumerate(names):

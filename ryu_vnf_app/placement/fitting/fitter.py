@@ -201,6 +201,23 @@ class Fitter:
             self._place_all([demand], hurry=False)
         return self._rejected.get(name)
 
+    def place_over(self, demand: Demand, shares: Sequence[tuple[float, Sequence[str | None]]]) -> bool:
+        """Adds or replaces a demand, and books each share over just these open instances. None is any."""
+        self._enter(demand)
+        self._memories.pop(demand.id, None)
+        slots = self._ledger.slots
+        if any(name is not None and name not in slots for _, names in shares for name in names):
+            return False
+        wishes: Memory = [
+            (
+                share,
+                [function if name is None else slots[name] for function, name in zip(demand.chain, names)],
+            )
+            for share, names in shares
+        ]
+        attempts = (book_steps(self._ledger, demand, share, steps) for share, steps in wishes)
+        return suits(demand, wishes) and self._book_all(demand, attempts)
+
     def remembers(self, demand_id: str) -> bool:
         """Whether it has lost its routes, and `fit` will try their instances first."""
         return demand_id in self._memories

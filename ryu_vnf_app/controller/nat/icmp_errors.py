@@ -19,7 +19,7 @@ from ryu_vnf_app.model.problem import has_in_order
 from ryu_vnf_app.model.wiring import ETH_IPV4, ICMP, Endpoint, Headers
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.frames import Frame, IcmpError
-from ryu_vnf_app.network.hosts import Host, HostKey
+from ryu_vnf_app.network.hosts import Host
 from ryu_vnf_app.steering.keys import EXACT, Match
 from ryu_vnf_app.steering.rendered_paths import Visit
 from ryu_vnf_app.steering.rules import Kind, Rule, exact, intersect, matches
@@ -41,7 +41,7 @@ def _flow_of(quoted: Headers, flows: Iterable[Flow]) -> Flow | None:
     taking = [
         (priority, flow)
         for flow in flows
-        if flow.path.rendering.paths
+        if flow.path.rendering.paths and not flow.replies_only
         for priority, match in flow.path.rendering.directions[0].matches
         if matches(match, quoted)
     ]
@@ -67,7 +67,7 @@ class IcmpErrors:
         error = frames.icmp_error(frame)
         if error is None or len(self._under_way) >= _MOST_UNDER_WAY:
             return False
-        behind = self._world.flows.by_host.get(HostKey(0, frame.headers["eth_dst"]), ())
+        behind = self._world.flows.by_host.get(sender.key._replace(mac=frame.headers["eth_dst"]), ())
         flow = _flow_of(error.quoted, (each for each in behind if each.dst == sender.at))
         if flow is None:
             return False
@@ -113,6 +113,7 @@ class IcmpErrors:
         if client is None:
             return False
         headers = {**frame.headers, "eth_dst": client.key.src.mac, "eth_src": client.key.dst.mac}
+        headers["vlan_vid"] = client.key.src.vlan_vid
         if self._may_leave_its_chain(client, headers):
             self._dropped.report(
                 drops.ICMP_ERROR, self._world.port_name(client.dst), policy=client.key.policy
@@ -168,7 +169,7 @@ class IcmpErrors:
         yield from updates.lag.removed_from(dpid)
 
     def _send_on(self, flow: Flow, ahead: list[_Stop], data: bytes, error: IcmpError) -> None:
-        world = self._world
+        world, data = self._world, frames.retagged(data, flow.key.src.vlan_vid)
         for number, (dpid, visit) in enumerate(ahead, 1):
             if not visit.tap:
                 self._send_through(dpid, visit, flow, ahead[number:], data, error)
@@ -187,12 +188,15 @@ class IcmpErrors:
                 self._dropped.report(drops.ICMP_ERROR_OUTDATED, world.port_name(way_out))
                 return
             self._expect(way_out, error, flow, None, data, at_risk)
-        self._wire.emit(flow.src.dpid, data, [flow.src.port])
+        self._wire.emit(
+            flow.src.dpid, data if flow.nat is None else frames.retagged(data, 0), [flow.src.port]
+        )
 
     def _send_through(
         self, dpid: int, visit: Visit, flow: Flow, ahead: list[_Stop], data: bytes, error: IcmpError
     ) -> None:
         """Behind a router, a rule knows packets by their IP addresses alone, and may be of any chain."""
+        data = frames.retagged(data, 0) if visit.macs else data
         way_out, frame = Endpoint(dpid, visit.ports[0]), frames.parse(data)
         if visit.macs and frame is not None and self._is_taken_at(*way_out, frame.headers):
             self._dropped.report(drops.ICMP_ERROR, self._world.port_name(way_out), policy=flow.key.policy)

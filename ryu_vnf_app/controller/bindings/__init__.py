@@ -1,0 +1,1 @@
+"""Ties each client to the instances that hold its connections, and moves that state when it must."""

@@ -1,0 +1,286 @@
+"""Finds the binding that a flow belongs to, and keeps bindings and the flow's routes in agreement."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from ipaddress import ip_network
+
+from ryu_vnf_app.controller.bindings import bundles
+from ryu_vnf_app.controller.bindings.table import (
+    Binding,
+    Bundle,
+    Client,
+    Holder,
+    Peer,
+    Role,
+    holders_on,
+    overlap,
+    roles_in,
+)
+from ryu_vnf_app.controller.nat import leasing
+from ryu_vnf_app.controller.routes import LiveRoutes, NotYet
+from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.network.hosts import HostKey
+from ryu_vnf_app.steering.classes import CLASSES
+
+
+def client_of(flow: Flow) -> Client:
+    key = flow.key
+    return ip_network(key.addresses[0]) if key.addresses else key.clients or key.src
+
+
+def _peers_of(flow: Flow) -> list[Peer]:
+    """The surest sign first: replies may come from another MAC address than requests go to."""
+    addresses = flow.key.addresses or flow.first_addresses
+    return [*(addresses[1:] if addresses else ()), flow.key.dst]
+
+
+class Binder:
+    def __init__(self, world: World) -> None:
+        self._world, self._table = world, world.bindings
+
+    def bind(self, flow: Flow, room_mbps: float | None = None) -> None:
+        """Gives a flow a binding for each stateful function. `room_mbps`: what one instance takes of it."""
+        world, bound = self._world, self._table.of_flow.get(flow, {})
+        chain = flow.policy.chain if flow.policy and flow.is_planned else []
+        if bound:
+            whole = roles_in(name for name in chain if name in world.book.stateful)
+            for role in [role for role in bound if role not in whole]:
+                self.leave(flow, role)
+        for role in roles_in(
+            name for name in flow.chain(world.book) if chain and name in world.book.stateful
+        ):
+            if role not in bound:
+                self._attach(flow, self._find(flow, role, room_mbps))
+            self._note(flow, self._table.of_flow[flow][role])
+
+    def release(self, flow: Flow) -> None:
+        for role in list(self._table.of_flow.get(flow, ())):
+            self.leave(flow, role)
+
+    def leave(self, flow: Flow, role: Role) -> None:
+        self._note_callers(flow, self._table.of_flow[flow][role])
+        bundle = self._table.detach(flow, role, self._world.now).bundle
+        for binding in [each for each in bundle.bindings if not each.flows] if not bundle.has_state else ():
+            bundles.end(self._world, binding)
+
+    def _attach(self, flow: Flow, binding: Binding) -> None:
+        self._table.attach(flow, binding)
+        if binding.client == client_of(flow):
+            self._table.set_host(binding, flow.key.src)
+            self._table.add_peers(binding, _peers_of(flow))
+
+    def _note(self, flow: Flow, binding: Binding) -> None:
+        self._note_callers(flow, binding)
+        if binding.bundle.role.function in self._world.book.slots:
+            leasing.lease_for(self._world, flow, binding)
+
+    def _note_callers(self, flow: Flow, binding: Binding) -> None:
+        own = binding.client == client_of(flow)
+        caller = client_of(flow) if not own else flow.key.dst if flow.two_way else None
+        if caller is not None and caller not in binding.callers:
+            binding.callers.add(caller)
+            self._table.version += 1
+
+    def _find(self, flow: Flow, role: Role, room_mbps: float | None) -> Binding:
+        known = self._known(flow, role)
+        if known is not None and known.policy is not None:
+            return known
+        if room_mbps is not None and self._needs_its_own(flow, role, known, room_mbps):
+            binding = self._add(flow, Bundle(role), extra=True)
+            binding.policy = flow.key.policy if sum(flow.planned_mbps) > room_mbps else None
+            return binding
+        if known is not None and (known.extra or known.client != client_of(flow)):
+            return known
+        related = [each.bundle for each in self._related(flow, role)]
+        if known is None:
+            shared = role.function in self._world.book.slots and leasing.bundle_for(self._world, flow, role)
+            known = self._add(flow, shared or next(iter(related), None) or Bundle(role))
+        for bundle in dict.fromkeys(related):
+            if bundle.bindings and self._may_merge(known.bundle, bundle):
+                bundles.merge(self._world, known.bundle, bundle)
+        if known.is_wide and flow.first_addresses is not None:  # by that it is found at another host too
+            first = ip_network(flow.first_addresses[0])
+            if (role, first) not in self._table.by_client:
+                binding = self._table.add(first, known.bundle, self._world.now, flow.key.src)
+                self._table.add_peers(binding, _peers_of(flow))
+        return known
+
+    def _add(self, flow: Flow, bundle: Bundle, extra: bool = False) -> Binding:
+        binding = self._table.add(client_of(flow), bundle, self._world.now, flow.key.src)
+        binding.extra = extra
+        return binding
+
+    def _known(self, flow: Flow, role: Role) -> Binding | None:
+        """Of its client; or of its server, if the two have talked with their roles swapped."""
+        own = self._table.by_client.of((role, client_of(flow)))
+        own = [
+            each
+            for each in own
+            if each.policy == flow.key.policy or each.policy not in self._world.book.policies
+        ]
+        own.sort(key=lambda each: (each.policy is None, not each.extra))
+        same = next((each for peer in _peers_of(flow) for each in own if peer in each.peers), None)
+        turned = next(self._turned(flow, role), None)
+        if same is not None and turned is not None and turned is not same:
+            same.callers.add(turned.client)
+        return same or turned or next((each for each in own if not each.extra), None)
+
+    def _turned(self, flow: Flow, role: Role) -> Iterator[Binding]:
+        """Where two hosts have one flow whoever calls, the other may have been its client the last time."""
+        policy, addresses = flow.policy, flow.key.addresses or flow.first_addresses
+        if policy is None or not policy.symmetric or self._world.book.nat_position(policy) is not None:
+            return
+        servers: list[Client] = [*map(ip_network, addresses[1:] if addresses else ()), flow.key.dst]
+        found = [each for server in servers for each in self._table.by_client.of((role, server))]
+        found += self._table.wide_by_host.of((role, flow.key.dst))
+        joined = policy.name in self._world.book.joined or flow.two_way
+        for each in found if joined else ():
+            by_host = flow.key.src in each.peers and (
+                flow.key.src in each.callers or not self._is_routed(flow)
+            )
+            known = by_host or (addresses and addresses[0] in each.peers)
+            fits = not addresses or isinstance(each.client, HostKey) or addresses[1] in each.client
+            if known and fits and each.policy in (None, policy.name):
+                yield each
+
+    def _is_routed(self, flow: Flow) -> bool:
+        """Whether its client is behind a router."""
+        host, addresses = (
+            self._world.hosts.by_key.get(flow.key.src),
+            flow.key.addresses or flow.first_addresses,
+        )
+        return host is not None and addresses is not None and self._world.is_behind_router(host, addresses[0])
+
+    def _related(self, flow: Flow, role: Role) -> list[Binding]:
+        """The bindings of other clients, some of whose connections the flow takes. The widest first."""
+        table, client, host = self._table, client_of(flow), flow.key.src
+        found = [each for each in table.wide_by_host.of((role, host)) if overlap(client, each.client)]
+        if isinstance(client, HostKey) or client.num_addresses > 1:
+            first = flow.first_addresses and table.by_client.of((role, ip_network(flow.first_addresses[0])))
+            found += [*(first or ()), *table.within(role, host, flow.key.clients)]
+        return [each for each in found if not each.extra]
+
+    def _may_merge(self, bundle: Bundle, other: Bundle) -> bool:
+        if not bundle.holders or not other.has_state or other.holders in ((), bundle.holders):
+            return True
+        return bundles.can_hand_over(self._world, other.role.function, other.holders[0].instance)
+
+    def _needs_its_own(self, flow: Flow, role: Role, known: Binding | None, room_mbps: float) -> bool:
+        """A flow that must be split does. So does a new conversation of a host that fills an instance."""
+        world, policy, mbps = self._world, flow.policy, sum(flow.planned_mbps)
+        if policy is None or world.book.nat_position(policy) is not None:
+            return False
+        if mbps > room_mbps and policy.split and (known is None or policy.initial_mbps > room_mbps):
+            return True
+        if known is None or known.client != client_of(flow) or flow.opened_by_reply or self._is_routed(flow):
+            return False
+        is_new = known.knows_all_peers and known.peers.isdisjoint(_peers_of(flow))
+        return is_new and mbps + sum(sum(each.planned_mbps) for each in known.flows) > room_mbps
+
+    def settle(self, flow: Flow, routes: LiveRoutes) -> str | None:
+        """Takes a flow's new routes, which leave its holders only if they must. Returns why they may not."""
+        world = self._world
+        if len(routes) != 1 or not world.book.stateful:
+            return None  # the classes of a split flow get their holders when it is rendered
+        found = {r: each for r, each in holders_on(routes[0]).items() if r.function in world.book.stateful}
+        for role, holder in found.items():
+            if role not in self._table.of_flow.get(flow, ()):  # it bypasses the NAT before that function
+                self._attach(flow, self._find(flow, role, None))
+            binding = self._table.of_flow[flow][role]
+            present = binding.bundle.holders
+            if present == (holder,):
+                continue
+            if not self._stays_for_others(flow, binding):
+                bundles.rebind(world, binding.bundle, (holder,))
+                self._table.displaced.pop(flow, None)
+            elif not self._part(flow, binding, holder):
+                return f"it cannot reach {present[0].instance}, which has its client's address"
+        return None
+
+    def fall_back(self, flow: Flow) -> bool:
+        """Where a new revision has no room, a new client goes to the old one. Returns whether it does."""
+        world, found = self._world, False
+        for role, binding in self._table.of_flow[flow].items():
+            old = (
+                each
+                for each in world.instances.values()
+                if each.function == role.function and each.superseded
+            )
+            instance = next(
+                (e for e in old if e.works and not e.retired and not e.is_overdue(world.now)), None
+            )
+            if instance is not None and not binding.bundle.holders:
+                self._table.set_holders(binding.bundle, (Holder(instance.id, instance.dpid or 0),))
+                found = True
+        return found
+
+    def _stays_for_others(self, flow: Flow, binding: Binding) -> bool:
+        """Whether other flows can go on using the instance that this one cannot."""
+        holders = binding.bundle.holders
+        instance = self._world.instances.get(holders[0].instance) if len(holders) == 1 else None
+        if instance is None or not instance.works or instance.retired:
+            return False
+        return any(other is not flow and other.plan.routes for other in binding.bundle.flows)
+
+    def _part(self, flow: Flow, binding: Binding, holder: Holder) -> bool:
+        """Gives a flow a binding of its own. Returns False where its connections would lose their address."""
+        world, former = self._world, binding.bundle
+        bundle = Bundle(former.role)
+        if world.addresses.of(former) and not leasing.may_start_afresh(world, binding):
+            return False
+        self._table.detach(flow, former.role, world.now)
+        own = self._add(flow, bundle, extra=True)
+        self._attach(flow, own)
+        self._table.set_holders(bundle, (holder,))
+        if former.has_state and not world.addresses.of(former):
+            bundle.has_state = True
+            bundles.leave_behind(world, bundle, former.holders[0].instance, [own])
+        self._note(flow, own)
+        return True
+
+    def require(self, flow: Flow, class_routes: LiveRoutes) -> None:
+        """Takes the route of each class of a flow's connections, before it is steered. Raises NotYet."""
+        if flow in self._table.displaced:
+            raise NotYet("its client is moving to another instance")
+        self._deal(flow, class_routes)
+        for role, binding in self._table.of_flow.get(flow, {}).items():
+            bundle, holder = binding.bundle, holders_on(class_routes[0]).get(role)
+            if holder is not None and holder != next(iter(bundle.holders), None):
+                self._table.displaced[flow] = None  # it has gone back to former rules
+                raise NotYet("its client is moving to another instance")
+            if holder is not None and bundle.awaits_copy:
+                raise NotYet("its client's connections are being copied")
+
+    def _deal(self, flow: Flow, class_routes: LiveRoutes) -> None:
+        for role, binding in self._table.of_flow.get(flow, {}).items() if len(class_routes) > 1 else ():
+            holders = tuple(filter(None, (holders_on(route).get(role) for route in class_routes)))
+            if holders and holders != (binding.bundle.holders * CLASSES)[:CLASSES]:
+                bundles.rebind(self._world, binding.bundle, holders)
+                self._table.displaced.pop(flow, None)
+
+    def note_steered(self, flow: Flow, routes: LiveRoutes) -> None:
+        for role, binding in self._table.of_flow.get(flow, {}).items():
+            if not binding.bundle.has_state and routes and role in holders_on(routes[0]):
+                binding.bundle.has_state = True
+                self._table.version += 1
+
+    def adopt(self, flow: Flow) -> None:
+        """For a flow of an earlier controller. Where its rules lead, its state is."""
+        world, table = self._world, self._table
+        routes = flow.path.class_routes or flow.plan.routes or ()
+        ways = [holders_on(route) for route in routes]
+        for role in (each for each in ways[0] if each.function in world.book.stateful) if ways else ():
+            holders = tuple(way[role] for way in ways if role in way)
+            split, known = len(set(holders)) > 1, self._known(flow, role)
+            if split or (known is not None and known.bundle.holders != holders[:1]):
+                binding = self._add(flow, Bundle(role), extra=True)
+                binding.policy = flow.key.policy if len(set(routes)) > 1 else None
+            else:
+                binding = known or self._add(flow, Bundle(role))
+                binding.policy = binding.policy or (flow.key.policy if len(set(routes)) > 1 else None)
+            binding.knows_all_peers, binding.bundle.has_state = False, True
+            table.set_holders(binding.bundle, holders)
+            self._attach(flow, binding)
+            self._note_callers(flow, binding)

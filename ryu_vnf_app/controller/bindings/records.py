@@ -1,0 +1,115 @@
+"""The bindings as they are stored, for a later controller.
+
+An instance that reports its connections says more, and more surely. For all others, this is the only record
+of the clients that are quiet at the time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from ipaddress import ip_address, ip_network
+from typing import Literal, Optional
+
+from pydantic import BaseModel, ValidationError
+
+from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Client, Holder, Peer, Role
+from ryu_vnf_app.controller.pace import Work
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.network.hosts import HostKey
+
+
+class _Binding(BaseModel):
+    client: str  # a prefix, or a host as its VLAN and its MAC address in hex
+    host: Optional[str] = None
+    extra: bool = False
+    policy: Optional[str] = None
+    peers: list[str] = []
+    callers: list[str] = []
+
+
+class _Bundle(BaseModel):
+    function: str
+    occurrence: int = 0
+    instances: list[str]
+    bindings: list[_Binding]
+
+
+class _Document(BaseModel):
+    version: Literal[1]
+    bundles: list[_Bundle]
+
+
+def _text(value: Client | Peer) -> str:
+    return f"{value.vlan_vid:x}@{value.mac:012x}" if isinstance(value, HostKey) else str(value)
+
+
+def _host(text: str) -> HostKey:
+    vlan_vid, mac = text.split("@")
+    return HostKey(int(vlan_vid, 16), int(mac, 16))
+
+
+def _client(text: str) -> Client:
+    return _host(text) if "@" in text else ip_network(text)
+
+
+def _record(world: World, binding: Binding) -> _Binding:
+    """Behind a NAT's clients stand thousands of servers, and nothing depends on knowing them."""
+    peers = () if binding.bundle.role.function in world.book.slots else binding.peers
+    return _Binding(
+        client=_text(binding.client),
+        host=binding.host and _text(binding.host),
+        extra=binding.extra,
+        policy=binding.policy,
+        peers=sorted(map(_text, peers)),
+        callers=sorted(map(_text, binding.callers)),
+    )
+
+
+def write(world: World) -> Generator[None, None, str]:
+    table, parts = world.bindings, []
+    for bundle in {each: None for bundles in table.held_by.values() for each in bundles}:
+        records = []
+        for binding in list(bundle.bindings) if bundle.has_state else ():
+            records.append(_record(world, binding))
+            yield
+        if records and bundle.holders:
+            (function, occurrence), instances = bundle.role, [each.instance for each in bundle.holders]
+            record = _Bundle(function=function, occurrence=occurrence, instances=instances, bindings=records)
+            parts.append(record.model_dump_json(exclude_defaults=True))
+    return f'{{"version": 1, "bundles": [{",".join(parts)}]}}'
+
+
+def restore(world: World, text: bytes) -> Work:
+    """Adds to the bindings that adopted flows have. Raises ValueError."""
+    try:
+        document = _Document.model_validate_json(text)
+    except ValidationError as error:
+        raise ValueError(error.errors()[0]["msg"]) from None
+    for record in document.bundles:
+        instances = [world.instances.get(name) for name in record.instances]
+        found = [
+            each for each in instances if each and each.function == record.function and each.dpid is not None
+        ]
+        if found and len(found) == len(instances) and record.function in world.book.stateful:
+            holders = tuple(Holder(each.id, each.dpid or 0) for each in found)
+            yield from _restore_bundle(world, record, holders)
+
+
+def _restore_bundle(world: World, record: _Bundle, holders: tuple[Holder, ...]) -> Work:
+    table, role = world.bindings, Role(record.function, record.occurrence)
+    bundle = None
+    for each in record.bindings:
+        client, peers = _client(each.client), [_host(p) if "@" in p else ip_address(p) for p in each.peers]
+        known = table.by_client.of((role, client))
+        same = (b for b in known if b.bundle.holders == holders and b.policy == each.policy)
+        binding = next(same, None)
+        if binding is None and (each.extra or all(other.extra for other in known)):
+            if bundle is None or record.function in world.book.slots:  # its address will tie a NAT's clients
+                bundle = Bundle(role, has_state=True)
+                table.set_holders(bundle, holders)
+            binding = table.add(client, bundle, world.now, _host(each.host) if each.host else None)
+            binding.extra, binding.policy, binding.knows_all_peers = each.extra, each.policy, False
+        if binding is not None:
+            table.add_peers(binding, peers)
+            binding.callers.update(map(_client, each.callers))
+        yield

@@ -1,0 +1,302 @@
+"""Gives clients their addresses, and keeps what each address stands for true to the policies.
+
+A new client gets addresses of its own while there are any, so that it can be moved by itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from ipaddress import IPv4Address
+
+from ryu_vnf_app.controller.bindings import bundles
+from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Role
+from ryu_vnf_app.controller.nat import sharing
+from ryu_vnf_app.controller.nat.addresses import Clash, Lease, Use
+from ryu_vnf_app.controller.rulebook import mac_of
+from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.config import Policy
+from ryu_vnf_app.model.config.programs import FirewallRule
+from ryu_vnf_app.model.wiring import Endpoint
+from ryu_vnf_app.network.hosts import HostKey
+from ryu_vnf_app.vnf.driver import Connections
+
+
+def _free(world: World, function: str) -> list[IPv4Address]:
+    owned = {
+        address for each in world.instances.values() if not each.hands_over for address in each.addresses
+    }
+    pool = world.book.address_pools.get(function, ())
+    return [each for each in pool if world.addresses.is_free(each) and each not in owned]
+
+
+def _slots(world: World, function: str) -> int:
+    return len(set(world.book.slots[function].values())) or 1
+
+
+def _users(world: World, use: Use) -> list[Policy]:
+    return [world.book.policies[name] for name in use.users]
+
+
+def _suits(world: World, use: Use, policy: Policy, function: str) -> bool:
+    return not use.closing and not any(sharing.rivals(policy, _users(world, use), function))
+
+
+def leases_addresses(world: World, bundle: Bundle) -> bool:
+    """Or else its instance has addresses of its own."""
+    instance = world.instances.get(bundle.holders[0].instance) if bundle.holders else None
+    if instance is not None and instance.phase != "starting":
+        return instance.hands_over
+    return bundle.role.function in world.sharing_addresses and not world.bindings.rehearsal
+
+
+def bundle_for(world: World, flow: Flow, role: Role) -> Bundle | None:
+    """Of a new client. None if it is to have a new one."""
+    function, policy, vlan_vid = role.function, flow.policy, flow.key.src.vlan_vid
+    if policy is None or not leases_addresses(world, Bundle(role)):
+        return None
+    if len(_free(world, function)) >= _slots(world, function):
+        return None
+
+    def misfit(bundle: Bundle) -> tuple[bool, bool, int]:
+        suits = any(_suits(world, use, policy, function) for use in world.addresses.of(bundle))
+        host = next(iter(bundle.bindings)).host
+        return not suits, host is not None and host.vlan_vid != vlan_vid, len(bundle.bindings)
+
+    return min((each for each in world.addresses.bundles if each.role == role), key=misfit, default=None)
+
+
+def may_start_afresh(world: World, binding: Binding) -> bool:
+    """Whether a client loses nothing by taking other addresses, and there are some."""
+    function = binding.bundle.role.function
+    unused = not binding.connections and not any(flow.path.rendering.paths for flow in binding.flows)
+    return unused and len(_free(world, function)) >= _slots(world, function)
+
+
+def policies_of(world: World, binding: Binding) -> list[Policy]:
+    """Those that take packets of the client through its NAT."""
+    at, client = world.addresses.ports.get(binding), binding.client
+    assert not isinstance(client, HostKey)
+    crossing = map(world.book.policies.__getitem__, world.book.slots.get(binding.bundle.role.function, ()))
+    return [
+        policy
+        for policy in crossing
+        if policy.match.src is None or client.network_address in policy.match.src
+        if policy.match.ingress is None or (at and world.topology.is_at(at, policy.match.ingress))
+    ]
+
+
+def _set(world: World, binding: Binding, leases: Iterable[Lease]) -> None:
+    policies, pool = (
+        policies_of(world, binding),
+        world.book.address_pools.get(binding.bundle.role.function, ()),
+    )
+    taken = {lease: sharing.takers(policies, lease) for lease in leases if lease.address in pool}
+    world.bindings.version += taken.keys() != world.addresses.leases.get(binding, {}).keys()
+    world.addresses.set_leases(binding, taken)
+
+
+def add_lease(world: World, binding: Binding, lease: Lease) -> None:
+    """The address comes to the client's bundle, or the two bundles become one."""
+    if lease.address not in world.book.address_pools.get(binding.bundle.role.function, ()):
+        return
+    use = world.addresses.uses.get(lease.address)
+    if use is None or use.bundle is None:
+        world.addresses.give(lease.address, binding.bundle)
+    else:
+        bundles.merge(world, use.bundle, binding.bundle)
+    _set(world, binding, [*world.addresses.leases.get(binding, ()), lease])
+
+
+def note_port(world: World, binding: Binding, at: Endpoint) -> None:
+    """At another port, other policies may take the connections that a client has."""
+    if world.addresses.ports.get(binding) != at:
+        world.addresses.ports[binding] = at
+        _set(world, binding, list(world.addresses.leases.get(binding, ())))
+        review(world)
+
+
+def lease_for(world: World, flow: Flow, binding: Binding) -> Use | None:
+    """The address for a flow's new connections. None if it has its instance's, or if there is none for it."""
+    policy, function, addresses = flow.policy, binding.bundle.role.function, world.addresses
+    if policy is None or world.bindings.rehearsal:
+        return None
+    note_port(world, binding, flow.src)
+    if not leases_addresses(world, binding.bundle):
+        addresses.set_leases(binding, {})
+        for spare in (each for each in addresses.of(binding.bundle) if not each.users):
+            addresses.give(spare.address, None)
+        return None
+    leased = addresses.leases.get(binding, {})
+    own = [addresses.uses[lease.address] for lease, names in leased.items() if policy.name in names]
+    own = [use for use in own if not use.closing] or own
+    use = next(
+        (each for each in own if not each.closing and not _imposes(world, each, policy, function)), None
+    )
+    use = use or _find(world, binding, policy, shares=not own) or next(iter(own), None)
+    if use is not None:
+        lease = sharing.lease_of(policies_of(world, binding), policy, use.address)
+        if lease not in leased:
+            add_lease(world, binding, lease)
+            review(world)
+    return use
+
+
+def _imposes(world: World, use: Use, policy: Policy, function: str) -> bool:
+    """Whether others cross a tap only because this policy shares their address."""
+    own = set(sharing.rest_of(policy, function))
+    return any(own - set(other.chain) for other in sharing.rivals(policy, _users(world, use), function))
+
+
+def _find(world: World, binding: Binding, policy: Policy, shares: bool) -> Use | None:
+    """`shares`: as a last resort, it may be one where taps must be shared."""
+    addresses, bundle, function = world.addresses, binding.bundle, binding.bundle.role.function
+    if not addresses.of(bundle):  # enough for all its policies, which others would otherwise take
+        for address in _free(world, function)[: _slots(world, function)]:
+            addresses.give(address, bundle)
+
+    def best(uses: Iterable[Use]) -> Use | None:
+        suiting = (use for use in uses if _suits(world, use, policy, function))
+        return min(suiting, key=lambda use: (policy.name not in use.users, not use.users), default=None)
+
+    if use := best(addresses.of(bundle)):
+        return use
+    others = [use for use in addresses.uses.values() if use.bundle and use.bundle.role == bundle.role]
+    leased = {lease.address for leases in addresses.leases.values() for lease in leases}
+    spare = [*_free(world, function), *(use.address for use in others if use.address not in leased)]
+    if spare:
+        use = addresses.give(spare[0], bundle)
+        use.closing = False
+        return use
+    if (use := best(others)) or not shares:
+        return use
+    for use in (*addresses.of(bundle), *others):
+        if not use.closing and sharing.can_share(world.config, policy, _users(world, use), function):
+            return use
+    if len(others) > 1 and not any(use.closing for use in others):
+        closing = min(others, key=lambda use: sum(map(len, use.users.values())))
+        closing.closing = True
+        world.flows.changed.update(dict.fromkeys(closing.bundle.flows if closing.bundle else ()))
+    return None
+
+
+def adopt(world: World, flow: Flow) -> None:
+    """Leases the address that an earlier controller's rules ask a NAT for."""
+    for role, binding in list(world.bindings.of_flow.get(flow, {}).items()):
+        address, policy = flow.path.inherited_address, flow.policy
+        if (
+            address
+            and policy
+            and role.function in world.book.slots
+            and leases_addresses(world, binding.bundle)
+        ):
+            world.addresses.ports[binding] = flow.src
+            add_lease(world, binding, sharing.lease_of(policies_of(world, binding), policy, address))
+
+
+def reconfigure(world: World) -> None:
+    """After a change of policies."""
+    addresses = world.addresses
+    for binding, leases in list(addresses.leases.items()):
+        _set(world, binding, list(leases))
+    for use in list(addresses.uses.values()):
+        use.closing, addresses.unreviewed[use] = False, None
+        if use.bundle and use.address not in world.book.address_pools.get(use.bundle.role.function, ()):
+            addresses.give(use.address, None)
+    review(world)
+
+
+def review(world: World) -> None:
+    """Brings the flows behind the NAT in line with the users of their address."""
+    addresses = world.addresses
+    while addresses.unreviewed:
+        use = next(iter(addresses.unreviewed))
+        function = use.bundle.role.function if use.bundle else ""
+        _settle_clashes(world, use, function)
+        del addresses.unreviewed[use]
+        users, former = _users(world, use), use.treated
+        use.treated = {each.name: sharing.treatment(world.config, each, users, function) for each in users}
+        if any(_differs(use.treated.get(name), old, function) for name, old in former.items()):
+            use.changed_at = world.now
+        valid = {each.name: each for each in use.treated.values()}
+        before = {each.name: each for each in former.values()}
+        for flow in world.flows.from_mac(mac_of(use.address)):
+            name = flow.key.policy or ""
+            if name not in before or _differs(valid.get(name), before[name], function):
+                use.ending.append(flow)
+                use.changed_at = world.now
+                world.flows.remove(flow)
+            else:
+                flow.policy = valid[name]
+        use.waiting = (use.waiting | use.treated.keys() - former.keys()) if use.changed_at else set()
+        use.closing &= bool(users)
+
+
+def _differs(new: Policy | None, old: Policy, function: str) -> bool:
+    return (
+        new is None or function not in old.chain or sharing.look(new, function) != sharing.look(old, function)
+    )
+
+
+def _settle_clashes(world: World, use: Use, function: str) -> None:
+    """Of policies that cannot share the address, those stay for which nothing has changed."""
+
+    def claim(policy: Policy) -> tuple[bool, int]:
+        former = use.treated.get(policy.name)
+        return former is None or _differs(policy, former, function), -len(use.users[policy.name])
+
+    staying: list[Policy] = []
+    for policy in sorted(_users(world, use), key=claim):
+        if sharing.can_share(world.config, policy, staying, function):
+            staying.append(policy)
+    leaving = frozenset(use.users) - {each.name for each in staying}
+    for binding in {each: None for name in sorted(leaving) for each in use.users[name]}:
+        policies, leases = policies_of(world, binding), world.addresses.leases[binding]
+        had = {name for lease, names in leases.items() if lease.address == use.address for name in names}
+        kept = [each for each in policies if each.name in had - leaving]
+        rules = [_rule(each, each in kept) for each in policies] + [FirewallRule(action="drop")]
+        world.addresses.clashes.add(binding, Clash(binding, use.address, leaving, tuple(rules)))
+        others = [lease for lease in leases if lease.address != use.address]
+        _set(world, binding, others + [sharing.lease_of(policies, each, use.address) for each in kept])
+        world.flows.changed.update(binding.flows)
+
+
+def _rule(policy: Policy, stays: bool) -> FirewallRule:
+    fields = {key: getattr(policy.match, key) for key in ("dst", "proto", "src_port", "dst_port")}
+    stated = {key: value for key, value in fields.items() if value is not None}
+    return FirewallRule.model_construct(action="accept" if stays else "drop", **stated)
+
+
+def take_report(world: World, binding: Binding, found: Sequence[Connections], complete: bool) -> None:
+    """Leases what a client is found to have. If the report is `complete`, all else is given back."""
+    present, policies = world.addresses.leases.get(binding, {}), policies_of(world, binding)
+    function = binding.bundle.role.function
+    if (
+        len(present) == 1
+        and _slots(world, function) == 1
+        and {each.address for each in found} == {e.address for e in present}
+    ):
+        return
+    exact = any(world.book.policies[name].match.ingress for name in world.book.slots.get(function, ()))
+    leases: dict[Lease, None] = {} if complete else dict.fromkeys(present)
+    for flow in binding.flows if complete else ():
+        address = None if flow.onward is None else flow.onward.key.addresses
+        asked = (lease for lease, names in present.items() if flow.key.policy in names)
+        wanted = [each.address for each in asked if address is None or each.address == address[0]]
+        leases.update({sharing.lease_of(policies, flow.policy, each): None for each in wanted if flow.policy})
+    for each in found:
+        if each.address is None:
+            continue
+        lease = sharing.lease_for_report(each.address, each)
+        names = sharing.takers(policies, lease)
+        known = {name for old, taken in present.items() if old.address == each.address for name in taken}
+        names = tuple(name for name in names if name in known) or names
+        if exact and binding not in world.addresses.ports:  # which policy it has is not known yet
+            leases[lease] = None
+        elif not names:
+            leases[Lease(each.address, lease.match.model_copy(update={"dst": None}))] = None
+        for name in names:
+            leases[sharing.lease_of(policies, world.book.policies[name], each.address)] = None
+    for lease in [each for each in leases if each not in present]:
+        add_lease(world, binding, lease)
+    _set(world, binding, [each for each in world.addresses.leases.get(binding, ()) if each in leases])

@@ -1,0 +1,133 @@
+"""Says which policies take a client's connections, and whether policies can share an address.
+
+Behind a NAT, a packet no longer says who sent it. So policies that go on differently, and that differ only in
+their clients, need different addresses. A change of policies can bring two such onto one address, since
+connections keep theirs. If only taps tell the two chains apart, both cross all of those taps meanwhile.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from ipaddress import IPv4Address, ip_network
+
+from ryu_vnf_app.controller.nat.addresses import Lease
+from ryu_vnf_app.model.config import Config, Policy, PolicyMatch
+from ryu_vnf_app.model.config.translation import confusable
+from ryu_vnf_app.vnf.driver import Connections
+
+_Ranges = tuple[tuple[int, int], ...]
+
+
+def _port_pairs(one: PolicyMatch, other: PolicyMatch) -> list[tuple[_Ranges, _Ranges]]:
+    every: _Ranges = ((0, 65535),)
+    pairs = (one.src_port, other.src_port), (one.dst_port, other.dst_port)
+    return [(mine or every, theirs or every) for mine, theirs in pairs]
+
+
+def _overlaps(one: PolicyMatch, other: PolicyMatch) -> bool:
+    """Here and in `_covers`, both are known to match the client."""
+    if one.dst and other.dst and not one.dst.overlaps(other.dst):
+        return False
+    return (None in (one.proto, other.proto) or one.proto == other.proto) and all(
+        any(a[0] <= b[1] and b[0] <= a[1] for a in mine for b in theirs)
+        for mine, theirs in _port_pairs(one, other)
+    )
+
+
+def _covers(one: PolicyMatch, other: PolicyMatch) -> bool:
+    if (
+        one.dst
+        and one.dst.prefixlen
+        and not (other.dst and other.dst[0] in one.dst and other.dst[-1] in one.dst)
+    ):
+        return False
+    return one.proto in (None, other.proto) and all(
+        any(a[0] <= b[0] and b[1] <= a[1] for a in mine)
+        for mine, theirs in _port_pairs(one, other)
+        for b in theirs
+    )
+
+
+def takers(policies: Sequence[Policy], lease: Lease) -> tuple[str, ...]:
+    """Those of a client's policies, in their order, that some connections of the lease may belong to."""
+    found, earlier = [], list(lease.shadows)
+    for policy in policies:
+        hidden = any(_covers(each, policy.match) for each in earlier)
+        if _overlaps(policy.match, lease.match) and not hidden:
+            found.append(policy.name)
+        if _covers(policy.match, lease.match):
+            break
+        earlier.append(policy.match)
+    return tuple(found)
+
+
+def lease_of(policies: Sequence[Policy], policy: Policy, address: IPv4Address) -> Lease:
+    """For all that a policy takes of a client that has these policies."""
+    earlier = policies[: policies.index(policy)] if policy in policies else ()
+    shadows = (each.match for each in earlier if _overlaps(each.match, policy.match))
+    return Lease(address, policy.match, tuple(each for each in shadows if not _covers(each, policy.match)))
+
+
+def lease_for_report(address: IPv4Address, found: Connections) -> Lease:
+    ports = ((found.port, found.port),) if found.port else None
+    match = PolicyMatch.model_construct(
+        dst=ip_network(found.server), proto=found.proto or None, dst_port=ports
+    )
+    return Lease(address, match)
+
+
+def rest_of(policy: Policy, function: str) -> list[str]:
+    return policy.chain[policy.chain.index(function) + 1 :]
+
+
+def _with_taps(config: Config, one: list[str], other: list[str]) -> list[str] | None:
+    """A chain that has both in order. None if more than taps tell them apart."""
+    one, other, both = list(one), list(other), []
+    while one or other:
+        if one[:1] == other[:1]:
+            both.append(one.pop(0))
+            del other[0]
+            continue
+        tapping = next((each for each in (one, other) if each and config.functions[each[0]].tap), None)
+        if tapping is None:
+            return None
+        both.append(tapping.pop(0))
+    return both
+
+
+def rivals(policy: Policy, others: Iterable[Policy], function: str) -> Iterator[Policy]:
+    return (other for other in others if confusable(policy, other, function))
+
+
+def can_share(config: Config, policy: Policy, others: Iterable[Policy], function: str) -> bool:
+    """If need be, by crossing the others' taps."""
+    own = rest_of(policy, function)
+    return all(
+        _with_taps(config, own, rest_of(other, function)) is not None
+        for other in rivals(policy, others, function)
+    )
+
+
+def treatment(config: Config, policy: Policy, sharing: Iterable[Policy], function: str) -> Policy:
+    """The policy that its packets have behind the NAT, at an address that these policies share."""
+    others = list(rivals(policy, sharing, function))
+    if not others:
+        crossing = (each for each in config.policies if function in each.chain)
+        return first_alike(policy, crossing, function)
+    rest = rest_of(policy, function)
+    before = policy.chain[: len(policy.chain) - len(rest)]
+    for other in others:
+        rest = _with_taps(config, rest, rest_of(other, function)) or rest
+    strict = any(each.on_failure == "drop" and rest_of(each, function) for each in (policy, *others))
+    return policy.model_copy(update={"chain": before + rest, "on_failure": "drop" if strict else "bypass"})
+
+
+def look(policy: Policy, function: str) -> object:
+    """All that matters of a policy behind the NAT."""
+    match = policy.match
+    return match.dst, match.proto, match.dst_port, rest_of(policy, function), policy.on_failure
+
+
+def first_alike(policy: Policy, policies: Iterable[Policy], function: str) -> Policy:
+    """Policies whose packets are the same behind a NAT share one flow there."""
+    return next(each for each in policies if look(each, function) == look(policy, function))

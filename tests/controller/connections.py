@@ -1,0 +1,190 @@
+"""The connections that stateful instances hold, and the judge of whether one was cut.
+
+A connection lives from the first request that a stateful function sees. Each later packet must find its
+state in whichever instance it reaches. It is excused only if that state went with an instance that failed,
+or if its own policy has changed.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from ipaddress import IPv4Address
+from typing import NamedTuple, Optional
+
+from ryu_vnf_app.vnf.driver import Connections
+
+
+class Cut(AssertionError):
+    pass
+
+
+class Key(NamedTuple):
+    request: tuple  # a Datagram
+    function: str
+    occurrence: int = 0
+    alias: Optional[tuple] = None  # of its client, behind a NAT
+
+    @property
+    def client(self):
+        return self.alias.ip if self.alias else self.request.address(self.request.sender)
+
+    def report(self, address: Optional[IPv4Address] = None):
+        request = self.request
+        return Connections(
+            self.client, request.address(request.receiver), request.proto, request.port, address
+        )
+
+
+@dataclass(eq=False)
+class Life:
+    """Of one connection at one function. A copy of its state is the same object in another instance."""
+
+    duties: tuple
+    last_at: object  # the box that it crossed last
+    over: bool = False
+
+
+def is_selected(selection, found, src_port):
+    if not any(found.client in each for each in selection.clients):
+        return False
+    if any(found.client in each for each in selection.excepted) or selection.address not in (
+        None,
+        found.address,
+    ):
+        return False
+    for rule in selection.rules or ():
+        ports = (rule.dst_port, found.port), (rule.src_port, src_port)
+        in_range = all(not ranges or any(a <= port <= b for a, b in ranges) for ranges, port in ports)
+        if in_range and rule.proto in (None, found.proto) and (rule.dst is None or found.server in rule.dst):
+            return rule.action == "drop"
+    return selection.rules is None
+
+
+class Ledger:
+    """`duty` gives a datagram's policy under a configuration."""
+
+    def __init__(self, net, duty):
+        self.net, self.duty, self.lives = net, duty, {}
+        self.judging = False  # or else instances only keep their state
+        self.counts = Counter()
+
+    def _duties(self, request):
+        """None while configurations that disagree about it may be in force."""
+        ways = request, request.answer()
+        first, *others = ([self.duty(config, way) for way in ways] for config, _ in self.net.oracle.configs)
+        return first if all(each == first for each in others) else None
+
+    def _key(self, box, packet, backwards):
+        datagram = packet.datagram.connection
+        before = [each for each, _ in packet.crossed]
+        if backwards:
+            request = datagram.answer()
+            alias = None if box.addresses or any(each.addresses for each in before) else datagram.to_alias
+        else:
+            request, alias = datagram, packet.alias if not box.addresses else None
+        config = self.net.oracle.configs[-1][0]
+        owed = self.duty(config, request)
+        occurrence = sum(each.function == box.function for each in before)
+        times = owed.chain.count(box.function)
+        if times > 1 and "nat" in owed.chain:
+            return None
+        key = Key(request, box.function, times - 1 - occurrence if backwards else occurrence, alias)
+        turned = key._replace(request=request.answer())
+        both_ways = (
+            owed.policy
+            and owed.policy.symmetric
+            and "nat" not in owed.chain
+            and self.duty(config, turned.request) == owed
+        )
+        return turned if both_ways and turned in self.lives and key not in self.lives else key
+
+    def cross(self, box, packet, backwards):
+        """Returns whether the packet passes."""
+        datagram = packet.datagram
+        if datagram is None or datagram.fragment or datagram.is_error or backwards is None:
+            return True
+        if (key := self._key(box, packet, backwards)) is None:
+            return True
+        life = self.lives.get(key)
+        if life is not None and not life.over and box.state.get(key) is not life:
+            if self._is_on_its_way(key, life):
+                self.counts["waited for a copy"] += 1
+                return False
+            self._cut(key, life, f"reached {box.id} without its state")
+        if life is not None and not life.over:
+            self.counts["moved"] += life.last_at is not box
+            self.counts["went on"] += 1
+            life.last_at = box
+        elif not backwards:
+            duties = self._duties(key.request)
+            self.lives[key] = box.state[key] = Life(duties, box, over=duties is None or self._has_failed(box))
+        return True
+
+    def _is_on_its_way(self, key, life):
+        """Whether an instance that hands over still has it, and the controller may yet fetch it."""
+        boxes = [b for b in self.net.boxes.values() if b.hands_over and b.state.get(key) is life]
+        controller = self.net.controller
+        if controller is None or not controller.world.ready:
+            return bool(boxes)
+        transit = controller.world.bindings.in_transit
+        unknown = (b for b in boxes if getattr(controller.world.instances.get(b.id), "unsurveyed", True))
+        return any(b.id in bundle.leftovers for bundle in transit for b in boxes) or any(unknown)
+
+    def _cut(self, key, life, how):
+        if self.judging:
+            chains = [(each.policy.name, each.chain) for each in life.duties if each.policy]
+            raise Cut(f"at {self.net.now:.3f}, a connection of {life.last_at.id} {how}\n{key}\n{chains}")
+        life.over = True
+
+    def lose(self, box, keys, how):
+        """An instance gives up state."""
+        for key in keys:
+            life = box.state.pop(key)
+            elsewhere = any(other.state.get(key) is life for other in self.net.boxes.values())
+            if not (life.over or elsewhere):
+                self._cut(key, life, f"was lost when {box.id} {how}")
+
+    def _has_failed(self, box):
+        net = self.net
+        return box.hung or not all(net.switches[end.dpid].ports.get(end.port) for end in box.ends)
+
+    def _excused_at(self, box):
+        """The keys of the connections that the controller cannot help cutting.
+
+        An instance that it cannot reach, it must go round: with the state if it can have it, or else without.
+        """
+        world = self.net.controller and self.net.controller.world
+        instance = world.instances.get(box.id) if world else None
+        if self._has_failed(box):
+            return box.state
+        if instance is None or instance.phase != "running" or not world.ready:
+            return ()
+        if instance.retired == "it died" or instance.is_overdue(self.net.now + 0.1):
+            return box.state
+        if box.hands_over:
+            return ()
+        if box.addresses and instance.retired:  # a NAT that owns its addresses cannot change their meaning
+            return box.state
+        part_of, own = world.topology.part_of, world.topology.part_of.get(box.ends[0].dpid)
+        if instance.fault is not None or own is None:
+            return box.state
+        apart = {host.at for host in self.net.hosts.values() if part_of.get(host.at.dpid) != own}
+        return apart and [
+            key for key in box.state if {key.request.sender.at, key.request.receiver.at} & apart
+        ]
+
+    def excuse(self):
+        """Call it after anything that may have changed the network, or what the controller knows of it."""
+        for box in [each for each in self.net.boxes.values() if each.state]:
+            for key in list(self._excused_at(box)):
+                box.state[key].over = True
+
+    def follow_policies(self):
+        self.lives = {key: life for key, life in self.lives.items() if not life.over}
+        for key, life in self.lives.items():
+            life.over = self._duties(key.request) != life.duties
+
+    def close_all(self):
+        self.lives.clear()
+        for box in self.net.boxes.values():
+            box.state.clear()
+            box.connections.clear()
