@@ -106,7 +106,7 @@ class Ledger:
             return True
         life = self.lives.get(key)
         if life is not None and not life.over and box.state.get(key) is not life:
-            if self._is_on_its_way(key, life):
+            if self._is_on_its_way(box, key, life):
                 self.counts["waited for a copy"] += 1
                 return False
             self._cut(key, life, f"reached {box.id} without its state")
@@ -119,15 +119,17 @@ class Ledger:
             self.lives[key] = box.state[key] = Life(duties, box, over=duties is None or self._has_failed(box))
         return True
 
-    def _is_on_its_way(self, key, life):
-        """Whether an instance that hands over still has it, and the controller may yet fetch it."""
+    def _is_on_its_way(self, box, key, life):
+        """Whether an instance that hands over has it, and a move between that and this one is under way."""
         boxes = [b for b in self.net.boxes.values() if b.hands_over and b.state.get(key) is life]
         controller = self.net.controller
         if controller is None or not controller.world.ready:
             return bool(boxes)
         transit = controller.world.bindings.in_transit
         unknown = (b for b in boxes if getattr(controller.world.instances.get(b.id), "unsurveyed", True))
-        return any(b.id in bundle.leftovers for bundle in transit for b in boxes) or any(unknown)
+        return any(b.id in bundle.leftovers for bundle in transit for b in (*boxes, box) if boxes) or any(
+            unknown
+        )
 
     def _cut(self, key, life, how):
         if self.judging:

@@ -69,16 +69,33 @@ def duty(config, datagram):
     return next(duties(config, datagram))
 
 
+def _shared_an_address(config, owed, crossed):
+    """Whether all that it crossed beside its chain are taps that other policies have behind its NAT."""
+    way = [box for box, _ in crossed][:: -1 if owed.reply else 1]
+    nat = next((box for box in way if box.addresses and box.hands_over), None)
+    if nat is None or owed.policy is None:
+        return False
+    behind = Counter(box.function for box in way[way.index(nat) + 1 :])
+    rests = (
+        each.chain[each.chain.index(nat.function) + 1 :]
+        for each in config.policies
+        if nat.function in each.chain
+    )
+    taps = {name for rest in rests for name in rest if config.functions[name].tap}
+    extra = Counter(box.function for box in way) - Counter(owed.chain)
+    return bool(extra) and extra.keys() <= taps and not extra - behind
+
+
 def _crossed_its_chain(config, packet):
     datagram, crossed = packet.datagram, packet.crossed
     owed = duty(config, datagram)
     if datagram.is_error:
         # It retraces the packet that it is about, under whichever policy has translated that one. A policy
         # may also match the error itself.
-        translating = (each for each in duties(config, datagram) if "nat" in each.chain)
+        translating = (each for each in duties(config, datagram) if any(map(config.translates, each.chain)))
         itself = duty(config, datagram._replace(proto=ICMP))
         return itself.is_way(crossed) or any(each.is_within(crossed) for each in translating)
-    if packet.mixed:
+    if packet.mixed or _shared_an_address(config, owed, crossed):
         return owed.is_within(crossed)
     if not datagram.fragment:
         return owed.is_way(crossed)
@@ -132,6 +149,8 @@ class Oracle:
         meant = packet.sent_as
         if packet.alias or datagram.to_alias:
             meant = datagram._replace(to_alias=None).frame(packet.serial, packet.alias)
+        if datagram.to_alias and isinstance(datagram.sender, Client):  # it has its flow's MAC addresses
+            meant = meant[:6] + datagram.sender.mac.to_bytes(6, "big") + meant[12:]
         self._require(packet.render() == meant, "is damaged", packet, host)
         self._require(host.number not in self.reached[packet.serial], "came twice", packet, host)
         self.reached[packet.serial].add(host.number)

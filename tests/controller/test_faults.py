@@ -135,6 +135,7 @@ def check_multicast_reaches_all_without_the_controller(havoc):
 
 def check_nothing_leaks(net):
     world, net.streams = net.controller.world, []
+    net.until(lambda: not world.flows.by_id, 60)
     net.ledger.close_all()
     for function in net.config["functions"].values():
         function["connection_idle_s"] = 1

@@ -12,7 +12,7 @@ from ryu_vnf_app.controller.nat import leasing, sides
 from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.controller.traffic.holding import HOLD_S, Holding, Waiting
-from ryu_vnf_app.controller.traffic.opening import Opening
+from ryu_vnf_app.controller.traffic.opening import Opening, swapped
 from ryu_vnf_app.controller.traffic.resolution import Resolution
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.config import Policy
@@ -162,11 +162,19 @@ class NatPackets:
     ) -> Flow | None:
         world, frame = self._world, packet.frame
         macs = {"eth_src": server.key.mac, "eth_dst": client.key.mac, "vlan_vid": client.key.vlan_vid}
-        term = world.book.classifier.classify(
-            {**frame.headers, **macs}, server.at, client.at, world.topology.is_at
+        headers, classify, is_at = (
+            {**frame.headers, **macs},
+            world.book.classifier.classify,
+            world.topology.is_at,
+        )
+        term, request = (
+            classify(headers, server.at, client.at, is_at),
+            classify(swapped(headers), client.at, server.at, is_at),
         )
         policy, addresses = term and term.policy, (frame.address("dst"), frame.address("src"))
-        if not (term and term.reply and policy and policy.name in world.book.slots[nat.function]):
+        if policy is None or request is None or request.reply or request.policy is not policy:
+            return None
+        if policy.name not in world.book.slots[nat.function]:
             return None
         assert addresses[0] is not None and addresses[1] is not None
         if nat.hands_over:

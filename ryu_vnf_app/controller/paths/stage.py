@@ -186,6 +186,8 @@ class PathStage:
             raise NotYet("it is being planned")
         if world.now < flow.path.retry_at:
             raise NotYet(flow.path.obstacle)
+        if flow.replies_only and self._rules.policies_changing:  # nothing would take them out of the NAT yet
+            raise NotYet("the policies are changing")
         if not routes:
             world.flows.link(flow, None)
             return compiler.compile_drop(world, flow, directions)

@@ -38,7 +38,7 @@ class _End(NamedTuple):
     address: Address
 
 
-def _swapped(headers: Headers) -> Headers:
+def swapped(headers: Headers) -> Headers:
     other = {"src": "dst", "dst": "src"}
     return {name[:-3] + other.get(name[-3:], name[-3:]): value for name, value in headers.items()}
 
@@ -198,7 +198,7 @@ class Opening:
             return not term.reply
         world = self._world
         back = world.book.classifier.classify(
-            _swapped(frame.headers), server.host.at, client.host.at, world.topology.is_at
+            swapped(frame.headers), server.host.at, client.host.at, world.topology.is_at
         )
         return back is not None and back.policy is term.policy and not back.reply
 

@@ -1,0 +1,467 @@
+"""Connections outlive flows, moves, restarts and upgrades. The ledger raises if one is cut."""
+
+import pytest
+
+from ryu_vnf_app.controller.planning.jobs import Answer
+from ryu_vnf_app.model.status import WhatIfQuery
+from ryu_vnf_app.model.wiring import VLAN_PRESENT
+from ryu_vnf_app.network import frames
+from tests.controller.connections import Cut
+from tests.controller.simulation import Network
+from tests.controller.traffic import Client, Datagram
+
+FIREWALL = {"kind": "stateful-firewall"}
+NAT = {"kind": "nat", "addresses": [f"10.0.9.{number}" for number in (1, 2, 3, 4)]}
+PROGRAM = {"kind": "command", "argv": ["ids"]}
+ALL_KINDS = pytest.mark.parametrize("run", [FIREWALL, NAT, PROGRAM], ids=lambda run: run["kind"])
+HANDING_OVER = pytest.mark.parametrize("run", [FIREWALL, NAT], ids=lambda run: run["kind"])
+
+
+class Campus(Network):
+    """Hosts 1 to 4 are clients, and 5 and 6 servers. There is a site at each end."""
+
+    def __init__(self, state_dir, run, match=None, hands_over=True, initial_mbps=0, **function):
+        super().__init__(0, [(1, 2), (2, 3)], [1, 1, 1, 1, 3, 3], state_dir)
+        self.hands_over, self.ledger.judging = hands_over, True
+        *self.clients, self.server, self.other_server = self.hosts.values()
+        self.function = {"run": dict(run), "stateful": True, "capacity_mbps": 10, **function}
+        self.config["functions"] = {"f": self.function, "tap": {"tap": True, "run": {"kind": "counter"}}}
+        self.config["sites"] = [{"switch": 1}, {"switch": 3}]
+        self.config["timers"] = {"flow_idle_s": 3, "instance_idle_s": 1}
+        self.config["optimizer"] = {"period_s": 1, "hold_s": 1, "calm_s": 1, "time_limit_s": 0.1}
+        match = {"src": "10.0.0.0/29", "proto": "udp", "dst_port": "80-90"} if match is None else match
+        self.policy("out", ["f"], match, symmetric=True, initial_mbps=initial_mbps)
+
+    def begin(self):
+        self.start()
+        self.until(lambda: self.controller.settled)
+        for host in self.hosts.values():
+            for vlan_vid in host.vlans:
+                self.inject(
+                    host.at, frames.arp(1, host.mac, int(host.ip), frames.BROADCAST, int(host.ip), vlan_vid)
+                )
+        self.run(0.5)
+        return self
+
+    def say(self, datagram, seconds=3):
+        """Sends it once, and returns the instances that it crosses."""
+        receiver = datagram.receiver.attached
+        receiver.received = []
+        self.post(datagram)
+        self.until(lambda: receiver.received, seconds)
+        return receiver.received[0]
+
+    def connect_all(self, clients=None, port=80):
+        requests = [Datagram(client, self.server, port) for client in clients or self.clients]
+        for request in requests:
+            self.say(request)
+        return {request: self.aliases[request] for request in requests}
+
+    def check(self, connections):
+        """The server speaks first, and the client keeps its address."""
+        for request, alias in connections.items():
+            self.say(request.answer(alias))
+            self.say(request)
+            assert self.aliases[request] == alias
+
+    def fall_silent(self):
+        self.streams = []
+        self.until(lambda: not self.operations.flows())
+        self.run(3)
+
+    def restart(self):
+        self.kill()
+        self.start()
+        self.until(lambda: self.controller.settled)
+
+    def cuts(self):
+        return [each.message for each in self.operations.events() if each.kind == "cut"]
+
+    def busiest(self):
+        return max(each.load_mbps for each in self.operations.instances())
+
+
+def test_the_ledger_notices_a_connection_that_loses_its_state(tmp_path):
+    net = Campus(tmp_path, PROGRAM, connection_idle_s=1).begin()
+    net.connect_all()
+    with pytest.raises(Cut, match="was stopped"):
+        net.run(10)
+
+
+@ALL_KINDS
+@pytest.mark.parametrize("then", ["nothing", "a restart"])
+def test_quiet_connections_outlive_their_rules(tmp_path, run, then):
+    net = Campus(tmp_path, run, initial_mbps=6).begin()
+    connections = net.connect_all()
+    assert len(net.managed) == 4
+    net.fall_silent()
+    if then == "a restart":
+        net.restart()
+    net.check(connections)
+    assert net.cuts() == []
+
+
+@HANDING_OVER
+def test_without_a_store_the_instances_say_who_their_clients_are(run):
+    net = Campus(None, run, initial_mbps=6, min_instances=2).begin()
+    connections = net.connect_all()
+    net.fall_silent()
+    net.restart()
+    assert {each.client for each in net.operations.bindings()} == {str(each.ip) for each in net.clients}
+    net.check(connections)
+
+
+@ALL_KINDS
+def test_an_instance_stops_once_its_clients_have_no_connections(tmp_path, run):
+    net = Campus(tmp_path, run, connection_idle_s=8).begin()
+    net.connect_all()
+    net.fall_silent()
+    net.ledger.close_all()
+    net.until(lambda: not net.managed and not net.operations.bindings())
+
+
+@ALL_KINDS
+def test_a_client_that_moves_keeps_its_instance(tmp_path, run):
+    net = Campus(tmp_path, run, initial_mbps=6).begin()
+    connections, client = net.connect_all(), net.clients[0]
+    net.set_port(client.at, False)
+    client.at = net.new_port(3)
+    net.run(1)
+    net.inject(client.at, frames.arp(1, client.mac, int(client.ip), frames.BROADCAST, int(client.ip)))
+    net.run(1)
+    net.check(connections)
+
+
+@ALL_KINDS
+def test_either_of_two_clients_may_speak_first(tmp_path, run):
+    net = Campus(tmp_path, run, match={}, initial_mbps=6).begin()
+    net.say(Datagram(net.server, net.other_server, 80))
+    connections = net.connect_all()
+    net.fall_silent()
+    net.check(connections)
+
+
+@ALL_KINDS
+def test_replies_from_another_mac_address_meet_the_same_instance(tmp_path, run):
+    net = Campus(tmp_path, run, {"dst": "10.0.0.100"}, initial_mbps=6).begin()
+    service = Client(100, net.server, sending_mac=net.other_server.mac)
+    service.at = net.other_server.at
+    for client in net.clients:
+        request = Datagram(client, Client(100, net.server), 80)
+        there = net.say(request)
+        net.ledger.judging = False  # it takes the two for different servers
+        for box in net.boxes.values():
+            if request in box.connections:
+                box.connections[request._replace(receiver=service)] = box.connections[request]
+        assert net.say(request._replace(receiver=service).answer(net.aliases[request])) == there
+
+
+def test_a_host_that_fills_an_instance_gets_another_for_its_next_server(tmp_path):
+    net = Campus(tmp_path, PROGRAM, initial_mbps=8).begin()
+    requests = [Datagram(net.clients[0], server, 80) for server in (net.server, net.other_server)]
+    assert net.say(requests[0]) != net.say(requests[1])
+    net.fall_silent()
+    net.check(dict.fromkeys(reversed(requests)))
+
+
+@HANDING_OVER
+@pytest.mark.parametrize("servers", [1, 2])
+def test_clients_are_spread_and_gathered_with_their_connections(tmp_path, run, servers):
+    net = Campus(tmp_path, run).begin()
+    connections = net.connect_all()
+    assert len(net.managed) == 1
+    ends = [(client, server) for client in net.clients for server in (net.server, net.other_server)[:servers]]
+    net.streams = [(*each, 81, 4 / servers) for each in ends]
+    net.until(lambda: len(net.managed) == 2 and 7 < net.busiest() < 10)
+    net.check(connections)
+    net.streams = [(*each, 81, 0.1) for each in ends]
+    net.until(lambda: len(net.managed) == 1, 40)
+    net.check(connections)
+    assert net.ledger.counts["moved"] >= 4 and net.cuts() == []
+
+
+def test_a_high_price_for_state_keeps_clients_apart(tmp_path):
+    net = Campus(tmp_path, FIREWALL, initial_mbps=6)
+    net.config["optimizer"]["state_cost"] = 1000
+    net.begin().connect_all(net.clients[:2])
+    net.streams = [(client, net.server, 80, 0.1) for client in net.clients[:2]]
+    net.run(8)
+    assert len(net.managed) == 2 and net.operations.what_if(WhatIfQuery()).moved == []
+    net.config["optimizer"]["state_cost"] = 1
+    net.reload()
+    net.until(lambda: len(net.managed) == 1)
+
+
+@ALL_KINDS
+def test_what_if_moves_only_state_that_can_move(tmp_path, run):
+    net = Campus(tmp_path, run).begin()
+    net.streams = [(client, net.server, 80, 1) for client in net.clients]
+    net.run(5)
+    answer = net.operations.what_if(WhatIfQuery(scale=4))
+    assert (bool(answer.started), bool(answer.degraded)) == (run is not PROGRAM, run is PROGRAM)
+    assert len(net.managed) == 1
+
+
+@HANDING_OVER
+@pytest.mark.parametrize("quiet", [False, True])
+def test_a_drained_instance_hands_its_clients_over_and_stops(tmp_path, run, quiet):
+    net = Campus(tmp_path, run, max_instances=1).begin()
+    connections = net.connect_all()
+    if quiet:
+        net.fall_silent()
+    (old,) = net.managed
+    net.operations.drain(old)
+    net.until(lambda: old not in net.managed, 3)
+    net.check(connections)
+
+
+@HANDING_OVER
+@pytest.mark.parametrize("ticks", range(2, 20, 3))
+def test_a_controller_that_is_killed_in_a_move_loses_nothing(tmp_path, run, ticks):
+    net = Campus(tmp_path, run).begin()
+    connections, (old,) = net.connect_all(), net.managed
+    net.operations.drain(old)
+    for number in range(ticks):  # each opens one more, which only a later copy can bring
+        request = Datagram(net.clients[0], net.server, 80, 40000 + number)
+        net.post(request)
+        net.tick()
+        if request in net.aliases:
+            connections[request] = net.aliases[request]
+    net.restart()
+    net.until(lambda: old not in net.managed)
+    net.check(connections)
+
+
+@HANDING_OVER
+def test_a_move_that_fails_leaves_the_clients_where_they_are(tmp_path, run):
+    net = Campus(tmp_path, run).begin()
+    connections, (old,) = net.connect_all(), net.managed
+    net.driver_faults = 1
+    net.operations.drain(old)
+    net.until(lambda: net.alarms("handover"))
+    net.check(connections)
+    assert f"could not be copied from {old}" in net.alarms("handover")[0]
+    net.driver_faults = 0
+    net.until(lambda: old not in net.managed)
+    net.check(connections)
+
+
+@ALL_KINDS
+@pytest.mark.parametrize("how", ["drained", "removed"])
+def test_a_site_goes_without_cutting_a_connection(tmp_path, run, how):
+    net = Campus(tmp_path, run, connection_idle_s=10).begin()
+    connections, (old,) = net.connect_all(net.clients[:2]), net.managed.values()
+    if how == "drained":
+        net.operations.drain_site(f"s{old.dpid}")
+    else:
+        net.config["sites"].remove({"switch": old.dpid})
+        net.reload()
+    net.run(3)
+    net.check(connections)
+    assert (old.id in net.managed) == (run is PROGRAM)
+    assert old.id not in net.say(Datagram(net.clients[2], net.server, 80))
+    net.ledger.close_all()
+    net.until(lambda: all(each.dpid != old.dpid for each in net.managed.values()))
+
+
+def test_a_drain_that_runs_out_of_time_says_whose_connections_it_cuts(tmp_path):
+    net = Campus(tmp_path, PROGRAM, drain_timeout_s=2).begin()
+    net.connect_all(net.clients[:2])
+    net.operations.drain(*net.managed)
+    net.until(net.cuts)
+    (message,) = net.cuts()
+    assert "any connections of 10.0.0.1, 10.0.0.2" in message and "`drain_timeout_s` of 2" in message
+
+
+def test_a_failure_says_how_many_connections_it_cuts(tmp_path):
+    net = Campus(tmp_path, FIREWALL).begin()
+    net.streams = [(net.clients[0], net.server, port, 0.1) for port in (80, 81, 82)]
+    net.run(7)
+    net.driver_faults, (box,) = 1, net.boxes.values()
+    net.set_port(box.ends[0], False)
+    net.until(net.cuts)
+    assert f"{box.id}: 3 connections of 10.0.0.1 (3), because it is down" in net.cuts()[0]
+
+
+@ALL_KINDS
+def test_a_switch_that_is_out_of_sight_for_a_while_keeps_its_instances(tmp_path, run):
+    net = Campus(tmp_path, run)
+    net.config["sites"] = [{"switch": 2}]
+    connections = net.begin().connect_all()
+    net.switches[2].reachable = False
+    net.close(2)
+    net.run(6)
+    net.switches[2].reachable = True
+    net.run(6)
+    net.check(connections)
+    assert len(net.starts) == 1
+
+
+def test_new_rules_change_a_firewall_in_place(tmp_path):
+    net = Campus(tmp_path, FIREWALL).begin()
+    connections, (old,) = net.connect_all(), net.managed.values()
+    net.function["run"]["rules"] = [{"action": "drop", "proto": "tcp"}]
+    net.reload()
+    net.until(lambda: net.managed[old.id].revision != old.revision)
+    net.check(connections)
+    assert len(net.starts) == 1 and [each.change for each in net.operations.instances()] == [None]
+
+
+@pytest.mark.parametrize("fault", ["does not start", "passes no probe", "dies at once"])
+def test_an_old_revision_serves_until_a_new_one_works(tmp_path, fault):
+    net = Campus(tmp_path, PROGRAM).begin()
+    connections, (old,) = net.connect_all(net.clients[:2]), net.managed
+    net.run(1)
+    net.is_broken, net.function["run"]["argv"] = lambda spec: fault == "does not start", ["ids", "2"]
+    net.reload()
+    for _ in range(400):
+        net.tick()
+        for box in (each for each in net.boxes.values() if each.id != old):
+            box.hung = fault == "passes no probe"
+            if fault == "dies at once" and net.controller.world.instances[old].superseded:
+                net.set_port(box.ends[0], False)
+        if net.alarms("upgrade"):
+            break
+    assert "goes on with the former settings" in net.alarms("upgrade")[0]
+    assert net.say(Datagram(net.clients[2], net.server, 80)) == [old]
+    assert [each.change for each in net.operations.instances() if each.id == old] == ["failed"]
+    net.is_broken = lambda spec: False
+    net.until(
+        lambda: [each.change for each in net.operations.instances() if each.id == old] == ["draining"], 40
+    )
+    net.check(connections)
+    assert net.say(Datagram(net.clients[3], net.server, 80)) != [old]
+    net.until(lambda: not net.alarms("upgrade"))
+
+
+def test_new_clients_take_the_old_revision_where_there_is_no_room_for_both(tmp_path):
+    net = Campus(tmp_path, PROGRAM, max_instances=1).begin()
+    connections, (old,) = net.connect_all(net.clients[:1]), net.managed
+    net.function["run"]["argv"] = ["ids", "2"]
+    net.reload()
+    net.run(8)
+    assert net.say(Datagram(net.clients[1], net.server, 80)) == [old]
+    net.check(connections)
+
+
+def test_min_instances_run_at_different_sites_and_within_the_limits(tmp_path):
+    net = Campus(tmp_path, PROGRAM, min_instances=3, resources={"cpu": 1})
+    net.config["sites"] = [{"switch": 1, "resources": {"cpu": 1}}, {"switch": 3, "resources": {"cpu": 2}}]
+    net.begin().run(3)
+    assert sorted(each.dpid for each in net.managed.values()) == [1, 3, 3]
+    net.connect_all()
+    net.set_port(next(iter(net.boxes.values())).ends[0], False)
+    net.ledger.excuse()
+    net.until(lambda: len(net.starts) == 4 and len(net.managed) == 3)
+    net.function["min_instances"] = 4
+    net.reload()
+    net.until(lambda: net.alarms("min-instances"))
+    assert "only 3 of its 4" in net.alarms("min-instances")[0] and len(net.managed) == 3
+
+
+def test_repeated_replacement_raises_an_alarm(tmp_path):
+    net = Campus(tmp_path, {"kind": "counter"}, stateful=False, min_instances=1).begin()
+    for number in range(1, 4):
+        assert not net.alarms("replaced")
+        net.until(lambda number=number: len(net.starts) == number and len(net.boxes) == 1)
+        net.run(1)
+        net.set_port(next(iter(net.boxes.values())).ends[0], False)
+        net.run(0.1)
+    assert "replaced 3 times" in net.alarms("replaced")[0]
+
+
+def test_over_the_limit_the_longest_quiet_client_goes(tmp_path):
+    net = Campus(tmp_path, PROGRAM)
+    net.config["limits"], net.ledger.judging = {"bindings": 3}, False
+    net.begin().connect_all(net.clients[:1])
+    net.fall_silent()
+    net.connect_all(net.clients[1:])
+    net.until(net.cuts)
+    assert "of 10.0.0.1, because `limits.bindings`" in net.cuts()[0]
+
+
+def test_damaged_records_raise_an_alarm_and_the_instance_is_kept(tmp_path):
+    net = Campus(tmp_path, PROGRAM).begin()
+    connections = net.connect_all()
+    net.fall_silent()
+    net.kill()
+    (tmp_path / "bindings.json").write_text('{"version": 1, "bundles": [')
+    net.start()
+    net.run(4)
+    assert "bindings are damaged" in net.alarms("store")[0]
+    net.check(connections)
+
+
+def tapped(net, chain, **match):
+    net.config["policies"].insert(0, {"name": "watch", "match": match, "chain": chain, "symmetric": True})
+    net.reload()
+    net.settle()
+    net.run(2)
+
+
+@pytest.mark.parametrize("addresses", [2, 4])
+@pytest.mark.parametrize(
+    "match", [{"src": "10.0.0.1"}, {"proto": "udp", "dst_port": 80}], ids=["client", "port"]
+)
+def test_a_tap_behind_a_nat_comes_and_goes_and_no_address_changes(tmp_path, addresses, match):
+    net = Campus(tmp_path, {**NAT, "addresses": NAT["addresses"][:addresses]}).begin()
+    connections = {**net.connect_all(), **net.connect_all(port=81)}
+    tapped(net, ["f", "tap"], **match)
+    net.check(connections)
+    assert len(net.say(Datagram(net.clients[0], net.server, 80, 40000))) == 2
+    del net.config["policies"][0]
+    net.reload()
+    net.run(3)
+    net.check(connections)
+    assert len(net.say(Datagram(net.clients[0], net.server, 80))) == 1 and net.cuts() == []
+
+
+def test_only_the_connections_that_gain_a_function_behind_a_shared_address_are_cut(tmp_path):
+    net = Campus(tmp_path, NAT)
+    net.config["functions"]["ids"] = {"run": {"kind": "counter"}}
+    net.begin()
+    changed, others = net.connect_all(net.clients[:1]), net.connect_all(net.clients[:2], port=81)
+    tapped(net, ["f", "ids"], proto="udp", dst_port=80)
+    net.check(others)
+    (message,) = net.cuts()
+    assert "1 connection of 10.0.0.1 (1), because policy watch now takes them" in message
+    ((request, alias),) = changed.items()
+    assert len(net.say(request)) == 2 and net.aliases[request] != alias
+
+
+def test_a_guest_that_has_talked_to_many_addresses_is_not_locked_out(tmp_path):
+    net = Campus(tmp_path, NAT, {"src": "10.0.0.1"})
+    net.config["limits"] = {"flows_per_port": 20}
+    net.begin()
+    requests = [Datagram(net.clients[0], Client(number, net.server), 80) for number in range(10, 55)]
+    for number, request in enumerate(requests):
+        if number % 15 == 0:
+            net.fall_silent()
+        net.say(request)
+    net.check({requests[0]: net.aliases[requests[0]]})
+
+
+@pytest.mark.parametrize("hands_over", [False, True])
+def test_a_nat_takes_clients_on_a_vlan(tmp_path, hands_over):
+    net, vlan_vid = Campus(tmp_path, NAT, hands_over=hands_over), VLAN_PRESENT | 30
+    net.clients[0].vlans = net.server.vlans = (vlan_vid,)
+    request = Datagram(net.clients[0], net.server, 80, vlan_vid=vlan_vid)
+    net.begin().say(request)
+    connections = {request: net.aliases[request]}
+    net.say(request.answer(connections[request])._replace(is_error=True))
+    net.settle()
+    rules = net.rules()
+    net.restart()
+    assert net.rules() == rules
+    net.fall_silent()
+    net.check(connections)
+    assert net.operations.alarms() == [] and net.operations.verify().violations == []
+
+
+def test_a_drain_needs_no_planner(tmp_path):
+    net = Campus(tmp_path, FIREWALL).begin()
+    net.planner = lambda job: Answer("idle", 0, None, 0, [])
+    connections, (old,) = net.connect_all(), net.managed
+    net.operations.drain(old)
+    net.until(lambda: old not in net.managed)
+    net.check(connections)
