@@ -104,6 +104,8 @@ class Ledger:
             return True
         if (key := self._key(box, packet, backwards)) is None:
             return True
+        if self._is_given_up(box):  # rules that lead here are on their way out
+            return box.state.get(key) is self.lives.get(key)
         life = self.lives.get(key)
         if life is not None and not life.over and box.state.get(key) is not life:
             if self._is_on_its_way(box, key, life):
@@ -118,6 +120,10 @@ class Ledger:
             duties = self._duties(key.request)
             self.lives[key] = box.state[key] = Life(duties, box, over=duties is None or self._has_failed(box))
         return True
+
+    def _is_given_up(self, box):
+        instance = self.net.controller and self.net.controller.world.instances.get(box.id)
+        return bool(instance and (instance.retired or instance.is_overdue(self.net.now)))
 
     def _is_on_its_way(self, box, key, life):
         """Whether an instance that hands over has it, and a move between that and this one is under way."""

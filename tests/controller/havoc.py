@@ -216,6 +216,10 @@ class Havoc:
 
     def move_site(self):
         sites = self.net.config["sites"]
+        if len(self.net.controller.pool.sites) < len(
+            sites
+        ):  # a controller without a store has yet to find one
+            return
         others = [dpid for dpid in self.net.switches if all(site["switch"] != dpid for site in sites)]
         self.rng.choice(sites)["switch"] = self.rng.choice(others)
         self.net.reload()

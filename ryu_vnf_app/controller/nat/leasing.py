@@ -15,7 +15,7 @@ from ryu_vnf_app.controller.nat.addresses import Clash, Lease, Use
 from ryu_vnf_app.controller.rulebook import mac_of
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.model.config import Policy
+from ryu_vnf_app.model.config import Policy, PolicyMatch
 from ryu_vnf_app.model.config.programs import FirewallRule
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.hosts import HostKey
@@ -294,7 +294,7 @@ def take_report(world: World, binding: Binding, found: Sequence[Connections], co
         if exact and binding not in world.addresses.ports:  # which policy it has is not known yet
             leases[lease] = None
         elif not names:
-            leases[Lease(each.address, lease.match.model_copy(update={"dst": None}))] = None
+            leases[Lease(each.address, PolicyMatch(), tuple(policy.match for policy in policies))] = None
         for name in names:
             leases[sharing.lease_of(policies, world.book.policies[name], each.address)] = None
     for lease in [each for each in leases if each not in present]:
