@@ -55,6 +55,7 @@ STAGES = ["inventory", "traffic", "bindings", "planning", "paths", "sync", "loop
 WRITERS = {
     "loop": {"world.now", "world.phase"},
     "inventory": {
+        "world.achieved_mbps",
         "world.book",
         "world.switch_macs",
         "world.unjudged",

@@ -118,10 +118,10 @@ class Controller:
         self.traffic.metering.on_counters(dpid, readings, last)
 
     def on_port_counters(self, dpid: int, readings: Sequence[PortCount]) -> None:
-        self.traffic.metering.on_port_counters(dpid, readings)
+        self.traffic.on_port_counters(dpid, readings)
 
     def on_all_counters(self, dpid: int, rules: Sequence[RuleCount], ports: Sequence[PortCount]) -> None:
-        self.traffic.losses.on_counters(dpid, rules, ports)
+        self.traffic.on_all_counters(dpid, rules, ports)
 
     def on_written(self, dpid: int, refusals: list[Refusal]) -> None:
         self.rollout.on_written(dpid, refusals)

@@ -10,7 +10,7 @@ from ryu_vnf_app.steering.rules import CONTROLLER, Actions, Entry, Key
 
 T = TypeVar("T")
 RuleCount = tuple[Key, int, int]  # a rule, and the packets and bytes that it has taken
-PortCount = tuple[int, int, int]  # a port, and those that it has sent
+PortCount = tuple[int, int, int, int]  # a port, those that it has sent, and the bytes that it has received
 
 
 class Unreadable(Exception):

@@ -115,6 +115,7 @@ class World:
         self.sharing_addresses: set[str] = set()  # NATs of which some will
         self.journal = Journal(self.switch_name)
         self.typical_mbps: dict[str, float] = {}  # of the flows of each policy
+        self.achieved_mbps: dict[tuple[str, int], float] = {}  # of overloaded functions, at their sites
         self.switch_macs: set[int] = set()
         self.unjudged = True  # the inventory has had an event since it was refreshed
         self.phase: Phase = "listening"
@@ -167,4 +168,10 @@ class World:
         function = self.config.functions.get(instance.function)
         switch = None if instance.dpid is None else self.topology.switches.get(instance.dpid)
         own = None if function is None or switch is None else terms_at(function, switch).capacity_mbps
-        return function.capacity_mbps if own is None and function is not None else own
+        declared = function.capacity_mbps if own is None and function is not None else own
+        at_site = (
+            None if instance.appliance else self.achieved_mbps.get((instance.function, instance.dpid or 0))
+        )
+        return min(
+            (each for each in (declared, instance.achieved_mbps or at_site) if each is not None), default=None
+        )

@@ -33,6 +33,7 @@ class Leg:
     mac: Optional[int] = None
     liveness: Liveness = field(default_factory=Liveness)
     unanswered: int = 0  # checks since the last answer
+    checked_at: float = 0
     next_hops: dict[NextHopQuestion, None] = field(default_factory=dict)  # the latest last
     _token: bytes = field(default_factory=lambda: os.urandom(16))
     _asker_number: int = 0

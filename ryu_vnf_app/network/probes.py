@@ -39,14 +39,15 @@ def token_of(data: bytes) -> bytes | None:
 class Prober:
     """A probe holds just a random token, which is good for one arrival. It cannot be forged or replayed."""
 
-    def __init__(self) -> None:
+    def __init__(self, fresh_s: float = _FRESH_S) -> None:
+        self._fresh_s = fresh_s
         self._recent: dict[bytes, Probe] = {}
         self._older: dict[bytes, Probe] = {}
         self._recent_since = 0.0
         self._tokens: list[bytes] = []
 
     def make(self, sender: Endpoint, now: float, form: Form = "plain", mpls: bool = False) -> bytes:
-        if now - self._recent_since > _FRESH_S:
+        if now - self._recent_since > self._fresh_s:
             self._recent, self._older, self._recent_since = {}, self._recent, now
         if not self._tokens:
             stock = os.urandom(256 * _TOKEN_BYTES)
@@ -62,7 +63,7 @@ class Prober:
 
     def redeem(self, token: bytes, now: float) -> Probe | None:
         probe = self._recent.pop(token, None) or self._older.pop(token, None)
-        return probe if probe is not None and now - probe.sent_at <= _FRESH_S else None
+        return probe if probe is not None and now - probe.sent_at <= self._fresh_s else None
 
 
 class Liveness:
@@ -71,6 +72,7 @@ class Liveness:
     def __init__(self) -> None:
         self.heard_at: float | None = None
         self.misses = 0
+        self.excused = False  # other packets are seen to come through
         self._overdue = False
         self._sent_at: float | None = None
 
@@ -88,6 +90,6 @@ class Liveness:
         return self.heard_at is not None and self._overdue and self.misses < 3 * _LEAST_MISSES
 
     def silent(self, now: float, period_s: float) -> bool:
-        if self.heard_at is None or self.misses < _LEAST_MISSES:
+        if self.heard_at is None or self.excused or self.misses < _LEAST_MISSES:
             return False
         return now - self.heard_at >= _SILENT_PERIODS * period_s

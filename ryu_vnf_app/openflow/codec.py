@@ -25,7 +25,7 @@ _TYPE_AND_LENGTH = struct.Struct("!HH")
 _FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
 _FLOW_STATS, _PRIORITY_AT = struct.Struct("!2xB21xQQQ"), 12
 _IN_PORT = pack_field(("in_port", 0, EXACT))[:4]
-_PORT_STATS = struct.Struct("!I4x8xQ8xQ72x")
+_PORT_STATS = struct.Struct("!I4x8xQQQ72x")
 ADD, MODIFY, DELETE = range(3)
 _FLOW_DELETE, _FLOW_DELETE_STRICT = 3, 4
 
@@ -193,9 +193,11 @@ def decode_counters(body: bytes) -> list[tuple[bytes, int, int]]:
     return counters
 
 
-def decode_port_counters(body: bytes) -> list[tuple[int, int, int]]:
-    """Each port's number, and the packets and bytes that it has sent."""
-    return list(_PORT_STATS.iter_unpack(body))
+def decode_port_counters(body: bytes) -> list[tuple[int, int, int, int]]:
+    """Each port's number, the packets and bytes that it has sent, and the bytes that it has received."""
+    return [
+        (port, packets, sent, received) for port, packets, received, sent in _PORT_STATS.iter_unpack(body)
+    ]
 
 
 def decode_buckets(data: bytes) -> tuple[Bucket, ...]:

@@ -185,14 +185,12 @@ class Network:
     def read_all_counters(self, dpid):
         def answer(switch):
             rules = switch.readings(key for key, each in switch.entries.items() if isinstance(each, Rule))
-            self.tell(switch, "on_all_counters", dpid, rules, switch.readings(switch.ports))
+            self.tell(switch, "on_all_counters", dpid, rules, switch.port_readings())
 
         self.order(dpid, answer)
 
     def read_port_counters(self, dpid):
-        self.order(
-            dpid, lambda switch: self.tell(switch, "on_port_counters", dpid, switch.readings(switch.ports))
-        )
+        self.order(dpid, lambda switch: self.tell(switch, "on_port_counters", dpid, switch.port_readings()))
 
     def write(self, dpid, write):
         refusals = []
@@ -287,6 +285,8 @@ class Network:
     def arrive(self, packet, hops=0, from_controller=False):
         assert hops < 200, "a packet loops"
         tables = switch = self.switches[packet.at.dpid]
+        if not from_controller:
+            switch.received[packet.at.port] += packet.weight
         if switch.cache is not None and not from_controller and self.rng.random() < 0.5:
             tables = switch.cache
         rules = tables.best_rules(packet.headers, packet.at.port)

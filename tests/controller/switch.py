@@ -37,6 +37,7 @@ class Switch:
         self.names = {}  # of the ports that do not have their usual ones
         # By a rule's key, and by the port that sent them.
         self.packets, self.bytes = defaultdict(int), defaultdict(int)
+        self.received = defaultdict(int)  # bytes, by port
         self.has_table_port = True
         self.connected = self.frozen = False
         self.reachable = True
@@ -116,9 +117,13 @@ class Switch:
     def forget(self, key):
         self.packets.pop(key, None)
         self.bytes.pop(key, None)
+        self.received.pop(key, None)
 
     def readings(self, keys):
         return [(key, self.packets[key], self.bytes[key]) for key in keys]
+
+    def port_readings(self):
+        return [(*each, self.received[each[0]]) for each in self.readings(self.ports)]
 
     def describe(self, port):
         name = self.names.get(port, f"s{self.dpid}-eth{port}")

@@ -122,7 +122,9 @@ def test_flows_leave_a_router_that_fails_its_check(tmp_path, check, fault, reaso
     (name,) = arrives(net, Datagram(client, server, 80))
     box = net.boxes[name]
     setattr(box, fault, not getattr(box, fault))
-    assert net.until(lambda: net.reach(client, server, 80) not in (None, [name])) < 2
+    # Without traffic meanwhile: one that is seen to forward stays in use.
+    took_s = net.until(lambda: state_of(net, name)[0] == "down")
+    assert took_s + net.until(lambda: net.reach(client, server, 80) not in (None, [name])) < 2
     assert state_of(net, name) == ("down", f"192.0.2.2 {reason} at port {box.ends[0].port}")
     setattr(box, fault, not getattr(box, fault))
     net.until(lambda: state_of(net, name) == ("up", None))

@@ -129,11 +129,13 @@ def test_flows_leave_a_router_that_stops_answering_and_never_go_round_it(lab, ch
     lab.wait_for_answers(stream)
 
     def stop_answering(name):
+        stream.per_second = 0  # one that is seen to forward would stay in use
         for leg in boxes[name].interfaces[-1:]:
             setting = f"conf.{leg}.arp_ignore=8" if check == "arp" else "icmp_echo_ignore_all=1"
             inside(boxes[name], "sysctl", "-w", f"net.ipv4.{setting}")
         wait_for(lambda: any(name in str(each) for each in faults.alarms(lab, "instance-down")), "its alarm")
         faults.wait_until_settled(lab)
+        stream.per_second = 50
 
     first = used(lab, "fw")
     stop_answering(first)

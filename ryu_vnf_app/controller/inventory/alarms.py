@@ -12,6 +12,7 @@ _FULL_FRAME_TRIES = 3
 _MUTE_S = 12  # more than two rounds of self-tests
 _KINDS = (
     "instance-down",
+    "probes-lost",
     "link-down",
     "link-flapping",
     "mtu",
@@ -105,13 +106,20 @@ def _loops(world: World, discovery: Discovery) -> _Found:
             )
 
 
-def _instances(world: World) -> _Found:
+def _instances(world: World, discovery: Discovery) -> _Found:
     for each in world.instances.values():
         if each.fault and each.phase == "running" and not each.retired:
             yield "instance-down", each.id, f"instance {each.id} is down: {each.fault}"
         if each.upgrade_fault:
             message = f"instance {each.id} goes on with the former settings of {each.function}, since the new"
             yield "upgrade", each.id, f"{message} ones do not start: {each.upgrade_fault}"
+    for each in discovery.watches.unprobed():
+        if each.achieved_mbps is None:
+            message = (
+                f"instance {each.id} still forwards and stays in use, but its probes are lost. Check its "
+                "load, and let them through or set `probe: false`"
+            )
+            yield "probes-lost", each.id, message
 
 
 def _ingresses(world: World) -> _Found:
@@ -126,7 +134,13 @@ def _ingresses(world: World) -> _Found:
 def check_equipment(world: World, discovery: Discovery) -> None:
     """Raises the alarms that hold now, and clears the others of their kinds."""
     alarms: dict[str, dict[str, str]] = {kind: {} for kind in _KINDS}
-    checks = _switches(world), _links(world), _loops(world, discovery), _instances(world), _ingresses(world)
+    checks = (
+        _switches(world),
+        _links(world),
+        _loops(world, discovery),
+        _instances(world, discovery),
+        _ingresses(world),
+    )
     for found in checks:
         for kind, subject, message in found:
             alarms[kind][subject] = message

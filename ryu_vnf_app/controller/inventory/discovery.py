@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from ryu_vnf_app.controller.inventory.overload import Overloads
 from ryu_vnf_app.controller.inventory.routed import RoutedAppliances
 from ryu_vnf_app.controller.inventory.selftests import SelfTests
+from ryu_vnf_app.controller.inventory.watches import Watches
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
@@ -31,7 +33,9 @@ class Discovery:
         self.loops: dict[Endpoint, tuple[Endpoint, float]] = {}  # the other end, and since when
         # Ports that can have no hosts now, and why. Traffic takes them before it looks at another frame.
         self.vacated: dict[Endpoint, str] = {}
-        self.self_tests, self.routed = SelfTests(world, wire), RoutedAppliances(world, wire)
+        self.watches = Watches(world, wire)
+        self.overloads = Overloads(world, self.watches)
+        self.self_tests, self.routed = SelfTests(world, wire), RoutedAppliances(world, wire, self.watches)
 
     def listen_to(self, dpid: int) -> None:
         """Begins to probe a switch, which must hold the rule that hands probes over."""
@@ -168,6 +172,7 @@ class Discovery:
             # Asking a switch more often that has stopped answering would only bury it.
             soon = self._round(switch) and now - self._asked_since[dpid] < period
             self._round_at[dpid] = now + (period / 8 if soon else period)
+        self.watches.tick()
 
     def _send(self, end: Endpoint, form: Form = "plain") -> None:
         probe = self._prober.make(end, self._world.now, form, self._world.config.labels.kind == "mpls")
@@ -209,6 +214,7 @@ class Discovery:
             elif instance.ports and instance.phase in ("wiring", "running") and world.is_probed(instance):
                 self._send(Endpoint(switch.dpid, instance.ports[0]))
                 instance.liveness.sent(now, switch.answered_at)
+                self.watches.sent(instance, switch)
                 doubt |= instance.liveness.suspect
                 world.unjudged |= instance.fault is None and instance.liveness.silent(now, period)
         if doubt or with_edges:
@@ -238,7 +244,8 @@ class Discovery:
         world, now = self._world, self._world.now
         probe = self._prober.redeem(token, now)
         if probe is None:
-            world.journal.counters["probes_refused"] += 1
+            if not self.watches.redeem(token, at, self.instance_behind.get(at)):
+                world.journal.counters["probes_refused"] += 1
             return
         switch = self._topology.switches[probe.sender.dpid]
         switch.answered_at = max(switch.answered_at, probe.sent_at)
@@ -256,6 +263,7 @@ class Discovery:
             if at == (instance.dpid, instance.ports[-1]):
                 world.unjudged |= instance.fault is not None
                 instance.liveness.heard(now)
+                self.watches.heard(instance, switch, probe.sent_at)
             return
         sender = self._topology.port(probe.sender)
         if (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ipaddress import IPv4Address
 
+from ryu_vnf_app.controller.inventory.watches import Watches
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.wiring import Endpoint
@@ -37,16 +38,18 @@ def fault_of_legs(world: World, instance: LiveInstance) -> str | None:
 
 
 class RoutedAppliances:
-    def __init__(self, world: World, wire: Wire) -> None:
-        self._world, self._wire = world, wire
+    def __init__(self, world: World, wire: Wire, watches: Watches) -> None:
+        self._world, self._wire, self._watches = world, wire, watches
 
     def check(self, instance: LiveInstance, switch: Switch) -> bool:
         """Returns whether a leg is in doubt, and worth asking again soon."""
         world = self._world
-        for leg, port in zip(instance.legs, instance.ports):
+        for way, (leg, port) in enumerate(zip(instance.legs, instance.ports)):
             for data in leg.checks(_is_pinged(world, instance)):
                 self._wire.emit(switch.dpid, data, [port])
             leg.liveness.sent(world.now, switch.answered_at)
+            leg.checked_at = world.now
+            self._watches.sent(instance, switch, way)
         world.unjudged |= instance.fault is None and fault_of_legs(world, instance) is not None
         return any(leg.liveness.suspect or is_being_sought(leg) for leg in instance.legs)
 
@@ -56,7 +59,7 @@ class RoutedAppliances:
         if leg is None or frame.headers["vlan_vid"]:
             return False
         if leg.is_echo_reply(frame):
-            self._heard(leg)
+            self._heard(instance, leg)
             return True
         if (mac := leg.mac_in(frame)) is not None:
             self._found(instance, leg, mac, frame)
@@ -72,14 +75,17 @@ class RoutedAppliances:
         self._world.unjudged |= mac != leg.mac
         leg.mac = mac
         if not _is_pinged(self._world, instance):
-            self._heard(leg)
+            self._heard(instance, leg)
         if "arp_tpa" in answer.headers:  # if the check came from its next hop's address, it need not ask yet
             asker = IPv4Address(answer.headers["arp_tpa"])
             question = NextHopQuestion(answer.headers["eth_src"], leg.address, asker)
             if question not in leg.next_hops and asker != leg.address:
                 leg.note_next_hop(question)
 
-    def _heard(self, leg: Leg) -> None:
+    def _heard(self, instance: LiveInstance, leg: Leg) -> None:
+        if leg.unanswered and instance.dpid is not None:  # an answer does not say which check it is to
+            switch = self._world.topology.switches[instance.dpid]
+            self._watches.heard(instance, switch, leg.checked_at, instance.legs.index(leg))
         self._world.unjudged |= _is_silent(self._world, leg)
         leg.liveness.heard(self._world.now)
         leg.unanswered = 0

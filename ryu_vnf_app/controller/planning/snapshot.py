@@ -78,6 +78,13 @@ def _holds_a_split(world: World, instance: LiveInstance) -> bool:
     return any(len(bundle.holders) > 1 for bundle in world.bindings.held_by.get(instance.id, ()))
 
 
+def _held_to(achieved_mbps: float | None, function: Function, terms: SiteTerms) -> SiteTerms:
+    declared = function.capacity_mbps if terms.capacity_mbps is None else terms.capacity_mbps
+    if achieved_mbps is None or (declared is not None and declared <= achieved_mbps):
+        return terms
+    return terms.model_copy(update={"capacity_mbps": achieved_mbps})
+
+
 class _Builder:
     def __init__(self, world: World, pool: Pool) -> None:
         self.world, self.switches = world, world.topology.switches
@@ -99,7 +106,11 @@ class _Builder:
             for dpid in sites:
                 if pool.hosts(name, dpid):
                     if pool.may_start(name, dpid):
-                        self.hosts[name][switch_id(dpid)] = terms_at(function, self.switches[dpid])
+                        achieved, terms = (
+                            world.achieved_mbps.get((name, dpid)),
+                            terms_at(function, self.switches[dpid]),
+                        )
+                        self.hosts[name][switch_id(dpid)] = _held_to(achieved, function, terms)
                         self.startable[name].add(dpid)
                     elif (name, dpid) in running:
                         self._fix_running(name, dpid)
@@ -130,8 +141,12 @@ class _Builder:
         # A resource of its own limits a function to the instances that are there. A function has only one
         # set of terms at a node, so where it can also be started, those stand at a node beside the switch.
         kind, node = f"wired:{name[:190]}", switch.id
-        if kind not in (self.hosts[name].get(node, SiteTerms(resources={kind: 1})).resources or {}):
+        # So do those of an overloaded instance, which would lower the capacity of the others.
+        is_shared = kind not in (self.hosts[name].get(node, SiteTerms(resources={kind: 1})).resources or {})
+        if is_shared or instance.achieved_mbps:
             node += "/wired"
+        terms = self.hosts[name].get(node, terms)
+        terms = _held_to(instance.achieved_mbps, self.world.config.functions[instance.function], terms)
         budget = self.resources.setdefault(node, {})
         budget[kind] = budget.get(kind, 0) + 1
         self.hosts[name][node] = terms.model_copy(update={"resources": {kind: 1.0}})

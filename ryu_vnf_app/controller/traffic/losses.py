@@ -235,8 +235,8 @@ class Losses:
 
     def _port_tallies(self, dpid: int, ports: Sequence[PortCount]) -> Iterator[tuple[_Outlet, Tally]]:
         world, before, former = self._world, self._ports.get(dpid, {}), self._tallies.get(dpid, {})
-        self._ports[dpid] = {number: (packets, size) for number, packets, size in ports}
-        for number, packets, size in ports:
+        self._ports[dpid] = {number: (packets, size) for number, packets, size, _ in ports}
+        for number, packets, size, _ in ports:
             outlet, port = (Endpoint(dpid, number), None), world.topology.port(Endpoint(dpid, number))
             counts = 0 < packets < UNCOUNTED and not lacks_bytes(packets, size)
             if counts and port is not None and port.up and port.role in ("edge", "instance"):

@@ -92,7 +92,7 @@ class Metering:
         now, before, meters = self._world.now, self._ports[dpid], {}
         refresh_s = self._world.topology.switches[dpid].counter_refresh_s
         all_packets, all_bytes = (_SIZE_MEMORY * each for each in self._sizes.get(dpid, (0, 0)))
-        for port, packets, size in readings:
+        for port, packets, size, _ in readings:
             if lacks_bytes(packets, size):
                 continue
             meter = before.get(port)

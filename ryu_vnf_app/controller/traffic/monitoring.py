@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
+from ryu_vnf_app.controller.inventory.overload import Overloads
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.pace import FLOWS_IN_A_SLICE
 from ryu_vnf_app.controller.routes import instances_of
@@ -68,9 +69,11 @@ def _why_dropped(flow: Flow) -> str:
 
 
 class Monitoring:
-    def __init__(self, world: World, wire: Wire, metering: Metering, even_out: EvenOut) -> None:
+    def __init__(
+        self, world: World, wire: Wire, metering: Metering, overloads: Overloads, even_out: EvenOut
+    ) -> None:
         self._world, self._wire, self._even_out = world, wire, even_out
-        self._metering, self._forecast = metering, Forecast(world)
+        self._metering, self._overloads, self._forecast = metering, overloads, Forecast(world)
         self.loads = Loads()
         self._newly_by_class = False  # a split flow, in this round
 
@@ -94,6 +97,7 @@ class Monitoring:
         yield from self._read_counters([switch.dpid for switch in switches], spread_s)
         refresh_s = max((switch.counter_refresh_s for switch in switches), default=0)
         yield from self._review_flows(idle_s=max(world.config.timers.flow_idle_s, 2.5 * (period + refresh_s)))
+        self._overloads.review(self.loads.instances)
         limited = dict(self._limited_loads())
         yield from self._forecast.review(limited)
         self._raise_overloads(
@@ -201,4 +205,4 @@ class Monitoring:
             else:
                 name = " to ".join(map(self._world.switch_name, part))
                 overloads[name] = f"the link from {name} carries {mbps:.3g} Mbit/s, over its {limit:g}"
-        self._world.journal.set_alarms("overload", overloads)
+        self._world.journal.set_alarms("overload", {**overloads, **dict(self._overloads.alarms())})

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from ryu_vnf_app.controller.inventory.discovery import Discovery
 from ryu_vnf_app.controller.nat.icmp_errors import IcmpErrors
 from ryu_vnf_app.controller.nat.packets import NatPackets
-from ryu_vnf_app.controller.outside import Wire
+from ryu_vnf_app.controller.outside import PortCount, RuleCount, Wire
 from ryu_vnf_app.controller.traffic.drops import MALFORMED, Drops
 from ryu_vnf_app.controller.traffic.holding import Holding
 from ryu_vnf_app.controller.traffic.learning import Learning
@@ -69,7 +69,7 @@ class Traffic:
         self._strays = Strays(world, dropped, discovery, self._errors, router_errors, translated)
         self.metering = Metering(world, counted)
         self.losses = Losses(world, wire, rules.updates)
-        self.monitoring = Monitoring(world, wire, self.metering, even_out)
+        self.monitoring = Monitoring(world, wire, self.metering, discovery.overloads, even_out)
         self._round: Iterator[float] = iter(())
         self._round_at = 0.0
 
@@ -99,6 +99,14 @@ class Traffic:
             self._strays.from_instance(at, frame)
         at_edge = port.role in ("edge", "new")
         return at_edge and self.packet_in.on_frame(at, port, frame, relayed=kind_of(cookie) == Kind.RESOLVE)
+
+    def on_port_counters(self, dpid: int, readings: Sequence[PortCount]) -> None:
+        self.metering.on_port_counters(dpid, readings)
+        self._discovery.watches.on_port_counters(dpid, readings)
+
+    def on_all_counters(self, dpid: int, rules: Sequence[RuleCount], ports: Sequence[PortCount]) -> None:
+        self.losses.on_counters(dpid, rules, ports)
+        self._discovery.watches.on_rule_counters(dpid, rules, self._rules.updates.installed.get(dpid, {}))
 
     def follow(self) -> None:
         """Forgets the hosts at the ports that the inventory has given up."""
