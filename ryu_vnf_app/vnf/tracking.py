@@ -23,7 +23,7 @@ from ryu_vnf_app.vnf.namespace import Namespace
 from ryu_vnf_app.vnf.processes import MOST_STATE, ExitError, in_turns, locate, run
 from ryu_vnf_app.vnf.rules import arrival_rules, without_table
 
-ARRIVAL_S = 30  # how long packets wait for a final copy
+ARRIVAL_S = 30  # the longest that packets wait for a final copy
 # The worker's package is loaded by itself, without ours around it, which takes ten times as long.
 _WORKER = "import sys; sys.path.append(sys.argv[1]); from conntrack.worker import main; main()"
 
@@ -73,19 +73,19 @@ class Tracker:
         return self._ask("enforce")[1]
 
     def _await_arrivals(self, clients: dict[str, list[Range]], final: bool) -> None:
-        """Each move has a table, since several may be under way. A file shows when it has run out."""
+        """Each move has a table, since several may be under way. A file shows its age."""
         name = "arriving_" + hashlib.sha256(json.dumps(clients).encode()).hexdigest()[:16]
-        own = self.folder / name
-        old = [
-            file for file in self.folder.glob("arriving_*") if time.time() - file.stat().st_mtime > ARRIVAL_S
-        ]
-        if not final and not own.exists():
-            self.namespace.keep_idle_connections()  # an earlier release may have started it
-        own.touch()
-        text = "".join(without_table(file.name) for file in {own, *old})
-        self.namespace.apply(text if final else text + arrival_rules(name, clients, ARRIVAL_S))
-        for file in {own, *old} if final else set(old) - {own}:
-            file.unlink(missing_ok=True)
+        ages = {file.name: time.time() - file.stat().st_mtime for file in self.folder.glob("arriving_*")}
+        if not final and 0 <= ages.get(name, -1) < ARRIVAL_S / 3:
+            return
+        gone = {name, *(other for other, age in ages.items() if age > ARRIVAL_S)}
+        rules = "" if final else arrival_rules(name, clients, ARRIVAL_S)
+        self.namespace.apply("".join(map(without_table, gone)) + rules)
+        for other in gone:
+            (self.folder / other).unlink(missing_ok=True)
+        self.namespace.keep_idle_connections()  # an earlier release may have started it
+        if not final:
+            (self.folder / name).touch()
 
     def _ask(self, action: str, state: str = "", **request: Any) -> tuple[Any, list[Connections]]:
         head, *lines = self._work(action, state, **request).split("\n")

@@ -1,18 +1,21 @@
 """The `command` driver's protocol."""
 
 import json
+import socket
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, ip_address, ip_network
 from pathlib import Path
 
 import pytest
 
 from ryu_vnf_app.model.config import Site
 from ryu_vnf_app.vnf import make_driver
-from ryu_vnf_app.vnf.driver import DriverError, Running
+from ryu_vnf_app.vnf.driver import HANDOVER, Connections, DriverError, Running, Selection
 from tests.live.harness import wait_for
 from tests.vnf.bench import build, leftovers, put_inline, spec
+from tests.vnf.handover import EVERYONE, Pair
+from tests.vnf.talk import bound, connected, expect_data
 
 
 def scripted(folder, on_start, timeout_s=20):
@@ -109,3 +112,75 @@ def test_the_example_runs_an_instance(lab, pytestconfig):
     driver.stop("one")
     driver.stop("one")
     assert not driver.running() and not leftovers()
+
+
+def answering(folder, **answers):
+    """A driver whose executable notes each call in `calls`, and has a fixed answer to each action."""
+    for action, answer in answers.items():
+        (folder / action).write_text(json.dumps({"version": 1, **answer}))
+    script = 'cd "$0"; echo "$1" "$(cat)" >>calls; cat "$1"'
+    return make_driver(Site(switch=1, driver="command", command=["sh", "-c", script, str(folder)]), 1, None)
+
+
+def listed(id, **more):
+    return {"id": id, "function": "f", "ports": [1, 2], **more}
+
+
+@pytest.mark.parametrize("more", [{}, {"actions": "of another meaning"}])
+def test_a_driver_that_announces_nothing_is_sent_no_optional_action(tmp_path, more):
+    driver = answering(tmp_path, list={"instances": [listed("one", **more)], **more})
+    assert driver.update(spec(None)) is None
+    for call, *arguments in (
+        (driver.connections,),
+        (driver.export_state, EVERYONE),
+        (driver.import_state, "", True),
+        (driver.forget, EVERYONE),
+    ):
+        with pytest.raises(DriverError, match="has not announced"):
+            call("one", *arguments)
+    assert not driver.actions and [action for action, _ in calls(tmp_path)] == ["list"]
+
+
+def test_an_instance_has_the_sites_actions_unless_it_names_its_own(tmp_path):
+    instances = [listed("a"), listed("b", actions=[]), listed("c", actions=["update", "teleport"])]
+    driver = answering(
+        tmp_path, list={"instances": instances, "actions": sorted(HANDOVER)}, start={"ports": [1]}
+    )
+    assert [instance.actions for instance in driver.running()] == [HANDOVER, set(), {"update"}]
+    assert driver.start(spec(None)).actions == driver.actions == HANDOVER
+
+
+def test_state_is_carried_in_json_and_may_be_large(tmp_path):
+    state, group = "s" * (5 << 20), {"client": "fd00::1", "server": "fd00::2"}
+    driver = answering(
+        tmp_path,
+        list={"instances": [listed("one")], "actions": sorted(HANDOVER)},
+        export={"state": state},
+        forget={"connections": [group]},
+        connections={"connections": [{**group, "port": -1}]},
+        **{"import": {}},
+    )
+    selection = Selection((ip_network("fd00::/64"),), (ip_network("fd00::3"),))
+    assert driver.import_state("one", driver.export_state("one", selection), False) == []
+    assert driver.forget("one", selection) == [Connections(ip_address("fd00::1"), ip_address("fd00::2"))]
+    common = {"version": 1, "switch": "0000000000000001", "id": "one"}
+    chosen = {**common, "clients": ["fd00::/64"], "excepted": ["fd00::3/128"]}
+    assert calls(tmp_path)[1:] == [
+        ("export", chosen),
+        ("import", {**common, "state": state, "final": False}),
+        ("forget", {**chosen, "address": None, "rules": None}),
+    ]
+    with pytest.raises(DriverError, match="`sh connections` gave a bad answer: port"):
+        driver.connections("one")
+
+
+def test_the_stateful_example_hands_its_state_over(lab, pytestconfig):
+    command = [sys.executable, str(pytestconfig.rootpath / "configs/example-stateful-driver.py")]
+    pair = Pair(lab, None, driver="command", command=command)
+    client, server = pair.ends
+    near, far = connected(client, bound(server, socket.SOCK_STREAM, 80))
+    pair.steer("two")
+    assert server.ping(client.ip, wait_s=0.1) == 0
+    assert pair.move() == [Connections(ip_address(client.ip), ip_address(server.ip))]
+    expect_data(far, near)
+    assert pair.driver.connections("one") == []

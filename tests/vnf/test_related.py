@@ -1,6 +1,5 @@
 """Related connections and ICMP errors, through the stateful firewall and the NAT."""
 
-import re
 import socket
 import struct
 from ipaddress import IPv4Address
@@ -13,6 +12,16 @@ from ryu_vnf_app.vnf.rules import Helper
 from tests.live.harness import wait_for
 from tests.live.packets import header_of
 from tests.vnf.bench import build, put_inline, set_rules, spec
+from tests.vnf.talk import (
+    PATIENCE_S,
+    bound,
+    connected,
+    expect_data,
+    ftp_address,
+    log_in,
+    read_ftp_address,
+    tell,
+)
 
 CONTROL_ONLY = {
     "kind": "stateful-firewall",
@@ -24,7 +33,6 @@ CONTROL_ONLY = {
 }
 PUBLIC = IPv4Address("10.0.9.100")  # longer as text than the client's, so the NAT must shift sequence numbers
 ROUTER = "10.0.0.254"
-PATIENCE_S = 5
 
 
 def place(lab, how):
@@ -50,33 +58,6 @@ def place(lab, how):
     return driver
 
 
-def bound(host, kind, port=0, ipv6=False):
-    sock = host.socket(kind, ipv6)
-    sock.settimeout(PATIENCE_S)
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    sock.bind((host.ip6 if ipv6 else host.ip, port))
-    if kind == socket.SOCK_STREAM:
-        sock.listen()
-    return sock
-
-
-def connected(caller, listener, address=None):
-    """Both ends of a new TCP connection."""
-    near = caller.connect(*(address or listener.getsockname()[:2]), timeout_s=PATIENCE_S)
-    far = listener.accept()[0]
-    far.settimeout(PATIENCE_S)
-    return near, far
-
-
-def tell(sender, receiver, data):
-    sender.sendall(data)
-    return receiver.recv(1000)
-
-
-def expect_data(near, far):
-    assert tell(near, far, b"up") == b"up" and tell(far, near, b"down") == b"down"
-
-
 def expect_refusal(driver, caller, listener):
     before = driver.counters("one")["dropped_packets"]
     with caller.socket(socket.SOCK_STREAM, listener.family == socket.AF_INET6) as sock:
@@ -85,29 +66,6 @@ def expect_refusal(driver, caller, listener):
         wait_for(lambda: driver.counters("one")["dropped_packets"] > before, "the drop", PATIENCE_S)
         with pytest.raises(OSError, match="not connected"):
             sock.getpeername()
-
-
-def log_in(client, server, ipv6=False):
-    with bound(server, socket.SOCK_STREAM, 21, ipv6) as listener:
-        user, service = connected(client, listener)
-    tell(service, user, b"220 ready\r\n")
-    tell(user, service, b"USER anonymous\r\n")
-    tell(service, user, b"230 welcome\r\n")
-    return user, service
-
-
-def ftp_address(listener, extended):
-    address, port = listener.getsockname()[:2]
-    if extended:
-        return f"|{2 if ':' in address else 1}|{address}|{port}|"
-    return f"{address.replace('.', ',')},{port >> 8},{port & 255}"
-
-
-def read_ftp_address(line):
-    if "|" in line:
-        return line.split("|")[2], int(line.split("|")[3])
-    *address, high, low = re.findall(r"\d+", line)
-    return ".".join(address), int(high) << 8 | int(low)
 
 
 def expect_ftp(client, server, ipv6=False):

@@ -15,6 +15,7 @@ from .filters import Range, Rule, Rules
 
 _FIELDS = {"saddr": "src", "daddr": "dst", "sport": "sport", "dport": "dport"}
 _FAMILIES = {"ip": INET, "ip6": INET6, "ipv4": INET, "ipv6": INET6, 0x0800: INET, 0x86DD: INET6}
+_ICMP_FAMILIES = {1: INET, 58: INET6}
 _PROTOCOLS = {"tcp": 6, "udp": 17, "sctp": 132}
 
 
@@ -34,7 +35,10 @@ def read_rules(nft: str) -> Rules:
 
 
 def _rule(statements: list[dict[str, Any]]) -> Rule | None:
-    """None for one that does not judge a client's first packet."""
+    """None for one that does not judge a client's first packet.
+
+    nft leaves out the family and the protocol where another condition implies them.
+    """
     conditions: dict[str, list[Range]] = {}
     for match in (statement["match"] for statement in statements if "match" in statement):
         ((kind, left),), right = match["left"].items(), match["right"]
@@ -43,17 +47,18 @@ def _rule(statements: list[dict[str, Any]]) -> Rule | None:
         if match["op"] != "==":
             raise KeyError(match["op"])
         if kind == "meta" and left["key"] == "l4proto":
-            conditions["proto"] = _ranges(_PROTOCOLS.get(right, right))
+            conditions["proto"] = _ranges(right)
+            if right in _ICMP_FAMILIES:
+                conditions["family"] = _ranges(_ICMP_FAMILIES[right])
         elif kind == "meta":
             family = right if right in (INET, INET6) else _FAMILIES[right]
             conditions["family"] = _ranges(family)
         else:
-            # nft leaves out the condition that a header's name implies.
             conditions[_FIELDS[left["field"]]] = _ranges(right)
             for name, known in (("family", _FAMILIES), ("proto", _PROTOCOLS)):
                 if left["protocol"] in known:
                     conditions[name] = _ranges(known[left["protocol"]])
-    return "accept" in statements[-1], dict(sorted(conditions.items()))
+    return "accept" in statements[-1], conditions
 
 
 def _ranges(value: Any) -> list[Range]:

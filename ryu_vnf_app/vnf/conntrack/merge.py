@@ -58,6 +58,8 @@ class _Attempt:
         failed, missing = [], []
         for copy in copies:
             own = self._held.get(copy.original)
+            if own is not None and _up_to_date(own, copy):
+                continue
             if own is not None and own.reply == copy.reply and not _lacks_details(own, copy):
                 new = advanced(own, copy)
                 if new is not own and not self._table.update(own, new):
@@ -89,6 +91,12 @@ class _Attempt:
         created = self._table.create(copy)
         self._table.delete(stand_in)
         return created
+
+
+def _up_to_date(own: Entry, copy: Entry) -> bool:
+    """A short cut for nearly all of a repeated copy."""
+    same = own.reply == copy.reply and own.state == copy.state and own.status == copy.status
+    return same and own.liberal and copy.details is NO_DETAILS and own.timeout + _SLACK_S >= copy.timeout
 
 
 def _saw_handshake(entry: Entry) -> bool:

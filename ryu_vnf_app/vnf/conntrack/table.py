@@ -9,7 +9,6 @@ from __future__ import annotations
 import ctypes
 import errno
 import os
-import socket
 import struct
 import sys
 from collections.abc import Callable, Iterable, Sequence
@@ -114,8 +113,8 @@ class Table:
 
     def entries(self) -> list[Entry]:
         images: list[bytes] = []
-        size = max(self._common.size, self._rare.size)
-        self._dump("nfct", lambda found: images.append(string_at(found, size)))
+        at = (ctypes.c_char * max(self._common.size, self._rare.size)).from_address
+        self._dump("nfct", lambda found: images.append(at(found).raw))
         entries = []
         for image in images:
             row = self._common.read(image)
@@ -186,6 +185,8 @@ class Table:
 
     def expect(self, expectation: Expectation) -> bool:
         """The library reads what a NAT adds to an expectation, but does not write it. So that is appended."""
+        import socket  # slow to load, and seldom needed
+
         target = self._expectation(expectation)
         room = ctypes.create_string_buffer(_NEW_EXPECTATION + _byte(expectation.expected[0]), 1024)
         self._library.nfexp_nlmsg_build(room, target)
