@@ -1,6 +1,6 @@
 """Today's controller takes over what a released one left in the switches, the sites and `state_dir`.
 
-`recordings/record.py` made the recordings and describes their format.
+The scripts in `recordings` made the recordings, and describe their format.
 """
 
 import json
@@ -13,9 +13,10 @@ from ryu_vnf_app.model.wiring import VLAN_PRESENT
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.steering.keys import EXACT, rule_key
 from ryu_vnf_app.steering.rules import Bucket, Group, Rule
-from ryu_vnf_app.vnf.driver import Running
+from ryu_vnf_app.vnf.driver import HANDOVER, Running
+from tests.controller.connections import Key, Life
 from tests.controller.simulation import Network
-from tests.controller.traffic import UDP, Datagram
+from tests.controller.traffic import UDP, Alias, Datagram
 
 RECORDINGS = Path(__file__).with_name("recordings")
 WATCH_S = 12  # the wait for former switches, or two runs of the planner and an idle instance's stop
@@ -53,6 +54,7 @@ class Upgrade(Network):
             assert self.hosts[number].at == (dpid, port)
             self.hosts[number].vlans = tuple(map(tag, vlans))
         self.config = recording["config"]
+        self.hands_over = self.ledger.judging = "connections" in recording
         (state_dir / "state.json").write_text(json.dumps(recording["state"]))
         for instance in recording["instances"]:
             self.plug_in(**instance)
@@ -66,8 +68,39 @@ class Upgrade(Network):
         box = self.add_box(id, function, switch, tap, one_port=len(ports) == 1)
         assert [end.port for end in box.ends] == ports
         box.addresses = tuple(map(IPv4Address, addresses))
+        actions = frozenset()
+        if self.hands_over:  # today's driver reaches the table of an instance that an earlier one started
+            box.hands_over, box.kind = True, self.config["functions"][function]["run"]["kind"]
+            actions = HANDOVER | {"update"}
         if revision is not None:
-            self.managed[id] = Running(id, function, switch, tuple(ports), revision, box.addresses)
+            self.managed[id] = Running(
+                id, function, switch, tuple(ports), revision, box.addresses, True, actions
+            )
+
+    def start(self):
+        super().start()
+        self.connections = dict(map(self.track, self.recording.get("connections", ())))
+
+    def track(self, connection):
+        """Gives its instances its state. Returns its request, and whom the server takes for the client."""
+        client, alias = self.hosts[connection["src"]], None
+        request = Datagram(client, self.hosts[connection["dst"]], connection["port"])
+        for box in (self.boxes[name] for name in connection["crossed"]):
+            key = Key(request, box.function, alias=alias)
+            box.state[key] = self.ledger.lives[key] = Life(self.ledger._duties(request), box)
+            if box.addresses:
+                alias = Alias(IPv4Address(connection["seen_as"]), request.src_port + 1000 * client.number)
+                box.connections[request] = alias, False
+        return request, alias
+
+    def check_connections(self):
+        """The server speaks first. The ledger raises if a packet does not find its state."""
+        for request, alias in self.connections.items():
+            for datagram in (request.answer(alias), request):
+                datagram.receiver.received = []
+                self.post(datagram)
+                self.until(lambda receiver=datagram.receiver: receiver.received, 3)
+            assert self.aliases[request] == alias
 
     def deliver(self, packet, host):
         if packet.headers.get("arp_op") == frames.ARP_REPLY:
@@ -163,3 +196,20 @@ def test_a_policy_and_a_drain_of_the_api_still_hold_for_new_flows(tmp_path):
     net.until(lambda: net.reach(net.hosts[2], net.hosts[4], 80) == ["fw-b"])
     net.until(lambda: net.reach(net.hosts[1], net.hosts[3], 80) == ["fw-a"])  # a client that it has
     net.until(lambda: net.reach(net.hosts[4], net.hosts[1], 80) == ["ids-a"])
+
+
+@pytest.mark.parametrize("quiet_until", ["the upgrade", "the drain"])
+def test_connections_outlive_an_upgrade_and_then_leave_the_adopted_instances(quiet_until, tmp_path):
+    net = Upgrade("10c2b77-connections", tmp_path)
+    net.start()
+    net.watch(WATCH_S)
+    clients = {str(request.sender.ip) for request in net.connections}
+    assert {each.client for each in net.operations.bindings()} >= clients
+    if quiet_until == "the upgrade":
+        net.check_connections()
+    for name in net.former_boxes:
+        net.operations.drain(name)
+    net.until(lambda: net.former_boxes.keys().isdisjoint(net.boxes))
+    net.check_connections()
+    assert net.ledger.counts["moved"] == sum(len(each["crossed"]) for each in net.recording["connections"])
+    assert [each for each in net.operations.events() if each.kind == "cut"] == net.operations.alarms() == []
