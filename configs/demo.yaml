@@ -1,13 +1,14 @@
 # What `vnfctl demo` runs. To explore it by hand:
 #   vnfctl lab configs/demo.yaml --topology internetmci
 version: 1
-optimizer: {period_s: 2, move_cost: 0.1}   # with two flows, straight routes matter more than few moves
+# With two flows, straight routes matter more than few moves.
+optimizer: {period_s: 2, move_cost: 0.1, state_cost: 0.1}
 functions:
   firewall:
     capacity_mbps: 25
     resources: {cpu: 1}
     run:
-      kind: firewall
+      kind: stateful-firewall
       rules:
         - {action: drop, proto: tcp, dst_port: 23}
   counter:

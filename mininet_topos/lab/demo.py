@@ -26,6 +26,7 @@ from ryu_vnf_app.vnf.processes import run
 TOPOLOGY = "internetmci"
 _CLIENTS, _SERVER = (12, 13), 6  # as in configs/demo.yaml
 _LOAD_MBPS = 15
+_SSH = 22
 _PATIENCE_S = 40
 
 Found = TypeVar("Found")
@@ -112,9 +113,11 @@ class Demo:
                 raise RunError(f"port {port} should have been {'open' if wanted else 'blocked'}")
 
     def _scale(self) -> None:
-        """The load rises, and outgrows one firewall."""
+        """The load outgrows one firewall. A client moves to another, with its connections."""
         capacity = self._session.config.functions["firewall"].capacity_mbps
         before = {instance.id for instance in self._instances()}
+        sessions = [self._open_session(client) for client in _CLIENTS]
+        firewalls = [self._crossed(self._walk(client))[0] for client in _CLIENTS]
         began = time.monotonic()
         self.start_load()
         _say(f"   Both clients send {_LOAD_MBPS} Mbit/s each. A firewall takes {capacity:g}.")
@@ -130,8 +133,16 @@ class Demo:
         self._wait(spread, "no second firewall came into use")
         added = [self._title(instance) for instance in self._instances() if instance.id not in before]
         _say(f"   Added after {time.monotonic() - began:.1f} s: {', '.join(added)}")
-        for walk in self._wait(straight, "a walk still doubled back"):
+        walks = self._wait(straight, "a walk still doubled back")
+        for walk in walks:
             self._show(walk)
+        for client, ends, former, walk in zip(_CLIENTS, sessions, firewalls, walks):
+            self._resume_session(*ends)
+            if (present := self._crossed(walk)[0]).id != former.id:
+                _say(
+                    f"   A quiet TCP session from {self._city(self._shape.hosts[client - 1])} moved from "
+                    f"{former.id} to {present.id}. The server spoke first, and was answered."
+                )
 
     def _cut(self) -> None:
         """A link in use is cut, under that load."""
@@ -210,6 +221,30 @@ class Demo:
         with listener, caller:
             caller.settimeout(2)
             return caller.connect_ex((self._server.IP(), port)) == 0
+
+    def _open_session(self, client: int) -> tuple[socket.socket, socket.socket]:
+        """The client's end and the server's."""
+        with network_of(namespace_of(self._server)):
+            listener = socket.create_server(("", _SSH))
+        listener.settimeout(_PATIENCE_S)
+        try:
+            with listener, network_of(namespace_of(self._host(client))):
+                return socket.create_connection((self._server.IP(), _SSH), _PATIENCE_S), listener.accept()[0]
+        except OSError as error:
+            raise RunError(f"a TCP session could not be opened: {error}") from None
+
+    @staticmethod
+    def _resume_session(client_end: socket.socket, server_end: socket.socket) -> None:
+        """The server is first, since only a firewall that has the session's state lets it through."""
+        with client_end, server_end:
+            for sender, receiver in ((server_end, client_end), (client_end, server_end)):
+                receiver.settimeout(_PATIENCE_S)
+                try:
+                    sender.send(b"?")
+                    if not receiver.recv(1):
+                        raise ConnectionError("it was closed")
+                except OSError as error:
+                    raise RunError(f"a quiet TCP session broke: {error}") from None
 
     def _iperf(self, client: int, seconds: int) -> subprocess.Popen[bytes]:
         port = 5201 + len(self._iperf_servers)

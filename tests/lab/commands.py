@@ -74,5 +74,6 @@ def expect_whole_demo(process):
     ]
     assert walks == [["firewall", "counter", "limiter"]] * 5, report
     assert "port 23: no connection" in report and "Added after" in report, report
+    assert re.search(r"quiet TCP session .* moved from firewall\S+ to firewall", report), report
     assert len(re.findall(r"firewall\S* in .* packets passed", report)) == 2, report
     return report
