@@ -7,8 +7,7 @@ functions:
     run: {kind: stateful-firewall}
   nat:
     capacity_mbps: 100
-    drain_timeout_s: 120
-    # The two policies part after the NAT, so each instance needs two of these.
+    # The two policies part after the NAT, so they never share one of these.
     run: {kind: nat, addresses: [10.0.9.1, 10.0.9.2, 10.0.9.3, 10.0.9.4]}
   audit:
     run: {kind: counter}

@@ -97,7 +97,7 @@ class InstanceStatus(Record):
 
 
 class BindingStatus(Record):
-    client: str = Field(description="An address or a prefix; or a MAC address, for all that a host sends.")
+    client: str = Field(description="An address or a prefix; or a MAC address, for all behind a router.")
     function: str
     instances: list[str] = Field(description="One, unless its flow is split.")
     moving_to: Optional[str]

@@ -42,7 +42,7 @@ def link(a, b, up=True):
 def instance(name, function="fw", at=S2, **fields):
     usual = {"state": "up", "reason": None, "flows": 1, "load_mbps": 41, "capacity_mbps": 100}
     return status.InstanceStatus(
-        id=name, function=function, switch=at, ports=[5, 6], managed=False, **usual | fields
+        id=name, function=function, switch=at, ports=[5, 6], **{"managed": False, **usual, **fields}
     )
 
 

@@ -36,6 +36,8 @@ def vnfctl(url, monkeypatch, capsys):
             ["cost then 230 (+30)", "start fw-b fw s3", "stop fw-a fw s2", "then s1 > s3 [fw-b]"],
         ),
         ("drain fw-a", ["fw-a is draining."]),
+        ("drain --site s2", ["site s2 is draining."]),
+        ("bindings --instance fw-a", ["10.0.0.1 fw fw-a 10.0.9.1 12 1"]),
     ],
 )
 def test_tables_and_json(vnfctl, line, rows):
@@ -81,6 +83,8 @@ def test_changing_a_policy_keeps_the_rest(vnfctl, controller):
         ("policy add x --dst 10.0.0.1", "'chain' is missing"),
         ("policy change web --chain fw", "belongs to the file"),
         ("policy remove", "needs the policy's name"),
+        ("drain --site s3", "switch s3 has no site"),
+        ("bindings --instance nobody", "no instance 'nobody'"),
         ("drain nobody", "no instance 'nobody'"),
         ("reload", "vnf.yaml:7: unknown key"),
         ("status --url ftp://localhost", "is not an address"),
@@ -95,6 +99,26 @@ def test_a_filter_for_what_does_not_exist_is_an_error(vnfctl, controller):
     assert "there is no instance 'fw' (known: fw-a" in vnfctl("flows --json --instance fw", code=2)[0]
     controller.flows = list
     assert vnfctl("flows --policy web --instance fw-a")[0] == "No flows."
+
+
+def test_reload_waits_for_the_outcome(vnfctl, controller):
+    controller.reload, changes = lambda: None, iter(["pending", "draining"])
+    controller.instances = lambda: [instance("fw-a", change=next(changes))]
+    assert vnfctl("reload --wait")[0].endswith(
+        "in effect. These keep their clients until they are done: fw-a."
+    )
+    controller.instances = lambda: [instance("fw-a", change="pending")]
+    assert "after 0 s it waits for fw-a" in vnfctl("reload --wait 0", code=1)[0]
+    controller.instances = lambda: [instance("fw-a", change="failed", reason="no such image")]
+    assert "fw-a is not: no such image" in vnfctl("reload --wait", code=1)[0]
+
+
+def test_drain_waits_for_the_clients_and_for_a_sites_instances(vnfctl, controller):
+    controller.instances = lambda: [instance("fw-a", flows=0, clients=3, managed=True)]
+    assert "its clients: 3" in vnfctl("drain fw-a --wait 0", code=1)[0]
+    assert "its instances: 1" in vnfctl("drain --site s2 --wait 0", code=1)[0]
+    controller.instances = lambda: [instance("fw-a", managed=False)]
+    assert vnfctl("drain --site s2 --wait 60")[0] == "site s2 has no flows."
 
 
 def test_drain_waits_for_the_flows_to_leave(vnfctl, controller):

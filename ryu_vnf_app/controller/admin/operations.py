@@ -154,7 +154,7 @@ class LiveOperations:
     def bindings(self) -> list[status.BindingStatus]:
         table = self._world.bindings
         known = (each for each in self._paced(list(table.all)) if each in table.all and each.bundle.has_state)
-        return [views.binding_status(self._world, each) for each in known]
+        return [views.binding_status(self._world, each) for each in known if not each.is_alias]
 
     def _instance(self, name: str) -> LiveInstance:
         if name not in self._world.instances:

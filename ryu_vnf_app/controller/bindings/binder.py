@@ -67,9 +67,17 @@ class Binder:
 
     def _attach(self, flow: Flow, binding: Binding) -> None:
         self._table.attach(flow, binding)
-        if binding.client == client_of(flow):
+        own = binding.client == client_of(flow)
+        if own:
             self._table.set_host(binding, flow.key.src)
+            host = self._world.hosts.by_key.get(flow.key.src)
+            if binding.shown_as is None and host is not None and not (host.routes or self._is_routed(flow)):
+                binding.shown_as = host.address_for(flow.key.eth_type)
             self._table.add_peers(binding, _peers_of(flow))
+        talk = flow.key.policy or "", flow.key.dst if own else client_of(flow)
+        if talk[0] in self._world.book.joined and talk not in binding.talks:
+            binding.talks.add(talk)
+            self._table.version += 1
 
     def _note(self, flow: Flow, binding: Binding) -> None:
         self._note_callers(flow, binding)
@@ -82,6 +90,24 @@ class Binder:
         if caller is not None and caller not in binding.callers:
             binding.callers.add(caller)
             self._table.version += 1
+
+    def _fetch_callers_state(self, flow: Flow, binding: Binding) -> None:
+        """Once a flow takes its second host's requests, their earlier connections must be here too."""
+        world, bundle = self._world, binding.bundle
+        if not flow.two_way or flow in binding.two_way_flows:
+            return
+        binding.two_way_flows.add(flow)
+        self._note_callers(flow, binding)
+        ends = ((flow.key.dst, flow.key.src), (flow.key.src, flow.key.dst))
+        others = (
+            b
+            for host, peer in ends
+            for b in self._table.by_host.get((bundle.role, host), ())
+            if peer in b.peers
+        )
+        for name in sorted({h.instance for b in others if b.bundle.has_state for h in b.bundle.holders}):
+            if not bundle.is_held_by(name) and bundles.can_hand_over(world, bundle.role.function, name):
+                bundles.leave_behind(world, bundle, name, ())
 
     def _find(self, flow: Flow, role: Role, room_mbps: float | None) -> Binding:
         known = self._known(flow, role)
@@ -105,6 +131,7 @@ class Binder:
             if (role, first) not in self._table.by_client:
                 binding = self._table.add(first, known.bundle, self._world.now, flow.key.src)
                 self._table.add_peers(binding, _peers_of(flow))
+                binding.stands_in = known
         return known
 
     def _add(self, flow: Flow, bundle: Bundle, extra: bool = False) -> Binding:
@@ -122,10 +149,12 @@ class Binder:
         ]
         own.sort(key=lambda each: (each.policy is None, not each.extra))
         same = next((each for peer in _peers_of(flow) for each in own if peer in each.peers), None)
-        turned = next(self._turned(flow, role), None)
-        if same is not None and turned is not None and turned is not same:
-            same.callers.add(turned.client)
-        return same or turned or next((each for each in own if not each.extra), None)
+        turned, name = list(self._turned(flow, role)), flow.key.policy
+        as_before = [each for each in own if (name, flow.key.dst) in each.talks]
+        as_before += [each for each in turned if (name, client_of(flow)) in each.talks]
+        return next(
+            filter(None, (*as_before, same, *turned, *(each for each in own if not each.extra))), None
+        )
 
     def _turned(self, flow: Flow, role: Role) -> Iterator[Binding]:
         """Where two hosts have one flow whoever calls, the other may have been its client the last time."""
@@ -141,6 +170,7 @@ class Binder:
                 flow.key.src in each.callers or not self._is_routed(flow)
             )
             known = by_host or (addresses and addresses[0] in each.peers)
+            known = known or (policy.name, client_of(flow)) in each.talks
             fits = not addresses or isinstance(each.client, HostKey) or addresses[1] in each.client
             if known and fits and each.policy in (None, policy.name):
                 yield each
@@ -250,6 +280,7 @@ class Binder:
             if holder is not None and holder != next(iter(bundle.holders), None):
                 self._table.displaced[flow] = None  # it has gone back to former rules
                 raise NotYet("its client is moving to another instance")
+            self._fetch_callers_state(flow, binding)
             if holder is not None and bundle.awaits_copy:
                 raise NotYet("its client's connections are being copied")
 

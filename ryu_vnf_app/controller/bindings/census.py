@@ -113,9 +113,17 @@ class Census:
         binding = next((each for each in known if each.bundle.is_held_by(instance.id)), None)
         role = next((each for each in roles if (each, client) not in table.by_client), None)
         if binding is None and role is not None:
-            binding = table.add(client, Bundle(role, has_state=True), world.now)
-            table.set_holders(binding.bundle, (Holder(instance.id, instance.dpid or 0),))
-            binding.knows_all_peers = False
+            host = world.hosts.owner(address, 0)
+            of_host = table.by_client.of((role, host.key)) if host else ()
+            wide = next(
+                (each for each in of_host if not each.extra and each.bundle.is_held_by(instance.id)), None
+            )
+            binding = table.add(
+                client, wide.bundle if wide else Bundle(role), world.now, wide.host if wide else None
+            )
+            if wide is None:
+                table.set_holders(binding.bundle, (Holder(instance.id, instance.dpid or 0),))
+            binding.knows_all_peers, binding.stands_in = False, wide
         # A move may have been cut short.
         for other in known if times == 1 and instance.hands_over else ():
             if not other.bundle.holders:

@@ -50,4 +50,8 @@ class Cuts:
 
 
 def _may_have_some(binding: Binding) -> bool:
-    return binding.bundle.has_state and (bool(binding.flows) or binding.connections != 0)
+    return (
+        binding.bundle.has_state
+        and not binding.is_alias
+        and (bool(binding.flows) or binding.connections != 0)
+    )

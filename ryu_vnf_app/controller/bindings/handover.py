@@ -78,14 +78,18 @@ class Handover:
             for bundle in group:  # a failed start has an alarm of its own
                 bundles.abandon_move(world, bundle, _RETRY_S * (target is None))
         elif target.phase == "running" and not (target.works and target.hands_over):
-            self._prepared(group, move, ValueError(target.fault or "it cannot take state"))
+            self._prepared(group, move, target, ValueError(target.fault or "it cannot take state"))
         elif self._can_take(target):
             work = self._copying(source, [target], self._to_copy(group, source), final=False)
-            self._call(group, work, partial(self._prepared, group, move))
+            self._call(group, work, partial(self._prepared, group, move, target))
 
-    def _prepared(self, group: list[Bundle], move: Move, result: _Refused) -> None:
+    def _prepared(self, group: list[Bundle], move: Move, taker: LiveInstance, result: _Refused) -> None:
         world, (source, target) = self._world, (move.source.instance, move.target.instance)
         group = [each for each in group if each.move and each.move[:2] == move[:2]]
+        if not isinstance(result, Exception) and (
+            world.instances.get(target) is not taker or not taker.works
+        ):
+            result = ValueError(taker.fault or "it has stopped")
         if isinstance(result, Exception):
             self._complain(source, target, result, "They stay where they are")
             for bundle in group:
@@ -93,7 +97,7 @@ class Handover:
             if (instance := world.instances.get(source)) is not None and instance.retired:
                 bundles.lose(world, source, f"it is down: {instance.fault or instance.retired}")
         elif group:
-            members = _members(group)
+            members = [each for each in _members(group) if not each.is_alias]
             for bundle in group:
                 bundles.complete_move(world, bundle)
             world.journal.counters["clients_moved"] += len(members)

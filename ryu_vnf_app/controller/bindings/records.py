@@ -24,6 +24,7 @@ class _Binding(BaseModel):
     extra: bool = False
     policy: Optional[str] = None
     peers: list[str] = []
+    talks: list[tuple[str, str]] = []
     callers: list[str] = []
 
 
@@ -61,6 +62,7 @@ def _record(world: World, binding: Binding) -> _Binding:
         extra=binding.extra,
         policy=binding.policy,
         peers=sorted(map(_text, peers)),
+        talks=sorted((policy, _text(other)) for policy, other in binding.talks),
         callers=sorted(map(_text, binding.callers)),
     )
 
@@ -103,6 +105,7 @@ def _restore_bundle(world: World, record: _Bundle, holders: tuple[Holder, ...]) 
         known = table.by_client.of((role, client))
         same = (b for b in known if b.bundle.holders == holders and b.policy == each.policy)
         binding = next(same, None)
+        bundle = bundle or (binding.bundle if binding and not binding.extra else None)
         if binding is None and (each.extra or all(other.extra for other in known)):
             if bundle is None or record.function in world.book.slots:  # its address will tie a NAT's clients
                 bundle = Bundle(role, has_state=True)
@@ -111,5 +114,12 @@ def _restore_bundle(world: World, record: _Bundle, holders: tuple[Holder, ...]) 
             binding.extra, binding.policy, binding.knows_all_peers = each.extra, each.policy, False
         if binding is not None:
             table.add_peers(binding, peers)
+            binding.talks.update((policy, _client(other)) for policy, other in each.talks)
+            hosts = (
+                b
+                for b in binding.bundle.bindings
+                if isinstance(b.client, HostKey) and b.client == binding.host
+            )
+            binding.stands_in = None if binding.is_wide or each.extra else next(hosts, None)
             binding.callers.update(map(_client, each.callers))
         yield

@@ -100,7 +100,7 @@ class Bundle:
 
     @property
     def connections(self) -> int:
-        return sum(binding.connections or 0 for binding in self.bindings)
+        return sum(binding.connections or 0 for binding in self.bindings if not binding.is_alias)
 
     def is_held_by(self, instance: str) -> bool:
         return any(holder.instance == instance for holder in self.holders)
@@ -112,13 +112,18 @@ class Binding:
     bundle: Bundle
     idle_since: float  # when a flow last left it
     host: Optional[HostKey] = None  # by which the client was last seen
+    shown_as: Optional[Address] = None  # a host's own address
+    stands_in: Optional[Binding] = None  # for the wide one whose flow came from this address
     # A client that one instance cannot serve has further bindings. Each is only for its own peers.
     extra: bool = False
     policy: Optional[str] = None  # of a split flow, which has a binding to itself
     peers: set[Peer] = field(default_factory=set)  # the servers that it has talked to
+    # Where either end may be a flow's client: each policy and other end that it was taken for.
+    talks: set[tuple[str, Client]] = field(default_factory=set)
     knows_all_peers: bool = True
     callers: set[Client] = field(default_factory=set)  # peers that open connections to it through its flows
     flows: dict[Flow, None] = field(default_factory=dict)
+    two_way_flows: set[Flow] = field(default_factory=set)  # those for which the callers' state was fetched
     connections: Optional[int] = None  # as last reported
     by_holder: dict[str, tuple[int, float]] = field(default_factory=dict)  # where it is split: that, and when
 
@@ -126,9 +131,14 @@ class Binding:
     def is_wide(self) -> bool:
         return isinstance(self.client, HostKey) or self.client.num_addresses > 1
 
+    @property
+    def is_alias(self) -> bool:
+        """Whether it only lets a host's binding be found by one of its addresses."""
+        return self.stands_in is not None and not self.flows and self.stands_in in self.bundle.bindings
+
     def __str__(self) -> str:
         if isinstance(self.client, HostKey):
-            return mac_text(self.client.mac)
+            return str(self.shown_as or mac_text(self.client.mac))
         return str(self.client if self.is_wide else self.client.network_address)
 
 
@@ -216,6 +226,7 @@ class Bindings:
             del self.of_flow[flow]
             self.displaced.pop(flow, None)
         del binding.flows[flow]
+        binding.two_way_flows.discard(flow)
         binding.idle_since = now
         if not binding.flows:
             self.dormant[binding] = None
@@ -251,7 +262,9 @@ class Bindings:
     def count_on(self, instance: str) -> int:
         """The clients whose state it holds, or has yet to hand over."""
         leaving = (b for b in self.in_transit if instance in b.leftovers and b.leftovers[instance].needed)
-        return sum(len(each.bindings) for each in {*self.held_by.get(instance, ()), *leaving})
+        return sum(
+            not b.is_alias for each in {*self.held_by.get(instance, ()), *leaving} for b in each.bindings
+        )
 
     def within(self, role: Role, host: HostKey, clients: Prefix | None) -> list[Binding]:
         """Those whose connections a flow of these clients at one host would take."""
@@ -261,8 +274,14 @@ class Bindings:
     def needs(self, instance: str) -> bool:
         """Whether stopping it would lose state."""
         return instance in self.held_by or any(
-            instance in bundle.leftovers and bundle.leftovers[instance].needed for bundle in self.in_transit
+            (bundle.move is not None and bundle.move.target.instance == instance)
+            or (instance in bundle.leftovers and bundle.leftovers[instance].needed)
+            for bundle in self.in_transit
         )
+
+    def holders_of(self, flow: Flow, role: Role) -> tuple[Holder, ...]:
+        binding = self.of_flow.get(flow, {}).get(role)
+        return () if binding is None else binding.bundle.holders
 
     def holders_by_class(self, flow: Flow) -> list[dict[Role, Holder]]:
         """For each class of a flow's connections. Empty if nothing holds state of it."""
@@ -288,7 +307,16 @@ class Bindings:
                 bundles[binding.bundle] = bundle
             elif not binding.flows:
                 continue
-            twin = replace(binding, bundle=bundle, flows={}, host=None, peers=set(), callers=set())
+            twin = replace(
+                binding,
+                bundle=bundle,
+                flows={},
+                two_way_flows=set(),
+                host=None,
+                peers=set(),
+                talks=set(),
+                callers=set(),
+            )
             copy.all[twin] = copy.dormant[twin] = bundle.bindings[twin] = None
             for flow in filter(None, map(flows.get, binding.flows)):
                 copy.attach(flow, twin)

@@ -71,6 +71,7 @@ class Pool:
         self._banned: dict[
             tuple[str, int], tuple[float, str]
         ] = {}  # by function and site: until when, and why
+        self._failed_revisions: dict[str, str] = {}
         self._deaths: dict[str, list[float]] = {}
         self._kinds: dict[
             str, tuple[bool, bool]
@@ -143,6 +144,7 @@ class Pool:
         found = ((world.topology.find(site.switch), site) for site in config.sites)
         self.sites = {switch.dpid: site for switch, site in found if switch is not None}
         self._open_sites(self.sites)
+        self._forgive_former_revisions()
         appliances = {appliance.id: appliance for appliance in config.appliances}
         for name, appliance in appliances.items():
             known = self._instances.get(name)
@@ -162,6 +164,22 @@ class Pool:
             self._judge_drain(instance)
         self._judge_all()
         self._note_abilities()
+
+    def _forgive_former_revisions(self) -> None:
+        """That a function failed to start says nothing of its next revision."""
+        revisions = {
+            name: self.revision_of(name, hands_over=True)
+            for name in self._failed_revisions
+            if name in self._world.config.functions
+        }
+        for name in [
+            name for name, failed in self._failed_revisions.items() if revisions.get(name) != failed
+        ]:
+            del self._failed_revisions[name]
+            self._banned = {key: ban for key, ban in self._banned.items() if key[0] != name}
+            self._failures = {key: count for key, count in self._failures.items() if key[0] != name}
+            for instance in (each for each in self._instances.values() if each.function == name):
+                instance.upgrade_fault = None
 
     def revision_of(self, function: str, hands_over: bool) -> str:
         """For a NAT that owns its addresses, it includes what they mean: they decide the chain behind it."""
@@ -302,6 +320,10 @@ class Pool:
 
     def ban(self, instance: LiveInstance, cause: str) -> None:
         world, key = self._world, (instance.function, instance.dpid or 0)
+        if instance.function in world.config.functions:
+            if instance.revision != self.revision_of(instance.function, instance.hands_over):
+                return
+            self._failed_revisions[instance.function] = self.revision_of(instance.function, hands_over=True)
         failures = self._failures[key] = self._failures.get(key, 0) + 1
         seconds = min(_LONGEST_BAN_S, _FIRST_BAN_S * 2 ** min(failures - 1, 10))
         self._banned[key], world.unjudged = (world.now + seconds, cause), True

@@ -166,8 +166,8 @@ class Opening:
             return False
         if any(flow.two_way for flow in twins):
             return True
-        if twins and not term.both_ways and self._is_bound_elsewhere(policy, client, server, twins):
-            return False
+        if twins and self._is_bound_elsewhere(policy, client, server, twins):
+            return self._answers_are_requests(term, frame, client, server)
         if policy.name in world.book.divided and not any(flow.two_way for flow in own):
             here, there = (world.is_behind_router(end.host, end.address) for end in (client, server))
             if not self._answers_are_requests(term, frame, client, server):
@@ -182,11 +182,11 @@ class Opening:
     ) -> bool:
         """Whether the client may have quiet connections to this server on other instances than theirs."""
         table = self._world.bindings
-        theirs = {each.bundle.holders for flow in twins for each in table.of_flow.get(flow, {}).values()}
+        many = self._world.is_behind_router(server.host, server.address)  # further twins may come
         return any(
             each.bundle.has_state
-            and each.bundle.holders not in theirs
-            and not each.peers.isdisjoint({server.host.key, server.address})
+            and (many or any(each.bundle.holders != table.holders_of(flow, role) for flow in twins))
+            and (policy.name, server.host.key) in each.talks
             for role in roles_in(policy.chain)
             for who in (ip_network(client.address), client.host.key)
             for each in table.by_client.get((role, who), ())
