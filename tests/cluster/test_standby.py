@@ -8,6 +8,7 @@ import pytest
 from ryu_vnf_app.model.errors import RunError
 from ryu_vnf_app.vnf.processes import run
 from tests.cluster.servers import EtcdServers, Member, connect_switches, leader_of, writers
+from tests.live.connections import SHORT_TIMERS, Connection, expect_alive, firewall, nat
 from tests.live.harness import wait_for
 from tests.live.machine import CONTROLLER, Machine
 from tests.vnf.bench import leftovers
@@ -88,13 +89,20 @@ def test_no_fault_of_a_leader_or_of_etcd_loses_a_packet_or_makes_two_writers(lab
     assert len(masters) >= 5 and strays == []
 
 
-def test_a_standby_adopts_the_instances_on_another_machine_and_starts_more_there(lab, tmp_path):
+def test_a_standby_adopts_quiet_connections_and_remote_instances_and_starts_more_there(lab, tmp_path):
     lab.build("linear,1,3")
     machine = Machine(lab, 2, tmp_path)
     blocking = {"kind": "firewall", "rules": [{"action": "drop", "proto": "udp", "dst_port": 23}]}
     lab.config["functions"]["fw"] = {"run": blocking, "max_flows": 1}
-    lab.config["sites"] = [machine.site]
+    lab.config["functions"].update(guard={"run": firewall(22)}, nat={"run": nat(2)})
+    lab.config["sites"] = [
+        {**machine.site, "functions": ["fw"]},
+        {"switch": 1, "functions": ["guard", "nat"]},
+    ]
+    lab.config["timers"] = SHORT_TIMERS
     server = lab.hosts[3]
+    for number, name in enumerate(("guard", "nat"), 1):
+        lab.policy(name, [name], symmetric=True, src=lab.hosts[number].ip, proto="tcp")
     lab.policy("all", ["fw"], symmetric=True, dst=server.ip, proto="udp")
     etcd = EtcdServers()
     members = [Member(lab, number, etcd.settings()).start() for number in (1, 2)]
@@ -102,9 +110,11 @@ def test_a_standby_adopts_the_instances_on_another_machine_and_starts_more_there
     machine.run("ovs-vsctl", "set-controller", "s2", *(f"tcp:{CONTROLLER}:665{n}" for n in (1, 2)))
     leader = leader_of(*members)
     (standby,) = set(members) - {leader}
+    quiet = [Connection(lab.hosts[number], server) for number in (1, 2)]
     established = lab.stream(lab.hosts[1], server, 7)
     lab.wait_for_answers(established)
-    (first,) = machine.instances()
+    wait_for(lambda: {each["policy"] for each in leader.ask("/v1/flows")} <= {"all", None}, "flows to expire")
+    (first,), local = machine.instances(), sorted(leftovers())
 
     with lab.no_loss(established):
         leader.process.kill()
@@ -112,7 +122,8 @@ def test_a_standby_adopts_the_instances_on_another_machine_and_starts_more_there
         lab.wait_for_answers(passed)
         leader_of(standby)
 
-    assert len(now := machine.instances()) == 2 and first in now and not leftovers()
+    assert len(now := machine.instances()) == 2 and first in now and sorted(leftovers()) == local
+    expect_alive(*quiet)
     assert blocked.sent and not blocked.arrived
 
 

@@ -20,7 +20,8 @@ or under `make test-kernel` the kernel's; `lab.network.kernel` says which.
 
 `lab.config` is the configuration as a dict. `lab.api("/v1/flows")` asks the API, `lab.vnfctl("verify")`
 runs a command, and `run(["ovs-vsctl", ...])` reaches the lab's switches. See `Lab` for the rest, hosts.py
-for TCP, ping and captures, and packets.py for appliances and streams.
+for TCP, ping and captures, connections.py for TCP through stateful functions, and packets.py for appliances
+and streams.
 """
 
 import json
@@ -67,6 +68,7 @@ class Lab:
         self.file = LAB_DIR / "config.yaml"
         self.hosts, self.appliances = {}, {}
         self.controller = None
+        self.stores = True  # whether the controller gets a `state_dir`
         self._next_port = FIRST_APPLIANCE_PORT
 
     def build(self, shape):
@@ -129,6 +131,8 @@ class Lab:
         if flags:
             program = os.path.join(os.path.dirname(sys.executable), f"{manager or 'ryu'}-manager")
             command = [program, *flags, "ryu_vnf_app.app"]
+        if not self.stores:
+            command = ["env", "-u", "VNF_STATE_DIR", *command]
         self.controller = Controller(
             self.file, Api(**self.config.get("api", {})), self.network.shape, command
         )

@@ -88,13 +88,14 @@ def test_twenty_transfers_through_firewall_and_nat_survive_scaling(lab):
     lasting = [Transfer(lab.hosts[1 + n % 2], server, 0.2) for n in range(20)]
     # With the echoes that is up to 8 Mbit/s. Once the plan knows of half, the late flow finds no room.
     wait_for(lambda: planned_mbps() > 4, "the load to be measured")
-    assert len(os.listdir("/run/netns")) == 2 and len({address for address, _ in peers}) == 1
+    assert len(os.listdir("/run/netns")) == 2
+    assert len({address for address, _ in peers}) == 2  # one for each client, so that they can move apart
 
     newcomers = [Transfer(lab.hosts[3], server, 1.5)]
     all_go_on(lasting + newcomers)
-    assert len(os.listdir("/run/netns")) == 4 and peers[-1][0] != peers[0][0]
+    assert len(os.listdir("/run/netns")) == 4 and peers[-1][0] not in (peers[0][0], peers[1][0])
 
-    # One instance of each would do now, but moving any flow would break its connections.
+    # One instance of each would do now. Whether or not a move is worth its price, all must go on.
     for transfer in lasting + newcomers:
         transfer.mbps = 0.02
     wait_for(lambda: planned_mbps() < 8, "the load to fall")
