@@ -37,7 +37,7 @@ COMMANDS = {
     "trace": "follow a packet through the rules in the switches",
     "verify": "check the rules in the switches against every policy",
     "what-if": "plan for a failure, more load or another algorithm, touching nothing",
-    "driver": "start, stop or list instances on this machine, for a controller on another",
+    "driver": "run instances on this machine, for a controller on another",
 }
 
 

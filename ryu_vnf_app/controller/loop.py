@@ -11,7 +11,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from ryu_vnf_app.controller.bindings.stage import BindingStage
-from ryu_vnf_app.controller.inventory.pool import MakeDriver, Pool
+from ryu_vnf_app.controller.inventory.pool import Pool
+from ryu_vnf_app.controller.inventory.sites import MakeDriver
 from ryu_vnf_app.controller.inventory.stage import Inventory
 from ryu_vnf_app.controller.outside import Background, PortCount, Refusal, RuleCount, Wire
 from ryu_vnf_app.controller.pace import Pace

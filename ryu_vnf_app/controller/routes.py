@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 from ipaddress import IPv4Address
@@ -42,6 +43,20 @@ class Urgency(IntEnum):
     REPAIR = 0  # a failure has hit it
     SETUP = 1  # its packets are being held
     REVIEW = 2  # it works meanwhile
+
+
+class Role(NamedTuple):
+    """A function in a chain. One that is there twice has two roles, and two instances."""
+
+    function: str
+    occurrence: int = 0
+
+
+def roles_in(functions: Iterable[str]) -> list[Role]:
+    roles: list[Role] = []
+    for name in functions:
+        roles.append(Role(name, sum(each.function == name for each in roles)))
+    return roles
 
 
 class FlowPlan(NamedTuple):

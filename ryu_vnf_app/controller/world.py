@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address
-from typing import Literal, Optional, Union
+from typing import Literal, NamedTuple, Optional, Union
 
 from ryu_vnf_app.controller.bindings.cuts import Cuts
 from ryu_vnf_app.controller.bindings.table import Bindings
@@ -35,6 +35,13 @@ Phase = Literal["listening", "adopting", "closing", "running"]
 InstancePhase = Literal["starting", "wiring", "running", "stopping"]
 
 
+class Kind(NamedTuple):
+    """What cannot change in a running instance."""
+
+    taps: bool
+    translates: bool
+
+
 @dataclass(eq=False)
 class LiveInstance:
     """An appliance, or an instance that a site's driver runs."""
@@ -52,6 +59,7 @@ class LiveInstance:
     draining_since: Optional[float] = None
     drain_cause: Optional[str] = None  # unless an operator has drained just this instance
     drain_limit_s: float = math.inf
+    kind: Optional[Kind] = None
     revision: str = ""
     outdated: bool = False  # its function has a later revision
     superseded: bool = False  # and a successor has shown that this works

@@ -216,7 +216,7 @@ class Havoc:
 
     def move_site(self):
         sites = self.net.config["sites"]
-        if len(self.net.controller.pool.sites) < len(
+        if len(self.net.controller.pool.sites.configured) < len(
             sites
         ):  # a controller without a store has yet to find one
             return

@@ -429,6 +429,19 @@ def test_only_the_connections_that_gain_a_function_behind_a_shared_address_are_c
     assert len(net.say(request)) == 2 and net.aliases[request] != alias
 
 
+def test_a_nat_policy_that_is_removed_says_whose_connections_end(tmp_path):
+    net = Campus(tmp_path, NAT)
+    net.policy("other", ["f"], {"src": "10.0.0.0/29", "proto": "udp", "dst_port": 99}, symmetric=True)
+    kept = net.begin().connect_all(net.clients[:2], port=99)
+    net.connect_all(net.clients[1:3])
+    net.fall_silent()
+    net.config["policies"] = [each for each in net.config["policies"] if each["name"] != "out"]
+    net.reload()
+    net.check(kept)
+    [cut] = net.cuts()
+    assert "policy out: any connections of 10.0.0.2, 10.0.0.3, because no policy takes them" in cut
+
+
 def test_a_guest_that_has_talked_to_many_addresses_is_not_locked_out(tmp_path):
     net = Campus(tmp_path, NAT, {"src": "10.0.0.1"})
     net.config["limits"] = {"flows_per_port": 20}

@@ -88,7 +88,7 @@ def test_a_restart_reaches_a_stored_site_as_the_configuration_now_says(tmp_path)
     net.kill()
     net.config["sites"][0]["ssh"] = {"port": 2222}
     net.start()
-    assert net.controller.pool.drivers[1].site.ssh.port == 2222
+    assert net.controller.pool.sites.drivers[1].site.ssh.port == 2222
 
 
 def test_a_tap_outlives_a_switch_that_is_given_up_and_still_forwards(tmp_path):

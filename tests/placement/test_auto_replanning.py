@@ -73,6 +73,13 @@ def test_a_gain_below_the_price_of_moving_moves_nothing():
     assert len(moved(RUNNING, replan(appliances([0.3] * 4), RUNNING, move_cost=49))) == 2
 
 
+def test_a_surcharge_makes_the_others_move():
+    problem, names = appliances([0.3] * 4), {route.demand for route in RUNNING.routes}
+    first = moved(RUNNING, replan(problem, RUNNING))
+    assert moved(RUNNING, replan(problem, RUNNING, move_surcharges=dict.fromkeys(first, 9))) == names - first
+    assert not moved(RUNNING, replan(problem, RUNNING, move_surcharges=dict.fromkeys(names, 49)))
+
+
 def test_a_gain_below_the_price_of_starting_starts_nothing():
     problem = appliances([0.3] * 2).model_dump()
     problem["functions"]["fw"]["at"] = {"b": {"cost": 0.8}}

@@ -81,6 +81,7 @@ def test_every_algorithm_takes_a_trivial_problem_and_an_empty_one(name):
         ({"seed": -1}, "seed"),
         ({"iterations": -1}, "iterations"),
         ({"move_cost": -1}, "move cost"),
+        ({"move_surcharges": {"d": -1}}, "surcharge for moving d"),
     ],
 )
 def test_bad_arguments(arguments, words):

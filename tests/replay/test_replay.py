@@ -90,6 +90,12 @@ def test_a_stateful_function_keeps_its_flows():
     assert result.steps[1].over_mbps == pytest.approx(40)
 
 
+@pytest.mark.parametrize(("state_cost", "instances"), [(1, [1, 2, 1]), (150, [1, 2, 2])])
+def test_a_firewall_that_hands_over_moves_its_clients_for_a_price(state_cost, instances):
+    firewall = {"fw": {"run": {"kind": "stateful-firewall"}}}
+    assert counts(run(scenario(DAY, functions=firewall, optimizer={"state_cost": state_cost}))) == instances
+
+
 def test_a_flow_larger_than_an_instance_is_split():
     (step,) = run(scenario([{AB: 150}])).steps
     assert len(step.placement) == 2 and sum(each.load_mbps for each in step.placement) == pytest.approx(150)

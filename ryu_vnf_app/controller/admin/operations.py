@@ -14,7 +14,7 @@ from ryu_vnf_app.controller.admin.inspection import Inspection
 from ryu_vnf_app.controller.admin.references import find_switch, with_known_ingress
 from ryu_vnf_app.controller.admin.tracing import Tracing
 from ryu_vnf_app.controller.admin.what_if import plan_what_if
-from ryu_vnf_app.controller.inventory.pool import site_key
+from ryu_vnf_app.controller.inventory.sites import site_key
 from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.outside import Blocking, in_place
@@ -167,7 +167,7 @@ class LiveOperations:
             return {}
         self._require_running(found)
         try:
-            return self._controller.pool.drivers[found.dpid].driver.counters(instance)
+            return self._controller.pool.sites.drivers[found.dpid].driver.counters(instance)
         except DriverError as error:
             self._require_running(found)  # it may have been stopped during the call
             raise RunError(str(error)) from error
@@ -258,18 +258,24 @@ class LiveOperations:
     def drain_site(self, switch: str, draining: bool = True) -> status.SiteStatus:
         with self._one_change_at_a_time():
             found, pool = find_switch(self._world.topology, switch), self._controller.pool
-            if found.dpid not in pool.sites and (draining or site_key(found.dpid) not in pool.drained):
+            if found.dpid not in pool.sites.configured and (
+                draining or site_key(found.dpid) not in pool.sites.drained
+            ):
                 raise status.NotFound(f"switch {found.name} has no site")
-            if not draining and found.dpid in pool.sites and pool.sites[found.dpid].drain:
+            if (
+                not draining
+                and found.dpid in pool.sites.configured
+                and pool.sites.configured[found.dpid].drain
+            ):
                 raise status.Conflict(f"the site at {found.name} has `drain: true` in the configuration file")
             self._set_drained(site_key(found.dpid), f"the site at {found.name}", draining)
             return status.SiteStatus(switch=found.id, draining=draining)
 
     def _set_drained(self, key: str, what: str, draining: bool) -> None:
         pool = self._controller.pool
-        drained = pool.drained | {key} if draining else pool.drained - {key}
+        drained = pool.sites.drained | {key} if draining else pool.sites.drained - {key}
         self._store.update(drained=sorted(drained))
-        pool.set_drained(drained)
+        pool.sites.set_drained(drained)
         self._world.journal.note("drain", f"{what} {'is draining' if draining else 'takes flows again'}")
 
     def reoptimize(self) -> None:
@@ -310,7 +316,7 @@ class LiveOperations:
     def trace(self, query: status.TraceQuery) -> status.Trace:
         tracing = Tracing(self._world, query)
         tracing.find_hosts(self._look_for, self._pause)
-        return tracing.trace(self._read_back()[0], self._controller.pool.sites)
+        return tracing.trace(self._read_back()[0], self._controller.pool.sites.configured)
 
     def _look_for(self, address: Address, asker: Host | None) -> None:
         with self._controlling():

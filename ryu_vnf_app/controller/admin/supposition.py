@@ -54,12 +54,10 @@ def suppose(controller: Controller, query: WhatIfQuery, flows: Iterable[Flow]) -
     }
     supposed.journal, supposed.flows = Journal(), Flows()
     supposed.flows.by_id = {each.id: each for each in copies.values()}
-    supposed.bindings, supposed.addresses, supposed.cuts = (
-        world.bindings.rehearse(copies),
-        Addresses(),
-        Cuts(),
-    )
-    pool.sites = {dpid: site for dpid, site in pool.sites.items() if dpid not in failed}
+    supposed.bindings = world.bindings.rehearse(copies)
+    supposed.addresses, supposed.cuts = Addresses(), Cuts()
+    pool.sites = copy(pool.sites)
+    pool.sites.configured = {d: site for d, site in pool.sites.configured.items() if d not in failed}
     plain = controller.traffic.monitoring.loads.plain_links
     spare_rules = {dpid_of(n.id): n.max_rules for n in present.problem.nodes if n.max_rules is not None}
     plain_mbps = {link: mbps * query.scale for link, mbps in plain.items()}

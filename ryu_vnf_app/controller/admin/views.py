@@ -45,7 +45,7 @@ def _switch(controller: Controller, switch: Switch) -> SwitchStatus:
         max_rules=abilities.max_rules,
         groups=abilities.failover or abilities.select,
         meters=abilities.meters,
-        site=switch.dpid in controller.pool.sites,
+        site=switch.dpid in controller.pool.sites.configured,
         ports=ports,
     )
 

@@ -1,39 +1,23 @@
-"""Finds the binding that a flow belongs to, and keeps bindings and the flow's routes in agreement."""
+"""Gives each flow its bindings, and keeps them and the flow's routes in agreement."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from ipaddress import ip_network
 
 from ryu_vnf_app.controller.bindings import bundles
-from ryu_vnf_app.controller.bindings.table import (
-    Binding,
-    Bundle,
-    Client,
-    Holder,
-    Peer,
-    Role,
-    holders_on,
-    overlap,
-    roles_in,
+from ryu_vnf_app.controller.bindings.lookup import (
+    client_of,
+    is_routed,
+    known_binding,
+    peers_of,
+    related_bindings,
 )
+from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Holder, holders_on
 from ryu_vnf_app.controller.nat import leasing
-from ryu_vnf_app.controller.routes import LiveRoutes, NotYet
+from ryu_vnf_app.controller.routes import LiveRoutes, NotYet, Role, roles_in
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.steering.classes import CLASSES
-
-
-def client_of(flow: Flow) -> Client:
-    key = flow.key
-    return ip_network(key.addresses[0]) if key.addresses else key.clients or key.src
-
-
-def _peers_of(flow: Flow) -> list[Peer]:
-    """The surest sign first: replies may come from another MAC address than requests go to."""
-    addresses = flow.key.addresses or flow.first_addresses
-    return [*(addresses[1:] if addresses else ()), flow.key.dst]
 
 
 class Binder:
@@ -48,9 +32,8 @@ class Binder:
             whole = roles_in(name for name in chain if name in world.book.stateful)
             for role in [role for role in bound if role not in whole]:
                 self.leave(flow, role)
-        for role in roles_in(
-            name for name in flow.chain(world.book) if chain and name in world.book.stateful
-        ):
+        crossed = flow.chain(world.book) if chain else ()
+        for role in roles_in(name for name in crossed if name in world.book.stateful):
             if role not in bound:
                 self._attach(flow, self._find(flow, role, room_mbps))
             self._note(flow, self._table.of_flow[flow][role])
@@ -71,9 +54,13 @@ class Binder:
         if own:
             self._table.set_host(binding, flow.key.src)
             host = self._world.hosts.by_key.get(flow.key.src)
-            if binding.shown_as is None and host is not None and not (host.routes or self._is_routed(flow)):
+            if (
+                binding.shown_as is None
+                and host is not None
+                and not (host.routes or is_routed(self._world, flow))
+            ):
                 binding.shown_as = host.address_for(flow.key.eth_type)
-            self._table.add_peers(binding, _peers_of(flow))
+            self._table.add_peers(binding, peers_of(flow))
         talk = flow.key.policy or "", flow.key.dst if own else client_of(flow)
         if talk[0] in self._world.book.joined and talk not in binding.talks:
             binding.talks.add(talk)
@@ -98,19 +85,14 @@ class Binder:
             return
         binding.two_way_flows.add(flow)
         self._note_callers(flow, binding)
-        ends = ((flow.key.dst, flow.key.src), (flow.key.src, flow.key.dst))
-        others = (
-            b
-            for host, peer in ends
-            for b in self._table.by_host.get((bundle.role, host), ())
-            if peer in b.peers
-        )
+        table, ends = self._table, ((flow.key.dst, flow.key.src), (flow.key.src, flow.key.dst))
+        others = (b for host, peer in ends for b in table.by_host.of((bundle.role, host)) if peer in b.peers)
         for name in sorted({h.instance for b in others if b.bundle.has_state for h in b.bundle.holders}):
             if not bundle.is_held_by(name) and bundles.can_hand_over(world, bundle.role.function, name):
                 bundles.leave_behind(world, bundle, name, ())
 
     def _find(self, flow: Flow, role: Role, room_mbps: float | None) -> Binding:
-        known = self._known(flow, role)
+        known = known_binding(self._world, flow, role)
         if known is not None and known.policy is not None:
             return known
         if room_mbps is not None and self._needs_its_own(flow, role, known, room_mbps):
@@ -119,7 +101,7 @@ class Binder:
             return binding
         if known is not None and (known.extra or known.client != client_of(flow)):
             return known
-        related = [each.bundle for each in self._related(flow, role)]
+        related = [each.bundle for each in related_bindings(self._world, flow, role)]
         if known is None:
             shared = role.function in self._world.book.slots and leasing.bundle_for(self._world, flow, role)
             known = self._add(flow, shared or next(iter(related), None) or Bundle(role))
@@ -130,7 +112,7 @@ class Binder:
             first = ip_network(flow.first_addresses[0])
             if (role, first) not in self._table.by_client:
                 binding = self._table.add(first, known.bundle, self._world.now, flow.key.src)
-                self._table.add_peers(binding, _peers_of(flow))
+                self._table.add_peers(binding, peers_of(flow))
                 binding.stands_in = known
         return known
 
@@ -138,59 +120,6 @@ class Binder:
         binding = self._table.add(client_of(flow), bundle, self._world.now, flow.key.src)
         binding.extra = extra
         return binding
-
-    def _known(self, flow: Flow, role: Role) -> Binding | None:
-        """Of its client; or of its server, if the two have talked with their roles swapped."""
-        own = self._table.by_client.of((role, client_of(flow)))
-        own = [
-            each
-            for each in own
-            if each.policy == flow.key.policy or each.policy not in self._world.book.policies
-        ]
-        own.sort(key=lambda each: (each.policy is None, not each.extra))
-        same = next((each for peer in _peers_of(flow) for each in own if peer in each.peers), None)
-        turned, name = list(self._turned(flow, role)), flow.key.policy
-        as_before = [each for each in own if (name, flow.key.dst) in each.talks]
-        as_before += [each for each in turned if (name, client_of(flow)) in each.talks]
-        return next(
-            filter(None, (*as_before, same, *turned, *(each for each in own if not each.extra))), None
-        )
-
-    def _turned(self, flow: Flow, role: Role) -> Iterator[Binding]:
-        """Where two hosts have one flow whoever calls, the other may have been its client the last time."""
-        policy, addresses = flow.policy, flow.key.addresses or flow.first_addresses
-        if policy is None or not policy.symmetric or self._world.book.nat_position(policy) is not None:
-            return
-        servers: list[Client] = [*map(ip_network, addresses[1:] if addresses else ()), flow.key.dst]
-        found = [each for server in servers for each in self._table.by_client.of((role, server))]
-        found += self._table.wide_by_host.of((role, flow.key.dst))
-        joined = policy.name in self._world.book.joined or flow.two_way
-        for each in found if joined else ():
-            by_host = flow.key.src in each.peers and (
-                flow.key.src in each.callers or not self._is_routed(flow)
-            )
-            known = by_host or (addresses and addresses[0] in each.peers)
-            known = known or (policy.name, client_of(flow)) in each.talks
-            fits = not addresses or isinstance(each.client, HostKey) or addresses[1] in each.client
-            if known and fits and each.policy in (None, policy.name):
-                yield each
-
-    def _is_routed(self, flow: Flow) -> bool:
-        """Whether its client is behind a router."""
-        host, addresses = (
-            self._world.hosts.by_key.get(flow.key.src),
-            flow.key.addresses or flow.first_addresses,
-        )
-        return host is not None and addresses is not None and self._world.is_behind_router(host, addresses[0])
-
-    def _related(self, flow: Flow, role: Role) -> list[Binding]:
-        """The bindings of other clients, some of whose connections the flow takes. The widest first."""
-        table, client, host = self._table, client_of(flow), flow.key.src
-        found = [each for each in table.wide_by_host.of((role, host)) if overlap(client, each.client)]
-        if isinstance(client, HostKey) or client.num_addresses > 1:
-            first = flow.first_addresses and table.by_client.of((role, ip_network(flow.first_addresses[0])))
-            found += [*(first or ()), *table.within(role, host, flow.key.clients)]
-        return [each for each in found if not each.extra]
 
     def _may_merge(self, bundle: Bundle, other: Bundle) -> bool:
         if not bundle.holders or not other.has_state or other.holders in ((), bundle.holders):
@@ -204,9 +133,14 @@ class Binder:
             return False
         if mbps > room_mbps and policy.split and (known is None or policy.initial_mbps > room_mbps):
             return True
-        if known is None or known.client != client_of(flow) or flow.opened_by_reply or self._is_routed(flow):
+        if (
+            known is None
+            or known.client != client_of(flow)
+            or flow.opened_by_reply
+            or is_routed(self._world, flow)
+        ):
             return False
-        is_new = known.knows_all_peers and known.peers.isdisjoint(_peers_of(flow))
+        is_new = known.knows_all_peers and known.peers.isdisjoint(peers_of(flow))
         return is_new and mbps + sum(sum(each.planned_mbps) for each in known.flows) > room_mbps
 
     def settle(self, flow: Flow, routes: LiveRoutes) -> str | None:
@@ -233,14 +167,11 @@ class Binder:
         """Where a new revision has no room, a new client goes to the old one. Returns whether it does."""
         world, found = self._world, False
         for role, binding in self._table.of_flow[flow].items():
-            old = (
-                each
-                for each in world.instances.values()
-                if each.function == role.function and each.superseded
+            old = (e for e in world.instances.values() if e.function == role.function and e.superseded)
+            serving = (
+                each for each in old if each.works and not (each.retired or each.is_overdue(world.now))
             )
-            instance = next(
-                (e for e in old if e.works and not e.retired and not e.is_overdue(world.now)), None
-            )
+            instance = next(serving, None)
             if instance is not None and not binding.bundle.holders:
                 self._table.set_holders(binding.bundle, (Holder(instance.id, instance.dpid or 0),))
                 found = True
@@ -304,7 +235,7 @@ class Binder:
         ways = [holders_on(route) for route in routes]
         for role in (each for each in ways[0] if each.function in world.book.stateful) if ways else ():
             holders = tuple(way[role] for way in ways if role in way)
-            split, known = len(set(holders)) > 1, self._known(flow, role)
+            split, known = len(set(holders)) > 1, known_binding(self._world, flow, role)
             if split or (known is not None and known.bundle.holders != holders[:1]):
                 binding = self._add(flow, Bundle(role), extra=True)
                 binding.policy = flow.key.policy if len(set(routes)) > 1 else None

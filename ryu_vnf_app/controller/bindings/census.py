@@ -13,11 +13,12 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from ryu_vnf_app.controller.bindings import bundles, selections
-from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Holder, Leftover, Role
+from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Holder, Leftover
 from ryu_vnf_app.controller.inventory.pool import Pool
 from ryu_vnf_app.controller.nat import leasing
 from ryu_vnf_app.controller.outside import Background
 from ryu_vnf_app.controller.pace import Work
+from ryu_vnf_app.controller.routes import Role
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.config.values import Address
 from ryu_vnf_app.network.hosts import HostKey
@@ -25,6 +26,7 @@ from ryu_vnf_app.vnf.driver import Connections
 
 _PERIOD_S = 5
 _IDLE_SHARE = 20  # times as long as a report took, before the next
+_Numbers = dict[Address, int]
 _ByClient = dict[Address, list[Connections]]
 
 
@@ -58,7 +60,7 @@ class Census:
             wanted = instance.unsurveyed or instance.id in self._table.held_by
             if wanted and instance not in self._asking and self._due_at.get(instance, 0) <= self._world.now:
                 self._asking.add(instance)
-                work = partial(self._pool.driver_of(instance).connections, instance.id)
+                work = partial(self._pool.sites.driver_of(instance).connections, instance.id)
                 self._background(work, partial(self._answered, instance, self._world.now))
 
     def _answered(
@@ -85,10 +87,8 @@ class Census:
     def take_reports(self) -> Work:
         while self._reports:
             instance = next(iter(self._reports))
-            (asked_at, found), by_client = (
-                self._reports.pop(instance),
-                defaultdict[Address, list[Connections]](list),
-            )
+            asked_at, found = self._reports.pop(instance)
+            by_client = defaultdict[Address, list[Connections]](list)
             for each in found:
                 by_client[each.client].append(each)
                 yield
@@ -144,20 +144,19 @@ class Census:
         role = Role(instance.function)
         # Those without a binding of their own are of a host or a prefix that stands for them.
         unbound = {c: n for c, n in numbers.items() if (role, ip_network(c)) not in table.by_client}
+        total = sum(unbound.values())
         settled_at = asked_at - 2 * world.config.timers.in_flight_s - world.config.timers.answer_s / 5
         for binding in table.on(instance.id):
             yield
             if binding not in table.all or not self._is_in_use(instance):
                 continue
             bundle = binding.bundle
-            number = self._number(binding, numbers, unbound)
+            number = self._number(binding, numbers, unbound, total)
             if len(bundle.holders) > 1:
                 binding.by_holder[instance.id] = number, asked_at
                 tallies = [binding.by_holder.get(each.instance, (0, 0)) for each in set(bundle.holders)]
-                number, fresh = (
-                    sum(n for n, _ in tallies),
-                    all(at > binding.idle_since + 1 for _, at in tallies),
-                )
+                number = sum(n for n, _ in tallies)
+                fresh = all(at > binding.idle_since + 1 for _, at in tallies)
             else:
                 fresh = bundle.is_held_by(instance.id)
             # A report shows nothing that was opened or copied since it was asked for.
@@ -175,12 +174,13 @@ class Census:
                 if binding not in world.addresses.clashes and not binding.extra:
                     leasing.take_report(world, binding, found, complete and steady)
 
-    def _number(self, binding: Binding, numbers: dict[Address, int], unbound: dict[Address, int]) -> int:
+    def _number(self, binding: Binding, numbers: _Numbers, unbound: _Numbers, all_unbound: int) -> int:
         clients = selections.openers(binding)
         prefixes = selections.known_prefixes(self._world, clients)
-        number = sum(numbers.get(each.network_address, 0) for each in prefixes if each.num_addresses == 1)
+        addresses = [each.network_address for each in prefixes if each.num_addresses == 1]
+        number = sum(numbers.get(each, 0) for each in addresses)
         if any(isinstance(each, HostKey) for each in clients):
-            return number + sum(n for client, n in unbound.items() if ip_network(client) not in prefixes)
+            return number + all_unbound - sum(unbound.get(each, 0) for each in addresses)
         wide = [each for each in prefixes if each.num_addresses > 1]
         return number + sum(n for each in wide for client, n in unbound.items() if client in each)
 

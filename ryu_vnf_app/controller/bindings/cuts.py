@@ -26,8 +26,7 @@ class Cuts:
             known[client] = None if number is None or before is None else before + number
 
     def of_bindings(self, instance: str, cause: str, bindings: Iterable[Binding]) -> None:
-        """A client with a flow may have connections that the last report did not have yet."""
-        counted = ((str(each), each.connections or None) for each in bindings if _may_have_some(each))
+        counted = ((str(each), each.connections or None) for each in bindings if each.may_have_connections)
         self.add(f"instance {instance}", cause, counted)
 
     def of_connections(self, instance: str, cause: str, ended: Iterable[Connections]) -> None:
@@ -37,7 +36,7 @@ class Cuts:
         pending, self._pending = self._pending, {}
         for (where, cause), clients in pending.items():
             total = sum(filter(None, clients.values()))
-            busiest = sorted(clients, key=lambda client: -(clients[client] or 0))[:_NAMED]
+            busiest = sorted(clients, key=lambda client: (-(clients[client] or 0), client))[:_NAMED]
             whose = ", ".join(f"{each} ({clients[each]})" if clients[each] else each for each in busiest)
             if len(clients) > _NAMED:
                 whose += f" and {len(clients) - _NAMED} more clients"
@@ -47,11 +46,3 @@ class Cuts:
             journal.counters["connections_cut"] += total
             journal.counters["clients_cut"] += len(clients)
             journal.note("cut", f"cut at {where}: {how_many} of {whose}, because {cause}", "warning")
-
-
-def _may_have_some(binding: Binding) -> bool:
-    return (
-        binding.bundle.has_state
-        and not binding.is_alias
-        and (bool(binding.flows) or binding.connections != 0)
-    )

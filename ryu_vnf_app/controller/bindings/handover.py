@@ -149,10 +149,8 @@ class Handover:
     def _catch_up(
         self, group: list[Bundle], source: LiveInstance, targets: list[LiveInstance], final: bool
     ) -> None:
-        world, began = (
-            self._world,
-            {bundle: (bundle.leftovers[source.id], bundle.holders) for bundle in group},
-        )
+        world = self._world
+        began = {bundle: (bundle.leftovers[source.id], bundle.holders) for bundle in group}
 
         def current() -> list[Bundle]:
             """Those that are still where they were when the call was made."""
@@ -221,7 +219,7 @@ class Handover:
         if selection is None or leaves:
             done([])
         else:
-            self._call(group, partial(self._pool.driver_of(source).forget, source.id, selection), done)
+            self._call(group, partial(self._pool.sites.driver_of(source).forget, source.id, selection), done)
 
     def _staying(self, group: list[Bundle], source: LiveInstance) -> list[Binding]:
         """All others whose state the source has."""
@@ -237,7 +235,8 @@ class Handover:
     def _copying(
         self, source: LiveInstance, targets: list[LiveInstance], selection: Selection, final: bool
     ) -> Callable[[], list[Connections]]:
-        exporter, importers = self._pool.driver_of(source), [self._pool.driver_of(each) for each in targets]
+        exporter = self._pool.sites.driver_of(source)
+        importers = [self._pool.sites.driver_of(each) for each in targets]
 
         def copy() -> list[Connections]:
             state = exporter.export_state(source.id, selection) if targets else ""

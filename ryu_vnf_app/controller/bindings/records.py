@@ -12,8 +12,9 @@ from typing import Literal, Optional
 
 from pydantic import BaseModel, ValidationError
 
-from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Client, Holder, Peer, Role
+from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Client, Holder, Peer
 from ryu_vnf_app.controller.pace import Work
+from ryu_vnf_app.controller.routes import Role
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.network.hosts import HostKey
 

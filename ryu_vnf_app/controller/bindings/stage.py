@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 from ipaddress import ip_network
 
@@ -9,12 +10,14 @@ from ryu_vnf_app.controller.bindings import bundles, records
 from ryu_vnf_app.controller.bindings.binder import Binder
 from ryu_vnf_app.controller.bindings.census import Census
 from ryu_vnf_app.controller.bindings.handover import Handover
-from ryu_vnf_app.controller.bindings.table import Bundle, Holder, Role
+from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Holder
 from ryu_vnf_app.controller.inventory.pool import Pool
 from ryu_vnf_app.controller.nat import leasing
+from ryu_vnf_app.controller.nat.addresses import Lease
 from ryu_vnf_app.controller.nat.upkeep import AddressUpkeep
 from ryu_vnf_app.controller.outside import Background
 from ryu_vnf_app.controller.pace import Work
+from ryu_vnf_app.controller.routes import Role
 from ryu_vnf_app.controller.rulebook import Rulebook
 from ryu_vnf_app.controller.store import Store
 from ryu_vnf_app.controller.world import LiveInstance, World
@@ -32,10 +35,8 @@ class BindingStage:
     ) -> None:
         self._world, self._updates, self._store, self._background = world, updates, store, background
         self.census = Census(world, pool, background)
-        self._handover, self._addresses = (
-            Handover(world, pool, background),
-            AddressUpkeep(world, pool, background),
-        )
+        self._handover = Handover(world, pool, background)
+        self._addresses = AddressUpkeep(world, pool, background)
         self._retired_at: dict[LiveInstance, float] = {}
         self._seen: dict[str, LiveInstance] = {}
         self._writing: Work | None = None
@@ -81,8 +82,22 @@ class BindingStage:
                 binder.leave(flow, binding.bundle.role)
             if binding in world.bindings.all:
                 bundles.end(world, binding)
+        taken = dict(world.addresses.leases)
         leasing.reconfigure(world)
+        self._report_untaken(taken)
         self._report_new_chains(former)
+
+    def _report_untaken(self, taken: Mapping[Binding, Mapping[Lease, tuple[str, ...]]]) -> None:
+        """Translated connections cannot go on once no policy takes them through their NAT."""
+        world = self._world
+        for binding, leases in taken.items():
+            present, function = world.addresses.leases.get(binding, {}), binding.bundle.role.function
+            for name in {name for lease in leases if present.get(lease) == () for name in leases[lease]}:
+                policy = world.book.policies.get(name)
+                # One that has lost the NAT is reported with the other changes of chains.
+                if (policy is None or function in policy.chain) and binding.may_have_connections:
+                    cause = f"no policy takes them through {function} any more"
+                    world.cuts.add(f"policy {name}", cause, [(str(binding), None)])
 
     def _report_new_chains(self, former: Rulebook) -> None:
         """A stateful function knows nothing of the connections that were open before they crossed it."""

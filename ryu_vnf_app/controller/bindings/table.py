@@ -13,7 +13,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Optional, TypeVar, Union
 
-from ryu_vnf_app.controller.routes import LiveRoute
+from ryu_vnf_app.controller.routes import LiveRoute, Role, roles_in
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.model.config.values import Address, Prefix
 from ryu_vnf_app.model.wiring import mac_text
@@ -28,13 +28,6 @@ Peer = Union[Address, HostKey]
 MOST_PEERS = 1024
 
 
-class Role(NamedTuple):
-    """A function in a chain. One that is there twice has two roles, and two instances."""
-
-    function: str
-    occurrence: int = 0
-
-
 class Holder(NamedTuple):
     """An instance that holds state, or is to. It may not have started yet."""
 
@@ -44,13 +37,6 @@ class Holder(NamedTuple):
 
 # The instances that a flow must cross: for each share of it, by role.
 Pins = tuple[tuple[float, Mapping[Role, Holder]], ...]
-
-
-def roles_in(functions: Iterable[str]) -> list[Role]:
-    roles: list[Role] = []
-    for name in functions:
-        roles.append(Role(name, sum(each.function == name for each in roles)))
-    return roles
 
 
 def holders_on(route: LiveRoute) -> dict[Role, Holder]:
@@ -135,6 +121,11 @@ class Binding:
     def is_alias(self) -> bool:
         """Whether it only lets a host's binding be found by one of its addresses."""
         return self.stands_in is not None and not self.flows and self.stands_in in self.bundle.bindings
+
+    @property
+    def may_have_connections(self) -> bool:
+        """A client with a flow may have some that the last report did not have yet."""
+        return self.bundle.has_state and not self.is_alias and (bool(self.flows) or self.connections != 0)
 
     def __str__(self) -> str:
         if isinstance(self.client, HostKey):
@@ -271,6 +262,13 @@ class Bindings:
         found = self.by_host.get((role, host), ())
         return [each for each in found if not each.extra and overlap(clients or host, each.client)]
 
+    def are_apart(self, functions: Iterable[str], host: HostKey, clients: Prefix | None) -> bool:
+        """Whether these clients have their state in different instances of one of the functions."""
+        holders = (
+            {b.bundle.holders for b in self.within(role, host, clients)} for role in roles_in(functions)
+        )
+        return any(len(each - {()}) > 1 for each in holders)
+
     def needs(self, instance: str) -> bool:
         """Whether stopping it would lose state."""
         return instance in self.held_by or any(
@@ -307,16 +305,8 @@ class Bindings:
                 bundles[binding.bundle] = bundle
             elif not binding.flows:
                 continue
-            twin = replace(
-                binding,
-                bundle=bundle,
-                flows={},
-                two_way_flows=set(),
-                host=None,
-                peers=set(),
-                talks=set(),
-                callers=set(),
-            )
+            bare = replace(binding, peers=set(), talks=set(), callers=set())
+            twin = replace(bare, bundle=bundle, host=None, flows={}, two_way_flows=set())
             copy.all[twin] = copy.dormant[twin] = bundle.bindings[twin] = None
             for flow in filter(None, map(flows.get, binding.flows)):
                 copy.attach(flow, twin)

@@ -15,6 +15,7 @@ from typing import Optional
 from weakref import WeakKeyDictionary
 
 from ryu_vnf_app.controller.inventory.pool import Pool
+from ryu_vnf_app.controller.inventory.revisions import revision_of
 from ryu_vnf_app.controller.outside import Background
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.vnf.driver import Connections, InstanceSpec, Unreachable
@@ -47,7 +48,7 @@ class Upgrades:
                 self._attempts.pop(instance, None)
                 self._set(instance, superseded=False, fault=None, kept=False)
                 continue
-            revision = self._pool.revision_of(instance.function, instance.hands_over)
+            revision = revision_of(self._world, instance.function, instance.hands_over)
             if attempt is None or attempt.revision != revision:
                 attempt = self._attempts[instance] = _Attempt(revision, "update" in instance.actions)
                 self._set(instance, instance.superseded, None, kept=not instance.superseded)
@@ -73,7 +74,7 @@ class Upgrades:
                 if instance.hands_over
                 else InstanceSpec(**{**vars(spec), "addresses": instance.addresses})
             )
-            work = partial(self._pool.driver_of(instance).update, spec)
+            work = partial(self._pool.sites.driver_of(instance).update, spec)
             self._background(work, partial(self._updated, instance, attempt, spec))
 
     def _updated(
@@ -104,13 +105,13 @@ class Upgrades:
             if not instance.superseded:
                 attempt.successor = self._start_successor(instance)
             if attempt.successor is None and not instance.superseded:
-                instance.upgrade_fault = instance.upgrade_fault or self._pool.why_not_start(
+                instance.upgrade_fault = instance.upgrade_fault or self._pool.failures.why_not_start(
                     instance.function, dpid
                 )
         elif successor.retired and (instance.is_fallback or not instance.superseded):
             attempt.successor, cause = None, successor.fault or successor.retired
             if successor.retired == "it died":
-                self._pool.ban(successor, cause)
+                self._pool.failures.ban(successor, cause)
             self._set(instance, False, cause, kept=True)
         elif successor.works:
             on_probation = world.now < successor.since + _PROBATION_S

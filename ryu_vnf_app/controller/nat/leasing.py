@@ -9,9 +9,10 @@ from collections.abc import Iterable, Sequence
 from ipaddress import IPv4Address
 
 from ryu_vnf_app.controller.bindings import bundles
-from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Role
+from ryu_vnf_app.controller.bindings.table import Binding, Bundle
 from ryu_vnf_app.controller.nat import sharing
 from ryu_vnf_app.controller.nat.addresses import Clash, Lease, Use
+from ryu_vnf_app.controller.routes import Role
 from ryu_vnf_app.controller.rulebook import mac_of
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
@@ -87,10 +88,8 @@ def policies_of(world: World, binding: Binding) -> list[Policy]:
 
 
 def _set(world: World, binding: Binding, leases: Iterable[Lease]) -> None:
-    policies, pool = (
-        policies_of(world, binding),
-        world.book.address_pools.get(binding.bundle.role.function, ()),
-    )
+    policies = policies_of(world, binding)
+    pool = world.book.address_pools.get(binding.bundle.role.function, ())
     taken = {lease: sharing.takers(policies, lease) for lease in leases if lease.address in pool}
     world.bindings.version += taken.keys() != world.addresses.leases.get(binding, {}).keys()
     world.addresses.set_leases(binding, taken)

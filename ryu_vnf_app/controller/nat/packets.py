@@ -7,8 +7,9 @@ from __future__ import annotations
 
 from ipaddress import IPv4Address, ip_network
 
-from ryu_vnf_app.controller.bindings.table import Binding, Role
+from ryu_vnf_app.controller.bindings.table import Binding
 from ryu_vnf_app.controller.nat import leasing, sides
+from ryu_vnf_app.controller.routes import Role
 from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.controller.traffic.holding import HOLD_S, Holding, Waiting
@@ -101,11 +102,9 @@ class NatPackets:
         self, nat: LiveInstance, src: IPv4Address, dst: Address, headers: Headers
     ) -> Flow | None:
         """Its connection may have another address than its client's new ones get."""
-        world, holder, use = (
-            self._world,
-            sides.holder_of(self._world, src),
-            self._world.addresses.uses.get(src),
-        )
+        world = self._world
+        holder = sides.holder_of(self._world, src)
+        use = self._world.addresses.uses.get(src)
         policy = _policy_behind(sides.policies_at(world, holder, src) if holder else {}, headers, reply=False)
         if holder is None or policy is None or use is None or not holder.works or not nat.hands_over:
             return None
@@ -162,15 +161,11 @@ class NatPackets:
     ) -> Flow | None:
         world, frame = self._world, packet.frame
         macs = {"eth_src": server.key.mac, "eth_dst": client.key.mac, "vlan_vid": client.key.vlan_vid}
-        headers, classify, is_at = (
-            {**frame.headers, **macs},
-            world.book.classifier.classify,
-            world.topology.is_at,
-        )
-        term, request = (
-            classify(headers, server.at, client.at, is_at),
-            classify(swapped(headers), client.at, server.at, is_at),
-        )
+        headers = {**frame.headers, **macs}
+        classify = world.book.classifier.classify
+        is_at = world.topology.is_at
+        term = classify(headers, server.at, client.at, is_at)
+        request = classify(swapped(headers), client.at, server.at, is_at)
         policy, addresses = term and term.policy, (frame.address("dst"), frame.address("src"))
         if policy is None or request is None or request.reply or request.policy is not policy:
             return None
@@ -188,9 +183,7 @@ class NatPackets:
             ):
                 return None
         ends = addresses[0], addresses[1]
-        key, port = (
-            FlowKey(policy.name, ETH_IPV4, client.key, server.key, ends),
-            world.topology.port(client.at),
-        )
+        key = FlowKey(policy.name, ETH_IPV4, client.key, server.key, ends)
+        port = world.topology.port(client.at)
         flow = next((f for f in world.flows.by_addresses.get(ends, ()) if f.key[:3] == key[:3]), None)
         return flow or (self._opening.open(key, policy, client, server, client, port) if port else None)

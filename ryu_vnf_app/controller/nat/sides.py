@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from ipaddress import IPv4Address
 
-from ryu_vnf_app.controller.bindings.table import Binding, Role
+from ryu_vnf_app.controller.bindings.table import Binding
 from ryu_vnf_app.controller.nat import leasing, sharing
-from ryu_vnf_app.controller.routes import LiveRoute, NotYet
+from ryu_vnf_app.controller.routes import LiveRoute, NotYet, Role
 from ryu_vnf_app.controller.rulebook import mac_of
 from ryu_vnf_app.controller.traffic.address_pairs import Addresses
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey

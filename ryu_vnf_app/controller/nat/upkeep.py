@@ -67,7 +67,7 @@ class AddressUpkeep:
                 due[instance.id, clash.address, clash.rules].append(clash)
         for (name, address, rules), group in due.items():
             clients = tuple(known_prefixes(world, (each.binding.client for each in group)))
-            forget = self._pool.driver_of(world.instances[name]).forget
+            forget = self._pool.sites.driver_of(world.instances[name]).forget
             work = partial(forget, name, Selection(clients, (), address, rules))
             self._background(work, partial(self._forgotten, name, group))
 

@@ -6,15 +6,15 @@ of its load was given, or else to one with room. That plan is taken only if it i
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from ryu_vnf_app.controller.bindings.table import Holder, Role, holders_on
+from ryu_vnf_app.controller.bindings.table import Holder, holders_on
 from ryu_vnf_app.controller.planning.demands import LiveDemand
 from ryu_vnf_app.controller.planning.running_plan import RunningPlan
 from ryu_vnf_app.controller.planning.snapshot import Snapshot
-from ryu_vnf_app.controller.routes import LiveRoutes
+from ryu_vnf_app.controller.routes import LiveRoutes, Role
 from ryu_vnf_app.model import Totals
 
 Flows = Sequence[tuple[LiveDemand, LiveRoutes]]
@@ -51,10 +51,10 @@ def keep_together(
 ) -> Moves:
     present = {demand.id: routes for demand, routes in flows}
     proposed, demands = {**present, **moves}, {demand.id: demand for demand, _ in flows}
-    votes = [Counter[Holder]() for _ in bundles]
+    votes = [defaultdict[Holder, float](float) for _ in bundles]
     for bundle, tally in zip(bundles, votes):
         for name in bundle.flows:
-            tally[_holder(proposed[name], bundle.role) or bundle.holder] += demands[name].load_mbps + 1e-9  # type: ignore[assignment]
+            tally[_holder(proposed[name], bundle.role) or bundle.holder] += demands[name].load_mbps + 1e-9
     if all(len(tally) == 1 for tally in votes):
         return moves
     bundled = {name for bundle in bundles for name in bundle.flows}
@@ -88,7 +88,7 @@ def _choose(
     snapshot: Snapshot,
     others: Flows,
     bundles: Sequence[Movable],
-    votes: Sequence[Counter[Holder]],
+    votes: Sequence[Mapping[Holder, float]],
     demands: Mapping[str, LiveDemand],
 ) -> list[Holder]:
     """Bundles that were not parted choose first, and the heaviest of the rest next."""
@@ -98,7 +98,7 @@ def _choose(
         bundle, function = bundles[number], bundles[number].role.function
         whole = as_one_demand(snapshot, function, [demands[name] for name in bundle.flows])
         whole = whole._replace(id=f"bundle:{number}")
-        wishes = [holder for holder, _ in votes[number].most_common()]
+        wishes = sorted(votes[number], key=votes[number].__getitem__, reverse=True)
         wishes += [holder for of, holder in offered if of == function and holder not in wishes]
         fitting = (each for each in wishes if running.reserve(whole, ((1, {Role(function): each}),)))
         chosen[number] = next(fitting, None) or running.suggest(whole, in_full=True) or bundle.holder

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple, Optional
 
-from ryu_vnf_app.controller.bindings.table import Pins, Role, roles_in
+from ryu_vnf_app.controller.bindings.table import Pins
 from ryu_vnf_app.controller.planning.snapshot import Snapshot
+from ryu_vnf_app.controller.routes import Role, roles_in
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model import Demand

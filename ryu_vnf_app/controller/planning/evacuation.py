@@ -1,15 +1,35 @@
-"""Finds new instances for the state of those that must go, and gathers that of quiet clients."""
+"""Begins the moves of state: for the planner, from instances that must go, and to gather quiet clients."""
 
 from __future__ import annotations
 
-from collections.abc import Container
+from collections.abc import Container, Mapping
 
 from ryu_vnf_app.controller.bindings import bundles
-from ryu_vnf_app.controller.bindings.table import Bundle, Holder
+from ryu_vnf_app.controller.bindings.table import Bundle, Holder, holders_on
 from ryu_vnf_app.controller.planning.bundling import as_one_demand
 from ryu_vnf_app.controller.planning.demands import LiveDemand, demand_of
 from ryu_vnf_app.controller.planning.running_plan import RunningPlan
+from ryu_vnf_app.controller.routes import LiveRoutes
+from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import LiveInstance, World
+
+
+def follow_planner(
+    world: World, moves: Mapping[str, LiveRoutes], excluded: Container[str]
+) -> dict[Flow, LiveRoutes]:
+    """Returns the routes that flows may take only once their client's state is there."""
+    deferred: dict[Flow, LiveRoutes] = {}
+    for name, routes in moves.items() if world.bindings.of_flow else ():
+        flow = world.flows.by_id.get(name)
+        if flow is None or flow not in world.bindings.of_flow or len(routes) != 1:
+            continue
+        for role, target in holders_on(routes[0]).items():
+            binding = world.bindings.of_flow[flow].get(role)
+            if binding is not None and binding.bundle.holders != (target,):
+                deferred[flow] = routes
+                if bundles.is_movable(world, binding.bundle) and target.instance not in excluded:
+                    bundles.begin_move(world, binding.bundle, binding.bundle.holders[0], target)
+    return deferred
 
 
 def plan_moves(world: World, running: RunningPlan, reserved: Container[Holder]) -> None:
@@ -19,12 +39,13 @@ def plan_moves(world: World, running: RunningPlan, reserved: Container[Holder]) 
         instance = world.instances.get(name)
         if instance is None or instance.phase != "running" or instance.dpid is None:
             continue
-        if not bundles.can_hand_over(world, instance.function, name):
+        leaving = instance.retired or instance.draining_since is not None
+        if (instance.flow_count and not leaving) or not bundles.can_hand_over(world, instance.function, name):
             continue
         source, held = Holder(name, instance.dpid), table.held_by.of(name)
         ready = [b for b in held if not (b.move or b.leftovers or world.now < b.retry_at)]
         quiet = [each for each in ready if not each.flows]
-        if instance.retired or instance.draining_since is not None:
+        if leaving:
             # A dead instance's flows do not wait for a move.
             busy = [] if instance.retired else [each for each in ready if each not in quiet]
             groups = [*([each] for each in sorted(busy, key=_load, reverse=True)), *filter(None, [quiet])]
@@ -40,9 +61,9 @@ def plan_moves(world: World, running: RunningPlan, reserved: Container[Holder]) 
 
 
 def _begin(world: World, group: list[Bundle], source: Holder, target: Holder | None) -> None:
-    for bundle in group if target is not None else ():
-        assert target is not None
-        bundles.begin_move(world, bundle, source, target)
+    if target is not None:
+        for bundle in group:
+            bundles.begin_move(world, bundle, source, target)
 
 
 def _load(bundle: Bundle) -> float:

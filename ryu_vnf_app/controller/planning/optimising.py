@@ -52,10 +52,8 @@ def _movable_bundles(world: World, snapshot: Snapshot, flows: list[Flow]) -> dic
 def add_flows(world: World, planning: Planning, job: Job) -> Work:
     """Adds the flows as they are now to a job, and what must stay or move together."""
     snapshot, flows = job.snapshot, [flow for flow in world.flows.by_id.values() if flow.is_planned]
-    movable, added = (
-        _movable_bundles(world, snapshot, [f for f in flows if f in world.bindings.of_flow]),
-        set(),
-    )
+    movable = _movable_bundles(world, snapshot, [f for f in flows if f in world.bindings.of_flow])
+    added = set()
     for flow in flows:
         if (
             flow in world.flows

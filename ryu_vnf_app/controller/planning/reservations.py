@@ -9,11 +9,11 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 
-from ryu_vnf_app.controller.bindings.table import Holder, Pins, Role
+from ryu_vnf_app.controller.bindings.table import Holder, Pins
 from ryu_vnf_app.controller.planning.demands import LiveDemand
 from ryu_vnf_app.controller.planning.running_plan import RunningPlan
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, dpid_of
-from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, LiveStop
+from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, LiveStop, Role
 from ryu_vnf_app.controller.world import World
 
 RESERVED = "reserved:"  # begins the id of such a demand

@@ -11,12 +11,12 @@ from collections import deque
 from collections.abc import Callable, Container, Iterable, Iterator
 from typing import Any
 
-from ryu_vnf_app.controller.bindings.table import Holder, Pins, Role, holders_on, roles_in
+from ryu_vnf_app.controller.bindings.table import Holder, Pins, holders_on
 from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.planning.demands import LiveDemand
 from ryu_vnf_app.controller.planning.snapshot import Snapshot
 from ryu_vnf_app.controller.planning.translation import Translator, renamed
-from ryu_vnf_app.controller.routes import FlowPlan, LiveRoutes, instances_of
+from ryu_vnf_app.controller.routes import FlowPlan, LiveRoutes, Role, instances_of, roles_in
 from ryu_vnf_app.model import Demand, Plan, Rejection, Route, Totals
 from ryu_vnf_app.model.validation import measure_in_steps
 from ryu_vnf_app.model.wiring import switch_id

@@ -90,8 +90,8 @@ class _Builder:
         self.world, self.switches = world, world.topology.switches
         sites = {
             dpid: site
-            for dpid, site in pool.sites.items()
-            if self.switches[dpid].usable and pool.is_open(dpid)
+            for dpid, site in pool.sites.configured.items()
+            if self.switches[dpid].usable and pool.sites.is_open(dpid)
         }
         self.resources = {switch_id(dpid): dict(site.resources) for dpid, site in sites.items()}
         self.hosts: dict[str, dict[str, SiteTerms]] = defaultdict(dict)  # by function and node
@@ -104,12 +104,10 @@ class _Builder:
         }
         for name, function in world.config.functions.items():
             for dpid in sites:
-                if pool.hosts(name, dpid):
+                if pool.sites.hosts(name, dpid):
                     if pool.may_start(name, dpid):
-                        achieved, terms = (
-                            world.achieved_mbps.get((name, dpid)),
-                            terms_at(function, self.switches[dpid]),
-                        )
+                        achieved = world.achieved_mbps.get((name, dpid))
+                        terms = terms_at(function, self.switches[dpid])
                         self.hosts[name][switch_id(dpid)] = _held_to(achieved, function, terms)
                         self.startable[name].add(dpid)
                     elif (name, dpid) in running:

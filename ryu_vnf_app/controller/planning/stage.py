@@ -9,12 +9,11 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 
-from ryu_vnf_app.controller.bindings import bundles
 from ryu_vnf_app.controller.bindings.binder import Binder
-from ryu_vnf_app.controller.bindings.table import Holder, Pins, holders_on
+from ryu_vnf_app.controller.bindings.table import Holder, Pins
 from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.planning.demands import LiveDemand, demand_of, pins_of
-from ryu_vnf_app.controller.planning.evacuation import plan_moves
+from ryu_vnf_app.controller.planning.evacuation import follow_planner, plan_moves
 from ryu_vnf_app.controller.planning.reservations import Reservations
 from ryu_vnf_app.controller.planning.running_plan import RunningPlan, obeys
 from ryu_vnf_app.controller.planning.snapshot import Snapshot
@@ -134,25 +133,8 @@ class Planning:
 
     def propose(self, moves: Mapping[str, LiveRoutes]) -> None:
         """Likewise in idle moments, and with these flows on other routes."""
-        self._move_bundles(moves)
+        self._proposed = follow_planner(self._world, moves, self.snapshot.excluded)
         self._rebuild = self._build(moves)
-
-    def _move_bundles(self, moves: Mapping[str, LiveRoutes]) -> None:
-        """A flow goes to another stateful instance only once its client's state is there."""
-        world, self._proposed = self._world, {}
-        for name, routes in moves.items() if world.bindings.of_flow else ():
-            flow = world.flows.by_id.get(name)
-            if flow is None or flow not in world.bindings.of_flow or len(routes) != 1:
-                continue
-            for role, target in holders_on(routes[0]).items():
-                binding = world.bindings.of_flow[flow].get(role)
-                if binding is not None and binding.bundle.holders != (target,):
-                    self._proposed[flow] = routes
-                    if (
-                        bundles.is_movable(world, binding.bundle)
-                        and target.instance not in self.snapshot.excluded
-                    ):
-                        bundles.begin_move(world, binding.bundle, binding.bundle.holders[0], target)
 
     def tick(self) -> list[tuple[Holder, str]]:
         """Sees to the instances that no flow speaks for. Returns those of `min_instances`."""
@@ -187,14 +169,8 @@ class Planning:
         self._displaced[flow] = None
 
     def forget(self, flow: Flow) -> None:
-        for queue in (
-            self._displaced,
-            self._short,
-            self._retries,
-            self._drifted,
-            self._surging,
-            self._proposed,
-        ):
+        self._proposed.pop(flow, None)
+        for queue in (self._displaced, self._short, self._retries, self._drifted, self._surging):
             queue.pop(flow, None)
         self._binder.release(flow)
         # A new flow may have taken its name.
@@ -231,13 +207,9 @@ class Planning:
         world = self._world
         if not (world.book.stateful or world.bindings.of_flow):
             return ()
-        chain = (name for name in flow.chain(world.book) if name in world.book.stateful)
-        self._binder.bind(
-            flow,
-            min(filter(None, map(snapshot.largest_mbps.get, flow.chain(world.book))), default=None)
-            if any(chain)
-            else None,
-        )
+        chain = flow.chain(world.book)
+        sizes = () if world.book.stateful.isdisjoint(chain) else map(snapshot.largest_mbps.get, chain)
+        self._binder.bind(flow, min(filter(None, sizes), default=None))
         return pins_of(world, snapshot, flow)
 
     def _fit_all(self, flows: Iterable[Flow], urgency: Urgency) -> None:
@@ -289,9 +261,7 @@ class Planning:
         else:
             self._short[flow] = None
         if plan.routes != former or (flow.nat is not None and not flow.confirmed):
-            self._world.journal.counters["flows_moved"] += bool(
-                former and plan.routes and plan.routes != former
-            )
+            world.journal.counters["flows_moved"] += bool(former and plan.routes and plan.routes != former)
             self._routed(flow, urgency if former else Urgency.SETUP)
 
     def _build(self, proposal: Mapping[str, LiveRoutes]) -> Work:
@@ -302,10 +272,8 @@ class Planning:
         rounds: tuple[list[tuple[Flow, LiveRoutes]], ...] = ([], [], [])
         for flow in [flow for flow in world.flows.by_id.values() if flow.is_planned]:
             present = flow.plan.routes or ()
-            proposed, pins = (
-                proposal.get(flow.id, present),
-                self._bind(snapshot, flow) if flow in world.flows else (),
-            )
+            proposed = proposal.get(flow.id, present)
+            pins = self._bind(snapshot, flow) if flow in world.flows else ()
             if pins and not (obeys(proposed, pins) and len(proposed) == 1):
                 proposed = present
             rounds[0 if pins else 1 if proposed else 2].append((flow, proposed or present))

@@ -74,7 +74,7 @@ class Recovery:
         missing = self._expected - self._installed.keys() and (
             self._inherited or now - self._began_at < _FRESH_WAIT_S
         )
-        unlisted = not all(entry.listed for entry in self._inventory.pool.drivers.values())
+        unlisted = not all(entry.listed for entry in self._inventory.pool.sites.drivers.values())
         unheard = any(is_being_sought(leg) for each in self._world.instances.values() for leg in each.legs)
         waits = (
             unseen or missing or unlisted or unheard or self._inventory.due or not self._census.has_asked_all

@@ -11,7 +11,7 @@ from collections.abc import Collection
 from ipaddress import IPv4Address, ip_network
 from typing import NamedTuple
 
-from ryu_vnf_app.controller.bindings.table import roles_in
+from ryu_vnf_app.controller.routes import roles_in
 from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.address_pairs import attachment
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
@@ -221,10 +221,8 @@ class Opening:
         """Whether one flow for all these would take quiet clients away from their instances."""
         world = self._world
         chain = world.book.policies[key.policy or ""].chain
-        return any(
-            len({each.bundle.holders for each in world.bindings.within(role, key.src, prefix)} - {()}) > 1
-            for role in roles_in(name for name in chain if name in world.book.stateful)
-        )
+        stateful = (name for name in chain if name in world.book.stateful)
+        return world.bindings.are_apart(stateful, key.src, prefix)
 
     def _has_room(self, clients: int, client: _End) -> bool:
         """Dividing may use up half of each limit."""

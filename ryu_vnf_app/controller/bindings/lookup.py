@@ -1,0 +1,69 @@
+"""Finds the bindings that a flow's packets may belong to, from whichever end they come."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from ipaddress import ip_network
+
+from ryu_vnf_app.controller.bindings.table import Binding, Client, Peer, overlap
+from ryu_vnf_app.controller.routes import Role
+from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.network.hosts import HostKey
+
+
+def client_of(flow: Flow) -> Client:
+    key = flow.key
+    return ip_network(key.addresses[0]) if key.addresses else key.clients or key.src
+
+
+def peers_of(flow: Flow) -> list[Peer]:
+    """The surest sign first: replies may come from another MAC address than requests go to."""
+    addresses = flow.key.addresses or flow.first_addresses
+    return [*(addresses[1:] if addresses else ()), flow.key.dst]
+
+
+def known_binding(world: World, flow: Flow, role: Role) -> Binding | None:
+    """Of its client; or of its server, if the two have talked with their roles swapped."""
+    own = world.bindings.by_client.of((role, client_of(flow)))
+    own = [each for each in own if each.policy == flow.key.policy or each.policy not in world.book.policies]
+    own.sort(key=lambda each: (each.policy is None, not each.extra))
+    same = next((each for peer in peers_of(flow) for each in own if peer in each.peers), None)
+    turned, name = list(_turned(world, flow, role)), flow.key.policy
+    as_before = [each for each in own if (name, flow.key.dst) in each.talks]
+    as_before += [each for each in turned if (name, client_of(flow)) in each.talks]
+    return next(filter(None, (*as_before, same, *turned, *(each for each in own if not each.extra))), None)
+
+
+def _turned(world: World, flow: Flow, role: Role) -> Iterator[Binding]:
+    """Where two hosts have one flow whoever calls, the other may have been its client the last time."""
+    policy, addresses = flow.policy, flow.key.addresses or flow.first_addresses
+    if policy is None or not policy.symmetric or world.book.nat_position(policy) is not None:
+        return
+    servers: list[Client] = [*map(ip_network, addresses[1:] if addresses else ()), flow.key.dst]
+    found = [each for server in servers for each in world.bindings.by_client.of((role, server))]
+    found += world.bindings.wide_by_host.of((role, flow.key.dst))
+    joined = policy.name in world.book.joined or flow.two_way
+    for each in found if joined else ():
+        by_host = flow.key.src in each.peers and (flow.key.src in each.callers or not is_routed(world, flow))
+        known = by_host or (addresses and addresses[0] in each.peers)
+        known = known or (policy.name, client_of(flow)) in each.talks
+        fits = not addresses or isinstance(each.client, HostKey) or addresses[1] in each.client
+        if known and fits and each.policy in (None, policy.name):
+            yield each
+
+
+def is_routed(world: World, flow: Flow) -> bool:
+    """Whether its client is behind a router."""
+    host, addresses = world.hosts.by_key.get(flow.key.src), flow.key.addresses or flow.first_addresses
+    return host is not None and addresses is not None and world.is_behind_router(host, addresses[0])
+
+
+def related_bindings(world: World, flow: Flow, role: Role) -> list[Binding]:
+    """The bindings of other clients, some of whose connections the flow takes. The widest first."""
+    table, client, host = world.bindings, client_of(flow), flow.key.src
+    found = [each for each in table.wide_by_host.of((role, host)) if overlap(client, each.client)]
+    if isinstance(client, HostKey) or client.num_addresses > 1:
+        first = flow.first_addresses and table.by_client.of((role, ip_network(flow.first_addresses[0])))
+        found += [*(first or ()), *table.within(role, host, flow.key.clients)]
+    return [each for each in found if not each.extra]
