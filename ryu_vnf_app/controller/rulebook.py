@@ -126,9 +126,15 @@ class Rulebook:
         """Whether it is an address of a NAT."""
         return isinstance(address, IPv4Address) and mac_of(address) in self.translated
 
-    def split_method(self, policy: Policy, topology: Topology) -> Literal["ports", "hash"] | None:
-        """How the switches can spread a flow. A hash may differ between two directions, or two packets."""
-        if topology.can_mask_ports and self.classifier.has_free_levels:
+    def split_method(
+        self, policy: Policy, topology: Topology, holds_state: bool = False
+    ) -> Literal["ports", "hash"] | None:
+        """How the switches can spread a flow. A hash may differ between two directions, or two packets.
+
+        A split whose instances already hold state goes on, even where a table has turned out to be small.
+        """
+        affordable = holds_state or not topology.has_small_table
+        if topology.can_mask_ports and affordable and self.classifier.has_free_levels:
             return "ports"
         # A bucket of a select group has only one output, and a tap needs a second.
         simple = not any(name in self.stateful or self.config.functions[name].tap for name in policy.chain)

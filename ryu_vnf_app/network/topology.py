@@ -60,6 +60,7 @@ class Topology:
         self.graph: nx.Graph[int] = nx.Graph()
         self.part_of: dict[int, int] = {}
         self.can_mask_ports = self.can_select = False  # on every switch that is in use
+        self.has_small_table = False  # on one of them
         self._distances: dict[int, dict[int, float]] = {}
         self._tree: nx.Graph[int] | None = None
 
@@ -133,7 +134,8 @@ class Topology:
         self.graph.add_nodes_from(sorted(dpid for dpid, switch in self.switches.items() if switch.usable))
         abilities = [self.switches[dpid].abilities for dpid in self.graph]
         self.can_select = all(each.select for each in abilities)
-        self.can_mask_ports = all(each.port_masks and not each.has_small_table for each in abilities)
+        self.can_mask_ports = all(each.port_masks for each in abilities)
+        self.has_small_table = any(each.has_small_table for each in abilities)
         working = [link for link in self.all_links() if link.up]
         for link in sorted(working, key=lambda x: (x.cost, -(self.bandwidth_mbps(x.ends) or 0), x.ends)):
             a, b = link.ends

@@ -442,6 +442,20 @@ def test_a_nat_policy_that_is_removed_says_whose_connections_end(tmp_path):
     assert "policy out: any connections of 10.0.0.2, 10.0.0.3, because no policy takes them" in cut
 
 
+def test_a_record_from_before_a_move_still_finds_a_client_behind_a_router(tmp_path):
+    net = Campus(tmp_path, NAT, {"src": "10.0.0.8/29", "proto": "udp", "dst_port": 80}).begin()
+    connections = net.connect_all([Client(9, net.clients[0])])
+    net.fall_silent()
+    (old,), record = net.managed, (tmp_path / "bindings.json").read_bytes()
+    net.operations.drain(old)
+    net.until(lambda: old not in net.managed)
+    net.kill()
+    (tmp_path / "bindings.json").write_bytes(record)
+    net.start()
+    net.until(lambda: net.controller.settled)
+    net.check(connections)
+
+
 def test_a_guest_that_has_talked_to_many_addresses_is_not_locked_out(tmp_path):
     net = Campus(tmp_path, NAT, {"src": "10.0.0.1"})
     net.config["limits"] = {"flows_per_port": 20}

@@ -216,9 +216,12 @@ class Binder:
                 raise NotYet("its client's connections are being copied")
 
     def _deal(self, flow: Flow, class_routes: LiveRoutes) -> None:
-        for role, binding in self._table.of_flow.get(flow, {}).items() if len(class_routes) > 1 else ():
+        for role, binding in self._table.of_flow.get(flow, {}).items():
+            present = binding.bundle.holders
+            if len(class_routes) == 1 and len(present) < 2:
+                continue
             holders = tuple(filter(None, (holders_on(route).get(role) for route in class_routes)))
-            if holders and holders != (binding.bundle.holders * CLASSES)[:CLASSES]:
+            if holders and holders != (present * CLASSES)[:CLASSES]:
                 bundles.rebind(self._world, binding.bundle, holders)
                 self._table.displaced.pop(flow, None)
 

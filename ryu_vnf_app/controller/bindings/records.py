@@ -29,7 +29,7 @@ class _Binding(BaseModel):
     callers: list[str] = []
 
 
-class _Bundle(BaseModel):
+class BundleRecord(BaseModel):
     function: str
     occurrence: int = 0
     instances: list[str]
@@ -38,7 +38,7 @@ class _Bundle(BaseModel):
 
 class _Document(BaseModel):
     version: Literal[1]
-    bundles: list[_Bundle]
+    bundles: list[BundleRecord]
 
 
 def _text(value: Client | Peer) -> str:
@@ -77,18 +77,24 @@ def write(world: World) -> Generator[None, None, str]:
             yield
         if records and bundle.holders:
             (function, occurrence), instances = bundle.role, [each.instance for each in bundle.holders]
-            record = _Bundle(function=function, occurrence=occurrence, instances=instances, bindings=records)
+            record = BundleRecord(
+                function=function, occurrence=occurrence, instances=instances, bindings=records
+            )
             parts.append(record.model_dump_json(exclude_defaults=True))
     return f'{{"version": 1, "bundles": [{",".join(parts)}]}}'
 
 
-def restore(world: World, text: bytes) -> Work:
-    """Adds to the bindings that adopted flows have. Raises ValueError."""
+def read(text: bytes) -> list[BundleRecord]:
+    """Raises ValueError."""
     try:
-        document = _Document.model_validate_json(text)
+        return _Document.model_validate_json(text).bundles
     except ValidationError as error:
         raise ValueError(error.errors()[0]["msg"]) from None
-    for record in document.bundles:
+
+
+def restore(world: World, records: list[BundleRecord]) -> Work:
+    """Adds to the bindings that adopted flows have. Raises ValueError."""
+    for record in records:
         instances = [world.instances.get(name) for name in record.instances]
         found = [
             each for each in instances if each and each.function == record.function and each.dpid is not None
@@ -98,7 +104,19 @@ def restore(world: World, text: bytes) -> Work:
             yield from _restore_bundle(world, record, holders)
 
 
-def _restore_bundle(world: World, record: _Bundle, holders: tuple[Holder, ...]) -> Work:
+def recall_hosts(world: World, records: list[BundleRecord]) -> Work:
+    """A record may be older than a client's last move, but still knows the router that it is behind."""
+    table = world.bindings
+    for record in records:
+        for each in record.bindings:
+            known = table.by_client.of((Role(record.function, record.occurrence), _client(each.client)))
+            for binding in known:
+                if binding.host is None and each.host:
+                    table.set_host(binding, _host(each.host))
+            yield
+
+
+def _restore_bundle(world: World, record: BundleRecord, holders: tuple[Holder, ...]) -> Work:
     table, role = world.bindings, Role(record.function, record.occurrence)
     bundle = None
     for each in record.bindings:

@@ -52,12 +52,15 @@ class BindingStage:
             yield
         recorded = self._store.bindings is not None
         try:
-            yield from records.restore(world, self._store.bindings) if self._store.bindings else ()
+            stored = records.read(self._store.bindings) if self._store.bindings else []
+            yield from records.restore(world, stored)
+            yield from self.census.take_reports()
+            yield from records.recall_hosts(world, stored)
         except ValueError as error:
             message = f"the stored bindings are damaged ({error}), so quiet connections may be cut"
             world.journal.alarm("store", "bindings", message, world.now + 3600)
             recorded = False
-        yield from self.census.take_reports()
+            yield from self.census.take_reports()
         leasing.review(world)
         for instance in () if recorded else list(world.instances.values()):
             self._presume_clients(instance)

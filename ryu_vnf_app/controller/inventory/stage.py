@@ -26,7 +26,7 @@ class Inventory:
         self.abilities: dict[int, Abilities] = {}
         self._link_costs: dict[Endpoint, tuple[Endpoint, float]] = {}  # of those in use, by either end
         self._instance_states: dict[str, object] = {}
-        self._methods = False, False
+        self._methods = False, False, False
         self._reconfigured = False
 
     @property
@@ -91,5 +91,5 @@ class Inventory:
     def _changed_abilities(self) -> bool:
         topology, before, methods = self._world.topology, self.abilities, self._methods
         self.abilities = {dpid: switch.abilities for dpid, switch in topology.switches.items()}
-        self._methods = topology.can_mask_ports, topology.can_select
+        self._methods = topology.can_mask_ports, topology.has_small_table, topology.can_select
         return methods != self._methods or any(self.abilities[dpid] != old for dpid, old in before.items())

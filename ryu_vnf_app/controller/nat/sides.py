@@ -127,7 +127,8 @@ def join_onward(world: World, flow: Flow, route: LiveRoute, path: Path, delay_ms
     ready = nat.appliance is not None or address in nat.addresses
     if behind is None or not ready or is_held_up(world, flow):
         raise NotYet(f"its address {address} is being made ready")
-    _claim(world, flow, (address, key.addresses[1]))
+    for each in sorted({address, *addresses_of(world, binding)}):  # older connections keep theirs
+        _claim(world, flow, (each, key.addresses[1]))
     onward = open_behind(world, nat, behind, key_behind(behind, address, key.dst, key.addresses[1]), flow.dst)
     if not onward.clients and not onward.measured:
         onward.planned_mbps = flow.planned_mbps

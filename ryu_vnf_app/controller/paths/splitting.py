@@ -73,7 +73,7 @@ def routes_in_use(world: World, flow: Flow, routes: LiveRoutes) -> tuple[LiveRou
     """The routes that get connections, and which. Without a split, a hash decides between several."""
     if flow.policy is None or len(routes) == 1:
         return routes, None
-    method = world.book.split_method(flow.policy, world.topology)
+    method = world.book.split_method(flow.policy, world.topology, len(world.bindings.pins(flow)) > 1)
     if method != "ports":
         return routes if method == "hash" else (routes[0]._replace(share=1),), None
     split = split_of(world, flow, routes)

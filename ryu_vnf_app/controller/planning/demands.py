@@ -124,7 +124,8 @@ def demand_of(world: World, snapshot: Snapshot, flow: Flow) -> LiveDemand:
 
     rate, reply = flow.planned_mbps
     largest = min(filter(None, (snapshot.largest_mbps.get(name) for name in chain)), default=math.inf)
-    divisible = policy.name in snapshot.split_policies and position is None and len(set(chain)) == len(chain)
+    may_split = policy.name in snapshot.split_policies or len(pins) > 1
+    divisible = may_split and position is None and len(set(chain)) == len(chain)
     load = _split_load(world, flow, pins, largest) if divisible else None
     splittable = load is not None
     if load is None or load == math.inf:  # at best, it has an instance to itself
