@@ -40,6 +40,13 @@ def needs_its_ports(config, policy):
     )
 
 
+def shares_its_server_with_another_vlan(havoc, config, datagram):
+    """Its client may then share a NAT address too, and two addresses talk in one VLAN at a time."""
+    server = datagram.sender if datagram.to_alias else datagram.receiver
+    rivals = (each for each in havoc.talks if each.receiver is server and each.vlan_vid != datagram.vlan_vid)
+    return any(each.version == 4 and "nat" in duty(config, each).chain for each in rivals)
+
+
 def is_owed(havoc, config, datagram):
     """Whether a sound network must deliver it."""
     owed = duty(config, datagram)
@@ -51,6 +58,8 @@ def is_owed(havoc, config, datagram):
         return False
     if "nat" not in owed.chain:
         return not datagram.to_alias
+    if shares_its_server_with_another_vlan(havoc, config, datagram):
+        return False
     if datagram.fragment and needs_its_ports(config, owed.policy):
         return False
     if datagram.to_alias and is_shadowed(config, datagram, owed):
