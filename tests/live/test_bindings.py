@@ -55,13 +55,13 @@ def test_quiet_sessions_outlive_their_rules_a_move_and_a_restart_without_a_store
     put_on_vlan(lab, guest, 1, 30)
     put_on_vlan(lab, guests_server, 2, 30)
     lab.config["functions"] = {
-        "fw": {"capacity_mbps": 10, "run": firewall(22)},
-        "nat": {"capacity_mbps": 10, "run": nat(4)},
+        "fw": {"capacity_mbps": 10, "min_instances": 2, "run": firewall(22)},
+        "nat": {"capacity_mbps": 10, "min_instances": 2, "run": nat(4)},
         "count": {"run": {"kind": "counter"}},
     }
     lab.config["sites"] = [{"switch": 1}, {"switch": 2}]
     lab.config["timers"] = SHORT_TIMERS
-    # No two clients fit into one instance, and a move is too dear, so a packet can reach the wrong one.
+    # No two clients fit into one instance, and they stay apart, so a packet could reach the wrong one.
     lab.config["optimizer"]["state_cost"] = 1e6
     for name, chain, hosts in (
         ("staff", ["fw", "count"], staff),
@@ -73,12 +73,17 @@ def test_quiet_sessions_outlive_their_rules_a_move_and_a_restart_without_a_store
             policy["initial_mbps"] = 6
     lab.stores = False
     lab.start_controller()
-    plain = [Connection(client, server) for client in (*staff, *translated)]
+    for host in (backend, guests_server):
+        host.wire().send(faults.announcement(host.mac, host.ip))
+    busy = [Download(Connection(client, server)) for client in (*staff, *translated)]
+    plain = [each.connection for each in busy]
     sessions = [
         *plain,
         *(Connection(client, backend, address=SERVICE) for client in balanced),
         Connection(guest, guests_server),
     ]
+    for each in busy:
+        each.finish()
     expect_alive(*sessions)
     assert [each.seen_as.startswith("10.0.9.") for each in sessions] == [0, 0, 1, 1, 0, 0, 1]
     assert [host["vlan"] for host in lab.api("/v1/hosts") if host["mac"] == guest.mac] == [30]
