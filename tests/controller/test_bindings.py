@@ -334,6 +334,19 @@ def test_an_old_revision_serves_until_a_new_one_works(tmp_path, fault):
     net.until(lambda: not net.alarms("upgrade"))
 
 
+def test_a_mended_revision_is_not_reported_with_the_fault_of_the_last(tmp_path):
+    net = Campus(tmp_path, PROGRAM).begin()
+    net.connect_all()
+    net.is_broken, net.function["run"]["argv"] = lambda spec: "bad" in spec.settings.run.argv, ["bad"]
+    net.reload()
+    net.until(lambda: "failed" in [each.change for each in net.operations.instances()])
+    net.function["run"]["argv"] = ["good"]
+    net.reload()
+    while "draining" not in (changes := [each.change for each in net.operations.instances()]):
+        assert "pending" in changes and "failed" not in changes
+        net.tick()
+
+
 def test_new_clients_take_the_old_revision_where_there_is_no_room_for_both(tmp_path):
     net = Campus(tmp_path, PROGRAM, max_instances=1).begin()
     connections, (old,) = net.connect_all(net.clients[:1]), net.managed

@@ -127,21 +127,22 @@ class Binder:
         return bundles.can_hand_over(self._world, other.role.function, other.holders[0].instance)
 
     def _needs_its_own(self, flow: Flow, role: Role, known: Binding | None, room_mbps: float) -> bool:
-        """A flow that must be split does. So does a new conversation of a host that fills an instance."""
+        """A flow that must be split does, and so does one of a host that fills an instance.
+
+        Not if the two ends may have connections already.
+        """
         world, policy, mbps = self._world, flow.policy, sum(flow.planned_mbps)
         if policy is None or world.book.nat_position(policy) is not None:
             return False
-        if mbps > room_mbps and policy.split and (known is None or policy.initial_mbps > room_mbps):
-            return True
-        if (
-            known is None
-            or known.client != client_of(flow)
-            or flow.opened_by_reply
-            or is_routed(self._world, flow)
-        ):
-            return False
+        if known is None:
+            return mbps > room_mbps and policy.split
         is_new = known.knows_all_peers and known.peers.isdisjoint(peers_of(flow))
-        return is_new and mbps + sum(sum(each.planned_mbps) for each in known.flows) > room_mbps
+        if not is_new or known.client != client_of(flow):
+            return False
+        if min(mbps, policy.initial_mbps) > room_mbps and policy.split:
+            return True
+        fills = mbps + sum(sum(each.planned_mbps) for each in known.flows) > room_mbps
+        return fills and not (flow.opened_by_reply or is_routed(world, flow))
 
     def settle(self, flow: Flow, routes: LiveRoutes) -> str | None:
         """Takes a flow's new routes, which leave its holders only if they must. Returns why they may not."""

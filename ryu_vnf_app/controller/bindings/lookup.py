@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from ipaddress import ip_network
+from itertools import chain
 
 from ryu_vnf_app.controller.bindings.table import Binding, Client, Peer, overlap
 from ryu_vnf_app.controller.routes import Role
@@ -25,14 +26,23 @@ def peers_of(flow: Flow) -> list[Peer]:
 
 def known_binding(world: World, flow: Flow, role: Role) -> Binding | None:
     """Of its client; or of its server, if the two have talked with their roles swapped."""
-    own = world.bindings.by_client.of((role, client_of(flow)))
-    own = [each for each in own if each.policy == flow.key.policy or each.policy not in world.book.policies]
-    own.sort(key=lambda each: (each.policy is None, not each.extra))
-    same = next((each for peer in peers_of(flow) for each in own if peer in each.peers), None)
-    turned, name = list(_turned(world, flow, role)), flow.key.policy
-    as_before = [each for each in own if (name, flow.key.dst) in each.talks]
-    as_before += [each for each in turned if (name, client_of(flow)) in each.talks]
-    return next(filter(None, (*as_before, same, *turned, *(each for each in own if not each.extra))), None)
+    name, policies = flow.key.policy, world.book.policies
+    of_client = world.bindings.by_client.of((role, client_of(flow)))
+    own = sorted((b for b in of_client if b.policy == name or b.policy not in policies), key=_generality)
+    turned = sorted(_turned(world, flow, role), key=_generality)
+    candidates = chain(
+        (each for each in own if (name, flow.key.dst) in each.talks),
+        (each for each in turned if (name, client_of(flow)) in each.talks),
+        (each for each in turned if (name, flow.key.src) in each.talks),
+        (each for peer in peers_of(flow) for each in own if peer in each.peers),
+        turned,
+        (each for each in own if not each.extra),
+    )
+    return next(candidates, None)
+
+
+def _generality(binding: Binding) -> tuple[bool, bool]:
+    return binding.policy is None, not binding.extra
 
 
 def _turned(world: World, flow: Flow, role: Role) -> Iterator[Binding]:

@@ -52,7 +52,6 @@ class Pool:
         """Brings the list in line with the configuration, and judges each instance by ports and probes."""
         world, config = self._world, self._world.config
         self.sites.follow_config()
-        self.failures.forgive_former_revisions()
         appliances = {appliance.id: appliance for appliance in config.appliances}
         for name, appliance in appliances.items():
             known = self._instances.get(name)

@@ -40,6 +40,7 @@ class Inventory:
             for link in world.topology.all_links():
                 link.carries_labelled_frames, link.full_frames_tried = False, 0
         world.book = book
+        self.pool.failures.forgive_former_revisions()
         self.membership.reconfigure()
         self.report_everything()
 
