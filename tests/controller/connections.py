@@ -12,6 +12,8 @@ from typing import NamedTuple, Optional
 
 from ryu_vnf_app.vnf.driver import Connections
 
+_LAG_S = 0.3  # of a switch behind its confirmation
+
 
 class Cut(AssertionError):
     pass
@@ -66,6 +68,7 @@ class Ledger:
         self.net, self.duty, self.lives = net, duty, {}
         self.judging = False  # or else instances only keep their state
         self.counts = Counter()
+        self._being_left = {}  # boxes that failed, with until when former rules may still lead there
 
     def _duties(self, request):
         """None while configurations that disagree about it may be in force."""
@@ -118,7 +121,8 @@ class Ledger:
             life.last_at = box
         elif not backwards:
             duties = self._duties(key.request)
-            self.lives[key] = box.state[key] = Life(duties, box, over=duties is None or self._has_failed(box))
+            doomed = duties is None or self._has_failed(box) or self.net.now <= self._being_left.get(box, 0)
+            self.lives[key] = box.state[key] = Life(duties, box, over=doomed)
         return True
 
     def _is_given_up(self, box):
@@ -182,9 +186,13 @@ class Ledger:
 
     def excuse(self):
         """Call it after anything that may have changed the network, or what the controller knows of it."""
+        controller = self.net.controller
         for box in [each for each in self.net.boxes.values() if each.state]:
             for key in list(self._excused_at(box)):
                 box.state[key].over = True
+            leaving = self.net.now <= self._being_left.get(box, 0) and not (controller and controller.settled)
+            if not box.hands_over and (leaving or self._has_failed(box)):
+                self._being_left[box] = self.net.now + _LAG_S
 
     def follow_policies(self):
         self.lives = {key: life for key, life in self.lives.items() if not life.over}

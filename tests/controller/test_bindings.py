@@ -283,6 +283,17 @@ def test_a_failure_says_how_many_connections_it_cuts(tmp_path):
     assert f"{box.id}: 3 connections of 10.0.0.1 (3), because it is down" in net.cuts()[0]
 
 
+def test_a_cut_is_reported_once_although_the_first_replacement_does_not_start(tmp_path):
+    net = Campus(tmp_path, PROGRAM).begin()
+    net.streams = [(net.clients[0], net.server, 80, 0.1)]
+    net.settle()
+    (old,) = net.managed
+    net.is_broken = lambda spec: True
+    net.set_port(net.boxes[old].ends[0], False)
+    net.until(lambda: len(net.alarms("start-failed")) == 2)
+    assert [old in each for each in net.cuts()] == [True]
+
+
 @ALL_KINDS
 def test_a_switch_that_is_out_of_sight_for_a_while_keeps_its_instances(tmp_path, run):
     net = Campus(tmp_path, run)

@@ -13,12 +13,12 @@ KINDS = [
     *("translated", "reply through a NAT", "ICMP error relayed", "split by ports", "split by a group"),
     *("released without TABLE", "routed", "behind a router"),
 ]
-SEEDS = (72008, 72036, 72019, 72027, 72004, 72051, 72012)
+SEEDS = (72023, 72069, 72012, 72003, 72027, 72004, 72019)
 EARLY = {  # a seed that soon has a kind of packet which the first does not
-    **dict.fromkeys(["reply", "split by ports", "routed", "IPv4 fragment"], 72036),
-    "IPv6 fragment": 72040,
-    "split by a group": 72019,
-    "ICMP error relayed": 72027,
+    **dict.fromkeys(["reply", "translated", "reply through a NAT", "ICMP error relayed"], 72069),
+    **dict.fromkeys(["one port", "routed"], 72012),
+    "split by ports": 72027,
+    "split by a group": 72004,
 }
 
 

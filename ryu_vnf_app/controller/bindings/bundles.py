@@ -61,6 +61,8 @@ def rebind(world: World, bundle: Bundle, holders: tuple[Holder, ...]) -> None:
     _hold(world, bundle, holders)
     for instance in left if bundle.has_state else ():
         leave_behind(world, bundle, instance, bundle.bindings)
+    if former and not bundle.leftovers and set(former).isdisjoint(holders):
+        bundle.has_state = False  # until a flow is steered again, or its loss would be reported twice
 
 
 def leave_behind(world: World, bundle: Bundle, name: str, bindings: Iterable[Binding]) -> None:
