@@ -93,7 +93,7 @@ def test_changed_headers_are_noticed(tmp_path, kind, change, complaint):
     def spoil(net, packet, host):
         yield packet.copy({**packet.headers, **change}) if is_of(kind, packet) else packet, host
 
-    must_fail(tmp_path, complaint, spoil)
+    must_fail(tmp_path, complaint, spoil, kind)
 
 
 @pytest.mark.parametrize("by_switches", [False, True])
