@@ -25,6 +25,7 @@ from typing import NamedTuple
 from ryu_vnf_app.steering.desired import Desired, Place
 from ryu_vnf_app.steering.fabric import Arrival, Fabric, Failover, Part
 from ryu_vnf_app.steering.installed import Installed, Write
+from ryu_vnf_app.steering.keys import port_and_macs
 from ryu_vnf_app.steering.lag import Lag
 from ryu_vnf_app.steering.removals import Batch, Removals
 from ryu_vnf_app.steering.rendered_paths import RenderedPath
@@ -46,6 +47,29 @@ def _is_at_the_edge(entry: Entry) -> bool:
     return isinstance(entry, Rule) and (
         entry.kind in (Kind.CLASSIFIER, Kind.RESOLVE) or bool(entry.cookie & SPLIT)
     )
+
+
+def _takes_a_class(entry: Entry) -> bool:
+    return isinstance(entry, Rule) and bool(entry.cookie & SPLIT)
+
+
+def _turn(each: PathEntry) -> tuple[int, bool]:
+    """The highest goes first. Without the rule for its class, a connection would take another's instances."""
+    _, entry, segment = each
+    return segment, _takes_a_class(entry)
+
+
+def _classes_above(going: list[Entry]) -> set[Key]:
+    """For the same reason, these rules for classes stay until the rule below them has gone."""
+    classes = [each for each in going if isinstance(each, Rule) and _takes_a_class(each)]
+    if not classes:
+        return set()
+    below = {
+        (e.cookie | SPLIT, port_and_macs(e.key))
+        for e in going
+        if isinstance(e, Rule) and not _takes_a_class(e)
+    }
+    return {each.key for each in classes if (each.cookie, port_and_macs(each.key)) in below}
 
 
 def _is_always_fed(entry: Entry) -> bool:
@@ -261,8 +285,8 @@ class Updates:
         if awaited is None:
             if not unwritten:
                 return True
-            last = max(segment for _, _, segment in unwritten)
-            for dpid, entry, _ in (each for each in unwritten if each[2] == last):
+            first = max(map(_turn, unwritten))
+            for dpid, entry, _ in (each for each in unwritten if _turn(each) == first):
                 awaited = dpid, key = dpid, entry.key
                 may_go = awaited in self._differing and key not in self._unanswered.get(dpid, ())
                 if may_go and self._desired.tables[dpid][key] == entry:
@@ -318,7 +342,10 @@ class Updates:
 
     def _write_for(self, dpid: int, cleared: dict[Key, Entry | None]) -> Write:
         write, table, punts = Write(), self.installed[dpid], self._punts_due.get(dpid)
+        outlasting = _classes_above([table[key] for key, want in cleared.items() if want is None])
         for key, want in list(cleared.items()):
+            if key in outlasting:
+                continue
             if want is None:
                 write.remove.append(table[key])
             elif punts and key not in punts:

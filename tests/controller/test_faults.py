@@ -108,12 +108,22 @@ def calm_down(havoc):
     net.until(lambda: not undelivered(havoc) and net.controller.settled and is_whole(net), 100)
 
 
+def has_an_older_address(havoc, request):
+    """Whether a NAT has kept another address for a connection than its client's talk has now."""
+    usual = havoc.net.aliases.get(request._replace(src_port=50000))
+    kept = (box.connections.get(request.connection) for box in havoc.net.boxes.values())
+    return usual is not None and any(each and each[0].ip != usual.ip for each in kept)
+
+
 def check_connections_meet_the_same_instances_both_ways(havoc):
     net, config = havoc.net, havoc.net.read_config()
     for request in (talk._replace(src_port=port) for talk in havoc.talks for port in SOURCE_PORTS):
         policy = duty(config, request).policy
         if policy is not None and policy.symmetric and is_owed(havoc, config, request):
             there = crossings(net, request)
+            if there is None and has_an_older_address(havoc, request):  # which needs a flow of its own
+                net.until(lambda request=request: crossings(net, request), 1)
+                there = crossings(net, request)
             assert there is not None, request
             answer = request.answer(net.aliases[request])
             if duty(config, answer).policy is policy and is_owed(havoc, config, answer):

@@ -79,9 +79,9 @@ class Binder:
             self._table.version += 1
 
     def _fetch_callers_state(self, flow: Flow, binding: Binding) -> None:
-        """Once a flow takes its second host's requests, their earlier connections must be here too."""
+        """Once one binding takes both hosts' requests, their earlier connections must be here too."""
         world, bundle = self._world, binding.bundle
-        if not flow.two_way or flow in binding.two_way_flows:
+        if (not flow.two_way and binding.client == client_of(flow)) or flow in binding.two_way_flows:
             return
         binding.two_way_flows.add(flow)
         self._note_callers(flow, binding)

@@ -11,6 +11,7 @@ from ryu_vnf_app.controller.bindings.table import Binding
 from ryu_vnf_app.controller.nat import leasing, sides
 from ryu_vnf_app.controller.routes import Role
 from ryu_vnf_app.controller.traffic import drops
+from ryu_vnf_app.controller.traffic.address_pairs import attachment
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.controller.traffic.holding import HOLD_S, Holding, Waiting
 from ryu_vnf_app.controller.traffic.opening import Opening, swapped
@@ -186,4 +187,7 @@ class NatPackets:
         key = FlowKey(policy.name, ETH_IPV4, client.key, server.key, ends)
         port = world.topology.port(client.at)
         flow = next((f for f in world.flows.by_addresses.get(ends, ()) if f.key[:3] == key[:3]), None)
-        return flow or (self._opening.open(key, policy, client, server, client, port) if port else None)
+        tied = world.flows.pairs.rival(ends, attachment(ends, client.key.vlan_vid, client.at, server.at))
+        if flow is not None or port is None or tied is not None:
+            return flow
+        return self._opening.open(key, policy, client, server, client, port)

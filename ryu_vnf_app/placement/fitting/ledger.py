@@ -194,8 +194,11 @@ class Ledger:
         self, demand: Demand, share: float, calls: Sequence[Call], slots: list[Slot], opened: list[Slot]
     ) -> Conflict | None:
         mbps, taken = share * demand.load_mbps, slots if demand.distinct else ()
+        named = [step for step, _, _ in calls if isinstance(step, Slot)] if demand.distinct else ()
         for step, node, _ in calls:
-            slot = self._seat(step, node, mbps, share, taken)
+            slot = self._seat(
+                step, node, mbps, share, [*taken, *named] if named and isinstance(step, str) else taken
+            )
             if slot is None and isinstance(step, str):
                 slot = self.open(step, node)
                 opened += [slot] if slot else []
