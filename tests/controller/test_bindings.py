@@ -4,7 +4,7 @@ import pytest
 
 from ryu_vnf_app.controller.planning.jobs import Answer
 from ryu_vnf_app.model.status import WhatIfQuery
-from ryu_vnf_app.model.wiring import VLAN_PRESENT
+from ryu_vnf_app.model.wiring import TCP, VLAN_PRESENT
 from ryu_vnf_app.network import frames
 from tests.controller.connections import Cut
 from tests.controller.simulation import Network
@@ -478,6 +478,29 @@ def test_a_record_from_before_a_move_still_finds_a_client_behind_a_router(tmp_pa
     net.start()
     net.until(lambda: net.controller.settled)
     net.check(connections)
+
+
+def test_a_split_connection_keeps_its_instance_while_its_rules_come_and_go(tmp_path):
+    net = Campus(tmp_path, PROGRAM, {"proto": "tcp", "dst_port": 80}, initial_mbps=15).begin()
+    requests = [Datagram(net.clients[0], net.server, 80, port, proto=TCP) for port in range(50000, 50016, 2)]
+    net.on_change = lambda: [net.post(each) for each in requests]
+    net.say(requests[0])
+    net.run(1)
+    assert len({net.say(each)[0] for each in requests}) == 2
+    net.config["policies"].append({"name": "below", "match": {"proto": "tcp"}, "chain": []})
+    net.reload()
+    net.run(3)
+    assert net.ledger.counts["went on"] > 100 and net.cuts() == []
+
+
+def test_the_second_stop_of_a_chain_stays_when_the_first_of_the_same_function_fails(tmp_path):
+    net = Campus(tmp_path, PROGRAM)
+    net.config["policies"][0]["chain"], net.config["sites"] = ["f", "f"], [{"switch": 1}]
+    request = Datagram(net.clients[0], net.server, 80)
+    first, second = net.begin().say(request)
+    net.set_port(net.boxes[first].ends[0], False)
+    net.run(1)
+    assert net.say(request)[1] == second and [second in each for each in net.cuts()] == [False]
 
 
 def test_a_guest_that_has_talked_to_many_addresses_is_not_locked_out(tmp_path):

@@ -127,7 +127,7 @@ class Bench:
                 yield flow, reply, bucket, self.hosts[src], frozenset(headers.items()), ()
 
     def move(self, packet, down):
-        flow, reply, bucket, at, fields, crossed = packet
+        _, _, bucket, at, fields, _ = packet
         headers, table = {**dict(fields), "in_port": at.port}, self.tables[at.dpid]
         rules = list(table.matching(headers))
         top = max((rule.priority for rule in rules), default=0)
@@ -136,14 +136,15 @@ class Bench:
         cached = [
             rule for rule in self.gone[at.dpid] if rule.priority >= top and matches(rule.match, headers)
         ]
-        outputs = [
-            output
-            for rule in cached + rules
-            for output in table.apply(
-                rule.actions, headers, {e.port for e in down if e.dpid == at.dpid}, bucket
-            )
-        ]
+        ports_down = {end.port for end in down if end.dpid == at.dpid}
+        ways = [list(table.apply(rule.actions, headers, ports_down, bucket)) for rule in cached + rules]
+        outputs = [output for way in ways for output in way]
         assert not self.lossless or (outputs and outputs[-1][0] != CONTROLLER), f"lost at {at}: {packet}"
+        for way in ways:  # a packet takes one of them, so each has a history of its own
+            yield from self.leave(packet, way)
+
+    def leave(self, packet, outputs):
+        flow, reply, bucket, at, _, crossed = packet
         for port, sent in outputs:
             out, fields = Endpoint(at.dpid, port), frozenset(sent.items())
             if out in self.behind:
