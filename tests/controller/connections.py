@@ -68,7 +68,7 @@ class Ledger:
         self.net, self.duty, self.lives = net, duty, {}
         self.judging = False  # or else instances only keep their state
         self.counts = Counter()
-        self._being_left = {}  # boxes that failed, with until when former rules may still lead there
+        self._being_left = {}  # boxes that failed or were cut off, with until when former rules may still lead there
 
     def _duties(self, request):
         """None while configurations that disagree about it may be in force."""
@@ -176,13 +176,20 @@ class Ledger:
             return ()
         if box.addresses and instance.retired:  # a NAT that owns its addresses cannot change their meaning
             return box.state
-        part_of, own = world.topology.part_of, world.topology.part_of.get(box.ends[0].dpid)
-        if instance.fault is not None or own is None:
+        if instance.fault is not None:
             return box.state
-        apart = {host.at for host in self.net.hosts.values() if part_of.get(host.at.dpid) != own}
+        apart = self._apart_from(box)
         return apart and [
             key for key in box.state if {key.request.sender.at, key.request.receiver.at} & apart
         ]
+
+    def _apart_from(self, box):
+        """The ports of the hosts that the controller knows no way to."""
+        if self.net.controller is None or not self.net.controller.world.ready:
+            return set()
+        part_of = self.net.controller.world.topology.part_of
+        own = part_of.get(box.ends[0].dpid, "none")
+        return {host.at for host in self.net.hosts.values() if part_of.get(host.at.dpid) != own}
 
     def excuse(self):
         """Call it after anything that may have changed the network, or what the controller knows of it."""
@@ -191,7 +198,7 @@ class Ledger:
             for key in list(self._excused_at(box)):
                 box.state[key].over = True
             leaving = self.net.now <= self._being_left.get(box, 0) and not (controller and controller.settled)
-            if not box.hands_over and (leaving or self._has_failed(box)):
+            if not box.hands_over and (leaving or self._has_failed(box) or self._apart_from(box)):
                 self._being_left[box] = self.net.now + _LAG_S
 
     def follow_policies(self):

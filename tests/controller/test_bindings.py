@@ -6,6 +6,7 @@ from ryu_vnf_app.controller.planning.jobs import Answer
 from ryu_vnf_app.model.status import WhatIfQuery
 from ryu_vnf_app.model.wiring import TCP, VLAN_PRESENT
 from ryu_vnf_app.network import frames
+from ryu_vnf_app.steering.rules import PUNT, Kind
 from tests.controller.connections import Cut
 from tests.controller.simulation import Network
 from tests.controller.traffic import Client, Datagram
@@ -501,6 +502,31 @@ def test_the_second_stop_of_a_chain_stays_when_the_first_of_the_same_function_fa
     net.set_port(net.boxes[first].ends[0], False)
     net.run(1)
     assert net.say(request)[1] == second and [second in each for each in net.cuts()] == [False]
+
+
+def test_two_hosts_find_their_own_policy_s_instances_whichever_speaks_first(tmp_path):
+    net = Campus(tmp_path, PROGRAM, {"proto": "tcp"}, initial_mbps=15).begin()
+    client, server = net.clients[0], net.server
+    net.say(Datagram(server, client, 22, proto=TCP))
+    net.fall_silent()
+    net.config["policies"][0].update(name="renamed", initial_mbps=35)
+    net.reload()
+    requests = [Datagram(client, server, 80, port, proto=TCP) for port in range(50000, 50016, 2)]
+    ways = [net.say(each) for each in requests]
+    net.fall_silent()
+    assert [net.say(each.answer()) for each in requests] == ways
+
+
+def test_a_packet_that_no_rule_ever_takes_is_given_up(tmp_path):
+    net = Campus(tmp_path, FIREWALL).begin()
+    request = Datagram(net.clients[0], net.server, 80)
+    net.say(request)
+    switch = net.switches[1]
+    switch.best_rules = lambda *packet, find=switch.best_rules: [
+        each if each.kind != Kind.CLASSIFIER else each._replace(actions=PUNT) for each in find(*packet)
+    ]
+    net.post(request)
+    net.until(lambda: not net.controller.world.flows.by_id)
 
 
 def test_a_guest_that_has_talked_to_many_addresses_is_not_locked_out(tmp_path):

@@ -61,10 +61,7 @@ class Binder:
             ):
                 binding.shown_as = host.address_for(flow.key.eth_type)
             self._table.add_peers(binding, peers_of(flow))
-        talk = flow.key.policy or "", flow.key.dst if own else client_of(flow)
-        if talk[0] in self._world.book.joined and talk not in binding.talks:
-            binding.talks.add(talk)
-            self._table.version += 1
+        self._note_callers(flow, binding)
 
     def _note(self, flow: Flow, binding: Binding) -> None:
         self._note_callers(flow, binding)
@@ -73,10 +70,13 @@ class Binder:
 
     def _note_callers(self, flow: Flow, binding: Binding) -> None:
         own = binding.client == client_of(flow)
-        caller = client_of(flow) if not own else flow.key.dst if flow.two_way else None
-        if caller is not None and caller not in binding.callers:
-            binding.callers.add(caller)
-            self._table.version += 1
+        policy, other = flow.key.policy or "", flow.key.dst if own else client_of(flow)
+        is_caller, known = flow.two_way or not own, len(binding.callers) + len(binding.talks)
+        if is_caller:
+            binding.callers.add(other)
+        if is_caller or policy in self._world.book.joined:
+            binding.talks.add((policy, other))
+        self._table.version += known != len(binding.callers) + len(binding.talks)
 
     def _fetch_callers_state(self, flow: Flow, binding: Binding) -> None:
         """Once one binding takes both hosts' requests, their earlier connections must be here too."""
@@ -249,4 +249,3 @@ class Binder:
             binding.knows_all_peers, binding.bundle.has_state = False, True
             table.set_holders(binding.bundle, holders)
             self._attach(flow, binding)
-            self._note_callers(flow, binding)

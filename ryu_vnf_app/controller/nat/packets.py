@@ -21,6 +21,7 @@ from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.wiring import ETH_IPV4, Endpoint, Headers
 from ryu_vnf_app.network.frames import Address, Frame
 from ryu_vnf_app.network.hosts import Host
+from ryu_vnf_app.steering.classifier import shares_a_rank
 from ryu_vnf_app.steering.rules import matches
 from ryu_vnf_app.steering.ruleset import Ruleset
 from ryu_vnf_app.steering.terms import header_matches
@@ -172,6 +173,8 @@ class NatPackets:
             return None
         if policy.name not in world.book.slots[nat.function]:
             return None
+        if term and not term.reply and not shares_a_rank(policy, world.config):
+            return None  # it looks like a request, whose punt rule outranks the rules for replies
         assert addresses[0] is not None and addresses[1] is not None
         if nat.hands_over:
             leasing.note_port(world, binding, client.at)

@@ -20,6 +20,7 @@ from ryu_vnf_app.steering.updates import Updates
 HOLD_S = 3
 _MOST_HELD, _MOST_HELD_OF_A_PORT = 20_000, 500
 _RESEND_S = 0.1
+_RETURN_S = 1  # for a packet to come back from a table
 
 
 class Waiting(NamedTuple):
@@ -46,6 +47,7 @@ class Holding:
         self._held: dict[Flow, list[Waiting]] = {}
         self._held_of: Counter[Endpoint] = Counter()
         self._held_count = 0
+        self._deadlines: dict[bytes, float] = {}  # of packets that have come back from a table
         self._resend_at = 0.0
 
     def hold(self, flow: Flow, packet: Waiting) -> None:
@@ -60,8 +62,10 @@ class Holding:
         if self._held_of[at] >= _MOST_HELD_OF_A_PORT or self._held_count >= _MOST_HELD:
             self._dropped.report(drops.QUEUE_FULL, self._world.port_name(at), why=self._obstacle(flow))
             return
-        if flow.confirmed and packet.policies is None:
-            self._bounced_at.add(at.dpid)
+        if flow.confirmed:  # if no rule ever takes it, it must not go round for ever
+            packet = packet._replace(deadline=self._deadlines.setdefault(packet.frame.data, packet.deadline))
+            if packet.policies is None:
+                self._bounced_at.add(at.dpid)
         self._keep(flow, packet)
 
     def _keep(self, flow: Flow, packet: Waiting) -> None:
@@ -130,6 +134,7 @@ class Holding:
         if now >= self._resend_at:
             self._resend_at = now + _RESEND_S
             self._held_of += Counter()  # forgets the ports that hold nothing
+            self._deadlines = {data: at for data, at in self._deadlines.items() if now < at + _RETURN_S}
             for flow, kept in list(self._held.items()):
                 if (flow.confirmed and may_resend) or kept[0].deadline <= now:
                     self.release(flow, flow.confirmed)

@@ -166,7 +166,7 @@ class Opening:
             return False
         if any(flow.two_way for flow in twins):
             return True
-        if twins and self._is_bound_elsewhere(policy, client, server, twins):
+        if twins and not term.both_ways and self._is_bound_elsewhere(policy, client, server, twins):
             return self._answers_are_requests(term, frame, client, server)
         if policy.name in world.book.divided and not any(flow.two_way for flow in own):
             here, there = (world.is_behind_router(end.host, end.address) for end in (client, server))
