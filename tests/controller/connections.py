@@ -68,7 +68,7 @@ class Ledger:
         self.net, self.duty, self.lives = net, duty, {}
         self.judging = False  # or else instances only keep their state
         self.counts = Counter()
-        self._being_left = {}  # boxes that failed or were cut off, with until when former rules may still lead there
+        self._being_left = {}  # boxes out of use, with until when former rules may still lead there
 
     def _duties(self, request):
         """None while configurations that disagree about it may be in force."""
