@@ -43,6 +43,7 @@ class Life:
     duties: tuple
     last_at: object  # the box that it crossed last
     over: bool = False
+    alias: Optional[tuple] = None  # that a NAT gave it first
 
 
 def is_selected(selection, found, src_port):
@@ -110,6 +111,10 @@ class Ledger:
         if self._is_given_up(box):  # rules that lead here are on their way out
             return box.state.get(key) is self.lives.get(key)
         life = self.lives.get(key)
+        if life is not None and box.addresses:
+            life.alias = life.alias or life.last_at.connections.get(key.request, [None])[0]
+            if backwards and datagram.to_alias != life.alias:  # it is for an earlier one with these ports
+                return True
         if life is not None and not life.over and box.state.get(key) is not life:
             if self._is_on_its_way(box, key, life):
                 self.counts["waited for a copy"] += 1

@@ -529,6 +529,23 @@ def test_a_packet_that_no_rule_ever_takes_is_given_up(tmp_path):
     net.until(lambda: not net.controller.world.flows.by_id)
 
 
+def test_a_full_table_on_the_way_does_not_take_a_client_from_its_instance(tmp_path):
+    net = Campus(tmp_path, PROGRAM)
+    net.config["sites"] = [{"switch": 3}]
+    request = Datagram(net.clients[0], net.clients[1], 80)
+    way = net.begin().say(request)
+    net.fall_silent()
+    net.config["sites"].append({"switch": 1})
+    net.config["switches"] = [{"switch": 2, "max_rules": len(net.switches[2].entries)}]
+    net.reload()
+    net.post(request)
+    net.until(lambda: any("table on the way" in each.message for each in net.operations.alarms()))
+    del net.config["switches"]
+    net.reload()
+    net.settle()
+    assert net.say(request) == way and net.cuts() == []
+
+
 def test_a_guest_that_has_talked_to_many_addresses_is_not_locked_out(tmp_path):
     net = Campus(tmp_path, NAT, {"src": "10.0.0.1"})
     net.config["limits"] = {"flows_per_port": 20}

@@ -167,6 +167,8 @@ class RunningPlan:
         if not isinstance(cause, str):
             return FlowPlan(cause)
         for stay in [pins, ()] if pins else [pins]:
+            if pins and not stay and self._lacks_only_rules(demand, pins):
+                return FlowPlan((), 0, "a table on the way to the instance with its connections is full")
             for bounded in (True, False) if demand.max_delay_ms is not None else (True,):
                 if isinstance(self._try(demand, former, 0, bounded, stay), str):
                     continue
@@ -176,6 +178,12 @@ class RunningPlan:
                         return FlowPlan(routes, scale, None if scale == 1 and bounded else cause)
         last = self._try(demand, (), 0, False, ())
         return FlowPlan((), 0, last) if isinstance(last, str) else FlowPlan(last, 0, cause)
+
+    def _lacks_only_rules(self, demand: LiveDemand, pins: Pins) -> bool:
+        """Rules come and go within seconds, so connections have a better chance if their flow waits."""
+        found = self._try(demand._replace(rules=0), (), 0, False, pins)
+        self.fitter.remove(demand.id)
+        return not isinstance(found, str)
 
     def admit_to_running(
         self, demand: LiveDemand, former: LiveRoutes, pins: Pins, runs: Callable[[str], bool]
