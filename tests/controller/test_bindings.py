@@ -441,6 +441,20 @@ def test_a_tap_behind_a_nat_comes_and_goes_and_no_address_changes(tmp_path, addr
     assert len(net.say(Datagram(net.clients[0], net.server, 80))) == 1 and net.cuts() == []
 
 
+def test_a_stream_to_a_client_s_older_address_follows_its_nat(tmp_path):
+    net = Campus(tmp_path, NAT).begin()
+    ((request, alias),) = net.connect_all(net.clients[:1]).items()
+    net.connect_all(net.clients[:1], port=81)
+    tapped(net, ["f", "tap"], proto="udp", dst_port=80)
+    net.fall_silent()
+    old, newer = net.say(request.answer(alias))[-1], request._replace(src_port=40000)
+    net.say(newer)
+    assert net.aliases[newer].ip != alias.ip
+    net.operations.drain(old)
+    net.until(lambda: net.post(request.answer(alias)) or old not in net.managed)
+    assert net.say(request.answer(alias))[-1] != old and net.cuts() == []
+
+
 def test_only_the_connections_that_gain_a_function_behind_a_shared_address_are_cut(tmp_path):
     net = Campus(tmp_path, NAT)
     net.config["functions"]["ids"] = {"run": {"kind": "counter"}}

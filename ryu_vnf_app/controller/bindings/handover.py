@@ -20,6 +20,7 @@ from typing import Union
 from ryu_vnf_app.controller.bindings import bundles, selections
 from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Move
 from ryu_vnf_app.controller.inventory.pool import Pool
+from ryu_vnf_app.controller.nat.sides import flows_behind
 from ryu_vnf_app.controller.outside import Background
 from ryu_vnf_app.controller.routes import instances_of
 from ryu_vnf_app.controller.world import LiveInstance, World
@@ -127,8 +128,7 @@ class Handover:
             return None
         if bundle.awaits_copy and not leftover.copied:
             return False
-        crossing = (name in instances_of(flow.path.rendering.routes) for flow in bundle.flows)
-        if any(crossing) and not bundle.is_held_by(name):
+        if self._is_crossed(source, bundle) and not bundle.is_held_by(name):
             leftover.left_at = leftover.copied_at = None
             return None
         if leftover.left_at is None:
@@ -139,6 +139,12 @@ class Handover:
             switched = confirmed_before > leftover.left_at or world.now > leftover.left_at + _UNCONFIRMED_S
             return False if switched else None
         return False if world.now > leftover.copied_at + _CATCH_UP_S else None
+
+    def _is_crossed(self, source: LiveInstance, bundle: Bundle) -> bool:
+        behind = (path for flow in flows_behind(self._world, bundle) for path in flow.path.rendering.paths)
+        return any(path.src.dpid == source.dpid and path.src.port in source.ports for path in behind) or any(
+            source.id in instances_of(flow.path.rendering.routes) for flow in bundle.flows
+        )
 
     def _give_up(self, bundle: Bundle, name: str, cause: str) -> None:
         leftover = bundle.leftovers.pop(name)

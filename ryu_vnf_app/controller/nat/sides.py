@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from ipaddress import IPv4Address
 
-from ryu_vnf_app.controller.bindings.table import Binding
+from ryu_vnf_app.controller.bindings.table import Binding, Bundle
 from ryu_vnf_app.controller.nat import leasing, sharing
 from ryu_vnf_app.controller.routes import LiveRoute, NotYet, Role
 from ryu_vnf_app.controller.rulebook import mac_of
@@ -99,6 +99,11 @@ def open_behind(world: World, nat: LiveInstance, policy: Policy, key: FlowKey, s
     if flow is not None and (flow.nat, flow.src) != (nat.id, start):
         world.flows.restart_at(flow, nat.id, start)
     return flow or world.flows.add(key, policy, start, server, world.now, start, nat=nat.id)
+
+
+def flows_behind(world: World, bundle: Bundle) -> list[Flow]:
+    """Those of a bundle's addresses. One of an older address carries connections, but has no client."""
+    return [flow for use in world.addresses.of(bundle) for flow in world.flows.from_mac(mac_of(use.address))]
 
 
 def key_behind(policy: Policy, address: IPv4Address, server: HostKey, server_address: Address) -> FlowKey:

@@ -9,7 +9,7 @@ from ipaddress import IPv4Address
 
 from ryu_vnf_app.controller.bindings.selections import known_prefixes
 from ryu_vnf_app.controller.inventory.pool import Pool
-from ryu_vnf_app.controller.nat import leasing, sharing
+from ryu_vnf_app.controller.nat import leasing, sharing, sides
 from ryu_vnf_app.controller.nat.addresses import Clash
 from ryu_vnf_app.controller.outside import Background
 from ryu_vnf_app.controller.world import World
@@ -42,6 +42,16 @@ class AddressUpkeep:
                 del addresses.uses[use.address]
         if addresses.clashes:
             self._end_clashes(clean_before)
+        self._follow_moves()
+
+    def _follow_moves(self) -> None:
+        """No client's flow takes that of an older address along."""
+        world = self._world
+        for bundle in world.bindings.in_transit:
+            for flow in (each for each in sides.flows_behind(world, bundle) if not each.clients):
+                nat = sides.holder_of(world, world.book.translated[flow.key.src.mac])
+                if nat is not None and nat.works and flow.policy is not None:
+                    sides.open_behind(world, nat, flow.policy, flow.key, flow.dst)
 
     def _end_clashes(self, clean_before: float) -> None:
         """Their flows must have stopped first, or the connections would be opened again."""
