@@ -13,6 +13,7 @@ from typing import NamedTuple, Optional
 from ryu_vnf_app.vnf.driver import Connections
 
 _LAG_S = 0.3  # of a switch behind its confirmation
+_RECORDING_S = 1  # for a new binding to be stored
 
 
 class Cut(AssertionError):
@@ -42,6 +43,7 @@ class Life:
 
     duties: tuple
     last_at: object  # the box that it crossed last
+    opened_at: float
     over: bool = False
     alias: Optional[tuple] = None  # that a NAT gave it first
 
@@ -70,6 +72,7 @@ class Ledger:
         self.judging = False  # or else instances only keep their state
         self.counts = Counter()
         self._being_left = {}  # boxes out of use, with until when former rules may still lead there
+        self._recorded_before = self.rules_lost_at = 0.0
 
     def _duties(self, request):
         """None while configurations that disagree about it may be in force."""
@@ -127,7 +130,7 @@ class Ledger:
         elif not backwards:
             duties = self._duties(key.request)
             doomed = duties is None or self._has_failed(box) or self.net.now <= self._being_left.get(box, 0)
-            self.lives[key] = box.state[key] = Life(duties, box, over=doomed)
+            self.lives[key] = box.state[key] = Life(duties, box, self.net.now, over=doomed)
         return True
 
     def _is_given_up(self, box):
@@ -196,11 +199,27 @@ class Ledger:
         own = part_of.get(box.ends[0].dpid, "none")
         return {host.at for host in self.net.hosts.values() if part_of.get(host.at.dpid) != own}
 
+    def _unrecorded_at(self, box):
+        """Those of talks so young that only the rules knew of them, if a switch has lost its rules too."""
+        if box.hands_over or self.rules_lost_at < self._recorded_before:
+            return []
+
+        def talk(key):
+            request = key.request
+            return {request.sender, request.receiver}, request.version, request.vlan_vid, key.occurrence
+
+        living = [(key, life) for key, life in box.state.items() if not life.over]
+        known = [(talk(key), life.duties) for key, life in living if life.opened_at < self._recorded_before]
+        return [key for key, life in living if (talk(key), life.duties) not in known]
+
     def excuse(self):
         """Call it after anything that may have changed the network, or what the controller knows of it."""
         controller = self.net.controller
+        ready = controller and controller.world.ready
+        if ready:
+            self._recorded_before = self.net.now - _RECORDING_S
         for box in [each for each in self.net.boxes.values() if each.state]:
-            for key in list(self._excused_at(box)):
+            for key in [*self._excused_at(box), *(() if ready else self._unrecorded_at(box))]:
                 box.state[key].over = True
             leaving = self.net.now <= self._being_left.get(box, 0) and not (controller and controller.settled)
             if not box.hands_over and (leaving or self._has_failed(box) or self._apart_from(box)):

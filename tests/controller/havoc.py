@@ -256,6 +256,7 @@ class Havoc:
     def reboot(self):
         switch = self.any_switch()
         self.net.close(switch.dpid)
+        self.net.ledger.rules_lost_at = self.net.now
         for key in list(switch.entries):
             switch.change(key, None)
 
