@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: setup test-setup test test-kernel demo root
+.PHONY: setup test-setup test fuzz test-kernel demo root
 .NOTPARALLEL:
 
 setup:
@@ -11,6 +11,11 @@ test-setup: root
 
 test: test-setup
 	@sh scripts/test.sh
+
+# Fresh seeds of the fault test for MINUTES, or COUNT of them. FIRST chooses where they begin.
+fuzz: setup
+	PYTHONHASHSEED=0 $(BIN)/python -m tests.controller.fuzz $(if $(MINUTES),--minutes $(MINUTES)) \
+		$(if $(COUNT),--count $(COUNT)) $(if $(FIRST),--first $(FIRST))
 
 # TESTS holds pytest's arguments. docs/lab.md explains GUEST, SHARD and SLOWDOWN.
 test-kernel: test-setup

@@ -230,6 +230,12 @@ class Ledger:
         for key, life in self.lives.items():
             life.over = self._duties(key.request) != life.duties
 
+    def close(self, requests):
+        for box in self.net.boxes.values():
+            box.connections = {key: each for key, each in box.connections.items() if key not in requests}
+            for key, life in box.state.items():
+                life.over |= key.request in requests
+
     def close_all(self):
         self.lives.clear()
         for box in self.net.boxes.values():

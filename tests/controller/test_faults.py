@@ -1,7 +1,10 @@
 """Thousands of random faults. The simulation judges every delivered packet, after every change to a table."""
 
 import gc
+import logging
 import os
+from logging.handlers import BufferingHandler
+from math import inf
 
 import pytest
 
@@ -14,14 +17,6 @@ from tests.controller.oracle import duties, duty
 SEEDS = range(*map(int, os.environ.get("FAULT_SEEDS", "0 8").split()))
 STEPS = 300
 pytestmark = pytest.mark.usefixtures("repeatable_sets")
-
-
-@pytest.fixture(autouse=True)
-def rare_collections():
-    usual = gc.get_threshold()
-    gc.set_threshold(200_000)
-    yield
-    gc.set_threshold(*usual)
 
 
 def is_shadowed(config, reply, owed):
@@ -101,8 +96,9 @@ def calm_down(havoc):
         net.config["functions"][name]["run"] = {"kind": "counter"}
     net.planner = lambda job: Answer("idle", 0, None, 0, [])
     net.on_change = lambda: None
-    for box in net.boxes.values():  # they may have another policy's address, a limit with a test of its own
-        box.connections = {key: each for key, each in box.connections.items() if not each[1]}
+    # Connections that a fragment opened may have another policy's address, a limit with a test of its own.
+    translated = (each for box in net.boxes.values() for each in box.connections.items())
+    net.ledger.close({request for request, (_, by_fragment) in translated if by_fragment})
     net.aliases.clear()  # or else a request that is no longer sent would be answered at a former NAT
     net.reload()
     net.until(lambda: not undelivered(havoc) and net.controller.settled and is_whole(net), 100)
@@ -178,19 +174,26 @@ def check_nothing_leaks(net):
     assert not (net.controller.paths.desired.counted or net.controller.planning.running.fitter.routes)
 
 
-def run_seed(havoc):
-    for _ in range(STEPS):
-        havoc.step()
-    calm_down(havoc)
-    check_connections_meet_the_same_instances_both_ways(havoc)
-    check_multicast_reaches_all_without_the_controller(havoc)
-    check_nothing_leaks(havoc.net)
+def run_seed(seed, state_dir):
+    havoc, log = Havoc(seed, state_dir), BufferingHandler(inf)
+    if seed % 11 % 2:  # half of the seeds, whatever else a seed decides
+        havoc.lag()
+    usual = gc.get_threshold()
+    gc.set_threshold(200_000)
+    logging.root.addHandler(log)
+    try:
+        for _ in range(STEPS):
+            havoc.step()
+        calm_down(havoc)
+        check_connections_meet_the_same_instances_both_ways(havoc)
+        check_multicast_reaches_all_without_the_controller(havoc)
+        check_nothing_leaks(havoc.net)
+    finally:
+        logging.root.removeHandler(log)
+        gc.set_threshold(*usual)
+    assert not [each.getMessage() for each in log.buffer if "None" in each.getMessage()]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_no_fault_breaks_the_promise_or_leaks(seed, tmp_path, caplog):
-    havoc = Havoc(seed, tmp_path)
-    if seed % 11 % 2:  # half of the seeds, whatever else a seed decides
-        havoc.lag()
-    run_seed(havoc)
-    assert not [message for message in caplog.messages if "None" in message]
+def test_no_fault_breaks_the_promise_or_leaks(seed, tmp_path):
+    run_seed(seed, tmp_path)

@@ -1,0 +1,64 @@
+"""Runs fresh seeds of the fault test on all cores, and says how to repeat each one that fails."""
+
+import argparse
+import os
+import random
+import sys
+import tempfile
+import time
+from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
+from itertools import count, islice, takewhile
+from pathlib import Path
+
+import pytest
+
+from tests.controller.conftest import make_sets_repeatable
+from tests.controller.test_faults import run_seed
+
+
+def try_seed(seed):
+    """Returns the seed, and its failure or None."""
+    with pytest.MonkeyPatch.context() as monkeypatch, tempfile.TemporaryDirectory() as state_dir:
+        make_sets_repeatable(monkeypatch)
+        try:
+            run_seed(seed, Path(state_dir))
+        except Exception as error:
+            return seed, f"{type(error).__name__}: {error}".splitlines()[0][:200]
+    return seed, None
+
+
+def results(seeds, seconds):
+    """A seed that has begun is always finished."""
+    deadline, cores, running = time.monotonic() + seconds, os.cpu_count(), set()
+    due = takewhile(lambda _: time.monotonic() < deadline, seeds)
+    with ProcessPoolExecutor(cores) as pool:
+        while running := running | {pool.submit(try_seed, s) for s in islice(due, cores - len(running))}:
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            yield from (each.result() for each in done)
+
+
+def fuzz(seeds, seconds):
+    """Returns the exit status."""
+    passed = failed = 0
+    for seed, failure in results(seeds, seconds):
+        passed, failed = passed + (failure is None), failed + (failure is not None)
+        print(f"seed {seed}: {failure or 'ok'}", flush=True)
+        if failure:
+            repeat = f'PYTHONHASHSEED=0 FAULT_SEEDS="{seed} {seed + 1}"'
+            print(f"  repeat with: {repeat} .venv/bin/pytest tests/controller/test_faults.py", flush=True)
+    print(f"{passed} seeds passed, and {failed} failed")
+    return int(bool(failed))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--minutes", type=float, help="10, unless --count is given")
+    parser.add_argument("--count", type=int, help="the most seeds to run")
+    parser.add_argument("--first", type=int, default=random.randrange(10**6, 10**9), help="random by default")
+    options = parser.parse_args()
+    minutes = options.minutes or (float("inf") if options.count else 10)
+    return fuzz(islice(count(options.first), options.count), 60 * minutes)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
