@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 
 from ryu_vnf_app.steering.keys import port_and_macs
-from ryu_vnf_app.steering.rules import MEANING, Rule, intersect
+from ryu_vnf_app.steering.rules import MEANING, SPLIT, Priority, Rule, intersect
 
 _ADDRESS_FIELDS = ("ipv4_src", "ipv4_dst", "ipv6_src", "ipv6_dst")
 _Group = tuple[int, bytes, bool]  # a switch, a port, and whether its rules match MAC addresses
@@ -45,6 +45,12 @@ class Reclassifiers:
         group, ends = _place(dpid, rule)
         rules = self._groups.get(group, {}).get(ends, ())
         return any(each.match == rule.match and not (each.cookie ^ rule.cookie) & MEANING for each in rules)
+
+    def below(self, dpid: int, of_a_class: Rule) -> list[Rule]:
+        """The rules from which this one takes one class of connections."""
+        group, ends = _place(dpid, of_a_class)
+        wanted = of_a_class.cookie & ~SPLIT, of_a_class.priority - Priority.SPLIT_STEP
+        return [e for e in self._groups.get(group, {}).get(ends, ()) if (e.cookie, e.priority) == wanted]
 
     def _near(self, group: _Group, ends: Hashable) -> tuple[Rule, ...]:
         near = self._groups.get(group, {}).get(ends, ())

@@ -10,9 +10,10 @@ Nothing else orders two writes, so a switch that hangs delays only the paths tha
    earlier controller left may lead anywhere until then.
 4. When all of that is confirmed for a path, its other rules are written, from its last segment to its first.
 
-The rules of a split count as being at the edge wherever they stand: they take packets from the rule below
-them for as long as they are there. `removals` says when the rest of an old path goes, and `lag` what a
-confirmation does not yet mean.
+The rules for a split's classes count as being at the edge wherever they stand: they take packets from the
+rule below them. Where that rule comes or goes too, they come just before it and go just after it, or a
+connection would take the instances of another class. `removals` says when the rest of an old path goes, and
+`lag` what a confirmation does not yet mean.
 """
 
 from __future__ import annotations
@@ -54,22 +55,18 @@ def _takes_a_class(entry: Entry) -> bool:
 
 
 def _turn(each: PathEntry) -> tuple[int, bool]:
-    """The highest goes first. Without the rule for its class, a connection would take another's instances."""
+    """The highest goes first."""
     _, entry, segment = each
     return segment, _takes_a_class(entry)
 
 
-def _classes_above(going: list[Entry]) -> set[Key]:
-    """For the same reason, these rules for classes stay until the rule below them has gone."""
-    classes = [each for each in going if isinstance(each, Rule) and _takes_a_class(each)]
-    if not classes:
+def _waiting_for_others(entries: list[Entry], classes_wait: bool) -> set[Key]:
+    """Where both a rule and those for its classes are among these, the keys of the one kind."""
+    if not any(map(_takes_a_class, entries)):
         return set()
-    below = {
-        (e.cookie | SPLIT, port_and_macs(e.key))
-        for e in going
-        if isinstance(e, Rule) and not _takes_a_class(e)
-    }
-    return {each.key for each in classes if (each.cookie, port_and_macs(each.key)) in below}
+    rules = [(e, (e.cookie | SPLIT, port_and_macs(e.key))) for e in entries if isinstance(e, Rule)]
+    first = {kin for rule, kin in rules if _takes_a_class(rule) != classes_wait}
+    return {rule.key for rule, kin in rules if _takes_a_class(rule) == classes_wait and kin in first}
 
 
 def _is_always_fed(entry: Entry) -> bool:
@@ -219,11 +216,11 @@ class Updates:
             owner = self._desired.owners[dpid][key]
             if isinstance(owner, (Arrival, Failover)) and have is not None:
                 replacements.append((place, want, owner))
-            elif _goes_at_once(want, have):
+            elif _goes_at_once(want, have) or (have is None and self._rules_below(dpid, want) == []):
                 self._cleared[dpid][key] = want
             else:
                 self._paths_due[owner] = None
-        elif have is not None and ((self.removing and _is_always_fed(have)) or place in self._condemned):
+        elif have is not None and (place in self._condemned or self._stays_fed(dpid, have)):
             self._differ(place, None)
             self._cleared[dpid][key] = None
         else:
@@ -232,6 +229,19 @@ class Updates:
                 self._differing[place].lasts_until = self._removals.batch.number
             self._removals.release(place)
             self._settle(place)
+
+    def _rules_below(self, dpid: int, entry: Entry) -> list[Rule] | None:
+        """Of a class's rule behind an instance: those that the switch has. None for any other entry."""
+        if isinstance(entry, Rule) and entry.kind == Kind.RECLASSIFIER and _takes_a_class(entry):
+            table = self.installed[dpid]
+            return [each for each in self.installed.reclassifiers.below(dpid, entry) if each.key in table]
+        return None
+
+    def _stays_fed(self, dpid: int, entry: Entry) -> bool:
+        """Whether one that is no longer desired would go on taking packets, and may be removed."""
+        if not (self.removing and _is_always_fed(entry)):
+            return False
+        return all(each.key in self._desired.tables[dpid] for each in self._rules_below(dpid, entry) or ())
 
     def _punt_is_not_due(self, dpid: int, key: Key) -> None:
         self._punts_due[dpid].discard(key)
@@ -342,9 +352,12 @@ class Updates:
 
     def _write_for(self, dpid: int, cleared: dict[Key, Entry | None]) -> Write:
         write, table, punts = Write(), self.installed[dpid], self._punts_due.get(dpid)
-        outlasting = _classes_above([table[key] for key, want in cleared.items() if want is None])
+        going = [table[key] for key, want in cleared.items() if want is None]
+        coming = [want for key, want in cleared.items() if want is not None and key not in table]
+        later = _waiting_for_others(going, classes_wait=True)
+        later |= _waiting_for_others(coming, classes_wait=False)
         for key, want in list(cleared.items()):
-            if key in outlasting:
+            if key in later:
                 continue
             if want is None:
                 write.remove.append(table[key])

@@ -4,7 +4,7 @@ import pytest
 
 from ryu_vnf_app.controller.planning.jobs import Answer
 from ryu_vnf_app.model.status import WhatIfQuery
-from ryu_vnf_app.model.wiring import TCP, VLAN_PRESENT
+from ryu_vnf_app.model.wiring import ETH_IPV4, TCP, VLAN_PRESENT
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.steering.rules import PUNT, Kind
 from tests.controller.connections import Cut
@@ -495,17 +495,25 @@ def test_a_record_from_before_a_move_still_finds_a_client_behind_a_router(tmp_pa
     net.check(connections)
 
 
-def test_a_split_connection_keeps_its_instance_while_its_rules_come_and_go(tmp_path):
-    net = Campus(tmp_path, PROGRAM, {"proto": "tcp", "dst_port": 80}, initial_mbps=15).begin()
+@pytest.mark.parametrize("chain", [["f"], ["first", "f"]], ids=["at the edge", "behind an instance"])
+def test_a_split_connection_keeps_its_instance_while_its_rules_change_their_priority(tmp_path, chain):
+    net = Campus(tmp_path, PROGRAM, {"proto": "tcp", "dst_port": 80}, initial_mbps=15)
+    net.config["functions"]["first"] = {"run": {"kind": "counter"}}
+    policies = net.config["policies"]
+    policies[0]["chain"] = chain
     requests = [Datagram(net.clients[0], net.server, 80, port, proto=TCP) for port in range(50000, 50016, 2)]
-    net.on_change = lambda: [net.post(each) for each in requests]
+    net.begin().on_change = lambda: [net.post(each) for each in requests]
     net.say(requests[0])
     net.run(1)
-    assert len({net.say(each)[0] for each in requests}) == 2
-    net.config["policies"].append({"name": "below", "match": {"proto": "tcp"}, "chain": []})
-    net.reload()
-    net.run(3)
-    assert net.ledger.counts["went on"] > 100 and net.cuts() == []
+    assert len({net.say(each)[-1] for each in requests}) == 2
+    net.lingering, seen = 0.3, set()
+    policies.append({"name": "other", "match": {"proto": "tcp", "src_port": 7}, "chain": []})
+    for _ in range(4):
+        policies.reverse()
+        net.reload()
+        net.run(2)
+        seen.add(net.controller.world.book.classifier.terms_of("out", ETH_IPV4)[0].level)
+    assert len(seen) > 1 and net.ledger.counts["went on"] > 100 and net.cuts() == []
 
 
 def test_the_second_stop_of_a_chain_stays_when_the_first_of_the_same_function_fails(tmp_path):

@@ -85,6 +85,12 @@ def is_whole(net):
     return usable and all(end in topology.links and topology.links[end].up for end, _ in net.trunks)
 
 
+def is_at_rest(net):
+    controller, world = net.controller, net.controller.world
+    changing = controller.rules.policies_changing or world.bindings.in_transit or world.addresses.clashes
+    return controller.settled and not changing and is_whole(net)
+
+
 def calm_down(havoc):
     net = havoc.net
     havoc.mend()
@@ -101,14 +107,16 @@ def calm_down(havoc):
     net.ledger.close({request for request, (_, by_fragment) in translated if by_fragment})
     net.aliases.clear()  # or else a request that is no longer sent would be answered at a former NAT
     net.reload()
-    net.until(lambda: not undelivered(havoc) and net.controller.settled and is_whole(net), 100)
+    net.until(lambda: not undelivered(havoc) and is_at_rest(net), 100)
 
 
-def has_an_older_address(havoc, request):
-    """Whether a NAT has kept another address for a connection than its client's talk has now."""
-    usual = havoc.net.aliases.get(request._replace(src_port=50000))
-    kept = (box.connections.get(request.connection) for box in havoc.net.boxes.values())
-    return usual is not None and any(each and each[0].ip != usual.ip for each in kept)
+def way_of(net, datagram, policy):
+    """A translated connection may have an older address than its client, and then waits for a flow."""
+    receiver = datagram.receiver.attached
+    if crossings(net, datagram) is None and "nat" in policy.chain:
+        net.until(lambda: receiver.received, 1)
+    assert receiver.received, datagram
+    return receiver.received[0]
 
 
 def check_connections_meet_the_same_instances_both_ways(havoc):
@@ -116,14 +124,10 @@ def check_connections_meet_the_same_instances_both_ways(havoc):
     for request in (talk._replace(src_port=port) for talk in havoc.talks for port in SOURCE_PORTS):
         policy = duty(config, request).policy
         if policy is not None and policy.symmetric and is_owed(havoc, config, request):
-            there = crossings(net, request)
-            if there is None and has_an_older_address(havoc, request):  # which needs a flow of its own
-                net.until(lambda request=request: crossings(net, request), 1)
-                there = crossings(net, request)
-            assert there is not None, request
+            there = way_of(net, request, policy)
             answer = request.answer(net.aliases[request])
             if duty(config, answer).policy is policy and is_owed(havoc, config, answer):
-                back = crossings(net, answer)
+                back = way_of(net, answer, policy)
                 opposed = duty(config, answer).reply != duty(config, request).reply
                 assert back == (there[::-1] if opposed else there), request
                 net.oracle.delivered["both ways"] += bool(there)
@@ -131,8 +135,7 @@ def check_connections_meet_the_same_instances_both_ways(havoc):
 
 def check_multicast_reaches_all_without_the_controller(havoc):
     net, config, controller = havoc.net, havoc.net.read_config(), havoc.net.controller
-    # The punt rules of former policies outrank a tree, so the controller floods until they have gone.
-    net.until(lambda: not controller.rules.policies_changing and controller.settled)
+    net.until(lambda: controller.settled)
     # A tree that was refused is tried again at the first tick after its back-off, of 30 s at most.
     retry_at = max((flow.path.retry_at for flow in controller.world.flows.multicast), default=0)
     net.until(lambda: net.now > retry_at, 31)
