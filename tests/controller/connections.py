@@ -119,6 +119,8 @@ class Ledger:
             if backwards and datagram.to_alias != life.alias:  # it is for an earlier one with these ports
                 return True
         if life is not None and not life.over and box.state.get(key) is not life:
+            if packet.entered_at < life.opened_at:  # a straggler of an earlier one with these ports
+                return False
             if self._is_on_its_way(box, key, life):
                 self.counts["waited for a copy"] += 1
                 return False

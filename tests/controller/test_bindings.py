@@ -597,6 +597,26 @@ def test_a_nat_takes_clients_on_a_vlan(tmp_path, hands_over):
     assert net.operations.alarms() == [] and net.operations.verify().violations == []
 
 
+@HANDING_OVER
+def test_quiet_clients_are_not_stranded_when_the_target_of_their_move_dies(tmp_path, run):
+    net = Campus(tmp_path, run).begin()
+    connections, (old,) = net.connect_all(), net.managed
+    net.fall_silent()
+    net.operations.drain(old)
+    table = net.controller.world.bindings
+    net.until(lambda: old not in table.held_by)
+    (target,) = table.held_by
+    net.ledger.lose(net.boxes[target], list(net.boxes[target].state), "died")
+    net.broken_sites.update(site["switch"] for site in net.config["sites"])
+    del net.managed[target]
+    net.set_port(net.boxes[target].ends[0], False)
+    net.until(lambda: target not in net.controller.world.instances, 60)
+    net.broken_sites.clear()
+    net.until(lambda: old not in net.managed, 200)
+    net.check(connections)
+    assert net.cuts() == []
+
+
 def test_a_drain_needs_no_planner(tmp_path):
     net = Campus(tmp_path, FIREWALL).begin()
     net.planner = lambda job: Answer("idle", 0, None, 0, [])

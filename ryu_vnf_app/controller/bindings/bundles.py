@@ -110,17 +110,22 @@ def lose(world: World, instance: str, cause: str) -> None:
     for bundle in world.bindings.held_by.of(instance):
         abandon_move(world, bundle)
         others = [each for each in bundle.holders if each.instance != instance]
-        if not any(each.needed for each in bundle.leftovers.values()):  # or else the last holder has it
+        former = _last_holder(world, bundle)
+        if former is None:
             world.cuts.of_bindings(instance, cause, bundle.bindings)
             bundle.has_state &= bool(others)
         # The classes of a split flow that lose theirs are dealt again.
-        _hold(
-            world,
-            bundle,
-            tuple(others[0] if each not in others else each for each in bundle.holders if others),
-        )
+        heirs = others or ([former] if former else [])
+        _hold(world, bundle, tuple(each if each in heirs else heirs[0] for each in bundle.holders if heirs))
         for binding in [each for each in bundle.bindings if not each.flows and not bundle.has_state]:
             end(world, binding)
+
+
+def _last_holder(world: World, bundle: Bundle) -> Holder | None:
+    """One that it is moving away from, and that still has its state."""
+    names = (name for name, leftover in reversed(bundle.leftovers.items()) if leftover.needed)
+    instance = next((each for each in map(world.instances.get, names) if each is not None), None)
+    return None if instance is None else Holder(instance.id, instance.dpid or 0)
 
 
 def end(world: World, binding: Binding) -> None:
