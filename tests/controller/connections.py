@@ -90,6 +90,8 @@ class Ledger:
             request, alias = datagram, packet.alias if not box.addresses else None
         config = self.net.oracle.configs[-1][0]
         owed = self.duty(config, request)
+        if backwards and self.duty(config, request.answer()).policy is not owed.policy:
+            return None  # only a policy's own replies are promised the instances of its requests
         occurrence = sum(each.function == box.function for each in before)
         times = owed.chain.count(box.function)
         if times > 1 and "nat" in owed.chain:
