@@ -8,6 +8,7 @@ or if its own policy has changed.
 from collections import Counter
 from dataclasses import dataclass
 from ipaddress import IPv4Address
+from math import inf
 from typing import NamedTuple, Optional
 
 from ryu_vnf_app.vnf.driver import Connections
@@ -222,11 +223,15 @@ class Ledger:
         ready = controller and controller.world.ready
         if ready:
             self._recorded_before = self.net.now - _RECORDING_S
-        for box in [each for each in self.net.boxes.values() if each.state]:
+        functions = self.net.oracle.configs[-1][0].functions
+        for box in [each for each in self.net.boxes.values() if functions[each.function].keeps_state]:
             for key in [*self._excused_at(box), *(() if ready else self._unrecorded_at(box))]:
                 box.state[key].over = True
-            leaving = self.net.now <= self._being_left.get(box, 0) and not (controller and controller.settled)
-            if not box.hands_over and (leaving or self._has_failed(box) or self._apart_from(box)):
+            if box.hands_over:
+                continue
+            if self._has_failed(box) or self._is_given_up(box) or self._apart_from(box):
+                self._being_left[box] = inf
+            elif self._being_left.get(box) == inf and controller and controller.settled:
                 self._being_left[box] = self.net.now + _LAG_S
 
     def follow_policies(self):
