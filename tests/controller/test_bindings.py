@@ -539,6 +539,16 @@ def test_two_hosts_find_their_own_policy_s_instances_whichever_speaks_first(tmp_
     assert [net.say(each.answer()) for each in requests] == ways
 
 
+def test_a_client_with_connections_is_not_split_once_its_flow_stands_for_its_whole_host(tmp_path):
+    net = Campus(tmp_path, PROGRAM, {"proto": "tcp", "dst_port": 80}).begin()
+    requests = [Datagram(net.clients[0], net.server, 80, port, proto=TCP) for port in range(50000, 50016, 2)]
+    ways = [net.say(each) for each in requests]
+    net.fall_silent()
+    net.config["policies"][0]["initial_mbps"] = 15
+    net.reload()
+    assert [net.say(each) for each in requests] == ways
+
+
 def test_a_packet_that_no_rule_ever_takes_is_given_up(tmp_path):
     net = Campus(tmp_path, FIREWALL).begin()
     request = Datagram(net.clients[0], net.server, 80)
@@ -595,6 +605,21 @@ def test_a_nat_takes_clients_on_a_vlan(tmp_path, hands_over):
     net.fall_silent()
     net.check(connections)
     assert net.operations.alarms() == [] and net.operations.verify().violations == []
+
+
+def test_a_connection_that_is_found_with_another_vlan_s_address_does_not_leak_into_that_vlan(tmp_path):
+    net, vlan_vid = Campus(tmp_path, NAT), VLAN_PRESENT | 30
+    net.clients[1].vlans, net.server.vlans = (vlan_vid,), (0, vlan_vid)
+    ((untagged, alias),) = net.begin().connect_all(net.clients[:1]).items()
+    tagged = Datagram(net.clients[1], net.server, 80, vlan_vid=vlan_vid)
+    (nat,) = net.say(tagged)
+    older = tagged._replace(src_port=40000)
+    net.boxes[nat].connections[older] = alias._replace(port=42000), False
+    net.streams = [(untagged.sender, net.server, 80, 1)]
+    net.until(lambda: net.reach(tagged.sender, net.server, 80, vlan_vid=vlan_vid) is None)
+    net.post(older)
+    net.run(1)
+    assert older not in net.aliases
 
 
 @HANDING_OVER

@@ -87,7 +87,7 @@ class Upgrade(Network):
         request = Datagram(client, self.hosts[connection["dst"]], connection["port"])
         for box in (self.boxes[name] for name in connection["crossed"]):
             key = Key(request, box.function, alias=alias)
-            box.state[key] = self.ledger.lives[key] = Life(self.ledger._duties(request), box)
+            box.state[key] = self.ledger.lives[key] = Life(self.ledger._duties(request), box, self.now)
             if box.addresses:
                 alias = Alias(IPv4Address(connection["seen_as"]), request.src_port + 1000 * client.number)
                 box.connections[request] = alias, False

@@ -134,11 +134,13 @@ class Binder:
         world, policy, mbps = self._world, flow.policy, sum(flow.planned_mbps)
         if policy is None or world.book.nat_position(policy) is not None:
             return False
+        if known is not None and known.client != client_of(flow):
+            return False
+        earlier = filter(None, (known, *related_bindings(world, flow, role)))
+        if not all(each.knows_all_peers and each.peers.isdisjoint(peers_of(flow)) for each in earlier):
+            return False
         if known is None:
             return mbps > room_mbps and policy.split
-        is_new = known.knows_all_peers and known.peers.isdisjoint(peers_of(flow))
-        if not is_new or known.client != client_of(flow):
-            return False
         if min(mbps, policy.initial_mbps) > room_mbps and policy.split:
             return True
         fills = mbps + sum(sum(each.planned_mbps) for each in known.flows) > room_mbps

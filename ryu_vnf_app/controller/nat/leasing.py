@@ -104,7 +104,10 @@ def add_lease(world: World, binding: Binding, lease: Lease) -> None:
         world.addresses.give(lease.address, binding.bundle)
     else:
         bundles.merge(world, use.bundle, binding.bundle)
-    _set(world, binding, [*world.addresses.leases.get(binding, ()), lease])
+    earlier = world.addresses.leases.get(binding, ())
+    if all(each.address != lease.address for each in earlier):  # they must tie it to their VLAN
+        world.flows.changed.update({flow: None for flow in binding.flows if flow.path.rendering.paths})
+    _set(world, binding, [*earlier, lease])
 
 
 def note_port(world: World, binding: Binding, at: Endpoint) -> None:

@@ -85,9 +85,12 @@ def holder_of(world: World, address: IPv4Address) -> LiveInstance | None:
 
 
 def is_held_up(world: World, flow: Flow) -> bool:
-    """Whether some of a flow's connections have an address that stands for another chain, and must end."""
-    binding = binding_of(world, flow) if world.addresses.clashes and flow.nat is None else None
-    return binding is not None and any(
+    """Whether some of a flow's connections may have an address that stands for another chain, or VLAN."""
+    binding = binding_of(world, flow) if flow.nat is None else None
+    if binding is None or flow.key.addresses is None:
+        return False
+    pairs = ((each, flow.key.addresses[1]) for each in addresses_of(world, binding))
+    return any(world.addresses.vlans.is_barred(flow, each) for each in pairs) or any(
         flow.key.policy in clash.policies for clash in world.addresses.clashes.of(binding)
     )
 
@@ -128,12 +131,12 @@ def join_onward(world: World, flow: Flow, route: LiveRoute, path: Path, delay_ms
     address = own_address(world, nat, policy) if not nat.hands_over else use.address if use else None
     if address is None:
         raise NotYet(f"{nat.function} has no address free for its policy; give it more")
+    for each in sorted({address, *addresses_of(world, binding)}):  # older connections keep theirs
+        _claim(world, flow, (each, key.addresses[1]))
     behind = policies_at(world, nat, address).get(policy.name)
     ready = nat.appliance is not None or address in nat.addresses
     if behind is None or not ready or is_held_up(world, flow):
         raise NotYet(f"its address {address} is being made ready")
-    for each in sorted({address, *addresses_of(world, binding)}):  # older connections keep theirs
-        _claim(world, flow, (each, key.addresses[1]))
     onward = open_behind(world, nat, behind, key_behind(behind, address, key.dst, key.addresses[1]), flow.dst)
     if not onward.clients and not onward.measured:
         onward.planned_mbps = flow.planned_mbps

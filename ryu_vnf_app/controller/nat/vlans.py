@@ -29,6 +29,10 @@ class VlanTies:
     def __len__(self) -> int:
         return len(self._ties)
 
+    def is_barred(self, flow: Flow, addresses: Addresses) -> bool:
+        tie = self._ties.get(addresses)
+        return tie is not None and tie.vlan_vid != flow.key.src.vlan_vid
+
     def claim(self, flows: Flows, flow: Flow, addresses: Addresses, quiet_since: float) -> None:
         """Raises NotYet. Flows in another VLAN that have been quiet since then make way."""
         tie = self._ties.setdefault(addresses, _Tie(flow.key.src.vlan_vid))
