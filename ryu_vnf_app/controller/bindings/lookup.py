@@ -74,6 +74,10 @@ def related_bindings(world: World, flow: Flow, role: Role) -> list[Binding]:
     table, client, host = world.bindings, client_of(flow), flow.key.src
     found = [each for each in table.wide_by_host.of((role, host)) if overlap(client, each.client)]
     if isinstance(client, HostKey) or client.num_addresses > 1:
-        first = flow.first_addresses and table.by_client.of((role, ip_network(flow.first_addresses[0])))
-        found += [*(first or ()), *table.within(role, host, flow.key.clients)]
+        # These may have been seen last at another host, or at none since a restart.
+        known = world.hosts.by_key.get(host)
+        addresses = [*(flow.first_addresses or ())[:1], *(known.addresses if known else ())]
+        own = (each for each in map(ip_network, addresses) if overlap(client, each))
+        found += [each for address in own for each in table.by_client.of((role, address))]
+        found += table.within(role, host, flow.key.clients)
     return [each for each in found if not each.extra]
