@@ -455,6 +455,19 @@ def test_a_stream_to_a_client_s_older_address_follows_its_nat(tmp_path):
     assert net.say(request.answer(alias))[-1] != old and net.cuts() == []
 
 
+def test_a_flow_that_an_earlier_policy_comes_to_hide_takes_no_address(tmp_path):
+    net = Campus(tmp_path, {**NAT, "addresses": NAT["addresses"][:2]})
+    net.config["functions"]["ids"] = {"run": {"kind": "counter"}}
+    net.begin().connect_all(net.clients[:1])
+    others = net.connect_all(net.clients[1:])
+    hiding = {"name": "first", "match": {"src": "10.0.0.1"}, "chain": ["f", "ids"], "symmetric": True}
+    net.config["policies"].insert(0, hiding)
+    net.reload()
+    net.tick(most=500)
+    assert not net.controller.busy
+    net.check(others)
+
+
 def test_only_the_connections_that_gain_a_function_behind_a_shared_address_are_cut(tmp_path):
     net = Campus(tmp_path, NAT)
     net.config["functions"]["ids"] = {"run": {"kind": "counter"}}
@@ -640,6 +653,26 @@ def test_quiet_clients_are_not_stranded_when_the_target_of_their_move_dies(tmp_p
     net.until(lambda: old not in net.managed, 200)
     net.check(connections)
     assert net.cuts() == []
+
+
+def test_no_connection_is_opened_through_an_instance_that_its_client_has_left(tmp_path):
+    net = Campus(tmp_path, PROGRAM)
+    box = net.appliance("box", "f", 1)
+    request = Datagram(net.clients[0], net.server, 80)
+    net.config["sites"] = []
+    net.begin().say(request)
+    net.config["sites"] = [{"switch": 3}]
+    net.reload()
+    net.settle()
+    net.chores_stall = True
+    net.set_port(box.ends[0], False)
+    net.ledger.excuse()
+    net.run(0.1)
+    net.set_port(box.ends[0], True)
+    net.run(1)
+    assert net.reach(request.sender, net.server, 80) is None
+    net.chores_stall = False
+    assert net.say(request) != ["box"]
 
 
 def test_a_drain_needs_no_planner(tmp_path):

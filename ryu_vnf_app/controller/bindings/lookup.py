@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from ipaddress import ip_network
 from itertools import chain
 
-from ryu_vnf_app.controller.bindings.table import Binding, Client, Peer, overlap
-from ryu_vnf_app.controller.routes import Role
+from ryu_vnf_app.controller.bindings.table import Binding, Client, Peer, holders_on, overlap
+from ryu_vnf_app.controller.routes import LiveRoute, Role
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.network.hosts import HostKey
@@ -61,6 +61,16 @@ def _turned(world: World, flow: Flow, role: Role) -> Iterator[Binding]:
         fits = not addresses or isinstance(each.client, HostKey) or addresses[1] in each.client
         if known and fits and each.policy in (None, policy.name):
             yield each
+
+
+def opens_doomed_connections(world: World, flow: Flow, route: LiveRoute) -> bool:
+    """Whether a former route crosses an instance that its client has left, and that cannot hand over."""
+    for role, holder in holders_on(route).items():
+        instance, holders = world.instances[holder.instance], world.bindings.holders_of(flow, role)
+        ends = instance.retired or instance.is_overdue(world.now)
+        if holders and holder not in holders and not (instance.hands_over or ends):
+            return True
+    return False
 
 
 def is_routed(world: World, flow: Flow) -> bool:

@@ -87,6 +87,12 @@ def policies_of(world: World, binding: Binding) -> list[Policy]:
     ]
 
 
+def is_hidden(world: World, binding: Binding, policy: Policy) -> bool:
+    """Whether earlier policies have come to take all that this one took of the client."""
+    policies = policies_of(world, binding)
+    return policy.name not in sharing.takers(policies, Lease(IPv4Address(0), policy.match))
+
+
 def _set(world: World, binding: Binding, leases: Iterable[Lease]) -> None:
     policies = policies_of(world, binding)
     pool = world.book.address_pools.get(binding.bundle.role.function, ())
@@ -128,6 +134,8 @@ def lease_for(world: World, flow: Flow, binding: Binding) -> Use | None:
         addresses.set_leases(binding, {})
         for spare in (each for each in addresses.of(binding.bundle) if not each.users):
             addresses.give(spare.address, None)
+        return None
+    if is_hidden(world, binding, policy):  # its lease would be taken for another policy's
         return None
     leased = addresses.leases.get(binding, {})
     own = [addresses.uses[lease.address] for lease, names in leased.items() if policy.name in names]

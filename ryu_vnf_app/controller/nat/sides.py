@@ -129,6 +129,9 @@ def join_onward(world: World, flow: Flow, route: LiveRoute, path: Path, delay_ms
     assert policy is not None and key.addresses is not None and binding is not None
     use = leasing.lease_for(world, flow, binding)
     address = own_address(world, nat, policy) if not nat.hands_over else use.address if use else None
+    if address is None and leasing.is_hidden(world, binding, policy):
+        world.flows.remove(flow)
+        raise NotYet("an earlier policy takes all its packets")
     if address is None:
         raise NotYet(f"{nat.function} has no address free for its policy; give it more")
     for each in sorted({address, *addresses_of(world, binding)}):  # older connections keep theirs

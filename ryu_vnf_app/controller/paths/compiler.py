@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from itertools import zip_longest
 
+from ryu_vnf_app.controller.bindings.lookup import opens_doomed_connections
 from ryu_vnf_app.controller.nat import sides
 from ryu_vnf_app.controller.paths import routed
 from ryu_vnf_app.controller.paths.arp import nat_arp_answers
@@ -142,6 +143,8 @@ def is_still_safe(
             ends_now = instance.retired and (instance.appliance or instance.addresses)
             if instance.dpid != route.walk[stop.hop] or ends_now:
                 return False
+        if opens_doomed_connections(world, flow, route):
+            return False
     for out, arrival in (ends for path in rendering.paths + rendering.opposite for ends in path.links):
         link = world.topology.links.get(out)
         if link is None or link.far_end(out) != arrival or not world.topology.switches[out.dpid].usable:
