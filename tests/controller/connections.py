@@ -11,6 +11,8 @@ from ipaddress import IPv4Address
 from math import inf
 from typing import NamedTuple, Optional
 
+from ryu_vnf_app.model.wiring import IP_VERSIONS, TCP
+from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.vnf.driver import Connections
 
 _LAG_S = 0.3  # of a switch behind its confirmation
@@ -114,7 +116,7 @@ class Ledger:
             return True
         if (key := self._key(box, packet, backwards)) is None:
             return True
-        if self._is_given_up(box):  # rules that lead here are on their way out
+        if self._is_given_up(box) or self._began_on_a_former_route(packet):  # such rules are on their way out
             return box.state.get(key) is self.lives.get(key)
         life = self.lives.get(key)
         if life is not None and box.addresses:
@@ -141,6 +143,24 @@ class Ledger:
     def _is_given_up(self, box):
         instance = self.net.controller and self.net.controller.world.instances.get(box.id)
         return bool(instance and (instance.retired or instance.is_overdue(self.net.now)))
+
+    def _began_on_a_former_route(self, packet):
+        """Of a split flow. The instance that it has crossed may now lead on to those of another class."""
+        crossed = {box.id for box, _ in packet.crossed}
+        if not crossed or self.net.controller is None:
+            return False
+        datagram, world = packet.datagram, self.net.controller.world
+        number = (datagram.port ^ datagram.src_port) >> 1 & 7 if datagram.proto == TCP else 0
+        flows = world.flows.by_host.get(HostKey(datagram.vlan_vid, datagram.sender.mac), ())
+        policy = self.duty(world.config, datagram).policy
+        ways = [
+            {stop.instance for stop in flow.path.class_routes[number].stops}
+            for flow in flows
+            if flow.path.rendering.split and flow.policy == policy
+            if datagram.receiver.mac in (flow.key.src.mac, flow.key.dst.mac)
+            if IP_VERSIONS[flow.key.eth_type] == datagram.version
+        ]
+        return any(not crossed <= way for way in ways)
 
     def _is_on_its_way(self, box, key, life):
         """Whether an instance that hands over has it, and a move between that and this one is under way."""
