@@ -245,11 +245,12 @@ class Ledger:
             self._recorded_before = self.net.now - _RECORDING_S
         functions = self.net.oracle.configs[-1][0].functions
         for box in [each for each in self.net.boxes.values() if functions[each.function].keeps_state]:
-            for key in [*self._excused_at(box), *(() if ready else self._unrecorded_at(box))]:
+            unrecorded = [] if ready else self._unrecorded_at(box)
+            for key in [*self._excused_at(box), *unrecorded]:
                 box.state[key].over = True
             if box.hands_over:
                 continue
-            if self._has_failed(box) or self._is_given_up(box) or self._apart_from(box):
+            if unrecorded or self._has_failed(box) or self._is_given_up(box) or self._apart_from(box):
                 self._being_left[box] = inf
             elif self._being_left.get(box) == inf and controller and controller.settled:
                 self._being_left[box] = self.net.now + _LAG_S
