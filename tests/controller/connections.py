@@ -75,7 +75,7 @@ class Ledger:
         self.judging = False  # or else instances only keep their state
         self.counts = Counter()
         self._being_left = {}  # boxes out of use, with until when former rules may still lead there
-        self._recorded_before = self.rules_lost_at = 0.0
+        self._recorded_before, self.rules_lost_at = 0.0, -inf
 
     def _duties(self, request):
         """None while configurations that disagree about it may be in force."""
@@ -124,7 +124,8 @@ class Ledger:
             if backwards and datagram.to_alias != life.alias:  # it is for an earlier one with these ports
                 return True
         if life is not None and not life.over and box.state.get(key) is not life:
-            if packet.entered_at < life.opened_at:  # a straggler of an earlier one with these ports
+            lag_s = _LAG_S * (self.net.now <= self._being_left.get(box, 0))
+            if packet.entered_at < life.opened_at + lag_s:  # it went by rules from before this one
                 return False
             if self._is_on_its_way(box, key, life):
                 self.counts["waited for a copy"] += 1
@@ -225,8 +226,8 @@ class Ledger:
         return {host.at for host in self.net.hosts.values() if part_of.get(host.at.dpid) != own}
 
     def _unrecorded_at(self, box):
-        """Those of talks so young that only the rules knew of them, if a switch has lost its rules too."""
-        if box.hands_over or self.rules_lost_at < self._recorded_before:
+        """Those of talks so young that only the rules knew of them."""
+        if box.hands_over:
             return []
 
         def talk(key):
@@ -243,14 +244,14 @@ class Ledger:
         ready = controller and controller.world.ready
         if ready:
             self._recorded_before = self.net.now - _RECORDING_S
+        forgotten = not ready and self.rules_lost_at >= self._recorded_before
         functions = self.net.oracle.configs[-1][0].functions
         for box in [each for each in self.net.boxes.values() if functions[each.function].keeps_state]:
-            unrecorded = [] if ready else self._unrecorded_at(box)
-            for key in [*self._excused_at(box), *unrecorded]:
+            for key in [*self._excused_at(box), *(self._unrecorded_at(box) if forgotten else ())]:
                 box.state[key].over = True
             if box.hands_over:
                 continue
-            if unrecorded or self._has_failed(box) or self._is_given_up(box) or self._apart_from(box):
+            if forgotten or self._has_failed(box) or self._is_given_up(box) or self._apart_from(box):
                 self._being_left[box] = inf
             elif self._being_left.get(box) == inf and controller and controller.settled:
                 self._being_left[box] = self.net.now + _LAG_S

@@ -230,6 +230,8 @@ class Binder:
 
     def note_steered(self, flow: Flow, routes: LiveRoutes) -> None:
         for role, binding in self._table.of_flow.get(flow, {}).items():
+            if routes:
+                self._note_callers(flow, binding)
             if not binding.bundle.has_state and routes and role in holders_on(routes[0]):
                 binding.bundle.has_state = True
                 self._table.version += 1

@@ -62,7 +62,7 @@ def rebind(world: World, bundle: Bundle, holders: tuple[Holder, ...]) -> None:
     for instance in left if bundle.has_state else ():
         leave_behind(world, bundle, instance, bundle.bindings)
     if former and not bundle.leftovers and set(former).isdisjoint(holders):
-        bundle.has_state = False  # until a flow is steered again, or its loss would be reported twice
+        _start_afresh(bundle)
 
 
 def leave_behind(world: World, bundle: Bundle, name: str, bindings: Iterable[Binding]) -> None:
@@ -113,12 +113,20 @@ def lose(world: World, instance: str, cause: str) -> None:
         former = _last_holder(world, bundle)
         if former is None:
             world.cuts.of_bindings(instance, cause, bundle.bindings)
-            bundle.has_state &= bool(others)
+            if not others:
+                _start_afresh(bundle)
         # The classes of a split flow that lose theirs are dealt again.
         heirs = others or ([former] if former else [])
         _hold(world, bundle, tuple(each if each in heirs else heirs[0] for each in bundle.holders if heirs))
         for binding in [each for each in bundle.bindings if not each.flows and not bundle.has_state]:
             end(world, binding)
+
+
+def _start_afresh(bundle: Bundle) -> None:
+    """Or its loss would be reported twice, and it would claim talks that have since begun elsewhere."""
+    bundle.has_state = False
+    for binding in bundle.bindings:
+        binding.talks.clear()
 
 
 def _last_holder(world: World, bundle: Bundle) -> Holder | None:

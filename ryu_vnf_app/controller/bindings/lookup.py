@@ -30,6 +30,8 @@ def known_binding(world: World, flow: Flow, role: Role) -> Binding | None:
     of_client = world.bindings.by_client.of((role, client_of(flow)))
     own = sorted((b for b in of_client if b.policy == name or b.policy not in policies), key=_generality)
     turned = sorted(_turned(world, flow, role), key=_generality)
+    if turned and any((name, flow.key.dst) in each.talks for each in related_bindings(world, flow, role)):
+        turned = []  # its clients have called this server before, as part of another prefix
     candidates = chain(
         (each for each in own if (name, flow.key.dst) in each.talks),
         (each for each in turned if (name, client_of(flow)) in each.talks),
