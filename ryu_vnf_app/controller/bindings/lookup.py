@@ -34,13 +34,27 @@ def known_binding(world: World, flow: Flow, role: Role) -> Binding | None:
         turned = []  # its clients have called this server before, as part of another prefix
     candidates = chain(
         (each for each in own if (name, flow.key.dst) in each.talks),
-        (each for each in turned if (name, client_of(flow)) in each.talks),
+        (each for each in turned if _was_called(each, flow)),
         (each for each in turned if (name, flow.key.src) in each.talks),
         (each for peer in peers_of(flow) for each in own if peer in each.peers),
         turned,
         (each for each in own if not each.extra),
     )
     return next(candidates, None)
+
+
+def _was_called(binding: Binding, flow: Flow) -> bool:
+    """Whether it has been taken for the flow's clients, which may then have had another prefix."""
+    name, client = flow.key.policy, client_of(flow)
+    if (name, client) in binding.talks:
+        return True
+    if isinstance(client, HostKey):
+        return False
+    wider = (client.supernet(new_prefix=length) for length in range(client.prefixlen) if binding.callers)
+    narrower = (each for policy, each in binding.talks if policy == name and not isinstance(each, HostKey))
+    return any((name, each) in binding.talks for each in wider) or (
+        client.num_addresses > 1 and any(map(client.overlaps, narrower))
+    )
 
 
 def _generality(binding: Binding) -> tuple[bool, bool]:
@@ -59,7 +73,7 @@ def _turned(world: World, flow: Flow, role: Role) -> Iterator[Binding]:
     for each in found if joined else ():
         by_host = flow.key.src in each.peers and (flow.key.src in each.callers or not is_routed(world, flow))
         known = by_host or (addresses and addresses[0] in each.peers)
-        known = known or (policy.name, client_of(flow)) in each.talks
+        known = known or _was_called(each, flow)
         fits = not addresses or isinstance(each.client, HostKey) or addresses[1] in each.client
         if known and fits and each.policy in (None, policy.name):
             yield each
