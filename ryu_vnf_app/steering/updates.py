@@ -11,7 +11,7 @@ Nothing else orders two writes, so a switch that hangs delays only the paths tha
 4. When all of that is confirmed for a path, its other rules are written, from its last segment to its first.
 
 The rules for a split's classes count as being at the edge wherever they stand: they take packets from the
-rule below them. Where that rule comes or goes too, they come just before it and go just after it, or a
+rule below them. Where that rule changes too, they come before it does and go after, or a
 connection would take the instances of another class. `removals` says when the rest of an old path goes, and
 `lag` what a confirmation does not yet mean.
 """
@@ -353,6 +353,9 @@ class Updates:
     def _write_for(self, dpid: int, cleared: dict[Key, Entry | None]) -> Write:
         write, table, punts = Write(), self.installed[dpid], self._punts_due.get(dpid)
         going = [table[key] for key, want in cleared.items() if want is None]
+        if any(map(_takes_a_class, going)):  # nor do they go before the rule below them is replaced
+            changing = (table[key] for at, key in self._differing if at == dpid and key in table)
+            going += [each for each in changing if not _takes_a_class(each)]
         coming = [want for key, want in cleared.items() if want is not None and key not in table]
         later = _waiting_for_others(going, classes_wait=True)
         later |= _waiting_for_others(coming, classes_wait=False)

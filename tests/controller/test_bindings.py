@@ -526,6 +526,10 @@ def test_a_split_connection_keeps_its_instance_while_its_rules_change_their_prio
         net.reload()
         net.run(2)
         seen.add(net.controller.world.book.classifier.terms_of("out", ETH_IPV4)[0].level)
+    for dpid in (1, 3):  # which leaves the flow nothing but a rule that drops it
+        net.config["switches"] = [{"switch": dpid, "max_rules": 10}]
+        net.reload()
+        net.run(1)
     assert len(seen) > 1 and net.ledger.counts["went on"] > 100 and net.cuts() == []
 
 
