@@ -481,6 +481,22 @@ def test_only_the_connections_that_gain_a_function_behind_a_shared_address_are_c
     assert len(net.say(request)) == 2 and net.aliases[request] != alias
 
 
+def test_an_address_stays_with_its_policy_when_another_was_added_while_no_controller_ran(tmp_path):
+    net = Campus(tmp_path, NAT)
+    net.config["functions"]["ids"] = {"run": {"kind": "counter"}}
+    net.config["policies"][0]["name"] = "usual"
+    kept = net.begin().connect_all(net.clients[:1], port=81)
+    net.connect_all(net.clients[:1])
+    net.fall_silent()
+    match = {"proto": "udp", "dst_port": 80}
+    net.config["policies"].insert(
+        0, {"name": "new", "match": match, "chain": ["f", "ids"], "symmetric": True}
+    )
+    net.restart()
+    net.until(lambda: net.cuts() and not net.controller.world.addresses.clashes)
+    net.check(kept)
+
+
 def test_a_nat_policy_that_is_removed_says_whose_connections_end(tmp_path):
     net = Campus(tmp_path, NAT)
     net.policy("other", ["f"], {"src": "10.0.0.0/29", "proto": "udp", "dst_port": 99}, symmetric=True)

@@ -7,7 +7,7 @@ of the clients that are quiet at the time.
 from __future__ import annotations
 
 from collections.abc import Generator
-from ipaddress import ip_address, ip_network
+from ipaddress import IPv4Address, ip_address, ip_network
 from typing import Literal, Optional
 
 from pydantic import BaseModel, ValidationError
@@ -34,6 +34,7 @@ class BundleRecord(BaseModel):
     occurrence: int = 0
     instances: list[str]
     bindings: list[_Binding]
+    addresses: dict[IPv4Address, list[str]] = {}  # of a NAT, each with the policies that use it
 
 
 class _Document(BaseModel):
@@ -78,7 +79,11 @@ def write(world: World) -> Generator[None, None, str]:
         if records and bundle.holders:
             (function, occurrence), instances = bundle.role, [each.instance for each in bundle.holders]
             record = BundleRecord(
-                function=function, occurrence=occurrence, instances=instances, bindings=records
+                function=function,
+                occurrence=occurrence,
+                instances=instances,
+                bindings=records,
+                addresses={use.address: list(use.users) for use in world.addresses.of(bundle) if use.users},
             )
             parts.append(record.model_dump_json(exclude_defaults=True))
     return f'{{"version": 1, "bundles": [{",".join(parts)}]}}'
@@ -95,6 +100,7 @@ def read(text: bytes) -> list[BundleRecord]:
 def restore(world: World, records: list[BundleRecord]) -> Work:
     """Adds to the bindings that adopted flows have. Raises ValueError."""
     for record in records:
+        world.addresses.inherited.update((each, n) for each, names in record.addresses.items() for n in names)
         instances = [world.instances.get(name) for name in record.instances]
         found = [
             each for each in instances if each and each.function == record.function and each.dpid is not None

@@ -60,6 +60,7 @@ class Addresses:
         self.ports: dict[Binding, Endpoint] = {}  # of the clients, which a policy's `ingress` asks for
         self.clashes = Index[Binding, Clash]()
         self.vlans = VlanTies()
+        self.inherited: set[tuple[IPv4Address, str]] = set()  # uses by policies under an earlier controller
         self.unreviewed: dict[Use, None] = {}
         self._of_bundle = Index[Bundle, Use]()
 

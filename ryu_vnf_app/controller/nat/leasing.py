@@ -97,7 +97,7 @@ def _set(world: World, binding: Binding, leases: Iterable[Lease]) -> None:
     policies = policies_of(world, binding)
     pool = world.book.address_pools.get(binding.bundle.role.function, ())
     taken = {lease: sharing.takers(policies, lease) for lease in leases if lease.address in pool}
-    world.bindings.version += taken.keys() != world.addresses.leases.get(binding, {}).keys()
+    world.bindings.version += taken != world.addresses.leases.get(binding, {})
     world.addresses.set_leases(binding, taken)
 
 
@@ -201,6 +201,7 @@ def adopt(world: World, flow: Flow) -> None:
             and leases_addresses(world, binding.bundle)
         ):
             world.addresses.ports[binding] = flow.src
+            world.addresses.inherited.add((address, policy.name))
             add_lease(world, binding, sharing.lease_of(policies_of(world, binding), policy, address))
 
 
@@ -251,9 +252,10 @@ def _differs(new: Policy | None, old: Policy, function: str) -> bool:
 def _settle_clashes(world: World, use: Use, function: str) -> None:
     """Of policies that cannot share the address, those stay for which nothing has changed."""
 
-    def claim(policy: Policy) -> tuple[bool, int]:
+    def claim(policy: Policy) -> tuple[bool, bool, int]:
         former = use.treated.get(policy.name)
-        return former is None or _differs(policy, former, function), -len(use.users[policy.name])
+        is_new = (use.address, policy.name) not in world.addresses.inherited
+        return former is None or _differs(policy, former, function), is_new, -len(use.users[policy.name])
 
     staying: list[Policy] = []
     for policy in sorted(_users(world, use), key=claim):
