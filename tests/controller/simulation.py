@@ -61,6 +61,7 @@ class Network:
         self.streams = []  # sender, receiver, port and Mbit/s; each sends a packet at every tick
         self.lingering, self.on_change, self.changes = 0.0, lambda: None, 0
         self.datagrams, self.handed_over = {}, {}  # by serial number
+        self.ways = {}  # by datagram: the instances that it crossed when it last arrived
         self.aliases = {}  # by request: whom its receiver last took for the sender
 
     def new_port(self, dpid):
@@ -352,7 +353,8 @@ class Network:
     def deliver(self, packet, host):
         if self.oracle.judge(packet, host):
             self.aliases[packet.datagram] = packet.alias
-            host.received.append([box.id for box, _ in packet.crossed])
+            self.ways[packet.datagram] = [box.id for box, _ in packet.crossed]
+            host.received.append(self.ways[packet.datagram])
             del host.received[:-50]
         elif (answer := host.answer(packet)) is not None:
             self.inject(host.at, answer)

@@ -484,9 +484,8 @@ def test_only_the_connections_that_gain_a_function_behind_a_shared_address_are_c
 def test_an_address_stays_with_its_policy_when_another_was_added_while_no_controller_ran(tmp_path):
     net = Campus(tmp_path, NAT)
     net.config["functions"]["ids"] = {"run": {"kind": "counter"}}
-    net.config["policies"][0]["name"] = "usual"
-    kept = net.begin().connect_all(net.clients[:1], port=81)
-    net.connect_all(net.clients[:1])
+    net.begin().connect_all(net.clients[:1])
+    kept = net.connect_all(net.clients[:1], port=81)
     net.fall_silent()
     match = {"proto": "udp", "dst_port": 80}
     net.config["policies"].insert(

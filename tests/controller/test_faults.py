@@ -112,11 +112,11 @@ def calm_down(havoc):
 
 def way_of(net, datagram, policy):
     """A translated connection may have an older address than its client, and then waits for a flow."""
-    receiver = datagram.receiver.attached
+    net.ways.pop(datagram, None)
     if crossings(net, datagram) is None and "nat" in policy.chain:
-        net.until(lambda: receiver.received, 1)
-    assert receiver.received, datagram
-    return receiver.received[0]
+        net.until(lambda: datagram in net.ways, 1)
+    assert datagram in net.ways, datagram
+    return net.ways[datagram]
 
 
 def check_connections_meet_the_same_instances_both_ways(havoc):
