@@ -1,25 +1,35 @@
 """Runs fresh seeds of the fault test on all cores, and says how to repeat each one that fails."""
 
 import argparse
+import multiprocessing
 import os
 import random
+import signal
 import sys
 import tempfile
 import time
-from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from itertools import count, islice, takewhile
 from pathlib import Path
+from queue import SimpleQueue
 
 import pytest
 
 from tests.controller.conftest import make_sets_repeatable
 from tests.controller.test_faults import run_seed
 
+_LONGEST_S = 300  # as for any test
+
+
+def give_up(*_):
+    raise RuntimeError(f"it has not ended after {_LONGEST_S} s")
+
 
 def try_seed(seed):
     """Returns the seed, and its failure or None."""
     with pytest.MonkeyPatch.context() as monkeypatch, tempfile.TemporaryDirectory() as state_dir:
         make_sets_repeatable(monkeypatch)
+        signal.signal(signal.SIGALRM, give_up)
+        signal.alarm(_LONGEST_S)
         try:
             run_seed(seed, Path(state_dir))
         except Exception as error:
@@ -28,13 +38,18 @@ def try_seed(seed):
 
 
 def results(seeds, seconds):
-    """A seed that has begun is always finished."""
-    deadline, cores, running = time.monotonic() + seconds, os.cpu_count(), set()
-    due = takewhile(lambda _: time.monotonic() < deadline, seeds)
-    with ProcessPoolExecutor(cores) as pool:
-        while running := running | {pool.submit(try_seed, s) for s in islice(due, cores - len(running))}:
-            done, running = wait(running, return_when=FIRST_COMPLETED)
-            yield from (each.result() for each in done)
+    """Each seed has a process of its own, so that no cache grows. One that has begun is always finished."""
+    deadline, cores, finished = time.monotonic() + seconds, os.cpu_count(), SimpleQueue()
+    due, running = takewhile(lambda _: time.monotonic() < deadline, seeds), 0
+    with multiprocessing.get_context("fork").Pool(cores, maxtasksperchild=1) as pool:
+        while True:
+            for seed in islice(due, cores - running):
+                pool.apply_async(try_seed, [seed], callback=finished.put)
+                running += 1
+            if not running:
+                return
+            yield finished.get()
+            running -= 1
 
 
 def fuzz(seeds, seconds):

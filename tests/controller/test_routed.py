@@ -225,3 +225,16 @@ def test_an_icmp_error_comes_back_through_a_nat_and_routers_on_both_sides(tmp_pa
     net.post(request.answer(net.aliases[request])._replace(is_error=True))
     net.until(lambda: client.received)
     assert client.received == [there[::-1]] and net.operations.summary().counters["icmp_errors_relayed"] == 1
+
+
+def test_a_server_that_calls_a_quiet_client_behind_a_router_meets_that_client_s_instance(tmp_path):
+    net = network(tmp_path, instances=2, stateful=True, capacity_mbps=100)
+    net.config["policies"][0]["initial_mbps"], net.config["timers"] = 60, {"flow_idle_s": 3}
+    router, server, _ = started(net)
+    client = Client(11, router)
+    request = Datagram(client, server, 80, 80)  # so either end counts as the client
+    way = arrives(net, request)
+    arrives(net, request.answer())
+    assert arrives(net, Datagram(server, Client(12, router), 80)) != way
+    net.until(lambda: not net.operations.flows())
+    assert arrives(net, request.answer()) == way

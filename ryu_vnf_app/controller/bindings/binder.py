@@ -11,8 +11,9 @@ from ryu_vnf_app.controller.bindings.lookup import (
     known_binding,
     peers_of,
     related_bindings,
+    server_of,
 )
-from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Holder, holders_on
+from ryu_vnf_app.controller.bindings.table import MOST_PEERS, Binding, Bundle, Holder, holders_on
 from ryu_vnf_app.controller.nat import leasing
 from ryu_vnf_app.controller.routes import LiveRoutes, NotYet, Role, roles_in
 from ryu_vnf_app.controller.traffic.flows import Flow
@@ -76,6 +77,8 @@ class Binder:
             binding.callers.add(other)
         if is_caller or policy in self._world.book.joined:
             binding.talks.add((policy, other))
+            if own and (server := server_of(flow)) and len(binding.talks) < MOST_PEERS:
+                binding.talks.add((policy, server))
         self._table.version += known != len(binding.callers) + len(binding.talks)
 
     def _fetch_callers_state(self, flow: Flow, binding: Binding) -> None:

@@ -18,6 +18,11 @@ def client_of(flow: Flow) -> Client:
     return ip_network(key.addresses[0]) if key.addresses else key.clients or key.src
 
 
+def server_of(flow: Flow) -> Client | None:
+    """If the flow has just one address at that end. A router's host stands for many."""
+    return ip_network(flow.key.addresses[1]) if flow.key.addresses else None
+
+
 def peers_of(flow: Flow) -> list[Peer]:
     """The surest sign first: replies may come from another MAC address than requests go to."""
     addresses = flow.key.addresses or flow.first_addresses
@@ -32,7 +37,10 @@ def known_binding(world: World, flow: Flow, role: Role) -> Binding | None:
     turned = sorted(_turned(world, flow, role), key=_generality)
     if turned and any((name, flow.key.dst) in each.talks for each in related_bindings(world, flow, role)):
         turned = []  # its clients have called this server before, as part of another prefix
+    server = server_of(flow)
     candidates = chain(
+        (each for each in own if server and (name, server) in each.talks),
+        (each for each in turned if server and (name, client_of(flow)) in each.talks),
         (each for each in own if (name, flow.key.dst) in each.talks),
         (each for each in turned if _was_called(each, flow)),
         (each for each in turned if (name, flow.key.src) in each.talks),
