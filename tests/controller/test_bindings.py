@@ -496,6 +496,22 @@ def test_an_address_stays_with_its_policy_when_another_was_added_while_no_contro
     net.check(kept)
 
 
+def test_a_change_behind_a_nat_that_is_undone_in_time_cuts_nothing(tmp_path):
+    net = Campus(tmp_path, NAT)
+    net.config["functions"]["ids"] = {"run": {"kind": "counter"}}
+    connections = {**net.begin().connect_all(net.clients[:1]), **net.connect_all(net.clients[:1], port=81)}
+    match, policies = {"proto": "udp", "dst_port": 80}, net.config["policies"]
+    policies.insert(0, {"name": "mistake", "match": match, "chain": ["f", "ids"], "symmetric": True})
+    net.reload()
+    net.tick()
+    assert net.controller.world.addresses.clashes
+    del policies[0]
+    net.reload()
+    net.run(4)
+    net.check(connections)
+    assert net.cuts() == []
+
+
 def test_a_nat_policy_that_is_removed_says_whose_connections_end(tmp_path):
     net = Campus(tmp_path, NAT)
     net.policy("other", ["f"], {"src": "10.0.0.0/29", "proto": "udp", "dst_port": 99}, symmetric=True)

@@ -49,6 +49,7 @@ class Clash:
     address: IPv4Address
     policies: frozenset[str]  # whose flows wait for that
     rules: tuple[FirewallRule, ...]
+    leases: tuple[Lease, ...]  # that the client had of the address
     ended_at: Optional[float] = None
     due_at: Optional[float] = 0  # None: the driver is at work
 

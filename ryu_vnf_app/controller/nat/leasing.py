@@ -208,6 +208,11 @@ def adopt(world: World, flow: Flow) -> None:
 def reconfigure(world: World) -> None:
     """After a change of policies."""
     addresses = world.addresses
+    for clash in [each for of_binding in addresses.clashes.values() for each in of_binding]:
+        if clash.ended_at is None and clash.due_at is not None:  # its connections may be spared now
+            addresses.clashes.discard(clash.binding, clash)
+            for lease in clash.leases:
+                add_lease(world, clash.binding, lease)
     for binding, leases in list(addresses.leases.items()):
         _set(world, binding, list(leases))
     for use in list(addresses.uses.values()):
@@ -267,7 +272,8 @@ def _settle_clashes(world: World, use: Use, function: str) -> None:
         had = {name for lease, names in leases.items() if lease.address == use.address for name in names}
         kept = [each for each in policies if each.name in had - leaving]
         rules = [_rule(each, each in kept) for each in policies] + [FirewallRule(action="drop")]
-        world.addresses.clashes.add(binding, Clash(binding, use.address, leaving, tuple(rules)))
+        own = tuple(lease for lease in leases if lease.address == use.address)
+        world.addresses.clashes.add(binding, Clash(binding, use.address, leaving, tuple(rules), own))
         others = [lease for lease in leases if lease.address != use.address]
         _set(world, binding, others + [sharing.lease_of(policies, each, use.address) for each in kept])
         world.flows.changed.update(binding.flows)
