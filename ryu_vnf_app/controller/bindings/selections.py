@@ -62,8 +62,8 @@ def to_forget(world: World, moved: Sequence[Binding], staying: Sequence[Binding]
     others = set().union(*map(openers, staying))
     if any(_may_route(world, each) for each in others):
         return None
-    if any(isinstance(each, HostKey) for each in others):  # a client that was never seen may be behind it
-        moved = [each for each in moved if each.host is not None]
+    if any(isinstance(each, HostKey) for each in others):  # it may be a router that has yet to show it
+        moved = [each for each in moved if each.host is not None and each.host not in others]
     clients, excepted = set().union(*map(openers, moved)), known_prefixes(world, others)
     own = known_prefixes(world, clients) - excepted
     return Selection(_in_order(own), _in_order(excepted)) if own else None
