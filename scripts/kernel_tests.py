@@ -29,8 +29,16 @@ from mininet_topos.lab.network import has_kernel_datapath
 ROOT = Path(__file__).resolve().parents[1]
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "ryu-vnf-app", "guest")
 PACKAGES = {
-    "stock": ("busybox-static", "libfaketime", "qemu-system-x86"),
-    "uml": ("busybox-static", "bc", "bison", "flex", "gcc", "libc6-dev", "xz-utils"),
+    "stock": ("busybox-static:busybox", "libfaketime", "qemu-system-x86:qemu-system-x86_64"),
+    "uml": (
+        "busybox-static:busybox",
+        "bc:bc",
+        "bison:bison",
+        "flex:flex",
+        "gcc:gcc",
+        "libc6-dev",
+        "xz-utils:xz",
+    ),
 }
 BOOT_MODULES = ("virtio_pci", "9pnet_virtio", "9p", "overlay")
 KERNEL_OPTIONS = (
@@ -66,12 +74,8 @@ def output_of(
 def install_packages(packages: Sequence[str]) -> None:
     if platform.machine() != "x86_64" or not shutil.which("apt-get"):
         sys.exit("This kernel has no openvswitch module, and the guest needs Debian on x86-64.")
-    states = output_of("dpkg-query", "-W", "-f", "${Package}=${db:Status-Status}\n").split()
-    if missing := [package for package in packages if f"{package}=installed" not in states]:
-        say(f"Installing {' '.join(missing)}")
-        output_of("apt-get", "update")
-        install = ("apt-get", "install", "-y", "--no-install-recommends", *missing)
-        output_of(*install, variables={"DEBIAN_FRONTEND": "noninteractive"})
+    if status := subprocess.call(["sh", ROOT / "scripts/install_packages.sh", *packages]):
+        sys.exit(status)
 
 
 def unpack(metapackage: str, work: Path) -> None:
@@ -144,7 +148,7 @@ def pack_initramfs(kernel: Path, exchange: Path) -> None:
     (tree / "drivers").mkdir(parents=True)
     for number, file in enumerate(boot_modules(kernel)):
         shutil.copy(file, tree / "drivers" / f"{number:02}-{file.name}")
-    shutil.copy("/bin/busybox", tree)
+    output_of("sh", ROOT / "scripts/copy_busybox.sh", tree)
     shutil.copy(ROOT / "scripts/guest_init.sh", tree / "init")
     (tree / "init").chmod(0o755)
     listing = "\n".join(str(path.relative_to(tree)) for path in sorted(tree.rglob("*")))

@@ -1,46 +1,22 @@
 #!/bin/sh
 # Installs the system packages, then .venv/ with vnfctl and Ryu. Each step is skipped if it is done.
-# With the argument `tests`, it also installs what only the tests need.
+# With the argument `tests`, it also installs what only the tests need. With `python`, it needs no root
+# and installs only into .venv/.
 # PYTHON chooses the interpreter of a new .venv/.
 set -eu
 cd "$(dirname "$0")/.."
 
-PACKAGES="conntrack ethtool iperf3 iproute2 iputils-ping kmod mininet mount net-tools nftables openssl
-openvswitch-switch procps tcpdump util-linux"
-TEST_PACKAGES="busybox-static etcd-server gcc libc6-dev openssh-client openssh-server podman runc"
+# A package is not needed if the program behind its colon is there.
+PACKAGES="conntrack:conntrack ethtool:ethtool iperf3:iperf3 iproute2:ip iputils-ping:ping kmod:modprobe
+mininet:mnexec mount:mount net-tools:ifconfig nftables:nft openssl:openssl openvswitch-switch:ovs-vswitchd
+procps:sysctl tcpdump:tcpdump util-linux:nsenter"
+TEST_PACKAGES="busybox-static:busybox etcd-server:etcd gcc:cc libc6-dev openssh-client:ssh
+openssh-server:sshd podman:podman runc:runc"
 STAMP=.venv/installed
 
 fail() {
     echo "$*" >&2
     exit 1
-}
-
-mask() {
-    echo "The machine's own $1 service stays off. To use it: systemctl unmask $1.service $1.socket"
-    ln -sf /dev/null "/etc/systemd/system/$1.service"
-    ln -sf /dev/null "/etc/systemd/system/$1.socket"
-}
-
-install_system_packages() {
-    if ! command -v dpkg-query >/dev/null; then
-        echo "This is not Debian or Ubuntu. Install these yourself:" "$@"
-        return
-    fi
-    missing=
-    for package in "$@"; do
-        if [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" != installed ]; then
-            missing="$missing $package"
-        fi
-    done
-    [ -n "$missing" ] || return 0
-    [ "$(id -u)" = 0 ] || fail "Installing$missing needs root. Run: sudo make setup"
-    echo "Installing$missing"
-    # The tests start these privately, so installing them must not open the machine's ports.
-    for service in etcd-server:etcd openssh-server:ssh; do
-        case "$missing " in *" ${service%:*} "*) [ ! -d /run/systemd/system ] || mask "${service#*:}" ;; esac
-    done
-    apt-get update -qq
-    DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends $missing
 }
 
 make_environment() {
@@ -63,14 +39,17 @@ install_python_packages() {
     answer=$(.venv/bin/ryu-manager --version 2>&1) || fail "Ryu does not start: $answer"
 }
 
-if [ "${1:-}" = tests ]; then
+case ${1:-} in
+python) PACKAGES= ;;
+tests)
     PACKAGES="$PACKAGES $TEST_PACKAGES"
     # The dashboard's tests use Chromium. Ubuntu's is only a wrapper around a snap.
-    ! grep -qx ID=debian /etc/os-release || PACKAGES="$PACKAGES chromium"
-fi
+    ! grep -qx ID=debian /etc/os-release || PACKAGES="$PACKAGES chromium:chromium"
+    ;;
+esac
+"${PYTHON:-python3}" -c 'import ensurepip, venv' 2>/dev/null || sh scripts/install_packages.sh python3 python3-venv
 # apt, pip and each compiler use one core, so they run side by side.
-install_system_packages git python3 python3-venv
-install_system_packages $PACKAGES &
+sh scripts/install_packages.sh git:git $PACKAGES &
 installing=$!
 trap wait EXIT
 

@@ -6,6 +6,7 @@ import importlib.machinery
 import importlib.util
 import os
 import sys
+from glob import glob
 
 from ryu_vnf_app.model.errors import RunError
 from ryu_vnf_app.vnf.processes import locate
@@ -19,12 +20,13 @@ PACKAGES = {
     "ovs-vswitchd": "openvswitch-switch",
     "ping": "iputils-ping",
 }
-_SYSTEM_PACKAGES = "/usr/lib/python3/dist-packages"
+# Where Debian puts Mininet, and where its own installer does.
+_SYSTEM_PACKAGES = ["/usr/lib/python3/dist-packages", *glob("/usr/local/lib/python3*/dist-packages")]
 
 
 def _find_mininet() -> importlib.machinery.ModuleSpec | None:
     own = importlib.util.find_spec("mininet")
-    return own or importlib.machinery.PathFinder.find_spec("mininet", [_SYSTEM_PACKAGES])
+    return own or importlib.machinery.PathFinder.find_spec("mininet", _SYSTEM_PACKAGES)
 
 
 def missing_packages() -> list[str]:

@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -34,6 +35,12 @@ def build_image():
     run(["env", "-C", str(ROOT), "sh", "-ec", f"{script}; rm -r $folder"], timeout_s=120, name="the build")
 
 
+def import_shell(engine):
+    with tempfile.TemporaryDirectory() as folder:
+        run(["sh", str(ROOT / "scripts/copy_busybox.sh"), folder])
+        run(["sh", "-c", f"tar -C {folder} -c . | {engine} import - {SHELL}"])
+
+
 @contextmanager
 def podman():
     """Inside a lab."""
@@ -41,7 +48,7 @@ def podman():
     os.environ["CONTAINERS_CONF"] = str(LAB_DIR / "containers.conf")
     with private_podman():
         build_image()
-        run(["sh", "-c", f"tar -C /bin -c busybox | podman import -q - {SHELL}"])
+        import_shell("podman")
         yield
 
 
@@ -57,7 +64,7 @@ def docker():
     flags += ["--bridge=none", "--iptables=false", "--storage-driver=vfs", "--log-level=error"]
     subprocess.Popen(["dockerd", *flags, "--exec-opt=native.cgroupdriver=cgroupfs"])
     wait_for(lambda: subprocess.run(["docker", "ps"], capture_output=True).returncode == 0, "dockerd")
-    run(["sh", "-c", f"tar -C /bin -c busybox | docker import - {SHELL}"])
+    import_shell("docker")
     with podman():
         run(["sh", "-c", f"podman save {IMAGE} | docker load"])
     yield
