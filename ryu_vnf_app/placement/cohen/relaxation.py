@@ -69,7 +69,7 @@ class _Block:
         self.costs = np.concatenate([service.setup, counts[kind] * kinds[kind, site], np.zeros(clients)])
         self.unserved = np.concatenate([np.zeros(sites + len(kind)), counts])
         # (3) The share of each site and kind that the variables take. These rows tie the functions together.
-        taken = block_diag([row[:, None] for row in service.sizes], format="csr")
+        taken = block_diag([csr_array(row[:, None]) for row in service.sizes], format="csr")
         self.sizes = hstack([taken, csr_array((taken.shape[0], len(kind) + clients))])
 
     def read(self, values: Floats) -> Fractions:
