@@ -53,7 +53,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         if words[:1] == [name]:
             module = importlib.import_module(f"ryu_vnf_app.cli.{name.replace('-', '_')}")
             module.configure(command)
-    args = parser.parse_args(words)
+    args, rest = parser.parse_known_args(words)
+    if rest[:1] == ["--"] and "flags" in args:  # older Pythons overlook them if they follow an option
+        args.flags = [*args.flags, *rest[1:]]
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
 
     from ryu_vnf_app.model.errors import InputError, InvalidPlan, RunError
 

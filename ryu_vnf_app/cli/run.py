@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import importlib.util
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -25,6 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # the manager inherits this, and reads the file afterwards
     installed = [name for name, package in _PACKAGES.items() if importlib.util.find_spec(package)]
     manager = args.manager or next(iter(installed), "osken")
     if manager not in installed:

@@ -149,6 +149,7 @@ def write_atomically(file: Path, text: str) -> None:
     new_file = file.with_suffix(".new")
     try:
         with new_file.open("w", encoding="utf-8") as out:
+            os.fchmod(out.fileno(), 0o600)  # whoever made the folder may have left it open to all
             out.write(text)
             out.flush()
             os.fsync(out.fileno())

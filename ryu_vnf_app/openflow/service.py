@@ -21,6 +21,7 @@ from ryu_vnf_app.openflow.blocking import in_a_thread, share_no_green_lock
 from ryu_vnf_app.openflow.channel import Channel
 from ryu_vnf_app.openflow.collector import keep_pauses_short
 from ryu_vnf_app.openflow.framework import hub
+from ryu_vnf_app.openflow.systemd import announce_readiness
 
 if TYPE_CHECKING:
     from ryu_vnf_app.openflow.member import Member
@@ -48,12 +49,17 @@ class Service:
     def __init__(self) -> None:
         self._planner, self._signals = PlannerProcess(), set[int]()
         self._member: Member | None = None
+        self._catch(signal.SIGHUP)  # first, since the file may change as soon as it has been read
         try:
             self._assemble(_read_config())
         except (InputError, RunError) as error:
             stop(2 if isinstance(error, InputError) else 1, str(error))
-        for number in (signal.SIGHUP, *([signal.SIGTERM] if self._member else [])):
-            signal.signal(number, lambda number, _: self._signals.add(number))
+        if self._member is not None:
+            self._catch(signal.SIGTERM)
+        announce_readiness()
+
+    def _catch(self, number: int) -> None:
+        signal.signal(number, lambda number, _: self._signals.add(number))
 
     def _assemble(self, config: Config) -> None:
         if config.cluster is None:

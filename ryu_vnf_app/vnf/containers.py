@@ -14,6 +14,8 @@ from ryu_vnf_app.vnf.processes import ExitError, locate, run
 _ENGINES = ("podman", "docker")
 _LABEL = "ryu-vnf-app.instance"
 _CAPABILITIES = ("NET_ADMIN", "NET_RAW")
+# Under version 1 of control groups, Podman 5 would add a warning to every log and every error.
+_QUIETLY = ("env", "PODMAN_IGNORE_CGROUPSV1_WARNING=1")
 
 
 def find_engine(wanted: str | None) -> str:
@@ -23,12 +25,17 @@ def find_engine(wanted: str | None) -> str:
     raise DriverError(f"{wanted} is not installed" if wanted else "neither podman nor docker is installed")
 
 
+def _ask(engine: str, words: Sequence[str], timeout_s: float) -> str:
+    command = [*_QUIETLY, locate(engine) or engine, *words]
+    return run(command, timeout_s=timeout_s, name=f"{engine} {words[0]}")
+
+
 def require_image(engine: str, image: str, timeout_s: float = 30) -> None:
     """An image is never pulled: flows would wait for that, and its content could change unasked."""
     try:
-        run([engine, "image", "inspect", "--format", "{{.Id}}", image], timeout_s=timeout_s)
+        _ask(engine, ["image", "inspect", "--format", "{{.Id}}", image], timeout_s)
     except ExitError:
-        run([engine, "images", "--quiet"], timeout_s=timeout_s)  # raises if the engine itself is at fault
+        _ask(engine, ["images", "--quiet"], timeout_s)  # raises if the engine itself is at fault
         raise DriverError(f"{engine} has no image {image}: build, load or pull it first") from None
 
 
@@ -74,7 +81,8 @@ class InstanceContainer:
         namespace: Path,
     ) -> list[str]:
         """It lasts as long as the container, and gives the container's output as its own."""
-        words = [locate(self.engine) or self.engine, *self._running(self.name, variables["VNF_INSTANCE"])]
+        words = [*_QUIETLY, locate(self.engine) or self.engine]
+        words += self._running(self.name, variables["VNF_INSTANCE"])
         words.append(f"--network=container:{self._holder}" if self._holder else f"--network=ns:{namespace}")
         words += [f"--cap-add={name}" for name in (*_CAPABILITIES, *program.capabilities)]
         words += [f"--env={name}={value}" for name, value in {**program.env, **variables}.items()]
@@ -102,4 +110,4 @@ class InstanceContainer:
         return ["run", f"--name={name}", f"--label={_LABEL}={instance}", *fixed]
 
     def _call(self, *words: str) -> str:
-        return run([self.engine, *words], timeout_s=self.timeout_s, name=f"{self.engine} {words[0]}")
+        return _ask(self.engine, words, self.timeout_s)

@@ -66,6 +66,7 @@ class KeptProgram:
         name = program.argv[0] if isinstance(program, Command) else f"the container of {program.image}"
         command = self._command(program, instance, limits)
         folder.mkdir(parents=True, exist_ok=True)
+        folder.parent.chmod(0o700)  # it may record users' traffic, and may give up root to do that
         keeper = ["sh", "-c", _KEEPER, "vnf-keeper", str(folder), str(self._pid_file), locate("ip") or "ip"]
         run(["setsid", "--fork", *keeper, ports[0], ports[-1], str(MOST_LOG_BYTES), *command], name=name)
         if not wait_until(self._pid, 5):

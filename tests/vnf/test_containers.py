@@ -62,6 +62,7 @@ def test_a_container_gets_its_settings_and_cannot_exceed_its_resources(lab, tmp_
         lines = [line for line in log.read_text().splitlines() if line != "Killed"]
         refusal = "touch: /given/new: Read-only file system"
         assert sorted(lines) == ["4 MiB: 0", "64 MiB: 137", "a 'b' $c in0 out0 one", refusal]
+        assert (tmp_path / "instances").stat().st_mode & 0o077 == 0
         assert cpu_share(run(["pgrep", "-f", "^/busybox sh"]).split()[0]) == 0.5
         driver.stop("one")
 
