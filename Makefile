@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: setup test-setup test fuzz test-kernel demo root
+.PHONY: setup test-setup check test fuzz test-kernel demo root
 .NOTPARALLEL:
 
 setup:
@@ -8,6 +8,14 @@ setup:
 
 test-setup: root
 	@sh scripts/setup.sh tests
+
+# Lint, types and the tests that need no root.
+check:
+	@sh scripts/setup.sh python
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	PYTHONHASHSEED=0 $(BIN)/python -m pytest -q -n auto --dist worksteal -m "not mininet"
 
 test: test-setup
 	@sh scripts/test.sh
