@@ -83,6 +83,11 @@ class LiveInstance:
     def hands_over(self) -> bool:
         return self.actions >= HANDOVER
 
+    @property
+    def has_unknown_leases(self) -> bool:
+        """Of a NAT: its connections may have any address, which the rules behind it would misread."""
+        return self.unsurveyed and self.hands_over and bool(self.addresses)
+
     def is_overdue(self, now: float) -> bool:
         """Whether it has been draining for longer than it may."""
         return self.draining_since is not None and now >= self.draining_since + self.drain_limit_s

@@ -2,6 +2,8 @@
 
 import pytest
 
+from ryu_vnf_app.controller.bindings import bundles
+from ryu_vnf_app.controller.bindings.table import Holder
 from ryu_vnf_app.controller.planning.jobs import Answer
 from ryu_vnf_app.model.status import WhatIfQuery
 from ryu_vnf_app.model.wiring import ETH_IPV4, TCP, VLAN_PRESENT
@@ -716,4 +718,33 @@ def test_a_drain_needs_no_planner(tmp_path):
     connections, (old,) = net.connect_all(), net.managed
     net.operations.drain(old)
     net.until(lambda: old not in net.managed)
+    net.check(connections)
+
+
+def test_a_nat_that_cannot_report_after_a_restart_has_none_of_its_addresses_given_away(tmp_path):
+    net = Campus(tmp_path, NAT, capacity_mbps=None).begin()
+    net.planner = lambda job: Answer("idle", 0, None, 0, [])
+    quiet, busy = net.connect_all(net.clients[:1]), net.connect_all(net.clients[1:2])
+    net.streams = [(net.clients[1], net.server, 80, 1)]
+    net.until(lambda: len(net.controller.world.bindings.dormant) == 1)
+    net.run(3)
+    net.driver_faults, net.streams = 1, []
+    net.restart()
+    newcomer = Datagram(net.clients[2], net.server, 80)
+    net.post(newcomer)
+    net.run(0.5)
+    assert newcomer not in net.aliases and net.alarms("driver")
+    net.check(busy)
+    net.driver_faults = 0
+    net.say(newcomer)
+    net.check({**quiet, **busy})
+
+
+@pytest.mark.parametrize("site", [3, 2], ids=["at a site", "where there is no site"])
+def test_state_does_not_wait_for_a_holder_that_no_flow_starts(tmp_path, site):
+    net = Campus(tmp_path, FIREWALL).begin()
+    connections, world = net.connect_all(), net.controller.world
+    net.fall_silent()
+    bundles.rebind(world, next(iter(world.bindings.all)).bundle, (Holder("f-new", site),))
+    net.until(lambda: not world.bindings.in_transit)
     net.check(connections)

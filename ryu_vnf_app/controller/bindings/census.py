@@ -25,6 +25,7 @@ from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.vnf.driver import Connections
 
 _PERIOD_S = 5
+_FIRST_RETRY_S = 1  # new flows may be waiting for a first report
 _IDLE_SHARE = 20  # times as long as a report took, before the next
 _Numbers = dict[Address, int]
 _ByClient = dict[Address, list[Connections]]
@@ -69,7 +70,7 @@ class Census:
         world = self._world
         self._asking.discard(instance)
         if isinstance(result, Exception):
-            self._due_at[instance] = world.now + _PERIOD_S
+            self._due_at[instance] = world.now + (_FIRST_RETRY_S if instance.unsurveyed else _PERIOD_S)
             if instance.works and not instance.retired:
                 message = f"instance {instance.id} does not say which connections it has: {result}"
                 world.journal.alarm("driver", instance.id, message, world.now + 3 * _PERIOD_S)

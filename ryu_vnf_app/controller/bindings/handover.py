@@ -18,13 +18,13 @@ from functools import partial
 from typing import Union
 
 from ryu_vnf_app.controller.bindings import bundles, selections
-from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Move
+from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Holder, Move
 from ryu_vnf_app.controller.inventory.pool import Pool
 from ryu_vnf_app.controller.nat.sides import flows_behind
 from ryu_vnf_app.controller.outside import Background
 from ryu_vnf_app.controller.routes import instances_of
 from ryu_vnf_app.controller.world import LiveInstance, World
-from ryu_vnf_app.vnf.driver import Connections, Selection
+from ryu_vnf_app.vnf.driver import Connections, DriverError, Selection
 
 _RETRY_S = 5
 _CATCH_UP_S = 1  # between copies, while switches may still send packets to the source
@@ -120,7 +120,12 @@ class Handover:
             return None
         if not leftover.needed:
             return True
+        for holder in bundle.holders:  # the flows that chose it may have ended before it was started
+            self._pool.require(holder.instance, bundle.role.function, holder.dpid)
         targets = [world.instances.get(each.instance) for each in bundle.holders]
+        if None in targets and not bundle.flows:
+            bundles.rebind(world, bundle, (Holder(name, source.dpid or 0),))
+            return None
         if not targets or not all(each and self._can_take(each) for each in targets):
             return None
         if not all(each and each.hands_over for each in targets):
@@ -245,6 +250,8 @@ class Handover:
         importers = [self._pool.sites.driver_of(each) for each in targets]
 
         def copy() -> list[Connections]:
+            if targets and source.has_unknown_leases:
+                raise DriverError("it has yet to say which addresses are in use")
             state = exporter.export_state(source.id, selection) if targets else ""
             results = (driver.import_state(to.id, state, final) for driver, to in zip(importers, targets))
             return [each for refused in results for each in refused]

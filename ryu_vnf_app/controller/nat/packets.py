@@ -63,7 +63,8 @@ class NatPackets:
             key = sides.key_behind(policy, address, sender.key, server)
             flow = world.flows.by_key.get(key)
             room = len(world.flows.answering) < _STRANGERS * world.config.limits.flows
-            if flow is None and room and nat.works and len(world.flows.by_id) < world.config.limits.flows:
+            room = room and len(world.flows.by_id) < world.config.limits.flows
+            if flow is None and room and nat.works and not nat.has_unknown_leases:
                 flow = sides.open_behind(world, nat, policy, key, sender.at)
                 world.flows.take_only_replies(flow)
         elif server is not None:  # a fragment shows no ports

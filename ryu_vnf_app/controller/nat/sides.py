@@ -134,6 +134,8 @@ def join_onward(world: World, flow: Flow, route: LiveRoute, path: Path, delay_ms
         raise NotYet("an earlier policy takes all its packets")
     if address is None:
         raise NotYet(f"{nat.function} has no address free for its policy; give it more")
+    if nat.has_unknown_leases and address != flow.path.inherited_address:
+        raise NotYet(f"{nat.id} has yet to say which addresses are in use")
     for each in sorted({address, *addresses_of(world, binding)}):  # older connections keep theirs
         _claim(world, flow, (each, key.addresses[1]))
     behind = policies_at(world, nat, address).get(policy.name)
