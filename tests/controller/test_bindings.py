@@ -159,6 +159,19 @@ def test_replies_from_another_mac_address_meet_the_same_instance(tmp_path, run):
         assert net.say(request._replace(receiver=service).answer(net.aliases[request])) == there
 
 
+def test_a_restart_keeps_a_quiet_main_binding_beside_a_busy_further_one(tmp_path):
+    net = Campus(tmp_path, PROGRAM, initial_mbps=6).begin()
+    client = net.clients[0]
+    quiet = net.connect_all([client])
+    assert net.say(Datagram(client, net.other_server, 80)) != net.say(*quiet)
+    net.streams = [(client, net.other_server, 80, 6)]
+    net.until(lambda: len(net.operations.flows()) == 1)
+    net.run(3)
+    net.restart()
+    net.streams = []
+    net.check(quiet)
+
+
 def test_a_host_that_fills_an_instance_gets_another_for_its_next_server(tmp_path):
     net = Campus(tmp_path, PROGRAM, initial_mbps=8).begin()
     requests = [Datagram(net.clients[0], server, 80) for server in (net.server, net.other_server)]

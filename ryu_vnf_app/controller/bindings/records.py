@@ -99,6 +99,7 @@ def read(text: bytes) -> list[BundleRecord]:
 
 def restore(world: World, records: list[BundleRecord]) -> Work:
     """Adds to the bindings that adopted flows have. Raises ValueError."""
+    held = []
     for record in records:
         world.addresses.inherited.update((each, n) for each, names in record.addresses.items() for n in names)
         instances = [world.instances.get(name) for name in record.instances]
@@ -106,8 +107,22 @@ def restore(world: World, records: list[BundleRecord]) -> Work:
             each for each in instances if each and each.function == record.function and each.dpid is not None
         ]
         if found and len(found) == len(instances) and record.function in world.book.stateful:
-            holders = tuple(Holder(each.id, each.dpid or 0) for each in found)
-            yield from _restore_bundle(world, record, holders)
+            held.append((record, tuple(Holder(each.id, each.dpid or 0) for each in found)))
+        yield
+    for record, holders in held:  # rules do not show which of a client's bindings is its main one
+        for each in (each for each in record.bindings if each.extra):
+            if adopted := _same(world, record, each, holders):
+                adopted.extra = True
+        yield
+    for record, holders in held:
+        yield from _restore_bundle(world, record, holders)
+
+
+def _same(
+    world: World, record: BundleRecord, stored: _Binding, holders: tuple[Holder, ...]
+) -> Binding | None:
+    known = world.bindings.by_client.of((Role(record.function, record.occurrence), _client(stored.client)))
+    return next((b for b in known if b.bundle.holders == holders and b.policy == stored.policy), None)
 
 
 def recall_hosts(world: World, records: list[BundleRecord]) -> Work:
@@ -128,10 +143,11 @@ def _restore_bundle(world: World, record: BundleRecord, holders: tuple[Holder, .
     for each in record.bindings:
         client, peers = _client(each.client), [_host(p) if "@" in p else ip_address(p) for p in each.peers]
         known = table.by_client.of((role, client))
-        same = (b for b in known if b.bundle.holders == holders and b.policy == each.policy)
-        binding = next(same, None)
+        binding, is_vacant = _same(world, record, each, holders), all(other.extra for other in known)
+        if binding is not None and is_vacant and not each.extra:
+            binding.extra = False
         bundle = bundle or (binding.bundle if binding and not binding.extra else None)
-        if binding is None and (each.extra or all(other.extra for other in known)):
+        if binding is None and (each.extra or is_vacant):
             if bundle is None or record.function in world.book.slots:  # its address will tie a NAT's clients
                 bundle = Bundle(role, has_state=True)
                 table.set_holders(bundle, holders)
