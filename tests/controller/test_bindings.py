@@ -1,5 +1,7 @@
 """Connections outlive flows, moves, restarts and upgrades. The ledger raises if one is cut."""
 
+from ipaddress import ip_network
+
 import pytest
 
 from ryu_vnf_app.controller.bindings import bundles
@@ -761,3 +763,15 @@ def test_state_does_not_wait_for_a_holder_that_no_flow_starts(tmp_path, site):
     bundles.rebind(world, next(iter(world.bindings.all)).bundle, (Holder("f-new", site),))
     net.until(lambda: not world.bindings.in_transit)
     net.check(connections)
+
+
+def test_a_host_finds_the_binding_that_took_its_address_as_a_caller(tmp_path):
+    net = Campus(tmp_path, PROGRAM, {"proto": "udp"}, capacity_mbps=None).begin()
+    request = Datagram(net.server, net.clients[0], 80)
+    way = net.say(request)
+    net.fall_silent()
+    for binding in net.controller.world.bindings.all:  # as after a flow of just that address
+        binding.peers, binding.callers = set(), {ip_network(request.receiver.ip)}
+        binding.talks = {("out", each) for each in binding.callers}
+    assert net.say(request.answer()) == way
+    assert {each.client for each in net.operations.bindings()} == {str(net.server.ip)}

@@ -10,6 +10,8 @@ from ryu_vnf_app.controller.bindings.table import Binding, Client, Peer, holders
 from ryu_vnf_app.controller.routes import LiveRoute, Role
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.config.values import Prefix
+from ryu_vnf_app.model.wiring import IP_VERSIONS
 from ryu_vnf_app.network.hosts import HostKey
 
 
@@ -42,7 +44,7 @@ def known_binding(world: World, flow: Flow, role: Role) -> Binding | None:
         (each for each in own if server and (name, server) in each.talks),
         (each for each in turned if server and (name, client_of(flow)) in each.talks),
         (each for each in own if (name, flow.key.dst) in each.talks),
-        (each for each in turned if _was_called(each, flow)),
+        (each for each in turned if _was_called(world, each, flow)),
         (each for each in turned if (name, flow.key.src) in each.talks),
         (each for peer in peers_of(flow) for each in own if peer in each.peers),
         turned,
@@ -51,18 +53,27 @@ def known_binding(world: World, flow: Flow, role: Role) -> Binding | None:
     return next(candidates, None)
 
 
-def _was_called(binding: Binding, flow: Flow) -> bool:
+def _was_called(world: World, binding: Binding, flow: Flow) -> bool:
     """Whether it has been taken for the flow's clients, which may then have had another prefix."""
     name, client = flow.key.policy, client_of(flow)
     if (name, client) in binding.talks:
         return True
-    if isinstance(client, HostKey):
-        return False
-    wider = (client.supernet(new_prefix=length) for length in range(client.prefixlen) if binding.callers)
     narrower = (each for policy, each in binding.talks if policy == name and not isinstance(each, HostKey))
+    if isinstance(client, HostKey):
+        return any(each in binding.callers and _may_be_at_its_host(world, each, flow) for each in narrower)
+    wider = (client.supernet(new_prefix=length) for length in range(client.prefixlen) if binding.callers)
     return any((name, each) in binding.talks for each in wider) or (
         client.num_addresses > 1 and any(map(client.overlaps, narrower))
     )
+
+
+def _may_be_at_its_host(world: World, clients: Prefix, flow: Flow) -> bool:
+    host = world.hosts.by_key.get(flow.key.src)
+    if host is None or clients.version != IP_VERSIONS.get(flow.key.eth_type):
+        return False
+    if any(each in clients for each in (*host.addresses, *(flow.first_addresses or ())[:1])):
+        return True
+    return host.routes and world.hosts.owner(clients.network_address, host.key.vlan_vid) is None
 
 
 def _generality(binding: Binding) -> tuple[bool, bool]:
@@ -81,7 +92,7 @@ def _turned(world: World, flow: Flow, role: Role) -> Iterator[Binding]:
     for each in found if joined else ():
         by_host = flow.key.src in each.peers and (flow.key.src in each.callers or not is_routed(world, flow))
         known = by_host or (addresses and addresses[0] in each.peers)
-        known = known or _was_called(each, flow)
+        known = known or _was_called(world, each, flow)
         fits = not addresses or isinstance(each.client, HostKey) or addresses[1] in each.client
         if known and fits and each.policy in (None, policy.name):
             yield each
