@@ -775,3 +775,20 @@ def test_a_host_finds_the_binding_that_took_its_address_as_a_caller(tmp_path):
         binding.talks = {("out", each) for each in binding.callers}
     assert net.say(request.answer()) == way
     assert {each.client for each in net.operations.bindings()} == {str(net.server.ip)}
+
+
+def test_a_failed_move_clears_nothing_from_a_target_that_has_yet_to_report(tmp_path):
+    net = Campus(tmp_path, FIREWALL, min_instances=2).begin()
+    connections = net.connect_all(net.clients[:1])
+    (holder,), world = net.say(*connections), net.controller.world
+    (other,) = (each for each in world.instances.values() if each.id != holder)
+    # As if the last controller had died in a move, with a connection still to fetch.
+    net.boxes[other.id].state, net.boxes[holder].state = net.boxes[holder].state, {}
+    other.unsurveyed, net.driver_faults = True, 1
+    net.run(0.1)
+    bundle = next(iter(world.bindings.all)).bundle
+    bundles.begin_move(world, bundle, bundle.holders[0], Holder(other.id, other.dpid))
+    bundles.abandon_move(world, bundle)
+    net.driver_faults = 0
+    net.until(lambda: not world.bindings.in_transit)
+    net.check(connections)

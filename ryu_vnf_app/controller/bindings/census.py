@@ -130,7 +130,8 @@ class Census:
             if not other.bundle.holders:
                 table.set_holders(other.bundle, (Holder(instance.id, instance.dpid or 0),))
             elif not other.bundle.is_held_by(instance.id):
-                other.bundle.leftovers.setdefault(instance.id, Leftover(world.now, copied=True))
+                leftover = other.bundle.leftovers.setdefault(instance.id, Leftover(world.now, copied=True))
+                leftover.needed = True
                 table.note_transit(other.bundle)
         binding = binding or known[0]
         binding.bundle.has_state = True

@@ -118,8 +118,8 @@ class Handover:
             return None
         if name in self._resting:
             return None
-        if not leftover.needed:
-            return True
+        if not leftover.needed:  # a first report may yet show that it has more than a copy
+            return None if source.unsurveyed else True
         for holder in bundle.holders:  # the flows that chose it may have ended before it was started
             self._pool.require(holder.instance, bundle.role.function, holder.dpid)
         targets = [world.instances.get(each.instance) for each in bundle.holders]
