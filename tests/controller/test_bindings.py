@@ -792,3 +792,18 @@ def test_a_failed_move_clears_nothing_from_a_target_that_has_yet_to_report(tmp_p
     net.driver_faults = 0
     net.until(lambda: not world.bindings.in_transit)
     net.check(connections)
+
+
+def test_a_flow_that_is_no_longer_split_has_one_binding_after_a_restart(tmp_path):
+    net = Campus(tmp_path, PROGRAM, {"proto": "tcp", "dst_port": 80}, initial_mbps=15).begin()
+    request = Datagram(net.clients[0], net.server, 80, proto=TCP)
+    (kept,) = net.say(request)
+    (lost,) = set(net.managed) - {kept}
+    net.ledger.lose(net.boxes[lost], list(net.boxes[lost].state), "died")
+    net.broken_sites.update(site["switch"] for site in net.config["sites"])
+    net.set_port(net.boxes[lost].ends[0], False)
+    net.until(lambda: lost not in net.managed)
+    net.say(request)
+    net.run(1)
+    net.restart()
+    assert [each.flows for each in net.operations.bindings()] == [1]

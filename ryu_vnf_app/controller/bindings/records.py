@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from ipaddress import IPv4Address, ip_address, ip_network
+from itertools import chain
 from typing import Literal, Optional
 
 from pydantic import BaseModel, ValidationError
@@ -112,7 +113,7 @@ def restore(world: World, records: list[BundleRecord]) -> Work:
     for record, holders in held:  # rules do not show which of a client's bindings is its main one
         for each in (each for each in record.bindings if each.extra):
             if adopted := _same(world, record, each, holders):
-                adopted.extra = True
+                adopted.extra, adopted.policy = True, each.policy
         yield
     for record, holders in held:
         yield from _restore_bundle(world, record, holders)
@@ -122,7 +123,15 @@ def _same(
     world: World, record: BundleRecord, stored: _Binding, holders: tuple[Holder, ...]
 ) -> Binding | None:
     known = world.bindings.by_client.of((Role(record.function, record.occurrence), _client(stored.client)))
-    return next((b for b in known if b.bundle.holders == holders and b.policy == stored.policy), None)
+    alike = (each for each in known if each.bundle.holders == holders and each.policy == stored.policy)
+    # The rules of a split flow are newer than its record, and may no longer show that it is split.
+    of_its_flow = (
+        each
+        for each in (known if stored.policy else ())
+        for flow in each.flows
+        if flow.key.policy == stored.policy and _text(flow.key.dst) in stored.peers
+    )
+    return next(chain(of_its_flow, alike), None)
 
 
 def recall_hosts(world: World, records: list[BundleRecord]) -> Work:
