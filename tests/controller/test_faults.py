@@ -88,7 +88,9 @@ def is_whole(net):
 def is_at_rest(net):
     controller, world = net.controller, net.controller.world
     changing = controller.rules.policies_changing or world.bindings.in_transit or world.addresses.clashes
-    return controller.settled and not changing and is_whole(net)
+    # Flows stay on such an instance until their new rules may be written.
+    leaving = any(each.flow_count and each.is_overdue(net.now) for each in world.instances.values())
+    return controller.settled and not (changing or leaving) and is_whole(net)
 
 
 def calm_down(havoc):
