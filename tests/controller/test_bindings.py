@@ -513,6 +513,23 @@ def test_an_address_stays_with_its_policy_when_another_was_added_while_no_contro
     net.check(kept)
 
 
+@pytest.mark.parametrize("restarts", [1, 2])
+def test_an_address_stays_with_a_policy_that_goes_by_a_port_which_a_restart_forgets(tmp_path, restarts):
+    net = Campus(tmp_path, NAT, {"proto": "udp", "dst_port": "80-81", "ingress": {"switch": 1}})
+    net.config["functions"]["ids"] = {"run": {"kind": "counter"}}
+    net.begin().connect_all(net.clients[:1])
+    kept = net.connect_all(net.clients[:1], port=81)
+    net.fall_silent()
+    new = {"name": "new", "match": {"proto": "udp", "dst_port": 80}, "chain": ["f", "ids"], "symmetric": True}
+    net.config["policies"].insert(0, new)
+    for _ in range(restarts):
+        net.restart()
+        net.run(2)
+    net.post(*kept)
+    net.until(lambda: net.cuts() and not net.controller.world.addresses.clashes)
+    net.check(kept)
+
+
 def test_a_change_behind_a_nat_that_is_undone_in_time_cuts_nothing(tmp_path):
     net = Campus(tmp_path, NAT)
     net.config["functions"]["ids"] = {"run": {"kind": "counter"}}

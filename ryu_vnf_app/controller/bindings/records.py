@@ -14,6 +14,7 @@ from typing import Literal, Optional
 from pydantic import BaseModel, ValidationError
 
 from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Client, Holder, Peer
+from ryu_vnf_app.controller.nat.addresses import Use
 from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.routes import Role
 from ryu_vnf_app.controller.world import World
@@ -70,6 +71,16 @@ def _record(world: World, binding: Binding) -> _Binding:
     )
 
 
+def _policies_using(world: World, use: Use, bundle: Bundle) -> list[str]:
+    """A client's policies may depend on its port. Until that is known, the last record still holds."""
+    ports, inherited = world.addresses.ports, world.addresses.inherited
+    names = {name for name, users in use.users.items() if any(each in ports for each in users)}
+    if not all(each in ports for each in bundle.bindings):
+        crossing = world.book.slots.get(bundle.role.function, ())
+        names.update(name for name in crossing if (use.address, name) in inherited)
+    return sorted(names or use.users)
+
+
 def write(world: World) -> Generator[None, None, str]:
     table, parts = world.bindings, []
     for bundle in {each: None for bundles in table.held_by.values() for each in bundles}:
@@ -79,12 +90,13 @@ def write(world: World) -> Generator[None, None, str]:
             yield
         if records and bundle.holders:
             (function, occurrence), instances = bundle.role, [each.instance for each in bundle.holders]
+            used = ((use.address, _policies_using(world, use, bundle)) for use in world.addresses.of(bundle))
             record = BundleRecord(
                 function=function,
                 occurrence=occurrence,
                 instances=instances,
                 bindings=records,
-                addresses={use.address: list(use.users) for use in world.addresses.of(bundle) if use.users},
+                addresses={address: names for address, names in used if names},
             )
             parts.append(record.model_dump_json(exclude_defaults=True))
     return f'{{"version": 1, "bundles": [{",".join(parts)}]}}'

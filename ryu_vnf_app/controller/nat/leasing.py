@@ -118,10 +118,10 @@ def add_lease(world: World, binding: Binding, lease: Lease) -> None:
 
 def note_port(world: World, binding: Binding, at: Endpoint) -> None:
     """At another port, other policies may take the connections that a client has."""
-    if world.addresses.ports.get(binding) != at:
+    if (former := world.addresses.ports.get(binding)) != at:
         world.addresses.ports[binding] = at
         _set(world, binding, list(world.addresses.leases.get(binding, ())))
-        review(world)
+        review(world, first_sight=former is None)
 
 
 def lease_for(world: World, flow: Flow, binding: Binding) -> Use | None:
@@ -222,13 +222,16 @@ def reconfigure(world: World) -> None:
     review(world)
 
 
-def review(world: World) -> None:
-    """Brings the flows behind the NAT in line with the users of their address."""
+def review(world: World, first_sight: bool = False) -> None:
+    """Brings the flows behind the NAT in line with the users of their address.
+
+    `first_sight`: of a client's port since a restart. Its policies then only seem to be new users.
+    """
     addresses = world.addresses
     while addresses.unreviewed:
         use = next(iter(addresses.unreviewed))
         function = use.bundle.role.function if use.bundle else ""
-        _settle_clashes(world, use, function)
+        _settle_clashes(world, use, function, first_sight)
         del addresses.unreviewed[use]
         users, former = _users(world, use), use.treated
         use.treated = {each.name: sharing.treatment(world.config, each, users, function) for each in users}
@@ -254,13 +257,14 @@ def _differs(new: Policy | None, old: Policy, function: str) -> bool:
     )
 
 
-def _settle_clashes(world: World, use: Use, function: str) -> None:
+def _settle_clashes(world: World, use: Use, function: str, first_sight: bool) -> None:
     """Of policies that cannot share the address, those stay for which nothing has changed."""
 
     def claim(policy: Policy) -> tuple[bool, bool, int]:
         former = use.treated.get(policy.name)
         is_new = (use.address, policy.name) not in world.addresses.inherited
-        return former is None or _differs(policy, former, function), is_new, -len(use.users[policy.name])
+        changed = (is_new or not first_sight) if former is None else _differs(policy, former, function)
+        return changed, is_new, -len(use.users[policy.name])
 
     staying: list[Policy] = []
     for policy in sorted(_users(world, use), key=claim):
