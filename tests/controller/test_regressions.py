@@ -6,9 +6,10 @@ import pytest
 
 from ryu_vnf_app.controller.planning.jobs import Answer
 from ryu_vnf_app.controller.routes import LiveRoute, LiveStop
-from ryu_vnf_app.model.wiring import ETH_PROBE, Abilities
+from ryu_vnf_app.model.wiring import ETH_IPV4, ETH_PROBE, Abilities
 from ryu_vnf_app.network import frames
-from ryu_vnf_app.steering.rules import Kind
+from ryu_vnf_app.steering.keys import rule_key
+from ryu_vnf_app.steering.rules import Kind, exact
 from tests.controller.simulation import LONGEST_JOURNEY_S, NO_COOKIE, Network
 from tests.controller.traffic import ICMP, MULTICAST, Datagram, Host
 
@@ -324,6 +325,28 @@ def stall_an_error_in(net, box, request, router=None):
     box.carry, net.streams = slowly, []
     net.post(request.answer(net.aliases[request])._replace(is_error=True, router=router))
     net.until(lambda: net.packets)
+
+
+@pytest.mark.parametrize("is_left", [False, True])
+def test_an_icmp_error_is_not_sent_to_a_rule_of_its_address_s_former_user(tmp_path, is_left):
+    net = with_a_nat(tmp_path)
+    ids = net.appliance("ids", "ids", 2)
+    net.policy("web", ["nat", "ids"], {"src": "10.0.0.1", "proto": "udp", "dst_port": 80}, symmetric=True)
+    net.policy("rest", ["nat"], {"src": "10.0.0.2"}, symmetric=True)
+    net.streams = [(net.hosts[1], net.hosts[3], 80, 1)]
+    net.start()
+    net.settle()
+    request, net.streams = Datagram(net.hosts[1], net.hosts[3], 80), []
+    net.run(0.2)
+    if is_left:
+        like = next(each for each in net.switches[2].entries.values() if kind(each) == Kind.RECLASSIFIER)
+        match = exact(in_port=ids.ends[0].port, eth_type=ETH_IPV4, ipv4_src=int(request.receiver.ip))
+        rule = like._replace(key=rule_key(like.priority, match))
+        net.controller.rules.updates.installed[2][rule.key] = rule
+    net.hosts[1].received = []
+    net.post(request.answer(net.aliases[request])._replace(is_error=True))
+    net.run(0.2)
+    assert (len(net.hosts[1].received), bool(net.alarms("untranslatable"))) == (not is_left, is_left)
 
 
 def test_a_new_flow_does_not_take_an_icmp_error_that_is_inside_the_nat(tmp_path):

@@ -198,12 +198,21 @@ class IcmpErrors:
         """Behind a router, a rule knows packets by their IP addresses alone, and may be of any chain."""
         data = frames.retagged(data, 0) if visit.macs else data
         way_out, frame = Endpoint(dpid, visit.ports[0]), frames.parse(data)
-        if visit.macs and frame is not None and self._is_taken_at(*way_out, frame.headers):
+        at_risk = bool(visit.macs) or self._may_meet_a_former_user(flow)
+        if at_risk and frame is not None and self._is_taken_at(*way_out, frame.headers):
             self._dropped.report(drops.ICMP_ERROR, self._world.port_name(way_out), policy=flow.key.policy)
             return
-        self._expect(way_out, error, flow, ahead, data, at_risk=bool(visit.macs))
+        self._expect(way_out, error, flow, ahead, data, at_risk)
         addressed = visit.macs[-1].to_bytes(6, "big") + data[6:] if visit.macs else data
         self._wire.emit(dpid, addressed, visit.ports[-1:])
+
+    def _may_meet_a_former_user(self, flow: Flow) -> bool:
+        """Behind a NAT, rules of another policy that had the flow's address may be on their way out."""
+        book, nat = self._world.book, self._world.instances.get(flow.nat or "")
+        others = (name for name in book.slots.get(nat.function, ()) if name != flow.key.policy) if nat else ()
+        return (nat is not None and self._rules.policies_changing) or any(
+            book.policies[name].match.proto in (None, ICMP) for name in others
+        )
 
     def _expect(
         self,
