@@ -5,8 +5,10 @@ from ipaddress import ip_network
 import pytest
 
 from ryu_vnf_app.controller.bindings import bundles
-from ryu_vnf_app.controller.bindings.table import Holder
+from ryu_vnf_app.controller.bindings.lookup import known_binding
+from ryu_vnf_app.controller.bindings.table import Bundle, Holder
 from ryu_vnf_app.controller.planning.jobs import Answer
+from ryu_vnf_app.controller.routes import Role
 from ryu_vnf_app.model.status import WhatIfQuery
 from ryu_vnf_app.model.wiring import ETH_IPV4, TCP, VLAN_PRESENT
 from ryu_vnf_app.network import frames
@@ -824,3 +826,20 @@ def test_a_flow_that_is_no_longer_split_has_one_binding_after_a_restart(tmp_path
     net.run(1)
     net.restart()
     assert [each.flows for each in net.operations.bindings()] == [1]
+
+
+def test_a_flow_without_addresses_finds_the_binding_that_it_has_called(tmp_path):
+    net = Campus(tmp_path, PROGRAM, {"proto": "udp"}, capacity_mbps=None).begin()
+    request, world = Datagram(net.clients[0], net.server, 80), net.controller.world
+    net.say(request)
+    (flow,) = world.bindings.of_flow
+    for binding in list(world.bindings.all):
+        for role in list(world.bindings.of_flow.get(flow, ())):
+            world.bindings.detach(flow, role, net.now)
+        bundles.end(world, binding)
+    tagged = flow.key.dst._replace(vlan_vid=VLAN_PRESENT | 7)
+    called = world.bindings.add(ip_network(net.server.ip), Bundle(Role("f")), net.now, tagged)
+    called.talks.add(("out", flow.key.src))
+    world.bindings.add_caller(called, flow.key.src)
+    flow.first_addresses = None
+    assert known_binding(world, flow, Role("f")) is called

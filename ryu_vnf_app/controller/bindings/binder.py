@@ -74,7 +74,7 @@ class Binder:
         policy, other = flow.key.policy or "", flow.key.dst if own else client_of(flow)
         is_caller, known = flow.two_way or not own, len(binding.callers) + len(binding.talks)
         if is_caller:
-            binding.callers.add(other)
+            self._table.add_caller(binding, other)
         if is_caller or policy in self._world.book.joined:
             binding.talks.add((policy, other))
             if own and (server := server_of(flow)) and len(binding.talks) < MOST_PEERS:

@@ -88,6 +88,9 @@ def _turned(world: World, flow: Flow, role: Role) -> Iterator[Binding]:
     servers: list[Client] = [*map(ip_network, addresses[1:] if addresses else ()), flow.key.dst]
     found = [each for server in servers for each in world.bindings.by_client.of((role, server))]
     found += world.bindings.wide_by_host.of((role, flow.key.dst))
+    # An adopted flow may not show its server's address, and that may last have been seen in another VLAN.
+    called = () if addresses else world.bindings.by_caller.of((role, client_of(flow)))
+    found += [each for each in called if each.host is not None and each.host.mac == flow.key.dst.mac]
     joined = policy.name in world.book.joined or flow.two_way
     for each in found if joined else ():
         by_host = flow.key.src in each.peers and (flow.key.src in each.callers or not is_routed(world, flow))

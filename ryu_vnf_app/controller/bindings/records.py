@@ -183,5 +183,6 @@ def _restore_bundle(world: World, record: BundleRecord, holders: tuple[Holder, .
                 if isinstance(b.client, HostKey) and b.client == binding.host
             )
             binding.stands_in = None if binding.is_wide or each.extra else next(hosts, None)
-            binding.callers.update(map(_client, each.callers))
+            for caller in each.callers:
+                table.add_caller(binding, _client(caller))
         yield

@@ -158,6 +158,7 @@ class Bindings:
         self.by_client = Index[tuple[Role, Client], Binding]()
         self.by_host = Index[tuple[Role, HostKey], Binding]()
         self.wide_by_host = Index[tuple[Role, HostKey], Binding]()
+        self.by_caller = Index[tuple[Role, Client], Binding]()
         self.of_flow: dict[Flow, dict[Role, Binding]] = {}
         self.dormant: dict[Binding, None] = {}  # without a flow, the longest first
         self.held_by = Index[str, Bundle]()
@@ -178,6 +179,8 @@ class Bindings:
         bundle = binding.bundle
         del self.all[binding], self.dormant[binding], bundle.bindings[binding]
         self.by_client.discard((bundle.role, binding.client), binding)
+        for caller in binding.callers:
+            self.by_caller.discard((bundle.role, caller), binding)
         self.set_host(binding, None)
         if not bundle.bindings:
             self._dissolve(bundle)
@@ -205,6 +208,10 @@ class Bindings:
             elif peer not in binding.peers:
                 binding.peers.add(peer)
                 self.version += 1
+
+    def add_caller(self, binding: Binding, caller: Client) -> None:
+        binding.callers.add(caller)
+        self.by_caller.add((binding.bundle.role, caller), binding)
 
     def attach(self, flow: Flow, binding: Binding) -> None:
         self.of_flow.setdefault(flow, {})[binding.bundle.role] = binding
