@@ -843,3 +843,20 @@ def test_a_flow_without_addresses_finds_the_binding_that_it_has_called(tmp_path)
     world.bindings.add_caller(called, flow.key.src)
     flow.first_addresses = None
     assert known_binding(world, flow, Role("f")) is called
+
+
+@pytest.mark.parametrize("drained", [0, 1])
+def test_a_drain_moves_only_its_own_part_of_a_split_flow(tmp_path, drained):
+    net = Campus(tmp_path, FIREWALL, {"proto": "tcp", "dst_port": 80}, initial_mbps=13)
+    net.config["functions"]["ids"] = {"run": PROGRAM, "stateful": True, "capacity_mbps": 10}
+    net.config["policies"][0]["chain"] = ["f", "ids"]
+    net.planner = lambda job: Answer("idle", 0, None, 0, [])
+    requests = [Datagram(net.clients[0], net.server, 80, port, proto=TCP) for port in range(50000, 50016, 2)]
+    net.begin()
+    before = [net.say(each) for each in requests]
+    old = sorted({way[0] for way in before})[drained]
+    net.operations.drain(old)
+    net.until(lambda: old not in net.managed)
+    after = [net.say(each) for each in requests]
+    moved = {one for was, now in zip(before, after) for one, other in zip(was, now) if one != other}
+    assert moved == {old} and net.cuts() == []

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple, Optional
 
-from ryu_vnf_app.controller.bindings.table import Pins
+from ryu_vnf_app.controller.bindings.table import Holder, Pins
 from ryu_vnf_app.controller.planning.snapshot import Snapshot
 from ryu_vnf_app.controller.routes import Role, roles_in
 from ryu_vnf_app.controller.traffic.flows import Flow
@@ -70,17 +70,14 @@ def _instances_needed(class_mbps: tuple[float, ...], capacity_mbps: float) -> in
 def pins_of(world: World, snapshot: Snapshot, flow: Flow) -> Pins:
     """The instances that hold a flow's state, as far as it can cross them."""
     pins, part = world.bindings.pins(flow), snapshot.part_of.get(flow.src.dpid)
-    usable = tuple(
-        (
-            share,
-            {
-                r: h
-                for r, h in held.items()
-                if h.instance not in snapshot.excluded and snapshot.part_of.get(h.dpid, -1) == part
-            },
-        )
-        for share, held in pins
-    )
+
+    def is_usable(role: Role, holder: Holder) -> bool:
+        # One that is handing over has a function of its own, and all parts of a split ask for the same.
+        function = snapshot.fixed.get(holder.instance, (role.function,))[0]
+        reachable = holder.instance not in snapshot.excluded and snapshot.part_of.get(holder.dpid, -1) == part
+        return reachable and (len(pins) == 1 or function == role.function)
+
+    usable = tuple((share, {r: h for r, h in held.items() if is_usable(r, h)}) for share, held in pins)
     return usable if any(held for _, held in usable) else ()
 
 

@@ -92,7 +92,8 @@ class RunningPlan:
                     for role, name in zip(roles, demand.chain)
                 ],
             )
-            for share, held in pins
+            # A share that has a choice comes last, or it would take the room of one that has none.
+            for share, held in sorted(pins, key=lambda each: -len(each[1]))
         ]
         return self.fitter.place_over(scaled, shares)
 
