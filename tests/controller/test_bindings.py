@@ -860,3 +860,17 @@ def test_a_drain_moves_only_its_own_part_of_a_split_flow(tmp_path, drained):
     after = [net.say(each) for each in requests]
     moved = {one for was, now in zip(before, after) for one, other in zip(was, now) if one != other}
     assert moved == {old} and net.cuts() == []
+
+
+def test_a_server_that_calls_one_address_of_a_host_leaves_the_others_their_instances(tmp_path):
+    net = Campus(tmp_path, PROGRAM, {"proto": "udp", "dst_port": 80}, initial_mbps=6).begin()
+    host = net.clients[0]
+    callers = [Client(number, host) for number in (9, 10)]
+    connections = net.connect_all(callers)
+    assert len(net.managed) == 2
+    net.fall_silent()
+    for each in callers:
+        net.inject(host.at, frames.arp(1, host.mac, int(each.ip), frames.BROADCAST, int(each.ip)))
+    net.run(0.2)
+    net.say(Datagram(net.server, callers[0], 80))
+    net.check(connections)

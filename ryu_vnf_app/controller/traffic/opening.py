@@ -9,8 +9,10 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from ipaddress import IPv4Address, ip_network
+from itertools import product
 from typing import NamedTuple
 
+from ryu_vnf_app.controller.bindings.table import Binding
 from ryu_vnf_app.controller.routes import roles_in
 from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.address_pairs import attachment
@@ -170,6 +172,8 @@ class Opening:
             return self._answers_are_requests(term, frame, client, server)
         if policy.name in world.book.divided and not any(flow.two_way for flow in own):
             here, there = (world.is_behind_router(end.host, end.address) for end in (client, server))
+            if not (own or twins) and self._has_quiet_twins(policy, client, server):
+                return True
             if not self._answers_are_requests(term, frame, client, server):
                 return bool(twins) and not here
             has_ports = policy.match.src_port or policy.match.dst_port
@@ -180,17 +184,29 @@ class Opening:
     def _is_bound_elsewhere(
         self, policy: Policy, client: _End, server: _End, twins: Collection[Flow]
     ) -> bool:
-        """Whether the client may have quiet connections to this server on other instances than theirs."""
+        """Whether the client's host may have quiet connections to this server away from their instances."""
         table = self._world.bindings
         many = self._world.is_behind_router(server.host, server.address)  # further twins may come
+        names = product(roles_in(policy.chain), (ip_network(client.address), client.host.key))
+        own = (each for name in names for each in table.by_client.get(name, ()))
         return any(
             each.bundle.has_state
-            and (many or any(each.bundle.holders != table.holders_of(flow, role) for flow in twins))
+            and (many or any(each.bundle.holders != table.holders_of(f, each.bundle.role) for f in twins))
             and (policy.name, server.host.key) in each.talks
-            for role in roles_in(policy.chain)
-            for who in (ip_network(client.address), client.host.key)
-            for each in table.by_client.get((role, who), ())
+            for each in (*own, *self._talkers(policy, client.host, server.host))
         )
+
+    def _has_quiet_twins(self, policy: Policy, client: _End, server: _End) -> bool:
+        """Whether only the server's host has been the client, from addresses on different instances."""
+        theirs = self._talkers(policy, server.host, client.host)
+        places = {(each.bundle.role, each.bundle.holders) for each in theirs}
+        apart = len(places) > len({role for role, _ in places})
+        return apart and not self._talkers(policy, client.host, server.host)
+
+    def _talkers(self, policy: Policy, host: Host, other: Host) -> list[Binding]:
+        """The bindings at a host that may have connections with another."""
+        found = (self._world.bindings.by_host.get((role, host.key), ()) for role in roles_in(policy.chain))
+        return [each for at_host in found for each in at_host if (policy.name, other.key) in each.talks]
 
     def _answers_are_requests(self, term: Term, frame: Frame, client: _End, server: _End) -> bool:
         """Whether both ends of the packet's connection count as its client."""
