@@ -135,6 +135,13 @@ def check_connections_meet_the_same_instances_both_ways(havoc):
                 net.oracle.delivered["both ways"] += bool(there)
 
 
+def send_and_settle(net, datagram, times):
+    for _ in range(times):
+        net.post(datagram)
+        net.tick()
+        net.until(lambda: net.controller.settled)
+
+
 def check_multicast_reaches_all_without_the_controller(havoc):
     net, config, controller = havoc.net, havoc.net.read_config(), havoc.net.controller
     net.until(lambda: controller.settled)
@@ -146,10 +153,10 @@ def check_multicast_reaches_all_without_the_controller(havoc):
     for datagram in havoc.multicasts:
         if not duty(config, datagram).chain:
             others = {number: [] for number in net.hosts if number != datagram.sender.number}
-            for _ in range(2):  # the second gets its rules
-                net.post(datagram)
-                net.tick()
-                net.until(lambda: controller.settled)
+            trees = list(controller.world.flows.multicast)
+            send_and_settle(net, datagram, times=2)  # the second gets its rules
+            if not all(each in controller.world.flows for each in trees):  # one was idle, and took the first
+                send_and_settle(net, datagram, times=2)
             assert net.deliveries(datagram) == others, datagram
 
 
