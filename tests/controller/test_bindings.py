@@ -874,3 +874,20 @@ def test_a_server_that_calls_one_address_of_a_host_leaves_the_others_their_insta
     net.run(0.2)
     net.say(Datagram(net.server, callers[0], 80))
     net.check(connections)
+
+
+def test_a_holder_that_cannot_start_costs_a_client_none_of_its_other_instances(tmp_path):
+    dear = {"s1": {"cost": 1000}}
+    net = Campus(tmp_path, PROGRAM, at=dear)
+    net.config["functions"]["ids"] = {"run": PROGRAM, "stateful": True, "at": dear}
+    net.config["policies"][0]["chain"] = ["ids", "f"]
+    net.begin()
+    for client in net.clients[:2]:
+        assert net.say(Datagram(client, net.server, 80)) == ["ids-s3-1", "f-s3-1"]
+    net.settle()
+    world, running = net.controller.world, net.controller.planning.running
+    flow, _ = world.bindings.of_flow
+    elsewhere = Holder("f-elsewhere", 1)
+    pins = ((1.0, {Role("ids"): Holder("ids-nowhere", 2), Role("f"): elsewhere}),)
+    plan = running.admit(net.controller.planning.booked[flow.id], (), pins)
+    assert [route.stops[1].instance for route in plan.routes] == [elsewhere.instance]

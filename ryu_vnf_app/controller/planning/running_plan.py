@@ -167,8 +167,8 @@ class RunningPlan:
         cause = self._try(demand, former, 1, True, pins)
         if not isinstance(cause, str):
             return FlowPlan(cause)
-        for stay in [pins, ()] if pins else [pins]:
-            if pins and not stay and self._lacks_only_rules(demand, pins):
+        for given_up, stay in enumerate(self._fewer_and_fewer(pins)):
+            if given_up == 1 and self._lacks_only_rules(demand, pins):
                 return FlowPlan((), 0, "a table on the way to the instance with its connections is full")
             for bounded in (True, False) if demand.max_delay_ms is not None else (True,):
                 if isinstance(self._try(demand, former, 0, bounded, stay), str):
@@ -179,6 +179,16 @@ class RunningPlan:
                         return FlowPlan(routes, scale, None if scale == 1 and bounded else cause)
         last = self._try(demand, (), 0, False, ())
         return FlowPlan((), 0, last) if isinstance(last, str) else FlowPlan(last, 0, cause)
+
+    def _fewer_and_fewer(self, pins: Pins) -> Iterator[Pins]:
+        """All of them, all but those of one role, and none. An instance that does not run goes first."""
+        yield pins
+        holders = {role: holder for _, held in pins for role, holder in held.items()}
+        for role in sorted(holders, key=lambda role: holders[role].instance in self.snapshot.places):
+            if len(holders) > 1:
+                yield tuple((share, {r: h for r, h in held.items() if r != role}) for share, held in pins)
+        if pins:
+            yield ()
 
     def _lacks_only_rules(self, demand: LiveDemand, pins: Pins) -> bool:
         """Rules come and go within seconds, so connections have a better chance if their flow waits."""
