@@ -891,3 +891,26 @@ def test_a_holder_that_cannot_start_costs_a_client_none_of_its_other_instances(t
     pins = ((1.0, {Role("ids"): Holder("ids-nowhere", 2), Role("f"): elsewhere}),)
     plan = running.admit(net.controller.planning.booked[flow.id], (), pins)
     assert [route.stops[1].instance for route in plan.routes] == [elsewhere.instance]
+
+
+def test_behind_a_nat_the_rules_outrank_an_older_record(tmp_path):
+    net = Campus(tmp_path, NAT)
+    net.config["functions"]["ids"] = {"stateful": True}
+    boxes = {name: net.appliance(name, "ids", 2) for name in ("ids-a", "ids-b")}
+    net.config["policies"][0]["chain"] = ["f", "ids"]
+    request = Datagram(net.clients[0], net.server, 80)
+    _, first = net.begin().say(request)
+    net.streams = [(request.sender, net.server, 80, 1)]
+    net.run(1)
+    record = (tmp_path / "bindings.json").read_bytes()
+    net.set_port(boxes[first].ends[0], False)
+    net.ledger.excuse()
+    net.settle()
+    net.set_port(boxes[first].ends[0], True)
+    net.settle()
+    way = net.say(request)
+    net.kill()
+    (tmp_path / "bindings.json").write_bytes(record)
+    net.start()
+    net.settle()
+    assert net.say(request) == way and first not in way

@@ -16,6 +16,7 @@ from ryu_vnf_app.controller.bindings.lookup import (
 from ryu_vnf_app.controller.bindings.table import MOST_PEERS, Binding, Bundle, Holder, holders_on
 from ryu_vnf_app.controller.nat import leasing
 from ryu_vnf_app.controller.routes import LiveRoutes, NotYet, Role, roles_in
+from ryu_vnf_app.controller.rulebook import mac_of
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.steering.classes import CLASSES
@@ -256,3 +257,19 @@ class Binder:
             binding.knows_all_peers, binding.bundle.has_state = False, True
             table.set_holders(binding.bundle, holders)
             self._attach(flow, binding)
+
+    def adopt_behind_nat(self, flow: Flow) -> None:
+        """The flow behind its NAT is opened only later, but its rules are newer than the record too."""
+        world, table, address = self._world, self._table, flow.path.inherited_address
+        if address is None or flow.key.addresses is None or not flow.path.inherited:
+            return
+        client, host = ip_network(address), flow.key.dst._replace(mac=mac_of(address))
+        for role, holder in holders_on(flow.path.inherited[0]).items():
+            if role.function in world.book.stateful:
+                known = table.by_client.of((role, client))
+                binding = next((each for each in known if each.bundle.holders == (holder,)), None)
+                if binding is None:
+                    binding = table.add(client, Bundle(role, has_state=True), world.now, host)
+                    binding.extra, binding.knows_all_peers = bool(known), False
+                    table.set_holders(binding.bundle, (holder,))
+                table.add_peers(binding, peers_of(flow))

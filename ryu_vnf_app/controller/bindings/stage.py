@@ -48,6 +48,7 @@ class BindingStage:
         for flow in list(world.flows.by_id.values()):
             if flow in world.flows and flow.is_planned:
                 binder.adopt(flow)
+                binder.adopt_behind_nat(flow)
                 leasing.adopt(world, flow)
             yield
         recorded = self._store.bindings is not None
