@@ -914,3 +914,15 @@ def test_behind_a_nat_the_rules_outrank_an_older_record(tmp_path):
     net.start()
     net.settle()
     assert net.say(request) == way and first not in way
+
+
+def test_a_host_s_further_instance_is_found_once_its_flows_stand_for_one_address(tmp_path):
+    net = Campus(tmp_path, PROGRAM, initial_mbps=8)
+    net.config["policies"][0]["split"] = False
+    requests = [Datagram(net.clients[0], server, 80) for server in (net.server, net.other_server)]
+    net.begin()
+    ways = [net.say(each) for each in requests]
+    net.fall_silent()
+    net.config["policies"][0]["split"] = True
+    net.reload()
+    assert net.say(requests[1]) == ways[1] != ways[0]
