@@ -15,6 +15,7 @@ from typing import NamedTuple, Optional, TypeVar, Union
 
 from ryu_vnf_app.controller.routes import LiveRoute, Role, roles_in
 from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.config.values import Address, Prefix
 from ryu_vnf_app.model.wiring import mac_text
 from ryu_vnf_app.network.hosts import HostKey
@@ -268,6 +269,11 @@ class Bindings:
         """Those whose connections a flow of these clients at one host would take."""
         found = self.by_host.get((role, host), ())
         return [each for each in found if not each.extra and overlap(clients or host, each.client)]
+
+    def talkers(self, policy: Policy, host: HostKey, other: HostKey) -> list[Binding]:
+        """Those at a host that may have connections with another, under a policy."""
+        found = (self.by_host.get((role, host), ()) for role in roles_in(policy.chain))
+        return [each for at_host in found for each in at_host if (policy.name, other) in each.talks]
 
     def are_apart(self, functions: Iterable[str], host: HostKey, clients: Prefix | None) -> bool:
         """Whether these clients have their state in different instances of one of the functions."""

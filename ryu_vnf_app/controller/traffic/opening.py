@@ -12,7 +12,6 @@ from ipaddress import IPv4Address, ip_network
 from itertools import product
 from typing import NamedTuple
 
-from ryu_vnf_app.controller.bindings.table import Binding
 from ryu_vnf_app.controller.routes import roles_in
 from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.address_pairs import attachment
@@ -193,20 +192,16 @@ class Opening:
             each.bundle.has_state
             and (many or any(each.bundle.holders != table.holders_of(f, each.bundle.role) for f in twins))
             and (policy.name, server.host.key) in each.talks
-            for each in (*own, *self._talkers(policy, client.host, server.host))
+            for each in (*own, *table.talkers(policy, client.host.key, server.host.key))
         )
 
     def _has_quiet_twins(self, policy: Policy, client: _End, server: _End) -> bool:
         """Whether only the server's host has been the client, from addresses on different instances."""
-        theirs = self._talkers(policy, server.host, client.host)
+        table = self._world.bindings
+        theirs = table.talkers(policy, server.host.key, client.host.key)
         places = {(each.bundle.role, each.bundle.holders) for each in theirs}
         apart = len(places) > len({role for role, _ in places})
-        return apart and not self._talkers(policy, client.host, server.host)
-
-    def _talkers(self, policy: Policy, host: Host, other: Host) -> list[Binding]:
-        """The bindings at a host that may have connections with another."""
-        found = (self._world.bindings.by_host.get((role, host.key), ()) for role in roles_in(policy.chain))
-        return [each for at_host in found for each in at_host if (policy.name, other.key) in each.talks]
+        return apart and not table.talkers(policy, client.host.key, server.host.key)
 
     def _answers_are_requests(self, term: Term, frame: Frame, client: _End, server: _End) -> bool:
         """Whether both ends of the packet's connection count as its client."""
