@@ -17,7 +17,7 @@ apt_get() {
 
 has() {
     case $1 in
-    *:*) ! (PATH=$PATH:/usr/local/sbin:/usr/sbin:/sbin && command -v "${1#*:}" >/dev/null) || return 0 ;;
+    *:*) (PATH=$PATH:/usr/local/sbin:/usr/sbin:/sbin && command -v "${1#*:}" >/dev/null) && return ;;
     esac
     [ "$(dpkg-query -W -f '${db:Status-Status}' "${1%:*}" 2>/dev/null)" = installed ]
 }

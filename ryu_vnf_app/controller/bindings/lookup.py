@@ -57,12 +57,14 @@ def known_binding(world: World, flow: Flow, role: Role) -> Binding | None:
 def _of_its_host(world: World, flow: Flow, role: Role, own: list[Binding]) -> Iterator[Binding]:
     """That had this talk while flows stood for the whole host, and that the client's own would not join."""
     server, policies = flow.key.dst, world.book.policies
-    if isinstance(client_of(flow), HostKey) or any(server in each.peers for each in own):
+    if role.function in world.handing_over or isinstance(client_of(flow), HostKey):
+        return
+    if any(server in each.peers for each in own):
         return
     for each in world.bindings.by_client.of((role, flow.key.src)):
         is_apart = each.extra or any(other.bundle.holders != each.bundle.holders for other in own)
         fits = each.policy == flow.key.policy or each.policy not in policies
-        if is_apart and fits and server in each.peers and role.function not in world.handing_over:
+        if is_apart and fits and server in each.peers:
             yield each
 
 

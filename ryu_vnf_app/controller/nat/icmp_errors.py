@@ -209,10 +209,10 @@ class IcmpErrors:
     def _may_meet_a_former_user(self, flow: Flow) -> bool:
         """Behind a NAT, rules of another policy that had the flow's address may be on their way out."""
         book, nat = self._world.book, self._world.instances.get(flow.nat or "")
-        others = (name for name in book.slots.get(nat.function, ()) if name != flow.key.policy) if nat else ()
-        return (nat is not None and self._rules.policies_changing) or any(
-            book.policies[name].match.proto in (None, ICMP) for name in others
-        )
+        if nat is None:
+            return False
+        others = (book.policies[name] for name in book.slots.get(nat.function, ()) if name != flow.key.policy)
+        return self._rules.policies_changing or any(each.match.proto in (None, ICMP) for each in others)
 
     def _expect(
         self,

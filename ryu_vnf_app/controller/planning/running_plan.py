@@ -184,8 +184,8 @@ class RunningPlan:
         """All of them, all but those of one role, and none. An instance that does not run goes first."""
         yield pins
         holders = {role: holder for _, held in pins for role, holder in held.items()}
-        for role in sorted(holders, key=lambda role: holders[role].instance in self.snapshot.places):
-            if len(holders) > 1:
+        if len(holders) > 1:
+            for role in sorted(holders, key=lambda role: holders[role].instance in self.snapshot.places):
                 yield tuple((share, {r: h for r, h in held.items() if r != role}) for share, held in pins)
         if pins:
             yield ()

@@ -170,9 +170,9 @@ class Opening:
         if twins and not term.both_ways and self._is_bound_elsewhere(policy, client, server, twins):
             return self._answers_are_requests(term, frame, client, server)
         if policy.name in world.book.divided and not any(flow.two_way for flow in own):
-            here, there = (world.is_behind_router(end.host, end.address) for end in (client, server))
             if not (own or twins) and self._has_quiet_twins(policy, client, server):
                 return True
+            here, there = (world.is_behind_router(end.host, end.address) for end in (client, server))
             if not self._answers_are_requests(term, frame, client, server):
                 return bool(twins) and not here
             has_ports = policy.match.src_port or policy.match.dst_port
