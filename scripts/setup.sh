@@ -1,7 +1,7 @@
 #!/bin/sh
 # Installs the system packages, then .venv/ with vnfctl and Ryu. Each step is skipped if it is done.
-# With the argument `tests`, it also installs what only the tests need. With `python`, it needs no root
-# and installs only into .venv/.
+# With the argument `tests`, it also installs what only the tests need. With `python`, the only system
+# packages that it wants are Git and Python's venv module.
 # PYTHON chooses the interpreter of a new .venv/.
 set -eu
 cd "$(dirname "$0")/.."
