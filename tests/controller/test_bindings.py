@@ -8,10 +8,12 @@ from ryu_vnf_app.controller.bindings import bundles
 from ryu_vnf_app.controller.bindings.lookup import known_binding
 from ryu_vnf_app.controller.bindings.table import Bundle, Holder
 from ryu_vnf_app.controller.planning.jobs import Answer
-from ryu_vnf_app.controller.routes import Role
+from ryu_vnf_app.controller.routes import Role, instances_of
+from ryu_vnf_app.controller.traffic.flows import FlowKey
 from ryu_vnf_app.model.status import WhatIfQuery
 from ryu_vnf_app.model.wiring import ETH_IPV4, TCP, VLAN_PRESENT
 from ryu_vnf_app.network import frames
+from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.steering.rules import PUNT, Kind
 from tests.controller.connections import Cut
 from tests.controller.simulation import Network
@@ -791,7 +793,7 @@ def test_a_host_finds_the_binding_that_took_its_address_as_a_caller(tmp_path):
     net.fall_silent()
     for binding in net.controller.world.bindings.all:  # as after a flow of just that address
         binding.peers, binding.callers = set(), {ip_network(request.receiver.ip)}
-        binding.talks = {("out", each) for each in binding.callers}
+        binding.talks = {("out/4", each) for each in binding.callers}
     assert net.say(request.answer()) == way
     assert {each.client for each in net.operations.bindings()} == {str(net.server.ip)}
 
@@ -839,7 +841,7 @@ def test_a_flow_without_addresses_finds_the_binding_that_it_has_called(tmp_path)
         bundles.end(world, binding)
     tagged = flow.key.dst._replace(vlan_vid=VLAN_PRESENT | 7)
     called = world.bindings.add(ip_network(net.server.ip), Bundle(Role("f")), net.now, tagged)
-    called.talks.add(("out", flow.key.src))
+    called.talks.add((flow.key.subject, flow.key.src))
     world.bindings.add_caller(called, flow.key.src)
     flow.first_addresses = None
     assert known_binding(world, flow, Role("f")) is called
@@ -926,3 +928,52 @@ def test_a_host_s_further_instance_is_found_once_its_flows_stand_for_one_address
     net.config["policies"][0]["split"] = True
     net.reload()
     assert net.say(requests[1]) == ways[1] != ways[0]
+
+
+def test_two_hosts_that_have_shared_a_flow_fail_over_to_one_instance(tmp_path):
+    net = Campus(tmp_path, PROGRAM, {"proto": "udp", "dst_port": 80}, initial_mbps=4)
+    net.config["policies"][0]["split"] = False
+    call = Datagram(net.clients[0], net.server, 80)
+    call_back = Datagram(net.server, net.clients[0], 80, 50001)
+    net.begin()
+    assert net.say(call) == net.say(call_back)
+    net.fall_silent()
+    world = net.controller.world
+    (first,) = (each for each in world.bindings.all if each.client == HostKey(0, call.sender.mac))
+    second = world.bindings.add(HostKey(0, net.server.mac), Bundle(Role("f"), has_state=True), net.now)
+    world.bindings.set_host(second, second.client)  # as if the server had once had a flow of its own
+    world.bindings.set_holders(second.bundle, first.bundle.holders)
+    world.bindings.add_peers(second, [first.client])
+    assert net.say(call) == net.say(call_back)
+    assert first.bundle is second.bundle
+
+
+def test_a_talk_in_one_ip_version_does_not_claim_the_other(tmp_path):
+    net = Campus(tmp_path, PROGRAM, {"proto": "udp", "dst_port": 80}, initial_mbps=6)
+    net.config["policies"][0]["split"] = False
+    host, server = net.clients[0], net.server
+    net.begin()
+    net.say(Datagram(host, net.other_server, 80))
+    net.say(Datagram(server, host, 80, version=6))
+    call = Datagram(host, server, 80, 50001, version=6)
+    way = net.say(call)
+    net.fall_silent()
+    (own,) = (each for each in net.controller.world.bindings.all if each.client == HostKey(0, host.mac))
+    own.talks.add((FlowKey("out", ETH_IPV4, own.client, own.client).subject, HostKey(0, server.mac)))
+    assert net.say(call.answer()) == way
+
+
+def test_a_refused_path_does_not_go_back_to_an_instance_that_was_given_up(tmp_path):
+    net = Campus(tmp_path, PROGRAM, at={"s3": {"cost": 1000}}).begin()
+    request = Datagram(net.clients[0], net.server, 80)
+    (old,) = net.say(request)
+    net.streams = [(request.sender, net.server, 80, 1)]
+    net.run(0.5)
+    net.switches[1].refuses = lambda entry: False
+    net.set_port(net.boxes[old].ends[0], False)
+    net.ledger.excuse()
+    net.until(lambda: net.controller.world.instances[old].retired)
+    net.set_port(net.boxes[old].ends[0], True)
+    (flow,) = net.controller.world.bindings.of_flow
+    net.until(lambda: flow.path.refusals)
+    assert old not in instances_of(flow.path.rendering.routes)

@@ -72,14 +72,14 @@ class Binder:
 
     def _note_callers(self, flow: Flow, binding: Binding) -> None:
         own = binding.client == client_of(flow)
-        policy, other = flow.key.policy or "", flow.key.dst if own else client_of(flow)
+        subject, other = flow.key.subject, flow.key.dst if own else client_of(flow)
         is_caller, known = flow.two_way or not own, len(binding.callers) + len(binding.talks)
         if is_caller:
             self._table.add_caller(binding, other)
-        if is_caller or policy in self._world.book.joined:
-            binding.talks.add((policy, other))
+        if is_caller or flow.key.policy in self._world.book.joined:
+            binding.talks.add((subject, other))
             if own and (server := server_of(flow)) and len(binding.talks) < MOST_PEERS:
-                binding.talks.add((policy, server))
+                binding.talks.add((subject, server))
         self._table.version += known != len(binding.callers) + len(binding.talks)
 
     def _fetch_callers_state(self, flow: Flow, binding: Binding) -> None:
@@ -90,7 +90,11 @@ class Binder:
         binding.two_way_flows.add(flow)
         self._note_callers(flow, binding)
         table, ends = self._table, ((flow.key.dst, flow.key.src), (flow.key.src, flow.key.dst))
-        others = (b for host, peer in ends for b in table.by_host.of((bundle.role, host)) if peer in b.peers)
+        others = [b for host, peer in ends for b in table.by_host.of((bundle.role, host)) if peer in b.peers]
+        for other in others if bundle.role.function not in world.handing_over else ():
+            # Either may be found for these hosts later, and nothing could follow them to two new instances.
+            if other.bundle.holders == bundle.holders and not (other.bundle.is_split or bundle.is_split):
+                bundles.merge(world, bundle, other.bundle)
         for name in sorted({h.instance for b in others if b.bundle.has_state for h in b.bundle.holders}):
             if not bundle.is_held_by(name) and bundles.can_hand_over(world, bundle.role.function, name):
                 bundles.leave_behind(world, bundle, name, ())

@@ -33,19 +33,19 @@ def peers_of(flow: Flow) -> list[Peer]:
 
 def known_binding(world: World, flow: Flow, role: Role) -> Binding | None:
     """Of its client; or of its server, if the two have talked with their roles swapped."""
-    name, policies = flow.key.policy, world.book.policies
+    name, subject, policies = flow.key.policy, flow.key.subject, world.book.policies
     of_client = world.bindings.by_client.of((role, client_of(flow)))
     own = sorted((b for b in of_client if b.policy == name or b.policy not in policies), key=_generality)
     turned = sorted(_turned(world, flow, role), key=_generality)
-    if turned and any((name, flow.key.dst) in each.talks for each in related_bindings(world, flow, role)):
+    if turned and any((subject, flow.key.dst) in each.talks for each in related_bindings(world, flow, role)):
         turned = []  # its clients have called this server before, as part of another prefix
     server = server_of(flow)
     candidates = chain(
-        (each for each in own if server and (name, server) in each.talks),
-        (each for each in turned if server and (name, client_of(flow)) in each.talks),
-        (each for each in own if (name, flow.key.dst) in each.talks),
+        (each for each in own if server and (subject, server) in each.talks),
+        (each for each in turned if server and (subject, client_of(flow)) in each.talks),
+        (each for each in own if (subject, flow.key.dst) in each.talks),
         (each for each in turned if _was_called(world, each, flow)),
-        (each for each in turned if (name, flow.key.src) in each.talks),
+        (each for each in turned if (subject, flow.key.src) in each.talks),
         _of_its_host(world, flow, role, own),
         (each for peer in peers_of(flow) for each in own if peer in each.peers),
         turned,
@@ -70,14 +70,14 @@ def _of_its_host(world: World, flow: Flow, role: Role, own: list[Binding]) -> It
 
 def _was_called(world: World, binding: Binding, flow: Flow) -> bool:
     """Whether it has been taken for the flow's clients, which may then have had another prefix."""
-    name, client = flow.key.policy, client_of(flow)
-    if (name, client) in binding.talks:
+    subject, client = flow.key.subject, client_of(flow)
+    if (subject, client) in binding.talks:
         return True
-    narrower = (each for policy, each in binding.talks if policy == name and not isinstance(each, HostKey))
+    narrower = (each for about, each in binding.talks if about == subject and not isinstance(each, HostKey))
     if isinstance(client, HostKey):
         return any(each in binding.callers and _may_be_at_its_host(world, each, flow) for each in narrower)
     wider = (client.supernet(new_prefix=length) for length in range(client.prefixlen) if binding.callers)
-    return any((name, each) in binding.talks for each in wider) or (
+    return any((subject, each) in binding.talks for each in wider) or (
         client.num_addresses > 1 and any(map(client.overlaps, narrower))
     )
 
@@ -116,11 +116,14 @@ def _turned(world: World, flow: Flow, role: Role) -> Iterator[Binding]:
             yield each
 
 
-def opens_doomed_connections(world: World, flow: Flow, route: LiveRoute) -> bool:
-    """Whether a former route crosses an instance that its client has left, and that cannot hand over."""
+def opens_doomed_connections(world: World, flow: Flow, route: LiveRoute, was_left: bool) -> bool:
+    """Whether a former route crosses an instance that its client has left, and that cannot hand over.
+
+    One that is ending may serve on, unless the route `was_left`: its successor may then have connections.
+    """
     for role, holder in holders_on(route).items():
         instance, holders = world.instances[holder.instance], world.bindings.holders_of(flow, role)
-        ends = instance.retired or instance.is_overdue(world.now)
+        ends = not was_left and (instance.retired or instance.is_overdue(world.now))
         if holders and holder not in holders and not (instance.hands_over or ends):
             return True
     return False

@@ -66,7 +66,7 @@ def _record(world: World, binding: Binding) -> _Binding:
         extra=binding.extra,
         policy=binding.policy,
         peers=sorted(map(_text, peers)),
-        talks=sorted((policy, _text(other)) for policy, other in binding.talks),
+        talks=sorted((subject, _text(other)) for subject, other in binding.talks),
         callers=sorted(map(_text, binding.callers)),
     )
 
@@ -176,7 +176,7 @@ def _restore_bundle(world: World, record: BundleRecord, holders: tuple[Holder, .
             binding.extra, binding.policy, binding.knows_all_peers = each.extra, each.policy, False
         if binding is not None:
             table.add_peers(binding, peers)
-            binding.talks.update((policy, _client(other)) for policy, other in each.talks)
+            binding.talks.update((subject, _client(other)) for subject, other in each.talks)
             hosts = (
                 b
                 for b in binding.bundle.bindings

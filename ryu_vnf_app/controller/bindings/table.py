@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Optional, TypeVar, Union
 
 from ryu_vnf_app.controller.routes import LiveRoute, Role, roles_in
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.config.values import Address, Prefix
 from ryu_vnf_app.model.wiring import mac_text
@@ -89,6 +89,11 @@ class Bundle:
     def connections(self) -> int:
         return sum(binding.connections or 0 for binding in self.bindings if not binding.is_alias)
 
+    @property
+    def is_split(self) -> bool:
+        """Whether it is a split flow's, or may be again."""
+        return len(self.holders) > 1 or any(each.policy is not None for each in self.bindings)
+
     def is_held_by(self, instance: str) -> bool:
         return any(holder.instance == instance for holder in self.holders)
 
@@ -105,7 +110,7 @@ class Binding:
     extra: bool = False
     policy: Optional[str] = None  # of a split flow, which has a binding to itself
     peers: set[Peer] = field(default_factory=set)  # the servers that it has talked to
-    # Where either end may be a flow's client: each policy and other end that it was taken for.
+    # Where either end may be a flow's client: each subject and other end that it was taken for.
     talks: set[tuple[str, Client]] = field(default_factory=set)
     knows_all_peers: bool = True
     callers: set[Client] = field(default_factory=set)  # peers that open connections to it through its flows
@@ -270,10 +275,10 @@ class Bindings:
         found = self.by_host.get((role, host), ())
         return [each for each in found if not each.extra and overlap(clients or host, each.client)]
 
-    def talkers(self, policy: Policy, host: HostKey, other: HostKey) -> list[Binding]:
-        """Those at a host that may have connections with another, under a policy."""
-        found = (self.by_host.get((role, host), ()) for role in roles_in(policy.chain))
-        return [each for at_host in found for each in at_host if (policy.name, other) in each.talks]
+    def talkers(self, policy: Policy, key: FlowKey) -> list[Binding]:
+        """Those at a flow's first host that may have connections of its subject with the other."""
+        found = (self.by_host.get((role, key.src), ()) for role in roles_in(policy.chain))
+        return [each for at_host in found for each in at_host if (key.subject, key.dst) in each.talks]
 
     def are_apart(self, functions: Iterable[str], host: HostKey, clients: Prefix | None) -> bool:
         """Whether these clients have their state in different instances of one of the functions."""

@@ -124,7 +124,7 @@ def compile_drop(world: World, flow: Flow, directions: Directions) -> tuple[Rend
 def is_still_safe(
     world: World, flow: Flow, rendered: RenderedPath, rendering: Rendering, directions: Directions
 ) -> bool:
-    """Whether a path that was rendered earlier may stay while a better one is not ready."""
+    """Whether a path that was rendered earlier may stay or come back while a better one is not ready."""
     if rendering.directions != directions or _lacks_punt_rules(world, flow, rendered):
         return False
     if sides.is_held_up(world, flow):
@@ -143,7 +143,7 @@ def is_still_safe(
             ends_now = instance.retired and (instance.appliance or instance.addresses)
             if instance.dpid != route.walk[stop.hop] or ends_now:
                 return False
-        if opens_doomed_connections(world, flow, route):
+        if opens_doomed_connections(world, flow, route, was_left=rendering is not flow.path.rendering):
             return False
     for out, arrival in (ends for path in rendering.paths + rendering.opposite for ends in path.links):
         link = world.topology.links.get(out)

@@ -14,7 +14,7 @@ from ryu_vnf_app.controller.traffic.address_pairs import Addresses, AddressPairs
 from ryu_vnf_app.controller.traffic.client_prefixes import ClientPrefixes
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.config.values import Prefix
-from ryu_vnf_app.model.wiring import Endpoint, is_multicast
+from ryu_vnf_app.model.wiring import IP_VERSIONS, Endpoint, is_multicast
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.network.rates import Rate, Trend
@@ -36,6 +36,11 @@ class FlowKey(NamedTuple):
     exempted: Optional[Addresses] = None
     # Only where the traffic of two hosts is divided by client: the addresses at `src` that this part has.
     clients: Optional[Prefix] = None
+
+    @property
+    def subject(self) -> str:
+        """Its policy and its IP version. Two hosts' connections of one subject must keep their instances."""
+        return f"{self.policy}/{IP_VERSIONS.get(self.eth_type)}"
 
     def undivided(self) -> FlowKey:
         return self if self.clients is None else self._replace(clients=None)

@@ -167,10 +167,10 @@ class Opening:
             return False
         if any(flow.two_way for flow in twins):
             return True
-        if twins and not term.both_ways and self._is_bound_elsewhere(policy, client, server, twins):
+        if twins and not term.both_ways and self._is_bound_elsewhere(policy, key, client, server, twins):
             return self._answers_are_requests(term, frame, client, server)
         if policy.name in world.book.divided and not any(flow.two_way for flow in own):
-            if not (own or twins) and self._has_quiet_twins(policy, client, server):
+            if not (own or twins) and self._has_quiet_twins(policy, key):
                 return True
             here, there = (world.is_behind_router(end.host, end.address) for end in (client, server))
             if not self._answers_are_requests(term, frame, client, server):
@@ -181,7 +181,7 @@ class Opening:
         return bool(twins) and not own
 
     def _is_bound_elsewhere(
-        self, policy: Policy, client: _End, server: _End, twins: Collection[Flow]
+        self, policy: Policy, key: FlowKey, client: _End, server: _End, twins: Collection[Flow]
     ) -> bool:
         """Whether the client's host may have quiet connections to this server away from their instances."""
         table = self._world.bindings
@@ -191,17 +191,17 @@ class Opening:
         return any(
             each.bundle.has_state
             and (many or any(each.bundle.holders != table.holders_of(f, each.bundle.role) for f in twins))
-            and (policy.name, server.host.key) in each.talks
-            for each in (*own, *table.talkers(policy, client.host.key, server.host.key))
+            and (key.subject, key.dst) in each.talks
+            for each in (*own, *table.talkers(policy, key))
         )
 
-    def _has_quiet_twins(self, policy: Policy, client: _End, server: _End) -> bool:
+    def _has_quiet_twins(self, policy: Policy, key: FlowKey) -> bool:
         """Whether only the server's host has been the client, from addresses on different instances."""
         table = self._world.bindings
-        theirs = table.talkers(policy, server.host.key, client.host.key)
+        theirs = table.talkers(policy, key.turned())
         places = {(each.bundle.role, each.bundle.holders) for each in theirs}
         apart = len(places) > len({role for role, _ in places})
-        return apart and not table.talkers(policy, client.host.key, server.host.key)
+        return apart and not table.talkers(policy, key)
 
     def _answers_are_requests(self, term: Term, frame: Frame, client: _End, server: _End) -> bool:
         """Whether both ends of the packet's connection count as its client."""
