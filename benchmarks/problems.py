@@ -6,7 +6,9 @@ edges have `delay_ms`. The same arguments always give the same problem.
 
 from __future__ import annotations
 
+import math
 import random
+from collections.abc import Sequence
 from typing import Any, Union
 
 import networkx as nx
@@ -195,6 +197,65 @@ def delay_problem(
         wanted.append({"src": src, "dst": dst, "chain": chain, **limits})
     sizes = {node: {"cpu": 160} for node in chosen}
     return _problem(graph, sizes, catalogue, wanted, {"setup": 10, "links": 1})
+
+
+def facility_problem(sites: int, demands: int, seed: int = 0, *, spare: float = 2) -> Problem:
+    """Single-source facility location on a plane. All sites together hold `spare` times the load."""
+    rng = random.Random(seed)
+    places = {name: (rng.random(), rng.random()) for name in (*_names("s", sites), *_names("c", demands))}
+    rates = {name: rng.randint(5, 35) for name in _names("c", demands)}
+    sizes = {name: rng.uniform(0.2, 1.8) for name in _names("s", sites)}
+    scale = spare * sum(rates.values()) / sum(sizes.values())
+    terms = {
+        name: {
+            "capacity_mbps": round(scale * size),
+            "cost": round(rng.uniform(100, 130) * (scale * size) ** 0.5),
+        }
+        for name, size in sizes.items()
+    }
+    links = [
+        {"a": a, "b": b, "cost": round(50 * math.dist(places[a], places[b]))} for a in rates for b in sizes
+    ]
+    return Problem.model_validate(
+        {
+            "objective": {"links": 1},
+            "nodes": [{"id": name, "resources": {"cpu": 1} if name in sizes else None} for name in places],
+            "links": links,
+            "functions": {"f": {"resources": {"cpu": 1}, "at": terms}},
+            "demands": [{"id": x, "src": x, "dst": x, "chain": ["f"], "rate_mbps": rates[x]} for x in rates],
+        }
+    )
+
+
+def cover_problem(sites: int, demands: int, seed: int = 0, *, density: float = 0.05) -> Problem:
+    """Set cover: a delay bound lets each demand reach only the sites next to it."""
+    rng, names = random.Random(seed), _names("s", sites)
+    near = {name: rng.sample(names, max(2, round(density * sites))) for name in _names("c", demands)}
+    return Problem.model_validate(
+        {
+            "nodes": [*({"id": name, "resources": {}} for name in names), *({"id": name} for name in near)],
+            "links": [{"a": a, "b": b, "delay_ms": 1} for a in near for b in near[a]],
+            "functions": {"f": {"at": {name: {"cost": rng.randint(1, 100)} for name in names}}},
+            "demands": [{"id": x, "src": x, "dst": x, "chain": ["f"], "max_delay_ms": 2} for x in near],
+        }
+    )
+
+
+def packing_problem(demands: int, seed: int = 0, chain: Sequence[str] = ("f",)) -> Problem:
+    """Bin packing: one node, rates of 20 to 100 Mbit/s, and instances of 150."""
+    rng = random.Random(seed)
+    ends = {"src": "n", "dst": "n", "chain": list(chain)}
+    return Problem.model_validate(
+        {
+            "nodes": [{"id": "n", "resources": {}}],
+            "functions": {name: {"capacity_mbps": 150} for name in chain},
+            "demands": [{"id": x, "rate_mbps": rng.randint(20, 100), **ends} for x in _names("d", demands)],
+        }
+    )
+
+
+def _names(stem: str, count: int) -> list[str]:
+    return [f"{stem}{number}" for number in range(count)]
 
 
 def _draw_path(rng: random.Random, graph: nx.Graph, upstream: bool) -> list[str]:

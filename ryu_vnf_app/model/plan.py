@@ -8,6 +8,8 @@ from pydantic import Field
 
 from ryu_vnf_app.model.base import Record
 
+REPAIRED_SHARE = "repaired_share"  # a key of `Plan.details`
+
 
 class Instance(Record):
     id: str
@@ -45,6 +47,11 @@ class Plan(Record):
     details: dict[str, Union[float, str]] = Field(
         default_factory=dict, description="The algorithm's figures."
     )
+
+    @property
+    def repaired_share(self) -> float:
+        """Of the demands: those for which the shared repair had to decide, and not the algorithm."""
+        return float(self.details.get(REPAIRED_SHARE, 0))
 
     @property
     def gap(self) -> Optional[float]:

@@ -15,7 +15,7 @@ import pytest
 from ryu_vnf_app import placement
 from ryu_vnf_app.cli.main import main
 from ryu_vnf_app.placement import auto
-from ryu_vnf_app.placement.auto import cache, compilation, planner, warm_up
+from ryu_vnf_app.placement.auto import cache, compilation, portfolio, some_sites, warm_up
 from tests.placement.problems import random_problem
 
 
@@ -84,13 +84,13 @@ def test_the_command_compiles_first_outside_its_limit_and_starts_no_process(
 ):
     compiled_at = []
     monkeypatch.setattr(warm_up, "run_every_kernel", lambda: compiled_at.append(time.monotonic()))
-    find_plan = planner.find_plan
+    best_plan = portfolio.best_plan
 
     def after_compiling(problem, options, threads):
         assert options.started >= compiled_at[0]
-        return find_plan(problem, options, threads)
+        return best_plan(problem, options, threads)
 
-    monkeypatch.setattr(planner, "find_plan", after_compiling)
+    monkeypatch.setattr(portfolio, "best_plan", after_compiling)
     answers = []
     for says_so in (True, False):
         solve_by_command(tmp_path, "--time-limit", "600")
@@ -142,7 +142,7 @@ def test_an_edit_to_any_kernel_file_changes_the_cache(monkeypatch, tmp_path):
 
 
 def test_a_problem_too_large_for_the_tables_is_fitted(monkeypatch):
-    monkeypatch.setattr(auto, "MOST_PRICES", 1)
+    monkeypatch.setattr(some_sites, "MOST_PRICES", 1)
     assert "too large" in placement.solve(random_problem(0)).notes[0]
 
 

@@ -202,3 +202,13 @@ def test_a_saving_that_is_tiny_beside_a_rejection_is_not_rounded_out_of_the_boun
     problem = sketch({"ab": {"cost": 0.5, "bandwidth_mbps": 10}}, "", {"f": {}}, wanted)
     problem = problem.model_copy(update={"objective": Objective(links=1, unserved=unserved)})
     assert solve(problem, algorithm, time_limit=100).lower_bound <= unserved
+
+
+@pytest.mark.parametrize("freedom", ["splittable", "best_effort"])
+def test_more_freedom_gives_no_worse_plan(freedom):
+    for seed in range(3):
+        problem, _ = tight_problem(random_graph(14, 26, seed), 20, sites=4, seed=seed)
+        demands = [each.model_copy(update={freedom: True}) for each in problem.demands]
+        freer = problem.model_copy(update={"demands": demands})
+        strict, free = (solve(each, iterations=4000, time_limit=100) for each in (problem, freer))
+        assert free.cost <= strict.cost + 1e-6 and not strict.rejected, seed

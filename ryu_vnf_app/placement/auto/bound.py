@@ -59,9 +59,7 @@ class Bound:
     @property
     def value(self) -> float:
         """The best bound so far, rounded up if all costs are multiples of some amount."""
-        if self._granularity:
-            return self._granularity * math.ceil(self._proven * (1 - 1e-9) / self._granularity - 1e-6)
-        return self._proven
+        return rounded_up(self._proven, self._granularity)
 
     def meets(self, cost: float) -> bool:
         """Whether the bound proves that a plan of this cost is optimal."""
@@ -81,6 +79,10 @@ class Bound:
                 self._iterate(count)
 
 
+def rounded_up(bound: float, divisor: float) -> float:
+    return divisor * math.ceil(bound * (1 - 1e-9) / divisor - 1e-6) if divisor else bound
+
+
 def _granularity(model: Model) -> float:
     """A number that divides the cost of every plan, or 0."""
     demands, unserved = model.demands, model.terms["unserved"]
@@ -97,7 +99,12 @@ def _granularity(model: Model) -> float:
         return 0.0
     if (demands["splittable"] & demands["best_effort"]).any():
         return 0.0
-    thousandths = 1000 * np.concatenate([*shared, model.facilities["cost"], unserved])
+    return common_divisor(np.concatenate([*shared, model.facilities["cost"], unserved]))
+
+
+def common_divisor(prices: Array) -> float:
+    """The greatest number of thousandths that divides them all, or 0."""
+    thousandths = 1000 * prices
     whole = np.round(thousandths)
     if whole.max() > 2**53 or (np.abs(thousandths - whole) > 1e-12 * whole).any():
         return 0.0

@@ -9,6 +9,7 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import dijkstra
 
 from ryu_vnf_app.model import Plan, Problem
+from ryu_vnf_app.model.plan import REPAIRED_SHARE
 from ryu_vnf_app.placement.auto.rejections import with_verdicts
 from ryu_vnf_app.placement.fitting import Fitter
 from ryu_vnf_app.placement.options import Options
@@ -24,7 +25,11 @@ def fit(problem: Problem, options: Options, why: str) -> Plan:
     )
     plan = fitter.plan()
     note = f"{why}, so the demands were fitted one by one"
-    fields = {"lower_bound": min(plan.cost, simple_bound(problem)), "notes": [note]}
+    fields = {
+        "lower_bound": min(plan.cost, simple_bound(problem)),
+        "notes": [note],
+        "details": {REPAIRED_SHARE: 1.0},
+    }
     return with_verdicts(plan.model_copy(update=fields))
 
 

@@ -52,6 +52,19 @@ def unexplained(problem: Problem, instances: list[Instance], routes: list[Route]
     return make_plan(problem, instances, routes, rejected)
 
 
+def with_best_effort_routed(problem: Problem, plan: Plan) -> Plan:
+    """From a plan that took no demand for a best-effort one. Its rejections have no reasons yet."""
+    owed = [demand for demand in _left_out(problem, plan.routes) if demand.best_effort]
+    if not owed:
+        return unexplained(problem, plan.instances, plan.routes)
+    from ryu_vnf_app.placement.fitting import Fitter
+
+    fitter = Fitter(problem, plan)
+    for demand in owed:
+        fitter.place(demand)
+    return fitter.plan()
+
+
 def with_verdicts(plan: Plan, hopeless: Collection[str] = (), serves_most: bool = False) -> Plan:
     """Adds to each reason whether the rejection is proven.
 

@@ -17,6 +17,7 @@ from ryu_vnf_app.placement.auto.bound import Bound
 from ryu_vnf_app.placement.auto.budget import Budget
 from ryu_vnf_app.placement.auto.core.arrays import INF, Model, Routes
 from ryu_vnf_app.placement.auto.pricing import Priced
+from ryu_vnf_app.placement.auto.repacking import repack
 from ryu_vnf_app.placement.auto.searcher import Searcher
 from ryu_vnf_app.placement.options import Options
 
@@ -27,6 +28,7 @@ LOW_TEMPERATURE, MILD_TEMPERATURE, HIGH_TEMPERATURE = 0.03, 0.1, 0.3  # at the s
 GRACE_SECONDS = 1.0
 SHARED_FROM = 20_000  # with less patience than this, a second thread is not worth its core
 BOUND_ITERATIONS, REPLANNING_BOUND_ITERATIONS = 2000, 150
+SEATING_MOVES = 150  # for each move of the annealing, which takes many times as long
 
 
 def in_threads(tasks: Sequence[Callable[[], Result]], threads: int, budget: Budget) -> list[Result]:
@@ -62,9 +64,10 @@ class Schedule:
         self._patience = _patience(priced.model, self._replanning, options.time_limit)
         self._threads = threads if self._patience >= SHARED_FROM else 1
         self._moves_left = INF if options.iterations is None else options.iterations
-        self.moves = 0
+        self.moves, started = 0, time.monotonic()
         self.best = self._first_plan(lightest_first=False)
         self.first_plan_at = time.monotonic()
+        self.first_plan_took_s = self.first_plan_at - started
         if self.best.falls_short and not budget.is_over():  # light demands leave room for more
             self.best = min(self.best, self._first_plan(lightest_first=True), key=lambda each: each.cost)
         self.bound = Bound(priced.plain)
@@ -95,6 +98,11 @@ class Schedule:
             budget.done.set()
         return made
 
+    def _repack(self, searcher: Searcher, moves: int) -> None:
+        """Not with a running plan, in which every demand that changes its instance has a price."""
+        if not self._replanning:
+            repack(searcher, SEATING_MOVES * moves, self._budget.part(0.5))
+
     def run(self, budget: Budget) -> None:
         """Improves the plan and the bound until they meet, a limit is reached, or the search stalls."""
         self._budget = budget
@@ -102,6 +110,7 @@ class Schedule:
         if not self._is_over():
             descent = self._allow(min(100 + requests, self._moves_left / 4))
             self.moves += self._anneal(self.best, descent, 0.02, self._budget.part(0.05))
+            self._repack(self.best, descent)
         if not self._is_over():
             self._raise_bound(2 * requests)
         moves, fruitless, seconds, turn = min(200 + requests, self._patience / 2), 0.0, 0.0, 0
@@ -150,7 +159,9 @@ class Schedule:
             # A short round has no time to cool.
             hottest = min(HIGH_TEMPERATURE, LOW_TEMPERATURE * 2 ** (turn + 2))
             start_temperature = LOW_TEMPERATURE * (hottest / LOW_TEMPERATURE) ** random.random()
-            return searcher, self._anneal(searcher, moves, start_temperature, self._budget)
+            made = self._anneal(searcher, moves, start_temperature, self._budget.part(0.97))
+            self._repack(searcher, made)
+            return searcher, made
 
         starts = [(turn + thread) % 2 == self._replanning for thread in range(self._threads)]
         if turn == 0 and not self._replanning:

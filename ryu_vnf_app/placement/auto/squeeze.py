@@ -56,7 +56,7 @@ class Squeeze:
 
     def run(self, budget: Budget) -> None:
         """Until the bound meets the cost, a limit is reached, or the search stalls."""
-        count, options = int(negotiable(self._priced.model).sum()), self._options
+        count, options = max(1, int(negotiable(self._priced.model).sum())), self._options
         patience = 300 * math.pow(count, 1.5) * math.sqrt(options.time_limit)
         moves, fruitless, turn = 100 * count, 0, 0
         left = INF if options.iterations is None else options.iterations

@@ -243,3 +243,48 @@ class Negotiation(NamedTuple):
     spans: Array  # by facility: how many of its slots were ever used
     order: Array  # the functions of the demand that is being routed
     walks: Walks
+
+
+# A site at which a demand may stop, and what it pays there beyond the cost of its cheapest option.
+OPTION = _record("site", "cost")
+# `least` and `most` are the copies of the function that it may have; `copies` are those of the trial point.
+# `room` is the capacity of one, and `units` is the same in the whole numbers of the cover.
+SITE = _record(
+    "first_bid bids units least most copies suggested", "cost room asked net_cost saving mean_copies"
+)
+COPY = _record("site number units", "net_cost", "taken chosen")
+# `needed`: the units that cover the whole load. A branch whose bound is above `cutoff` is of no interest.
+SITING_STATUS = _record(
+    "iterations failures needed lacking free", "bound cutoff step_factor norm mixing unit"
+)
+
+
+class Siting(NamedTuple):
+    """The demands for one function and its sites, with the state of their relaxation; see `siting`."""
+
+    status: Array
+    sizes: Array  # by demand: what it takes of a site's `room`
+    first_option: Array  # by demand
+    options: Array  # grouped by demand, the cheapest first
+    prices: Array  # by demand
+    sites: Array
+    bids: Array  # grouped by site: a demand, and what it offers
+    free: Array  # the copies that may be open or closed
+    ranked: Array  # those of them that do not pay
+    heap: Array
+
+
+SEATED_STOP = _record("seat best_seat", "load flows")
+# `column`: of `Seating.costs`. `price`: for each unit of load or flow over its limits.
+SEATING_INSTANCE = _record("column", "capacity max_flows load flows price")
+SEATING_STATUS = _record("random overfilled", "cost best first_price")
+
+
+class Seating(NamedTuple):
+    """Stops, and the instances that they are to be seated on; see `seating`."""
+
+    status: Array
+    stops: Array
+    instances: Array
+    costs: Array  # [stop, column]: infinite where it cannot sit
+    crowded: Array  # the stops on overfilled instances

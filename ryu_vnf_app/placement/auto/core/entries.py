@@ -6,6 +6,7 @@ from ryu_vnf_app.placement.auto.core.annealing import adopt, anneal, reroute, re
 from ryu_vnf_app.placement.auto.core.arrays import (
     ADOPT,
     ANNEAL,
+    INF,
     POLISH,
     RETURN_TO_BEST,
     Array,
@@ -15,12 +16,16 @@ from ryu_vnf_app.placement.auto.core.arrays import (
     Paths,
     Relaxation,
     Search,
+    Seating,
+    Siting,
 )
 from ryu_vnf_app.placement.auto.core.jit import entry
 from ryu_vnf_app.placement.auto.core.negotiation import negotiate
 from ryu_vnf_app.placement.auto.core.paths import extend, grow_tree
 from ryu_vnf_app.placement.auto.core.reference import by_reference
 from ryu_vnf_app.placement.auto.core.relaxation import ascend, route_alone
+from ryu_vnf_app.placement.auto.core.seating import anneal_seats
+from ryu_vnf_app.placement.auto.core.siting import ascend_siting, complete_suggestion
 
 
 @entry
@@ -76,3 +81,16 @@ def raise_bound(model: Model, relaxation: Relaxation, iterations: int, least_cos
     for number in range(len(least_costs)):
         least_costs[number] = route_alone(model, relaxation, number, 0.0)
     ascend(model, relaxation, iterations)
+
+
+@entry
+def bound_siting(siting: Siting, iterations: int) -> float:
+    """Raises `status.bound`. Returns what a plan on the suggested instances costs at least."""
+    siting = by_reference(siting)
+    ascend_siting(siting, iterations)
+    return complete_suggestion(siting) if siting.status[0].bound <= siting.status[0].cutoff else INF
+
+
+@entry
+def go_on_seating(seating: Seating, sweeps: int, temperature: float) -> None:
+    anneal_seats(by_reference(seating), sweeps, temperature)
