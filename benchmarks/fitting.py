@@ -11,15 +11,16 @@ import argparse
 import gc
 import random
 import time
-from collections import Counter
-from statistics import median
+from collections import Counter, deque
+from statistics import fmean, median
 
 from benchmarks.problems import delay_problem
 from ryu_vnf_app.formats import load_problem
 from ryu_vnf_app.model import Plan, Problem
+from ryu_vnf_app.placement import Admission
 from ryu_vnf_app.placement.fitting import Fitter, repair
 
-ARRIVALS = 1000
+ARRIVALS = RUNNING = 1000
 
 
 def timed(action, *arguments):
@@ -78,6 +79,19 @@ def measure_failures(what: str, problem: Problem, plan: Plan, method, targets) -
     report("  and reading the new routes", reads)
 
 
+def measure_admission(problem: Problem) -> None:
+    """The oldest demand leaves for each that comes, once RUNNING of them run."""
+    admission, running, times = Admission(problem), deque(), []
+    for demand in problem.demands:
+        elapsed, outcome = timed(admission.admit, demand)
+        if isinstance(outcome, list):
+            running.append(demand.id)
+        if len(running) > RUNNING:
+            times.append(elapsed + timed(admission.release, running.popleft())[0])
+    if times:
+        report("admit one and release one", times, f"at {RUNNING} running; mean {fmean(times):.2f}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--demands", type=int, default=10_000)
@@ -103,6 +117,8 @@ def main() -> None:
     earlier = problem.model_copy(update={"demands": problem.demands[:-held_back]})
     fitter = warm(earlier, repair(earlier, None))
     report("fit one new demand", [timed(fitter.fit, demand)[0] for demand in problem.demands[-held_back:]])
+
+    measure_admission(problem)
 
     nodes = {instance.id: instance.node for instance in plan.instances}
     links = Counter(tuple(sorted(hop)) for route in plan.routes for hop in zip(route.walk, route.walk[1:]))

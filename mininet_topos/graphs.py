@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import sys
+from collections.abc import Mapping
 from dataclasses import asdict
 
 from mininet_topos.shapes import GENERATORS, MOST_SWITCHES, Shape
@@ -15,10 +16,15 @@ from ryu_vnf_app.model.errors import InputError
 _SHAPES = "linear,N[,HOSTS], ring,N[,HOSTS], tree,DEPTH,FANOUT and fat-tree,K"
 
 
-def find_shape(name: str) -> Shape:
-    """A generator such as `ring,5`, a backbone's name or a graph file. Graphs get one host at each node."""
+def find_shape(name: str, **attributes: Mapping[str, str]) -> Shape:
+    """A generator such as `ring,5`, a backbone's name or a graph file. Graphs get one host at each node.
+
+    `attributes` are those of `load_network`.
+    """
     generator, *words = name.split(",")
     if generator in GENERATORS:
+        if any(attributes.values()):
+            raise InputError(f"topology {name!r} has no attributes: those are for a graph's file")
         most = GENERATORS[generator].__code__.co_argcount
         if len(words) > most or not all(word.strip().isdecimal() for word in words):
             raise InputError(f"topology {name!r}: `{generator}` takes at most {most} whole numbers")
@@ -27,7 +33,7 @@ def find_shape(name: str) -> Shape:
         except ValueError as error:
             raise InputError(f"topology {name!r}: {error}") from None
     try:
-        network = formats.load_network(name)
+        network = formats.load_network(name, **attributes)
     except InputError as error:
         if os.path.lexists(name):
             raise

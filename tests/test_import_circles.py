@@ -45,7 +45,7 @@ def circles(graph):
 
 def test_the_modules_import_each_other_in_no_circle():
     graph = import_graph(PACKAGE)
-    assert graph.has_edge("ryu_vnf_app.placement", "ryu_vnf_app.model")
+    assert graph.has_edge("ryu_vnf_app.placement.solving", "ryu_vnf_app.model")
     assert circles(graph) == []
 
 

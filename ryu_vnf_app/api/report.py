@@ -83,6 +83,7 @@ def _view(problem: Problem, plan: Plan) -> View:
         figures={
             "demands": len(problem.demands),
             "rejected": len(plan.rejected),
+            "% repaired": 100 * plan.repaired_share,
             "instances": totals.instances,
             "cpu": totals.cpu,
             "hops": totals.hops,

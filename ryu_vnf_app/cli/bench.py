@@ -6,6 +6,7 @@ import argparse
 import importlib
 from pathlib import Path
 
+from ryu_vnf_app.cli.values import count
 from ryu_vnf_app.experiments import PAPERS
 
 
@@ -14,12 +15,6 @@ def _paper(word: str) -> str:
     if word not in PAPERS:
         raise argparse.ArgumentTypeError(f"unknown paper {word!r}; choose from {', '.join(PAPERS)}")
     return word
-
-
-def _count(word: str) -> int:
-    if not word.isdecimal() or int(word) < 1:
-        raise argparse.ArgumentTypeError(f"expected a whole number from 1 up, not {word!r}")
-    return int(word)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="where the tables and plots go (default: bench-results)",
     )
     parser.add_argument(
-        "--draws", type=_count, metavar="N", help="random problems for each point (default: by size)"
+        "--draws", type=count, metavar="N", help="random problems for each point (default: by size)"
     )
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--quick", dest="size", action="store_const", const="quick", help="seconds a paper")

@@ -6,7 +6,7 @@ import argparse
 import time
 
 from ryu_vnf_app.cli.client import Controller, add_client_arguments, confirm, segment
-from ryu_vnf_app.cli.problem_arguments import amount
+from ryu_vnf_app.cli.values import amount
 from ryu_vnf_app.model.errors import RunError
 
 _POLL_S = 0.2

@@ -11,17 +11,17 @@ from pathlib import Path
 from mininet_topos.graphs import find_shape
 from mininet_topos.lab.controller import LOG
 from mininet_topos.lab.session import Session, run_session
-from ryu_vnf_app.cli.problem_arguments import add_problem_arguments, amount
+from ryu_vnf_app.cli.problem_arguments import add_problem_arguments, attribute_options
 from ryu_vnf_app.cli.replay_output import add_output_arguments
 from ryu_vnf_app.cli.scenario_arguments import add_scenario_arguments
-from ryu_vnf_app.model import InputError
+from ryu_vnf_app.cli.values import amount, refuse_flags
 
 _TOPOLOGY = "ring,4"
 
 
 def _add_traffic_arguments(parser: argparse.ArgumentParser, also: str = "") -> None:
     add_problem_arguments(parser, "FILE", also)
-    add_scenario_arguments(parser, required=False)
+    add_scenario_arguments(parser)
     add = parser.add_argument_group("playing the traffic").add_argument
     add(
         "--duration", type=amount, metavar="S", help="of the whole trace (default: 5 s a step; less over 120)"
@@ -33,14 +33,6 @@ def _add_traffic_arguments(parser: argparse.ArgumentParser, also: str = "") -> N
         help="divides rates and capacities (default: so that the peak is 2,000 packets a second)",
     )
     add_output_arguments(parser)
-
-
-def _refuse_traffic_arguments(args: argparse.Namespace) -> None:
-    parser = argparse.ArgumentParser()
-    _add_traffic_arguments(parser)
-    for action in parser._actions:
-        if action.option_strings and getattr(args, action.dest, action.default) != action.default:
-            raise InputError(f"{action.option_strings[0]} needs --traffic")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -61,8 +53,8 @@ def run(args: argparse.Namespace) -> int:
         from ryu_vnf_app.cli import lab_traffic  # it loads the planners
 
         return lab_traffic.run(args)
-    _refuse_traffic_arguments(args)
-    shape = find_shape(_TOPOLOGY if args.topology is None else args.topology)
+    refuse_flags(args, _add_traffic_arguments, "needs --traffic", but=("node_attribute", "link_attribute"))
+    shape = find_shape(_TOPOLOGY if args.topology is None else args.topology, **attribute_options(args))
     if sys.stdin.isatty():
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # the terminal also tells the prompt, which decides
     return run_session(Path(args.problem), shape, _prompt, args.manager, False if args.userspace else None)

@@ -28,6 +28,7 @@ from ryu_vnf_app.model.errors import RunError
 from ryu_vnf_app.model.problem import Link
 from ryu_vnf_app.model.replay import Run
 from ryu_vnf_app.replay.meter import summarise
+from ryu_vnf_app.replay.runs import Settings
 from ryu_vnf_app.replay.scenario import Scenario
 
 _STEP_S, _LEAST_STEP_S, _LONGEST_S = 5, 1, 600
@@ -59,7 +60,9 @@ def _at_own_times(run: Run, scenario: Scenario) -> Run:
         step.model_copy(update={"time_s": period.time_s, "duration_s": period.duration_s})
         for step, period in zip(run.steps, scenario.periods())
     ]
-    return run.model_copy(update={"steps": steps, "summary": summarise(steps) if steps else None})
+    helped = run.summary.model_dump(include={"repaired_share", "fallback_share"}) if run.summary else {}
+    summary = summarise(steps).model_copy(update=helped) if steps else None
+    return run.model_copy(update={"steps": steps, "summary": summary})
 
 
 @contextmanager
@@ -89,7 +92,9 @@ def run(args: argparse.Namespace) -> int:
     if (due := packets_due(fast, shrink)) < _FEWEST_PACKETS:
         raise InputError(f"that leaves {due:.0f} packets to send: lower --shrink, or raise --duration")
     require_lab()
-    simulated = simulate(fast, [scenario.config.optimizer.algorithm])  # first: the lab needs the cores
+    simulated = simulate(
+        fast, [scenario.config.optimizer.algorithm], Settings()
+    )  # first: the lab needs the cores
     outcome = _measure(args, fast, shrink)
     if isinstance(outcome, int):
         return outcome

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import csv
 import ctypes
+import io
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 
 from ryu_vnf_app.model.errors import InputError, RunError
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def require_writable(path: Path | None, flag: str) -> None:
@@ -23,6 +27,16 @@ def write_file(path: Path, text: str) -> None:
         path.write_text(text, encoding="utf-8")
     except OSError as error:
         raise RunError(f"cannot write {path}: {error.strerror}") from error
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """A spreadsheet would run a name that starts like a formula, so such a name gets an apostrophe."""
+    text = io.StringIO()
+    cells = (
+        [f"'{x}" if isinstance(x, str) and x.startswith(_FORMULA_STARTS) else x for x in row] for row in rows
+    )
+    csv.writer(text, lineterminator="\n").writerows([header, *cells])
+    write_file(path, text.getvalue())
 
 
 @contextmanager

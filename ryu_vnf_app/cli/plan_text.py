@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from ryu_vnf_app.cli.tables import printable, table
+from ryu_vnf_app.cli.tables import percent, printable, table
 from ryu_vnf_app.model import Front, Instance, Plan, Problem, Route, measure
+from ryu_vnf_app.model.plan import REPAIRED_SHARE
 from ryu_vnf_app.model.switch_names import with_names
 from ryu_vnf_app.model.wiring import switch_id
 from ryu_vnf_app.placement import pick
@@ -72,8 +73,11 @@ def _plan_lines(problem: Problem, plan: Plan, most: int | None) -> Iterator[str]
     partly = f" ({len(short):,} without some of their functions)" if short else ""
     yield f"demands    {routed:,} routed{partly}, {len(plan.rejected):,} rejected"
     yield f"instances  {len(instances):,}"
+    if plan.repaired_share:
+        yield f"repaired   {percent(plan.repaired_share)} of the demands, by the shared repair"
     for name, value in plan.details.items():
-        yield f"detail     {name}: {_number(value)}"
+        if name != REPAIRED_SHARE:
+            yield f"detail     {name}: {_number(value)}"
     for note in plan.notes:
         yield f"note       {note}"
     loads = []
@@ -95,9 +99,12 @@ def _front_lines(problem: Problem, front: Front, most: int | None) -> Iterator[s
     rows = [
         [f"{number}{' (knee)' if plan is knee else ''}"]
         + [_number(value) for value in (*measure(problem, plan).objectives, plan.cost, len(plan.rejected))]
+        + [percent(plan.repaired_share)]
         for number, plan in enumerate(front.front, 1)
     ]
-    yield from _table(["Plan", "Delay (ms)", "Hops", "Instances", "CPU", "Cost", "Rejected"], rows, None)
+    yield from _table(
+        ["Plan", "Delay (ms)", "Hops", "Instances", "CPU", "Cost", "Rejected", "Repaired"], rows, None
+    )
     yield from ("", "The knee:")
     yield from _plan_lines(problem, knee, most)
 

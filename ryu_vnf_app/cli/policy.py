@@ -6,8 +6,8 @@ import argparse
 from typing import Any
 
 from ryu_vnf_app.cli.client import Controller, add_client_arguments, confirm, print_json, segment
-from ryu_vnf_app.cli.problem_arguments import amount, names
 from ryu_vnf_app.cli.tables import figure, print_blocks, table
+from ryu_vnf_app.cli.values import amount, names
 from ryu_vnf_app.model.config.values import parse_switch
 from ryu_vnf_app.model.errors import InputError
 from ryu_vnf_app.model.wiring import switch_id

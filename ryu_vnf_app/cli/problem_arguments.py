@@ -3,25 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import math
 from typing import TYPE_CHECKING, Any
+
+from ryu_vnf_app.cli.values import amount, names
 
 if TYPE_CHECKING:
     from ryu_vnf_app.model import Problem
-
-
-def amount(word: str) -> float:
-    try:
-        value = float(word)
-    except ValueError:
-        value = math.nan
-    if not 0 <= value < math.inf:
-        raise argparse.ArgumentTypeError(f"{word!r} is not a number from 0 up")
-    return value
-
-
-def names(words: str) -> list[str]:
-    return [word.strip() for word in words.split(",") if word.strip()]
 
 
 def _resources(words: str) -> dict[str, float]:
@@ -31,9 +18,19 @@ def _resources(words: str) -> dict[str, float]:
     return {kind.strip(): amount(value) for kind, _, value in pairs}
 
 
-def add_problem_arguments(parser: argparse.ArgumentParser, metavar: str = "PROBLEM", also: str = "") -> None:
+def _attribute(word: str) -> tuple[str, str]:
+    name, _, meaning = (part.strip() for part in word.rpartition("="))
+    if not (name and meaning):
+        raise argparse.ArgumentTypeError(f"{word!r} is not a pair such as NodeCap=cpu or bw=bandwidth_mbps")
+    return name, meaning
+
+
+def add_problem_arguments(
+    parser: argparse.ArgumentParser, metavar: str = "PROBLEM", also: str = "", several: bool = False
+) -> None:
     parser.add_argument(
         "problem",
+        nargs="+" if several else None,
         metavar=metavar,
         help=f"{also}a problem in YAML or JSON; a GraphML, GML, SNDlib or node-link file; "
         "a list of links; an MO-VNFCP folder; or a TopoHub name such as sndlib/geant",
@@ -53,14 +50,42 @@ def add_problem_arguments(parser: argparse.ArgumentParser, metavar: str = "PROBL
         help="the nodes that may host functions (default: all of a graph)",
     )
     add("--site-resources", type=_resources, metavar="KIND=N,...", help="what each site has, such as cpu=16")
+    repeated: dict[str, Any] = {"type": _attribute, "action": "append", "default": []}
+    add(
+        "--node-attribute",
+        metavar="NAME=KIND",
+        help="a graph's attribute as a resource, such as cpu",
+        **repeated,
+    )
+    add("--link-attribute", metavar="NAME=KEY", help="one as bandwidth_mbps, delay_ms or cost", **repeated)
     add("--bandwidth", type=amount, metavar="MBPS", help="of the links that have none")
     add("--scale", type=amount, default=1, metavar="FACTOR", help="multiplies every rate")
     add("--encoding", metavar="NAME", help="of files that are not Unicode (default: windows-1252)")
 
 
+def add_algorithms_argument(group: argparse._ArgumentGroup, default: str) -> None:
+    meaning = f"see `vnfctl algorithms`; or all (default: {default})"
+    group.add_argument("--algorithm", type=names, action="extend", metavar="A,B", help=meaning)
+
+
+def algorithms_from_arguments(args: argparse.Namespace, default: list[str]) -> list[str]:
+    from ryu_vnf_app.placement import registry
+
+    asked = args.algorithm or default
+    return list(registry.algorithms() if "all" in asked else {registry.find(name).name: 0 for name in asked})
+
+
+def attribute_options(args: argparse.Namespace) -> dict[str, Any]:
+    return {"node_attributes": dict(args.node_attribute), "link_attributes": dict(args.link_attribute)}
+
+
 def problem_options(args: argparse.Namespace) -> dict[str, Any]:
     keys = ("functions", "demands", "chain", "sites", "site_resources", "scale", "encoding")
-    return {"bandwidth_mbps": args.bandwidth, **{key: getattr(args, key) for key in keys}}
+    return {
+        "bandwidth_mbps": args.bandwidth,
+        **attribute_options(args),
+        **{key: getattr(args, key) for key in keys},
+    }
 
 
 def problem_from_arguments(args: argparse.Namespace) -> Problem:

@@ -1,58 +1,77 @@
-"""`vnfctl replay`: the controller's planning over a trace, on a simulated clock."""
+"""`vnfctl replay`: planning over a trace or a stream of requests, on a simulated clock."""
 
 from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
 
+from ryu_vnf_app.cli import replay_requests
 from ryu_vnf_app.cli.outputs import stdout_to_stderr
-from ryu_vnf_app.cli.problem_arguments import add_problem_arguments, names
+from ryu_vnf_app.cli.problem_arguments import (
+    add_algorithms_argument,
+    add_problem_arguments,
+    algorithms_from_arguments,
+)
 from ryu_vnf_app.cli.progress import prepare_core, step_bars
 from ryu_vnf_app.cli.replay_output import add_output_arguments, check_outputs, report
 from ryu_vnf_app.cli.scenario_arguments import add_scenario_arguments, scenario_from_arguments
+from ryu_vnf_app.cli.values import duration, refuse_flags
 from ryu_vnf_app.model import InputError
 from ryu_vnf_app.model.replay import Replay
-from ryu_vnf_app.placement import registry
+from ryu_vnf_app.replay.runs import ITERATIONS, Settings
 from ryu_vnf_app.replay.scenario import Scenario
-from ryu_vnf_app.replay.side_by_side import replay
+from ryu_vnf_app.replay.side_by_side import run_side_by_side
 
-ITERATIONS = 300
+_FOR_REQUESTS_TOO = ("time_limit_s", "move_cost", "start_cost", "seed", "json", "csv")
+
+
+def _add_traffic_arguments(parser: argparse.ArgumentParser) -> None:
+    add_scenario_arguments(parser)
+    add = parser.add_argument_group("the simulation").add_argument
+    add("--startup", type=duration, default=0, metavar="TIME", help="until a new instance runs (default: 0)")
+    add("--settled", action="store_true", help="one plan for each step's true rates; several times as fast")
+    add("--no-yardsticks", dest="yardsticks", action="store_false", help="run only the algorithms")
+    add_output_arguments(parser)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_problem_arguments(parser, "NETWORK")
-    add_scenario_arguments(parser, required=True)
-    add = parser.add_argument_group("algorithms").add_argument
-    add(
-        "--algorithm",
-        type=names,
-        action="extend",
-        metavar="A,B",
-        help="see `vnfctl algorithms`; or all (default: auto)",
-    )
-    add(
+    group = parser.add_argument_group("algorithms")
+    add_algorithms_argument(group, "auto")
+    group.add_argument(
         "--iterations",
         type=int,
         default=ITERATIONS,
         metavar="N",
         help=f"of auto for one plan, so that results repeat; 0: its time limit alone (default: {ITERATIONS})",
     )
-    add_output_arguments(parser)
+    group.add_argument(
+        "--strict", action="store_true", help="an algorithm fails if it needs a repair or auto"
+    )
+    _add_traffic_arguments(parser)
+    replay_requests.add_request_arguments(parser)
 
 
-def simulate(scenario: Scenario, algorithms: Sequence[str], iterations: int | None = ITERATIONS) -> Replay:
+def simulate(scenario: Scenario, algorithms: Sequence[str], settings: Settings) -> Replay:
     prepare_core()
     with stdout_to_stderr(), step_bars(len(scenario.times)) as progress:
-        return replay(scenario, algorithms, iterations, progress)
+        return run_side_by_side(scenario, algorithms, settings, progress)
 
 
 def run(args: argparse.Namespace) -> int:
     check_outputs(args)
     if args.iterations < 0:
         raise InputError(f"--iterations must be a number from 0 up, not {args.iterations}")
+    if [args.traffic, args.requests, args.draw].count(None) != 2:
+        raise InputError("give one of --traffic, --requests and --draw")
+    if args.traffic is None:
+        refuse_flags(args, _add_traffic_arguments, "needs --traffic", but=_FOR_REQUESTS_TOO)
+        return replay_requests.run(args)
+    refuse_flags(args, replay_requests.add_request_arguments, "needs --requests or --draw")
     scenario = scenario_from_arguments(args, args.problem, args.config)
-    asked = args.algorithm or [scenario.config.optimizer.algorithm]
-    algorithms = list(registry.algorithms() if "all" in asked else {registry.find(a).name: 0 for a in asked})
-    result = simulate(scenario, algorithms, args.iterations or None)
+    algorithms = algorithms_from_arguments(args, [scenario.config.optimizer.algorithm])
+    settings = Settings(args.iterations or None, args.startup, args.settled, args.yardsticks, args.strict)
+    result = simulate(scenario, algorithms, settings)
     report(args, result)
-    return 0 if any(each.steps for each in result.runs if each.kind == "loop") else 1
+    loops = [each for each in result.runs if each.kind == "loop"]
+    return int(any(each.failed for each in loops) or not any(each.steps for each in loops))

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import argparse
-import csv
-import io
 from pathlib import Path
 
-from ryu_vnf_app.cli.outputs import require_writable, write_file
-from ryu_vnf_app.cli.tables import figure, print_blocks, table
+from ryu_vnf_app.cli.outputs import require_writable, write_csv, write_file
+from ryu_vnf_app.cli.tables import figure, percent, print_blocks, table
 from ryu_vnf_app.model.replay import Replay, Run, Step
 from ryu_vnf_app.replay.nearness import Gap, gaps
 
@@ -22,7 +20,10 @@ _HEADER = (
     "moves",
     "moved a step",
     "starts",
+    "repaired",
+    "fallbacks",
 )
+_SHARES = ("repaired_share", "fallback_share")  # of the whole run
 _NEARNESS = "measured against simulated"
 _COLUMNS = [name for name in Step.model_fields if name not in ("placement", "link_mbps")]
 
@@ -39,10 +40,6 @@ def check_outputs(args: argparse.Namespace) -> None:
     require_writable(args.html, "--html")
 
 
-def _percent(share: float) -> str:
-    return f"{100 * share:.2f}%" if share >= 5e-5 else "<0.01%" if share else "0"
-
-
 def _row(run: Run) -> list[object]:
     assert run.summary is not None
     summary = run.summary
@@ -50,12 +47,14 @@ def _row(run: Run) -> list[object]:
         run.name,
         summary.instance_hours,
         summary.cost,
-        _percent(summary.over_share),
-        _percent(summary.dropped_share),
+        percent(summary.over_share),
+        percent(summary.dropped_share),
         summary.delay_ms or None,
         summary.moves,
-        _percent(summary.moved_share),
+        percent(summary.moved_share),
         summary.starts,
+        percent(summary.repaired_share),
+        percent(summary.fallback_share),
     ]
 
 
@@ -63,15 +62,6 @@ def _heading(steps: list[Step]) -> str:
     hours = sum(step.duration_s for step in steps) / 3600
     least, most = (pick(step.offered_mbps for step in steps) for pick in (min, max))
     return f"{len(steps)} steps in {figure(hours)} h, with {figure(least)} to {figure(most)} Mbit/s"
-
-
-def _as_csv(replay: Replay) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["run", *_COLUMNS])
-    for run in replay.runs:
-        writer.writerows([run.name, *(getattr(step, name) for name in _COLUMNS)] for step in run.steps)
-    return text.getvalue()
 
 
 def _nearness(replay: Replay) -> list[Gap]:
@@ -95,9 +85,20 @@ def report(args: argparse.Namespace, replay: Replay) -> None:
         made = [run for run in replay.runs if run.summary is not None]
         notes = [*replay.notes, *(f"{run.name}: {note}" for run in replay.runs for note in run.notes)]
         compared = table((_NEARNESS, "overall", "apart in a mean step"), nearness)
-        print_blocks([_heading(made[0].steps)], table(_HEADER, map(_row, made)), compared, notes)
+        print_blocks(
+            [_heading(run.steps) for run in made[:1]], table(_HEADER, map(_row, made)), compared, notes
+        )
     if args.csv is not None:
-        write_file(args.csv, _as_csv(replay))
+        rows = (
+            [
+                run.name,
+                *(getattr(step, name) for name in _COLUMNS),
+                *(getattr(run.summary, x) for x in _SHARES),
+            ]
+            for run in replay.runs
+            for step in run.steps
+        )
+        write_csv(args.csv, ["run", *_COLUMNS, *_SHARES], rows)
     if args.html is not None:
         from ryu_vnf_app.api.replay_report import render_replay
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import re
 from collections.abc import Iterator
 from typing import Any
 
-from ryu_vnf_app.cli.problem_arguments import amount, problem_options
+from ryu_vnf_app.cli.problem_arguments import problem_options
+from ryu_vnf_app.cli.values import amount, count, span_of
 from ryu_vnf_app.formats import load_config, load_problem
 from ryu_vnf_app.formats.faults import build
 from ryu_vnf_app.formats.joining import Names
@@ -17,8 +17,6 @@ from ryu_vnf_app.model.config import Config, Optimizer
 from ryu_vnf_app.model.trace import Failure
 from ryu_vnf_app.replay.scenario import Scenario
 
-_SECONDS_IN = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
-_TIME = r"(\d+\.?\d*)\s*(s|min|m|h|d|)"
 _SETTINGS = {
     "period_s": ("--period", "S", "between runs of the planner"),
     "time_limit_s": ("--time-limit", "S", "of one run"),
@@ -30,14 +28,16 @@ _SETTINGS = {
 }
 
 
-def add_scenario_arguments(parser: argparse.ArgumentParser, required: bool) -> None:
+def add_scenario_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("traffic and failures").add_argument
     add(
         "--traffic",
         metavar="FILE",
-        required=required,
         help="CSV with time_s, src, dst and rate_mbps; or a folder or archive of SNDlib's dynamic matrices",
     )
+    add("--window", metavar="WHEN", help="only this part of the trace, such as 2d-9d, or from 2d on")
+    add("--stride", type=count, default=1, metavar="N", help="only every nth matrix")
+    add("--hold-gaps", action="store_true", help="rates hold over a long gap, which is otherwise cut out")
     failure: dict[str, Any] = {"action": "append", "default": []}
     add("--fail-link", nargs=3, metavar=("A", "B", "WHEN"), help="such as 90s, or 36h-2d", **failure)
     add("--fail-site", nargs=2, metavar=("NODE", "WHEN"), help="it can host no instance", **failure)
@@ -56,15 +56,17 @@ def _settings(args: argparse.Namespace, config: Config) -> Config:
     )
 
 
-def _failure(nodes: tuple[str, ...], when: str, end_s: float) -> Failure:
-    found = re.fullmatch(rf"{_TIME}(?:\s*-\s*{_TIME})?", when.strip())
-    if found is None:
+def _span(when: str, what: str) -> tuple[float, float | None]:
+    span = span_of(when)
+    if span is None:
         raise InputError(f"{when!r} is neither a time such as 90s, 5m, 36h or 2d, nor two such as 36h-2d")
-    # In 2-5h, both are hours.
-    from_s = float(found[1]) * _SECONDS_IN[found[2] or found[4] or ""]
-    until_s = None if found[3] is None else float(found[3]) * _SECONDS_IN[found[4] or found[2]]
-    if until_s is not None and until_s <= from_s:
-        raise InputError(f"the failure at {when} must end after it begins")
+    if span[1] is not None and span[1] <= span[0]:
+        raise InputError(f"the {what} at {when} must end after it begins")
+    return span
+
+
+def _failure(nodes: tuple[str, ...], when: str, end_s: float) -> Failure:
+    from_s, until_s = _span(when, "failure")
     if from_s >= end_s:
         raise InputError(f"the failure at {when} comes too late: the trace ends after {end_s:g} s")
     return Failure(nodes=nodes, from_s=from_s, until_s=until_s)
@@ -93,7 +95,10 @@ def scenario_from_arguments(args: argparse.Namespace, network: str, config_file:
     problem = load_problem(network, **options, needs_demands=False)
     if config.optimizer.objective is not None:
         problem = problem.model_copy(update={"objective": config.optimizer.objective})
-    trace = load_trace(args.traffic, problem.nodes, scale=args.scale, encoding=args.encoding)
+    trace = load_trace(
+        args.traffic, problem.nodes, scale=args.scale, encoding=args.encoding, hold_gaps=args.hold_gaps
+    )
+    trace = trace.window(*_span(args.window or "0", "window")).every(args.stride)
     chain = Names("function", problem.functions).find_all(options["chain"])
     failures = list(_failures(args, problem, trace.end_s))
     return Scenario(problem, trace, _settings(args, config), chain, failures)

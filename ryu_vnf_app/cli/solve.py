@@ -14,8 +14,8 @@ from ryu_vnf_app.cli.plan_text import SHOWN_ROWS, describe
 from ryu_vnf_app.cli.problem_arguments import add_problem_arguments, problem_from_arguments
 from ryu_vnf_app.cli.progress import prepare_core, spinner
 from ryu_vnf_app.formats import load_plan
-from ryu_vnf_app.model import InputError, Plan, Problem
-from ryu_vnf_app.placement import auto, registry, solve
+from ryu_vnf_app.model import InputError, Plan
+from ryu_vnf_app.placement import registry, solve
 
 
 def _setting(word: str) -> tuple[str, Any]:
@@ -36,6 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
     add("--iterations", type=int, metavar="N", help="stop after this many; with a seed, results repeat")
     add("--set", type=_setting, action="append", default=[], metavar="KEY=VALUE", help="its own parameter")
+    add("--strict", action="store_true", help="fail if the plan needed the shared repair")
     add = parser.add_argument_group("re-planning, with auto").add_argument
     add("--previous", metavar="PLAN", help="the running plan, to start from")
     add("--move-cost", type=float, default=0, metavar="X", help="the price of moving a demand")
@@ -46,12 +47,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--html", type=Path, metavar="FILE", help="also write a report")
 
 
-def _prepare_core(args: argparse.Namespace, problem: Problem) -> float:
+def _prepare_core(args: argparse.Namespace) -> float:
     """Compiles or loads `auto`'s core, in this process. Returns how much of the time limit that uses up.
 
     So that a first answer is as good as a later one, compiling uses none, and loading at most a third.
     """
-    if args.algorithm not in ("auto", "pareto-front") or not auto.suits_core(problem):
+    if args.algorithm not in ("auto", "pareto-front"):
         return 0
     started, compiled = time.monotonic(), prepare_core()
     counts = compiled and args.iterations is None and args.time_limit > 0  # iterations must repeat
@@ -73,7 +74,7 @@ def run(args: argparse.Namespace) -> int:
     registry.find(args.algorithm).check_parameters(dict(args.set))
     require_writable(args.html, "--html")
     problem, previous = problem_from_arguments(args), _previous(args)
-    loading_s = _prepare_core(args, problem)
+    loading_s = _prepare_core(args)
     with stdout_to_stderr(), spinner(args.algorithm, f"{args.time_limit:g} s at most") as progress:
         result = solve(
             problem,
@@ -86,6 +87,7 @@ def run(args: argparse.Namespace) -> int:
             start_cost=args.start_cost,
             parameters=dict(args.set),
             progress=progress,
+            strict=args.strict,
         )
     print(result.model_dump_json() if args.json else describe(problem, result, args.all), flush=True)
     if args.html is not None:

@@ -17,6 +17,10 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 3):.4g}"
 
 
+def percent(share: float) -> str:
+    return f"{100 * share:.2f}%" if share >= 5e-5 else "<0.01%" if share else "0"
+
+
 def _cell(value: object) -> str:
     if value is None or value == "":
         return "-"

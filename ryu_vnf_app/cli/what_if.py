@@ -7,8 +7,8 @@ from collections import defaultdict
 from typing import Any
 
 from ryu_vnf_app.cli.client import Controller, add_client_arguments, cost_and_gap, flow_title, print_json
-from ryu_vnf_app.cli.problem_arguments import amount
 from ryu_vnf_app.cli.tables import figure, print_blocks, table
+from ryu_vnf_app.cli.values import amount
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,7 @@ from functools import cache
 
 from ryu_vnf_app.experiments.form import Row, Settings, Table, over_draws
 from ryu_vnf_app.experiments.networks import links_of, nodes_of, published, random_shortest_path
-from ryu_vnf_app.experiments.solving import plan_by
+from ryu_vnf_app.experiments.solving import plan_by, share_repaired
 from ryu_vnf_app.model import Demand, Function, Objective, Problem, SiteTerms
 from ryu_vnf_app.model.errors import RunError
 from ryu_vnf_app.placement.cohen import greedy
@@ -71,6 +71,7 @@ def _compare(problem: Problem) -> Row:
         "repaired": plan.cost,
         "greedy": baseline,
         RATIO: baseline / raw,
+        **share_repaired(plan),
     }
 
 

@@ -7,7 +7,7 @@ import time
 
 from ryu_vnf_app.experiments.form import Row, Settings, Table, over_draws
 from ryu_vnf_app.experiments.networks import links_of, nodes_of, published
-from ryu_vnf_app.experiments.solving import plan_by
+from ryu_vnf_app.experiments.solving import plan_by, share_repaired
 from ryu_vnf_app.model import Demand, Function, Objective, Problem, SiteTerms, measure
 from ryu_vnf_app.placement.crichigno.ilp import JointProgram
 
@@ -67,12 +67,13 @@ def _relaxation(problem: Problem) -> tuple[float, float, float]:
 
 def _compare(problem: Problem, seconds: float, with_ratios: bool) -> Row:
     requested = sum(len(demand.chain) for demand in problem.demands)
-    figures, proven = {"LP": _relaxation(problem)}, False
+    figures, proven, plans = {"LP": _relaxation(problem)}, False, []
     for method, algorithm in (("ILP", "joint-ilp"), ("greedy", "joint-greedy")):
         plan = plan_by(algorithm, problem, seconds)
         totals = measure(problem, plan)
         figures[method] = requested - totals.unserved, totals.setup, totals.links
         proven = proven or plan.gap == 0
+        plans.append(plan)
     row: Row = {
         f"{method} {name}": figures[method][at] for at, name in enumerate(MEASURES) for method in METHODS
     }
@@ -84,7 +85,7 @@ def _compare(problem: Problem, seconds: float, with_ratios: bool) -> Row:
                 for each in METHODS[1:]
             }
         )
-    return {**row, "ILP proven": float(proven)}
+    return {**row, "ILP proven": float(proven), **share_repaired(*plans)}
 
 
 def run(settings: Settings) -> list[Table]:
@@ -129,7 +130,12 @@ def run(settings: Settings) -> list[Table]:
     tables = []
     for shown in MEASURES:
         columns = ["requests", *(f"{method} {shown}" for method in METHODS)]
-        columns += [*(f"{method} / LP {shown}" for method in METHODS[1:]), "ILP proven", "draws"]
+        columns += [
+            *(f"{method} / LP {shown}" for method in METHODS[1:]),
+            "ILP proven",
+            "share repaired",
+            "draws",
+        ]
         rows = [{column: row[column] for column in columns} for row in requests]
         tables.append(panel(f"requests-{shown}", "11 datacenters, five functions a request", rows, shown))
     return tables + [panel(name, title, rows, "served") for name, title, rows in sweeps]

@@ -9,7 +9,7 @@ import networkx as nx
 
 from ryu_vnf_app.experiments.form import Row, Settings, Table, over_draws
 from ryu_vnf_app.experiments.networks import links_of, nodes_of, published
-from ryu_vnf_app.experiments.solving import NO_HURRY, plan_by
+from ryu_vnf_app.experiments.solving import NO_HURRY, plan_by, share_repaired
 from ryu_vnf_app.model import Demand, Front, Function, Objective, Problem, measure
 from ryu_vnf_app.placement import Options
 from ryu_vnf_app.placement.lange.annealing import anneal
@@ -87,6 +87,7 @@ def _quotients(problem: Problem, front: Front, setup: float) -> Row:
         "weighted sum": indices.weighted_sum([single]) / indices.weighted_sum(front.front),
         "rejected by annealing": len(front.front[0].rejected),
         "rejected by Viterbi": len(single.rejected),
+        **share_repaired(single, *front.front),
     }
 
 

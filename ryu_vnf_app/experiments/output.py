@@ -117,4 +117,4 @@ def write_plot(tables: Sequence[Table], title: str, path: Path) -> None:
     figure.suptitle(title)
     for index, table in enumerate(panels):
         _draw(table, figure.add_subplot(rows, columns, index + 1))
-    figure.savefig(path, dpi=110)
+    figure.savefig(path, dpi=110, format=path.suffix[1:] or "png")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from ryu_vnf_app.experiments.form import Row, Settings, Table, over_draws
 from ryu_vnf_app.experiments.networks import links_of, nodes_of, random_connected
-from ryu_vnf_app.experiments.solving import plan_by
+from ryu_vnf_app.experiments.solving import plan_by, share_repaired
 from ryu_vnf_app.model import Demand, Function, Problem
 
 if TYPE_CHECKING:
@@ -39,7 +39,8 @@ def _compare(settings: Settings, rates: str, flows: int, paths: str, run: int) -
         demands.append(flow.model_copy(update={"path": path, "pinned": True, "splittable": True}))
     functions = {"vnf": Function(capacity_mbps=CAPACITY)}
     problem = Problem(nodes=nodes_of(graph), links=links_of(graph), functions=functions, demands=demands)
-    fng, frg = plan_by("onpath-fng", problem).cost, plan_by("onpath-frg", problem).cost
+    greedy = [plan_by(name, problem) for name in ("onpath-fng", "onpath-frg")]
+    fng, frg = (plan.cost for plan in greedy)
     best = plan_by("exact", problem, seconds=120)
     bound = best.lower_bound
     return {
@@ -49,6 +50,7 @@ def _compare(settings: Settings, rates: str, flows: int, paths: str, run: int) -
         "bound": bound,
         "FNG / bound": fng / bound if bound else None,
         "FRG / bound": frg / bound if bound else None,
+        **share_repaired(*greedy, best),
     }
 
 

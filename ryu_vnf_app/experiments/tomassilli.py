@@ -13,7 +13,7 @@ import networkx as nx
 
 from ryu_vnf_app.experiments.form import Row, Settings, Table, over_draws
 from ryu_vnf_app.experiments.networks import links_of, nodes_of, published, random_connected
-from ryu_vnf_app.experiments.solving import plan_by
+from ryu_vnf_app.experiments.solving import plan_by, share_repaired
 from ryu_vnf_app.model import Demand, Function, Problem, SiteTerms
 
 if TYPE_CHECKING:
@@ -52,6 +52,7 @@ def _costs(settings: Settings, problem: Problem, with_optimum: bool) -> Row:
         "rounding / bound": rounding.cost / bound,
         "greedy undropped / bound": float(greedy.details["setup_before_dropping"]) / bound,
         "rounding undropped / bound": float(rounding.details["setup_before_dropping"]) / bound,
+        **share_repaired(greedy, rounding),
     }
 
 

@@ -2,5 +2,7 @@
 
 from ryu_vnf_app.formats.native import load_config, load_plan
 from ryu_vnf_app.formats.problems import load_network, load_problem
+from ryu_vnf_app.formats.requests import load_requests
+from ryu_vnf_app.formats.traces import load_trace
 
-__all__ = ["load_config", "load_network", "load_plan", "load_problem"]
+__all__ = ["load_config", "load_network", "load_plan", "load_problem", "load_requests", "load_trace"]

@@ -29,6 +29,13 @@ class Reading(NamedTuple):
     factor: float
 
 
+def number_and_unit(name: str, text: str) -> tuple[str, str]:
+    """The unit is in the attribute's name, or else after its number. It is empty if there is none."""
+    written = split_unit(name)[1]
+    with_unit = None if written else _WITH_UNIT.fullmatch(text)
+    return (with_unit[1], with_unit[2]) if with_unit else (text, written)
+
+
 def link_readings(attributes: Mapping[str, str]) -> dict[str, Reading]:
     """By the field of a link. Its own name wins over any other."""
     found: dict[str, Reading] = {}
@@ -38,10 +45,8 @@ def link_readings(attributes: Mapping[str, str]) -> dict[str, Reading]:
             if name.lower() != "linkspeedraw" or text.strip("0."):  # the Zoo's 0 is no speed
                 found.setdefault(field, Reading(name, text, factor))
         elif text:
-            stem, written = split_unit(name)
-            if not written and (with_unit := _WITH_UNIT.fullmatch(text)):
-                text, written = with_unit.groups()
-            unit = unit_of(written)
+            text, written = number_and_unit(name, text)
+            stem, unit = split_unit(name)[0], unit_of(written)
             for field, names in _NAMES.items():
                 if unit is not None and field.endswith(unit.base) and names.fullmatch(stem.lower()):
                     found.setdefault(field, Reading(name, text, unit.factor))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import networkx as nx
@@ -89,8 +89,17 @@ def is_link_table(source: Source) -> bool:
     return header is not None and is_delimited and not any(map(_OF_DEMANDS.search, header.names))
 
 
-def read_link_table(source: Source) -> RawNetwork:
-    links = [RawLink(line=line, **fields) for fields, _, line in read_table(source, _COLUMNS)]
+def read_link_table(source: Source, named: Mapping[str, str]) -> RawNetwork:
+    """The `named` columns are kept as attributes, whatever they would otherwise be taken for."""
+    header = find_header(source, _COLUMNS)
+    wanted = {name.casefold() for name in named}
+    own = [name for name in (header.names if header else ()) if name.casefold() in wanted]
+    columns = [each for each in _COLUMNS if each.field not in own]
+    columns += [Column(name, numeric=True, or_text=True, verbatim=True) for name in own]
+    links = []
+    for fields, _, line in read_table(source, columns):
+        attributes = {name: str(fields.pop(name)) for name in own if name in fields}
+        links.append(RawLink(line=line, attributes=attributes, **fields))
     return _with_nodes(RawNetwork(source, links=links))
 
 

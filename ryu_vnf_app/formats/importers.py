@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from ryu_vnf_app.formats import edge_lists, gml, sndlib, vnfcp
@@ -56,7 +56,9 @@ def _read_xml(source: Source) -> RawNetwork:
     return read_graphml(source, root) if root.tag == "graphml" else read_sndlib_xml(source, root)
 
 
-def find_reader(source: Source, resources: Sequence[str] = ()) -> Callable[[], RawNetwork] | None:
+def find_reader(
+    source: Source, resources: Sequence[str] = (), link_attributes: Mapping[str, str] | None = None
+) -> Callable[[], RawNetwork] | None:
     """`resources` are those of an MO-VNFCP library."""
     stem, suffix = os.path.splitext(os.path.basename(source.file).lower())
     if suffix in (".yaml", ".yml"):
@@ -70,7 +72,7 @@ def find_reader(source: Source, resources: Sequence[str] = ()) -> Callable[[], R
     if sndlib.SIGNATURE.search(source.text):
         return partial(sndlib.read_sndlib, source)
     if edge_lists.is_link_table(source) and not vnfcp.is_topology(source):
-        return partial(edge_lists.read_link_table, source)
+        return partial(edge_lists.read_link_table, source, link_attributes or {})
     if edge_lists.is_edge_list(source) and not vnfcp.is_without_links(source):
         return partial(edge_lists.read_edge_list, source)
     if vnfcp.is_topology(source) or (stem.startswith("topology") and suffix in vnfcp.SUFFIXES):

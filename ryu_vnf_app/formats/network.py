@@ -28,6 +28,7 @@ class RawNode:
     label: str | None = None
     place: Place | None = None
     resources: dict[str, float] | None = field(default_factory=dict)
+    attributes: Mapping[str, str] = field(default_factory=dict)  # as the file has them
 
 
 @dataclass
@@ -38,6 +39,7 @@ class RawLink:
     delay_ms: float | None = None
     bandwidth_mbps: float | None = None
     cost: float = 1
+    attributes: Mapping[str, str] = field(default_factory=dict)
 
 
 class Entry(NamedTuple):
@@ -68,7 +70,8 @@ class RawNetwork:
         longitude = self._first(attributes, line, "longitude", "lon")
         latitude = self._first(attributes, line, "latitude", "lat")
         place = None if longitude is None or latitude is None else (longitude, latitude)
-        self.nodes.append(RawNode(key, line, attributes.get("label") or attributes.get("name"), place))
+        label = attributes.get("label") or attributes.get("name")
+        self.nodes.append(RawNode(key, line, label, place, attributes=written))
         for name in unread_limits(written, {}):
             self.unread.setdefault(name, line)
 
@@ -78,7 +81,7 @@ class RawNetwork:
             key: scaled(number(text, name, self.source, line), factor)
             for key, (name, text, factor) in readings.items()
         }
-        self.links.append(RawLink(a, b, line, **figures))
+        self.links.append(RawLink(a, b, line, attributes=attributes, **figures))
         self.assumed.update(
             {each.name: key for key, each in readings.items() if each.name.lower() in OF_COORD_SIM}
         )
@@ -140,7 +143,7 @@ def _note_attributes(raw: RawNetwork) -> None:
         raw.source.note(f"without a stated unit, {' and '.join(taken)}")
     if raw.unread:
         names, line = ", ".join(map(shown, raw.unread)), next(iter(raw.unread.values()))
-        remedy = "A link takes `bandwidth_mbps`, `delay_ms` and `cost`; for nodes, there is --site-resources"
+        remedy = "To use one, give --node-attribute NAME=cpu or --link-attribute NAME=bandwidth_mbps"
         raw.source.note(f"these attributes look like limits, but are not read: {names}. {remedy}", line)
 
 

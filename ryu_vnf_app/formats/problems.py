@@ -15,6 +15,7 @@ from ryu_vnf_app.formats.document import Document
 from ryu_vnf_app.formats.faults import Path, build
 from ryu_vnf_app.formats.importers import find_reader, own_document, read_sndlib_in_either_form
 from ryu_vnf_app.formats.joining import DEMAND_COLUMNS, Names, join_demands, join_functions, node_names
+from ryu_vnf_app.formats.named_attributes import NamedAttributes, take_named_attributes
 from ryu_vnf_app.formats.native import config_from, kind_of, read_as, require_kind
 from ryu_vnf_app.formats.network import Entry, RawNetwork, translate
 from ryu_vnf_app.formats.published import note_omissions, read_published
@@ -44,10 +45,16 @@ class _Draft:
         self.problem = self.problem.model_copy(update=fields)
 
 
-def load_network(name_or_path: FilePath) -> Problem:
+def load_network(
+    name_or_path: FilePath,
+    *,
+    node_attributes: Mapping[str, str] | None = None,
+    link_attributes: Mapping[str, str] | None = None,
+) -> Problem:
     """Only the nodes and links, from anything that `load_problem` reads."""
     name = os.fspath(name_or_path)
-    draft = _open(member(name, "topology") if os.path.isdir(name) else name, Catalogue(), None)
+    named = NamedAttributes(node_attributes or {}, link_attributes or {})
+    draft = _open(member(name, "topology") if os.path.isdir(name) else name, Catalogue(), None, named)
     return build(Problem, {"nodes": draft.problem.nodes, "links": draft.problem.links}, draft.file)
 
 
@@ -63,12 +70,15 @@ def load_problem(
     scale: float = 1,
     encoding: str | None = None,
     needs_demands: bool = True,
+    node_attributes: Mapping[str, str] | None = None,
+    link_attributes: Mapping[str, str] | None = None,
 ) -> Problem:
     """A problem in YAML or JSON, another tool's network file, an MO-VNFCP folder, or a TopoHub name.
 
     `functions` and `demands` name files that replace its own. `chain` is for the demands without one,
     and `bandwidth_mbps` for the links without one. `scale` multiplies every rate.
-    Without `needs_demands`, their lack is worth no note.
+    Without `needs_demands`, their lack is worth no note. `node_attributes` maps a graph's attributes to
+    kinds of resource, and `link_attributes` to `bandwidth_mbps`, `delay_ms` or `cost`.
     """
     name = name_or_path if isinstance(name_or_path, Source) else os.fspath(name_or_path)
     if isinstance(name, str) and os.path.isdir(name):
@@ -76,7 +86,8 @@ def load_problem(
         name = member(name, "topology")
     with _collector_paused():
         catalogue = Catalogue() if functions is None else read_catalogue(read_source(functions, encoding))
-        draft = _open(name, catalogue, encoding)
+        named = NamedAttributes(node_attributes or {}, link_attributes or {})
+        draft = _open(name, catalogue, encoding, named)
         as_written = draft.problem
         if isinstance(name, str) and not os.path.lexists(name):
             note_omissions(
@@ -96,6 +107,9 @@ def load_problem(
         _adjust_demands(draft, known.find_all(chain), scale)
         _adjust_network(draft, sites, site_resources, bandwidth_mbps)
         problem = as_written if draft.problem is as_written and not draft.imported else _checked(draft)
+    taken = {kind for function in problem.functions.values() for kind in function.resources}
+    if problem.functions and (idle := set(named.of_nodes.values()) - taken):
+        Source(draft.file, "").note(f"no function takes {', '.join(sorted(idle))}, so that limits no site")
     if needs_demands and draft.imported and not any(demand.chain for demand in problem.demands):
         lack = "no demand has a chain: give --chain" if problem.demands else "no demands: give --demands"
         Source(draft.file, "").note(lack)
@@ -124,19 +138,22 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _open(given: str | Source, catalogue: Catalogue, encoding: str | None) -> _Draft:
+def _open(given: str | Source, catalogue: Catalogue, encoding: str | None, named: NamedAttributes) -> _Draft:
     if isinstance(given, str) and not os.path.lexists(given):
-        return _drafted(read_published(given))
+        return _drafted(read_published(given), named)
     source = read_source(given, encoding) if isinstance(given, str) else given
-    reader = find_reader(source, catalogue.library.resources)
-    return _drafted(own_document(source) if reader is None else reader())
+    reader = find_reader(source, catalogue.library.resources, named.of_links)
+    return _drafted(own_document(source) if reader is None else reader(), named)
 
 
-def _drafted(content: RawNetwork | Document) -> _Draft:
+def _drafted(content: RawNetwork | Document, named: NamedAttributes) -> _Draft:
     if isinstance(content, Document):
+        if any(named):
+            raise content.source.error("--node-attribute and --link-attribute are for other tools' graphs")
         require_kind(content, Problem)
         problem = read_as(Problem, content)
         return _Draft(content.source.file, problem, node_names(problem.node_by_id), None)
+    take_named_attributes(content, named)
     nodes, links = translate(content)
     problem = Problem.model_construct(
         objective=Objective(setup=100, links=1), nodes=list(nodes.values()), links=links

@@ -47,7 +47,8 @@ def read_published(name: str) -> RawNetwork:
         network.nodes.append(RawNode(str(node["id"]), None, node.get("name"), place))
     for edge in data["edges"]:
         delay = round(edge["dist"] / FIBRE_KM_PER_MS, 4) if geographic or planar else None
-        network.links.append(RawLink(str(edge["source"]), str(edge["target"]), None, delay))
+        ends = str(edge["source"]), str(edge["target"])
+        network.links.append(RawLink(*ends, None, delay, attributes={"dist": str(edge["dist"])}))
     names = {node.key: node.label or node.key for node in network.nodes}
     unit = _MBPS_PER_UNIT.get(key, 1)
     for src, row in data["graph"].get("demands", {}).items():

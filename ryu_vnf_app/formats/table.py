@@ -35,6 +35,7 @@ class Column:
     numeric: bool = False
     spills: bool = False  # as the last column it takes the rest of the row, so a list needs no quotes
     or_text: bool = False  # in a numeric column, what is no number stays as it is
+    verbatim: bool = False  # `field` is its whole heading, and a unit in that is left to the caller
     other_units: tuple[tuple[str, float], ...] = ()  # further names, with the factors that they imply
 
 
@@ -117,6 +118,8 @@ def _column_of(
 ) -> tuple[Column | None, float]:
     """With the factor that turns the heading's unit into the column's."""
     if named := known.get(_folded(name)):
+        if named.verbatim:
+            return named, 1
         for other, factor in named.other_units:
             if _folded(other) == _folded(name):
                 return named, factor

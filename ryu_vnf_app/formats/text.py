@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import codecs
 import logging
+import math
 import os
 import re
 import unicodedata
 from dataclasses import dataclass
 from typing import Union
+
+from charset_normalizer import CharsetMatch, from_bytes
+from charset_normalizer.utils import any_specified_encoding, iana_name
 
 from ryu_vnf_app.model.errors import InputError
 
@@ -18,24 +22,12 @@ MAX_BYTES = 64 << 20
 MAX_DEPTH = 50
 TOO_DEEP = f"the file nests more than {MAX_DEPTH} levels deep"
 
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-]
+_WESTERN, _WIDE = "cp1252", ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 _PACKED = {
     b"PK\x03\x04": "a ZIP archive or a workbook: unpack it, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "an Office document: save the sheet as CSV",
     b"\x1f\x8b": "compressed with gzip: unpack it first",
 }
-_XML_ENCODING = re.compile(rb"\s*<\?xml[^>]{0,100}encoding\s*=\s*[\"']([\w.-]+)")
-# Western text has its accents one or two at a time, and none of them pair up as UTF-8's bytes do.
-_NOT_WESTERN = re.compile(
-    rb"[\x80-\xff]{3}|[\xa1-\xdf][\xa1-\xbf]|[\xc2\xc3][\x80-\xa0]|[\x81\x8d\x8f\x90\x9d]"
-)
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 log = logging.getLogger(__name__)
@@ -90,41 +82,26 @@ def source_of(data: bytes, file: str, encoding: str | None = None) -> Source:
     return source
 
 
-def _own_encoding(data: bytes) -> str | None:
-    for mark, name in _MARKS:
-        if data.startswith(mark):
-            return name
-    for name, high_bytes in (("utf-16-le", data[1:200:2]), ("utf-16-be", data[0:200:2])):
-        if high_bytes.count(0) > len(high_bytes) / 2:
-            return name
-    declared = _XML_ENCODING.match(data)
-    # An editor that saves in another encoding leaves a declaration of UTF-8 or UTF-16 as it was.
-    if declared and not declared[1].lower().startswith(b"utf"):
-        return declared[1].decode()
-    return None
-
-
-def _decode(data: bytes, file: str, fallback: str | None) -> str:
-    name = _own_encoding(data)
-    if name is None:
-        try:
-            return data.decode("utf-8")
-        except UnicodeDecodeError as error:
-            name = fallback or _western_code_page(data, file, data.count(b"\n", 0, error.start) + 1)
+def _decode(data: bytes, file: str, code_page: str | None) -> str:
+    """The library's own favourite among the readings can be wrong for a short file, so the order is ours."""
     try:
-        return data.decode(name)
-    except UnicodeDecodeError as error:
-        cause = f"byte {data[error.start]:#04x} is not valid {name}: save the file as UTF-8"
-        raise InputError(cause, file, data.count(b"\n", 0, error.start) + 1) from None
+        order = [
+            any_specified_encoding(data, 200),
+            "utf_8",
+            iana_name(codecs.lookup(code_page or _WESTERN).name),
+        ]
     except (LookupError, ValueError):
-        raise InputError(f"unknown encoding {name!r}", file) from None
+        raise InputError(f"unknown encoding {code_page!r}", file) from None
 
+    def rank(reading: CharsetMatch) -> tuple[bool, bool, int]:
+        places = (order.index(name) for name in reading.could_be_from_charset if name in order)
+        return "\0" in str(reading)[:200], not reading.bom, min(places, default=len(order))
 
-def _western_code_page(data: bytes, file: str, line: int) -> str:
-    if _NOT_WESTERN.search(data):
-        cause = (
-            "this is not UTF-8, and its code page is unclear: save it as UTF-8, or name it with --encoding"
-        )
-        raise InputError(cause, file, line)
-    Source(file, "").note("read as Windows-1252; if names look wrong, save the file as UTF-8", line)
-    return "cp1252"
+    readings = from_bytes(data, cp_isolation=[*filter(None, order), *_WIDE], threshold=math.inf)
+    best = min(readings, key=rank, default=None)
+    if best is None or (best.encoding in _WIDE and b"\0" not in data):
+        raise InputError("its encoding is unclear: save it as UTF-8, or name one with --encoding", file)
+    if code_page is None and best.could_be_from_charset == [_WESTERN]:
+        remedy = "if names look wrong, save the file as UTF-8, or name its code page with --encoding"
+        Source(file, "").note(f"read as Windows-1252; {remedy}")
+    return str(best)

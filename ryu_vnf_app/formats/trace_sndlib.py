@@ -160,7 +160,7 @@ def _note_holes(whole: Source, times: Sequence[float], found: dict[float, _Dated
     if gaps := [(end - start, start) for start, end in zip(times, times[1:]) if end - start > longest_step]:
         length, start = max(gaps)
         longest = f"{timedelta(seconds=length)} from {os.path.basename(found[start].file)}"
-        whole.note(f"gaps in time, over which the matrix before holds: {len(gaps)}. The longest is {longest}")
+        whole.note(f"gaps in time: {len(gaps)}. The longest is {longest}")
 
 
 def _some(names: Sequence[str]) -> str:

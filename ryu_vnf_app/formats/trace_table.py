@@ -17,7 +17,7 @@ from ryu_vnf_app.model import InputError
 from ryu_vnf_app.model.trace import Matrix, Pair
 
 _TIME_NAMES = "time t ts timestamp datetime date epoch unix_time start start_time elapsed"
-_SECONDS = {
+SECONDS = {
     "ns": 1e-9,
     "us": 1e-6,
     **dict.fromkeys(("ms", "milliseconds"), 1e-3),
@@ -28,11 +28,14 @@ _SECONDS = {
 }
 _TIME_HEADINGS = {
     **{f"{name}{joint}{unit}": factor for name in _TIME_NAMES.split() for joint in ("_", "_in_")
-       for unit, factor in _SECONDS.items()},
-    **{unit: factor for unit, factor in _SECONDS.items() if len(unit) > 3},
+       for unit, factor in SECONDS.items()},
+    **{unit: factor for unit, factor in SECONDS.items() if len(unit) > 3},
 }  # fmt: skip
+TIME_COLUMN = Column(
+    "time_s", _TIME_NAMES, True, numeric=True, or_text=True, other_units=(*_TIME_HEADINGS.items(),)
+)
 _COLUMNS = [
-    Column("time_s", _TIME_NAMES, True, numeric=True, or_text=True, other_units=(*_TIME_HEADINGS.items(),)),
+    TIME_COLUMN,
     *(replace(each, required=True) for each in DEMAND_COLUMNS if each.field in ("src", "dst", "rate_mbps")),
 ]
 _LATEST_S = 1e11  # the year 5138 in seconds, and 1973 in milliseconds
@@ -42,7 +45,7 @@ def read_trace_table(source: Source, names: Names, scale: float) -> list[Matrix]
     entries = read_table(source, _COLUMNS)
     if not entries:
         raise source.error("the table has a header, but no rows")
-    times = _times(entries, source)
+    times = times_of(entries, source)
     series: dict[Pair, Series] = {}
     last_lines: dict[Pair, int | None] = {}
     for time_s, (fields, _, line) in sorted(zip(times, entries), key=lambda row: row[0]):
@@ -65,7 +68,7 @@ def read_trace_table(source: Source, names: Names, scale: float) -> list[Matrix]
     return [Matrix(time_s, HeldRates(ordered, time_s)) for time_s in sorted(set(times))]
 
 
-def _times(entries: Sequence[Entry], source: Source) -> list[float]:
+def times_of(entries: Sequence[Entry], source: Source) -> list[float]:
     """Of each row, in seconds since the earliest."""
     lines: dict[float | str, int | None] = {}
     for entry in entries:

@@ -164,7 +164,7 @@ class Problem(Record):
             for site in function.at:
                 self._require_node(site, "functions", name, "at", site)
         for index, demand in enumerate(self.demands):
-            self._check_demand(demand, index)
+            self.check_demand(demand, index)
         return self
 
     def _require_node(self, node: str, *path: str | int) -> None:
@@ -183,7 +183,8 @@ class Problem(Record):
                 raise FieldError(cause, "links", index)
             pairs.add(frozenset((link.a, link.b)))
 
-    def _check_demand(self, demand: Demand, index: int) -> None:
+    def check_demand(self, demand: Demand, index: int = 0) -> None:
+        """Raises FieldError if it does not suit this network and these functions."""
         self._require_node(demand.src, "demands", index, "src")
         self._require_node(demand.dst, "demands", index, "dst")
         for position, function in enumerate(demand.chain):

@@ -47,6 +47,8 @@ class Summary(Record):
     moves: int
     moved_share: float = Field(description="Of the traffic, in a mean step.")
     starts: int
+    repaired_share: float = Field(0, description="Of the flows in a mean plan: left to the shared repair.")
+    fallback_share: float = Field(0, description="Of the plans: made by `auto` in the algorithm's place.")
 
 
 class Run(Record):
@@ -56,6 +58,7 @@ class Run(Record):
     steps: list[Step]
     notes: list[str] = Field(default_factory=list)
     seconds: float = Field(description="That the run took.")
+    failed: bool = Field(False, description="The algorithm crashed, made an invalid plan, or was not strict.")
 
 
 class Replay(Record):
@@ -67,3 +70,29 @@ class Replay(Record):
     failures: list[Failure]
     runs: list[Run]
     notes: list[str] = Field(default_factory=list)
+
+
+class Decision(Record):
+    demand: str
+    time_s: float
+    mbps: float
+    refusal: Optional[str] = Field(description="The reason. Absent if it was admitted.")
+
+
+class AdmissionRun(Record):
+    name: str
+    accepted_share: float = Field(description="Of the requests.")
+    accepted_rate_share: Optional[float] = Field(description="Of their rates, replies included.")
+    most_running: int
+    instances: float = Field(description="The mean over the time up to the last arrival.")
+    moves: int = Field(description="Of demands, by re-optimising.")
+    repaired_share: float = Field(description="Of the demands in a mean plan: left to the shared repair.")
+    ms_per_request: float = Field(description="That a decision took, as a mean.")
+    decisions: list[Decision]
+
+
+class AdmissionReplay(Record):
+    """The report of a replay of requests."""
+
+    version: Literal[1] = 1
+    runs: list[AdmissionRun]

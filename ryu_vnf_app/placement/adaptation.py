@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 from ryu_vnf_app.model import Instance, Plan, Problem, Route
+from ryu_vnf_app.model.plan import REPAIRED_SHARE
 from ryu_vnf_app.placement.fitting import Fitter
 from ryu_vnf_app.placement.fitting.topology import Topology
 
@@ -66,4 +67,7 @@ def adapt(
         "instances added": sum(instance.id not in known for instance in plan.instances),
     }
     repairs = [f"repair: {what}: {count}" for what, count in counts.items() if count]
-    return plan.model_copy(update={"notes": [*notes, *repairs], "details": raw.details})
+    # A demand that the algorithm left out, and that the repair could not fit either, is as it was.
+    repaired = sum(name in fitter.routes or name in offered for name in unrouted)
+    share = {REPAIRED_SHARE: repaired / len(problem.demands)} if repaired else {}
+    return plan.model_copy(update={"notes": [*notes, *repairs], "details": {**raw.details, **share}})

@@ -31,6 +31,8 @@ class Options:
     progress: Optional[Callable[[str], None]] = None
     started: float = field(default_factory=time.monotonic)
     move_surcharges: Mapping[str, float] = field(default_factory=dict)  # on top of `move_cost`, by demand
+    strict: bool = False  # a plan that needed the shared repair is an error
+    time_s: Optional[float] = None  # in a replay, the time since its start
 
     def seconds_left(self) -> float:
         return self.started + self.time_limit - time.monotonic()

@@ -78,6 +78,7 @@ _JOINT = "functions in any order, free routes, several resources, partial servic
 _BUILT_IN = [
     ("auto", "auto:solve", "the whole model", "a proven lower bound with every plan", _OURS),
     ("exact", "exact:solve", "the whole model", "optimal, or a bound at the time limit", _OURS),
+    ("fitter", "baseline:solve", "the whole model", "none: it is the shared repair alone", _OURS),
     ("pareto-front", "auto:solve_front", "the whole model, four objectives", "none", _OURS),
     ("location-uncapacitated", "cohen.uncapacitated:solve", _LOCATION,
      f"{_RAW}: 6 x the optimal cost, 4 x the site sizes", _COHEN),
@@ -139,7 +140,9 @@ def algorithms() -> Mapping[str, Algorithm]:
     return MappingProxyType(found)
 
 
-def find(name: str) -> Algorithm:
+def find(name: str | Algorithm) -> Algorithm:
+    if isinstance(name, Algorithm):
+        return name
     if name in _built_in():
         return _built_in()[name]
     points = _entry_points()
@@ -178,6 +181,11 @@ def run(algorithm: Algorithm, problem: Problem, options: Options) -> Plan | Fron
             validate(problem, plan)
         except InvalidPlan as error:
             raise InvalidPlan(f"{algorithm.name} made an invalid plan: {error}") from error
+        if options.strict and plan.repaired_share:
+            raise InvalidPlan(
+                f"{algorithm.name} left {plan.repaired_share:.1%} of the demands to the shared repair, "
+                "which a strict run does not allow"
+            )
     stamp = {"algorithm": algorithm.name, "solve_seconds": round(time.monotonic() - options.started, 4)}
     plans = [plan.model_copy(update=stamp) for plan in plans]
     return Front(front=plans) if isinstance(result, Front) else plans[0]

@@ -22,22 +22,27 @@ from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.controller.traffic.forecast import Forecast
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Config
-from ryu_vnf_app.model.trace import Failure
 from ryu_vnf_app.model.wiring import ETH_IPV4, Endpoint
 from ryu_vnf_app.network.hosts import HostKey
-from ryu_vnf_app.network.rates import MEMORY_S, Trend
+from ryu_vnf_app.network.rates import MEMORY_S, Trend, planned_rate
 from ryu_vnf_app.replay.counters import Counters
-from ryu_vnf_app.replay.scenario import Scenario, TracedFlow
+from ryu_vnf_app.replay.scenario import Period, Scenario, TracedFlow
+from ryu_vnf_app.replay.startup import Startup
 
+TimedPlanner = Callable[[Job, float], Answer]  # it is told the time in the trace too
+Held = Callable[[list[LiveRoutes], float], None]
 _INSTANT_S = 1e-6
+_PAUSE_S = 1  # before the planner may be asked again
 _RESTLESS_S = 300  # a loop that goes on changing for longer under steady rates is not followed further
 
 
 class Loop:
-    """The planner's answer arrives when its time limit is up. New routes take effect at once."""
+    """The planner answers when its time limit is up. New routes take effect once their instances run."""
 
-    def __init__(self, scenario: Scenario, config: Config, planner: Planner) -> None:
+    def __init__(self, scenario: Scenario, config: Config, planner: TimedPlanner, startup_s: float) -> None:
         self._scenario, self._counters = scenario, Counters(scenario)
+        self.startup_s, self._startup = startup_s, Startup(startup_s)
+        self._zero_at = math.inf  # when the trace began, by the world's clock
         self.world = World(Rulebook(config, {}), 0, Pace(stopwatch=lambda: 0))
         self.world.bindings, self.world.handing_over = Bindings(rehearsal=True), scenario.handing_over
         self._flows: list[Flow | None] = [None] * len(scenario.flows)
@@ -58,34 +63,36 @@ class Loop:
         """Of each flow of the scenario."""
         return [(flow and flow.plan.routes) or () for flow in self._flows]
 
-    def fail(self, failures: Sequence[Failure]) -> None:
-        """Makes these the only failures."""
-        if (failed := self._scenario.failed(failures)) != self._failed:
+    def begin(self, period: Period) -> None:
+        """Takes its time, and makes its failures the only ones."""
+        self._zero_at = self.world.now - period.time_s
+        if (failed := self._scenario.failed(period.failures)) != self._failed:
             self._failed = failed
             self._snapshot = self._take_snapshot()
             if self._planning.follow(self._snapshot):
                 self._optimising.start_over()
 
-    def run(
-        self, rates: Sequence[float], seconds: float, held: Callable[[list[LiveRoutes], float], None]
-    ) -> None:
+    def run(self, rates: Sequence[float], seconds: float, held: Held) -> None:
         """Lets flows send at these rates. `held` is told the routes of each stretch, and how long it was."""
         world, config = self.world, self.world.config
         self._changed_at, end, counted_s = world.now, world.now + seconds, 0.0
         while world.now < end - _INSTANT_S:
             self._open_flows(rates)
             self._plan()
-            routes = self.routes
+            routes = self._startup.routes_in_use(self.routes, world.now)
+            ready_at = self._startup.next_ready_at
             state = routes, [flow and flow.planned_mbps for flow in self._flows]
             if state != self._state:
                 self._state, self._changed_at = state, world.now
             restless = counted_s > _RESTLESS_S + config.optimizer.calm_s + 4 * config.optimizer.period_s
-            if stretch := self._skippable_s(end if restless else min(self._quiet_until(rates), end)):
+            if stretch := self._skippable_s(
+                min(end, ready_at, math.inf if restless else self._quiet_until(rates))
+            ):
                 # The counters' clock stands still, so their rates stay as they are.
                 self._read_at += stretch
                 self.restless_periods += restless
             else:
-                stretch = min(end, self._read_at, self._answer_at) - world.now
+                stretch = min(end, self._read_at, self._answer_at, ready_at) - world.now
                 self._counters.count(rates, routes, stretch)
                 counted_s += stretch
             held(routes, stretch)
@@ -94,7 +101,18 @@ class Loop:
                 self._read_at += config.timers.stats_s
                 self._measure(rates)
 
-    def plan_for(self, rates: Sequence[float]) -> list[LiveRoutes]:
+    def settle(self, rates: Sequence[float], seconds: float, held: Held) -> None:
+        """As `run`, but without the seconds in which rates are measured and the plan follows them."""
+        world = self.world
+        planned = self.plan_for(rates, world.config.optimizer.headroom)
+        end = world.now + seconds
+        while world.now < end - _INSTANT_S:
+            routes = self._startup.routes_in_use(planned, world.now)
+            stretch = min(end, self._startup.next_ready_at) - world.now
+            held(routes, stretch)
+            world.now += stretch
+
+    def plan_for(self, rates: Sequence[float], headroom: float | None = None) -> list[LiveRoutes]:
         """One run of the planner, which is told these rates in place of measured ones."""
         for number, (flow, mbps) in enumerate(zip(self._flows, rates)):
             if flow is not None and not mbps:
@@ -102,12 +120,17 @@ class Loop:
         self._open_flows(rates)
         for traced, flow, mbps in zip(self._scenario.flows, self._flows, rates):
             if flow is not None:
-                flow.planned_mbps = rate, reply = mbps, mbps * traced.reply
+                rate, reply = mbps, mbps * traced.reply
                 flow.trends = Trend(rate), Trend(reply)
+                if headroom is not None:
+                    rate, reply = map(planned_rate, flow.planned_mbps, (rate, reply), (headroom, headroom))
+                flow.planned_mbps = rate, reply
         self._optimising.plan_soon()
-        for _ in range(2):  # the question, and the answer
-            self._plan()
-            self._wait(max(1, self.world.config.optimizer.time_limit_s))
+        self._plan()
+        if self._answer_at < math.inf:
+            self._take_answer()
+        self._plan()
+        self.world.now += _PAUSE_S
         return self.routes
 
     def _quiet_until(self, rates: Sequence[float]) -> float:
@@ -132,10 +155,10 @@ class Loop:
         seconds = self._asked_at + periods * period_s - self.world.now
         return seconds if seconds > stats_s else 0
 
-    def _timed(self, planner: Planner) -> Planner:
+    def _timed(self, planner: TimedPlanner) -> Planner:
         def plan(job: Job) -> Answer:
             self._asked_at, self._answer_at = self.world.now, self.world.now + job.optimizer.time_limit_s
-            return planner(job)
+            return planner(job, max(0, self.world.now - self._zero_at))
 
         return plan
 
@@ -145,8 +168,11 @@ class Loop:
     def _wait(self, seconds: float) -> None:
         self.world.now += seconds
         if self._answer_at <= self.world.now + _INSTANT_S:
-            self._answer_at = math.inf
-            self._deliver()
+            self._take_answer()
+
+    def _take_answer(self) -> None:
+        self._answer_at = math.inf
+        self._deliver()
 
     def _plan(self) -> None:
         """Lets the planning stage do all that is due."""

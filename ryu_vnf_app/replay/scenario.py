@@ -8,12 +8,13 @@ from collections.abc import Iterator, Sequence
 from copy import copy
 from typing import NamedTuple, Optional
 
-from ryu_vnf_app.model import Demand, Function, InputError, Problem
+from ryu_vnf_app.model import Demand, InputError, Problem
 from ryu_vnf_app.model.config import Config, FunctionConfig, Policy
 from ryu_vnf_app.model.config.policies import PolicyMatch
 from ryu_vnf_app.model.config.programs import Nat, StatefulFirewall
 from ryu_vnf_app.model.trace import Failure, Matrix, Pair, Trace
 from ryu_vnf_app.model.wiring import switch_id
+from ryu_vnf_app.replay.renaming import problem_with_nodes
 
 FIRST_PORT = 10_000  # each policy matches a UDP port of its own
 
@@ -57,13 +58,20 @@ class Scenario:
     ) -> None:
         self.problem, self.trace, self.failures = problem, trace, list(failures)
         self.dpids = {node.id: number for number, node in enumerate(problem.nodes, 1)}
-        self.network = _with_switch_ids(problem, {name: switch_id(n) for name, n in self.dpids.items()})
+        self.own_names = {switch_id(dpid): name for name, dpid in self.dpids.items()}
+        switches = {name: switch for switch, name in self.own_names.items()}
+        self.network = problem_with_nodes(problem.model_copy(update={"demands": []}), switches)
         self.notes = list(_left_out(problem.demands))
         self._policies: dict[_Treatment, Policy] = {}
         demands: dict[Pair, list[Demand]] = defaultdict(list)
         for demand in problem.demands:
             demands[demand.src, demand.dst].append(demand)
         peaks = {pair: mbps for pair, mbps in trace.peaks.items() if mbps}
+        named = set().union(*peaks, *(failure.nodes for failure in failures))
+        if unknown := named - self.dpids.keys():
+            raise InputError(f"unknown node {min(unknown)!r}")
+        if unknown := set(chain) - problem.functions.keys():
+            raise InputError(f"unknown function {min(unknown)!r}")
         if not peaks:
             raise InputError("the trace has no traffic: every rate is 0")
         self.flows = [flow for pair in peaks for flow in self._flows_of(pair, demands[pair], list(chain))]
@@ -141,22 +149,6 @@ class Scenario:
     def failed(self, failures: Sequence[Failure]) -> set[frozenset[int]]:
         """Each link as its two datapath ids, and each site as its one."""
         return {frozenset(self.dpids[node] for node in failure.nodes) for failure in failures}
-
-
-def _with_switch_ids(problem: Problem, ids: dict[str, str]) -> Problem:
-    """And without demands."""
-
-    def renamed(function: Function) -> Function:
-        sites = function.sites and [ids[site] for site in function.sites]
-        at = {ids[site]: terms for site, terms in function.at.items()}
-        return function.model_copy(update={"sites": sites, "at": at})
-
-    return Problem(
-        objective=problem.objective,
-        nodes=[n.model_copy(update={"id": ids[n.id], "label": n.label or n.id}) for n in problem.nodes],
-        links=[link.model_copy(update={"a": ids[link.a], "b": ids[link.b]}) for link in problem.links],
-        functions={name: renamed(function) for name, function in problem.functions.items()},
-    )
 
 
 def _left_out(demands: Sequence[Demand]) -> Iterator[str]:

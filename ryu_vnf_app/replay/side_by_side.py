@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import math
 import multiprocessing
 import os
 import signal
@@ -11,44 +12,53 @@ from concurrent.futures import ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
-from ryu_vnf_app.model.errors import RunError
+from ryu_vnf_app.model.errors import InputError, RunError
 from ryu_vnf_app.model.replay import Replay, Run
-from ryu_vnf_app.replay.runs import FRESH, PEAK, make_run
+from ryu_vnf_app.placement.registry import Algorithm, find
+from ryu_vnf_app.replay.runs import FRESH, PEAK, Settings, make_run, name_of
 from ryu_vnf_app.replay.scenario import Scenario
 
 Progress = Callable[[str, int], None]  # a run, and how many steps it has made
-_inherited: Any = None  # in a worker: the scenario, and the steps that each run has made
+_inherited: Any = None  # in a worker: the scenario, the runs, their settings, and the steps of each
 
 
-def _adopt(scenario: Scenario, steps: Any) -> None:
+def _adopt(*inherited: Any) -> None:
     global _inherited
-    _inherited = scenario, steps
+    _inherited = inherited
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it even in a solver, and in silence
     gc.freeze()  # collections would take a tenth of the time, and find little
     gc.set_threshold(50_000)
 
 
-def _work(number: int, name: str, iterations: int | None) -> Run:
-    scenario, steps = _inherited
+def _work(number: int) -> Run:
+    scenario, ways, settings, steps = _inherited
 
     def stepped() -> None:
         steps[number] += 1
         if not (parent := multiprocessing.parent_process()) or parent.pid != os.getppid():
             os._exit(1)
 
-    return make_run(scenario, name, iterations, stepped)
+    return make_run(scenario, ways[number], settings, stepped)
 
 
-def replay(
-    scenario: Scenario, algorithms: Sequence[str], iterations: int | None, progress: Progress | None = None
+def run_side_by_side(
+    scenario: Scenario,
+    algorithms: Sequence[str | Algorithm],
+    settings: Settings,
+    progress: Progress | None = None,
 ) -> Replay:
-    """The loop with each algorithm, and the two yardsticks."""
-    names = [*algorithms, PEAK, FRESH]
+    """The loop with each algorithm, and perhaps the two yardsticks."""
+    if not (0 <= settings.startup_s < math.inf and algorithms):
+        raise InputError("a replay needs an algorithm, and a start-up time from 0 up")
+    ways: list[str | Algorithm] = [*map(find, algorithms), *([PEAK, FRESH] if settings.yardsticks else [])]
+    names = list(map(name_of, ways))
     context = multiprocessing.get_context("fork")  # the workers need not load the planner's core again
     steps = context.Array("i", len(names), lock=False)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with ProcessPoolExecutor(min(cores, len(names)), context, _adopt, (scenario, steps)) as pool:
-        futures = [pool.submit(_work, number, name, iterations) for number, name in enumerate(names)]
+    with ProcessPoolExecutor(
+        min(cores, len(names)), context, _adopt, (scenario, ways, settings, steps)
+    ) as pool:
+        futures = [pool.submit(_work, number) for number in range(len(ways))]
         try:
             while wait(futures, timeout=0.2).not_done:
                 for name, future, made in zip(names, futures, steps):

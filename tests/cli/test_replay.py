@@ -88,3 +88,78 @@ def test_the_only_policy_gives_its_chain_to_the_networks_own_demands(command, ca
 def test_bad_arguments_are_named(command, capfd, words, cause):
     assert main([*command, *words.split()]) == 2
     assert cause in capfd.readouterr().err
+
+
+def test_a_window_and_a_stride_choose_the_steps(command, capfd):
+    rows = "".join(f"{hour},west,east,{10 + hour}\n" for hour in range(10))
+    Path("day.csv").write_text(f"hours,src,dst,rate_mbps\n{rows}")
+    flags = "--chain fw --window 2.5-8h --stride 2 --no-yardsticks --settled --json"
+    assert main([*command, *flags.split()]) == 0
+    (run,) = Replay.model_validate_json(capfd.readouterr().out).runs
+    steps = [(step.time_s / 3600, step.duration_s / 3600, step.offered_mbps) for step in run.steps]
+    assert steps == [(0, 1.5, 12), (1.5, 2, 14), (3.5, 2, 16)]
+
+
+REQUESTS = """\
+id,time_s,lifetime_min,src,dst,rate_mbps
+first,0,1,west,east,60
+=late,30,1,west,east,90
+heir,60,1,west,east,50
+"""
+
+
+@pytest.fixture
+def admitting(command):
+    Path("fw.yaml").write_text("functions: {fw: {capacity_mbps: 100, max_instances: 1}}\n")
+    Path("requests.csv").write_text(REQUESTS)
+    return [*command[:2], *command[4:], "--chain", "fw"]
+
+
+def test_requests_are_accepted_by_count_and_by_rate(admitting, capfd):
+    assert main([*admitting, "--requests", "requests.csv", "--csv", "out.csv"]) == 0
+    _, _, _, row, _, reason = capfd.readouterr().out.splitlines()
+    assert row.split()[2:4] == ["66.67%", "55.00%"] and "1 refused: every fw in reach is at" in reason
+    rows = csv.DictReader(Path("out.csv").read_text().splitlines())
+    assert [(row["demand"], bool(row["refusal"])) for row in rows] == [
+        ("first", False),
+        ("'=late", True),
+        ("heir", False),
+    ]
+
+
+def test_a_seed_repeats_drawn_requests_and_they_meet_erlangs_loss_formula(admitting, capfd):
+    """Two servers that are offered 2 erlangs refuse 40%."""
+    flags, answers = "--draw 2000 --lifetime 2s --scale 50 --json --seed", []
+    for seed in "112":
+        assert main([*admitting, *flags.split(), seed]) == 0
+        answers.append(json.loads(capfd.readouterr().out)["runs"][0])
+    first, again, other = answers
+    assert first["decisions"] == again["decisions"] != other["decisions"]
+    assert (first["accepted_share"], first["most_running"]) == (pytest.approx(0.6, abs=0.04), 2)
+
+
+def test_reoptimising_gets_a_row_of_its_own(command, capfd):
+    flags = "--chain fw --draw 150 --lifetime 20s --scale 30 --reoptimize 10s --iterations 50 --json"
+    assert main([*command[:2], *command[4:], *flags.split()]) == 0
+    alone, helped = json.loads(capfd.readouterr().out)["runs"]
+    assert (alone["moves"], helped["name"]) == (0, "auto")
+    assert helped["moves"] and helped["instances"] < alone["instances"]
+
+
+@pytest.mark.parametrize(
+    ("words", "change", "cause"),
+    [
+        ("", None, "give one of --traffic, --requests and --draw"),
+        ("--draw 5 --stride 2", None, "--stride needs --traffic"),
+        ("--draw 5 --algorithm exact", None, "--algorithm needs --reoptimize"),
+        ("--traffic day.csv --reoptimize 1h", None, "--reoptimize needs --requests"),
+        ("--traffic day.csv --window 3h", None, "the window holds nothing"),
+        ("--requests requests.csv", ("heir", "first"), "requests.csv:4: line 2 already has the id"),
+        ("--requests requests.csv", ("60,1,", "60,-1,"), "requests.csv:4: `lifetime_s` must be"),
+        ("--requests requests.csv", ("east,90", "eest,90"), "requests.csv:3: unknown node 'eest'"),
+    ],
+)
+def test_bad_requests_are_named(admitting, capfd, words, change, cause):
+    Path("requests.csv").write_text(REQUESTS.replace(*change or ("", "")))
+    assert main([*admitting, *words.split()]) == 2
+    assert cause in capfd.readouterr().err

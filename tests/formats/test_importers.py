@@ -219,9 +219,9 @@ def test_encodings_and_line_ends_change_nothing(write, path):
             assert load(write(path.name, text.replace("\n", end).encode(encoding))) == clean
 
 
-def test_another_code_page_must_be_named(write):
+def test_another_code_page_must_be_named(write, caplog):
     path = write("p.yaml", "nodes:\n- id: Москва".encode("cp1251"))
-    assert_refused(load_problem, path, 2, "--encoding")
+    assert load_problem(path).nodes[0].id != "Москва" and "--encoding" in caplog.text
     assert load_problem(path, encoding="cp1251").nodes[0].id == "Москва"
     assert_refused(partial(load_problem, encoding="klingon"), path, None, "unknown encoding")
 
@@ -257,3 +257,11 @@ def test_damage_is_never_a_crash(write, path, load):
             load(write(path.name, damaged(text, rng)))
             refusals -= 1
     assert refusals > 20
+
+
+@pytest.mark.parametrize("name", ["Zürich", "Málaga €5 “x”", "°C ½", "Москва", "東京", "µs ±→★"])
+def test_a_short_file_is_read_right_however_odd_its_names(write, name):
+    for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"):
+        if name.encode(encoding, "ignore").decode(encoding) == name:
+            path = write("links.csv", f"a,b\n{name},x\n".encode(encoding))
+            assert load_network(path).nodes[0].id == name, encoding

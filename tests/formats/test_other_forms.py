@@ -189,3 +189,52 @@ def test_faults_have_their_place(write, name, old, new, line, words):
 @pytest.mark.parametrize("load", [load_problem, lambda path: load_any(str(path))])
 def test_an_unknown_format_gets_the_list(write, name, content, load):
     assert_refused(load, write(name, content), 2 if name == "g.brite" else 1, "These are read: ")
+
+
+GML = """graph [
+  node [ id 0 label "a" NodeCap 0 ]
+  node [ id 1 label "b" NodeCap 8 mem 2.5 ]
+  node [ id 2 label "c" ]
+  edge [ source 0 target 1 bw 50 lag "750us" hops 3 ]
+  edge [ source 1 target 2 bw "2 Gbit/s" ]
+]"""
+
+
+def test_named_attributes_become_resources_and_figures_of_links(write, caplog):
+    network = load_network(
+        write("g.gml", GML),
+        node_attributes={"nodecap": "cpu", "mem": "ram"},
+        link_attributes={"bw": "bandwidth_mbps", "lag": "delay_ms", "hops": "cost"},
+    )
+    assert [node.resources for node in network.nodes] == [None, {"cpu": 8, "ram": 2.5}, None]
+    assert [(x.bandwidth_mbps, x.delay_ms, x.cost) for x in network.links] == [(50, 0.75, 3), (2000, 0, 1)]
+    assert "nodes without 'nodecap'" in caplog.text and "look like limits" not in caplog.text
+
+
+def test_the_note_on_unread_limits_names_the_flags(write, caplog):
+    load_network(write("g.gml", GML))
+    assert all(word in caplog.text for word in ("'NodeCap'", "--node-attribute", "--link-attribute"))
+
+
+def test_a_resource_that_no_function_takes_gets_a_note(write, caplog):
+    load_problem(write("g.gml", GML), chain=["fw"], node_attributes={"NodeCap": "cpu"})
+    assert "no function takes cpu" in caplog.text
+
+
+@pytest.mark.parametrize(("heading", "mbps"), [("Pipe", 2.5), ("Pipe (Gbit/s)", 2500), ("weight", 2.5)])
+def test_a_column_of_a_table_of_links_can_be_named(write, heading, mbps):
+    path = write("links.csv", f"a;b;{heading}\nx;y;2,5\n")
+    (link,) = load_network(path, link_attributes={heading: "bandwidth_mbps"}).links
+    assert (link.bandwidth_mbps, link.cost) == (mbps, 1)
+
+
+@pytest.mark.parametrize(
+    ("named", "line", "cause"),
+    [
+        ({"node_attributes": {"NodeCop": "cpu"}}, None, "did you mean 'NodeCap'"),
+        ({"node_attributes": {"label": "cpu"}}, 2, "label must be a number"),
+        ({"link_attributes": {"lag": "bandwidth_mbps"}}, 5, "does not suit `bandwidth_mbps`"),
+    ],
+)
+def test_a_named_attribute_that_cannot_be_used_is_refused(write, named, line, cause):
+    assert_refused(lambda path: load_network(path, **named), write("g.gml", GML), line, cause)

@@ -145,8 +145,7 @@ def test_matrices_in_a_folder_or_an_archive(tmp_path, caplog, name):
     assert [message.partition("note: ")[2] for message in caplog.messages] == [
         "files that are no demand matrices are left out: README, network.txt",
         "matrices without traffic: demandMatrix-x-5min-20040301-0010.xml",
-        "gaps in time, over which the matrix before holds: 1. "
-        "The longest is 0:50:00 from demandMatrix-x-5min-20040301-0010.xml",
+        "gaps in time: 1. The longest is 0:50:00 from demandMatrix-x-5min-20040301-0010.xml",
     ]
 
 
@@ -209,3 +208,16 @@ def test_the_example_is_what_its_script_writes(pytestconfig):
     trace = load_trace(root / "examples/day.csv", load_problem(root / "examples/day.yaml").nodes)
     assert (len(trace.matrices), trace.end_s, len(trace.peaks)) == (24, 86400, 20)
     assert max(trace.peaks.values()) < 60
+
+
+def test_a_long_gap_in_a_sampled_trace_is_cut_out(write, caplog):
+    rows = "".join(f"{time_s},a,b,{n}\n" for n, time_s in enumerate([0, 300, 600, 90_000, 90_300, 90_600]))
+    path = write("t.csv", HEADER + rows)
+    assert plain(load(path)) == ([(300 * n, {AB: n} if n else {}) for n in range(6)], 1800)
+    assert "long gaps" in caplog.text and "1, of 1 day, 0:45:00 in all" in caplog.text
+    assert load(path, hold_gaps=True).end_s == 90_900
+
+
+def test_in_a_trace_of_changes_a_rate_holds_for_however_long(write):
+    rows = "".join(f"{time_s},a,b,1\n" for time_s in [0, 5, 20, 50, 90_000])
+    assert load(write("t.csv", HEADER + rows)).matrices[-1].time_s == 90_000

@@ -129,9 +129,8 @@ def test_an_overfull_node_is_reported_and_repaired():
         {"f": function, "g": function}, [client("ab", "fg")], sites, objective=OBJECTIVE
     )
     plan = solve(problem, "location-uncapacitated")
-    assert plan.details == pytest.approx(
-        {"relaxed_cost": 4, "raw_cost": 2, "raw_setup": 2, "raw_distance": 0, "raw_size_factor": 4 / 3}
-    )
+    raw = {"raw_cost": 2, "raw_setup": 2, "raw_distance": 0, "raw_size_factor": 4 / 3}
+    assert plan.details == pytest.approx({"relaxed_cost": 4, **raw, "repaired_share": 1})
     assert sorted(instance.node for instance in plan.instances) == ["a", "b"]
     assert any(note.startswith("repair") for note in plan.notes)
 

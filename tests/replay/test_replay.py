@@ -7,9 +7,10 @@ import pytest
 from ryu_vnf_app.model import InputError, Problem
 from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.trace import Failure, Matrix, Trace
-from ryu_vnf_app.placement import auto
+from ryu_vnf_app.placement import Algorithm, Refused, auto, solve
+from ryu_vnf_app.placement.adaptation import adapt
 from ryu_vnf_app.replay.loop import Loop
-from ryu_vnf_app.replay.runs import FRESH, PEAK, make_run
+from ryu_vnf_app.replay.runs import FRESH, PEAK, Settings, make_run
 from ryu_vnf_app.replay.scenario import Scenario
 
 HOUR = 3600
@@ -42,8 +43,8 @@ def scenario(matrices, problem=None, failures=(), step_s=HOUR, **settings):
     return Scenario(problem or network(), trace, Config.model_validate(settings), ["fw"], failures)
 
 
-def run(scenario, name="auto"):
-    return make_run(scenario, name, 200, lambda: None)
+def run(scenario, way="auto", **settings):
+    return make_run(scenario, way, Settings(200, **settings), lambda: None)
 
 
 def counts(result):
@@ -168,3 +169,67 @@ def test_skipping_quiet_time_changes_no_plan(seed, monkeypatch):
     monkeypatch.setattr(Loop, "_quiet_until", lambda loop, rates: loop.world.now)
     ticking = run(made)
     assert skipping.steps == ticking.steps
+
+
+def test_flows_wait_on_their_old_instance_while_a_new_one_starts():
+    at_once, slow = (run(scenario(DAY), startup_s=seconds).steps[1] for seconds in (0, 90))
+    assert (slow.over_mbps - at_once.over_mbps) * HOUR / 40 == pytest.approx(90)
+    assert slow.dropped_mbps == 0
+
+
+@pytest.mark.parametrize("settled", [False, True])
+def test_a_new_flow_is_dropped_until_its_first_instance_runs(settled):
+    steps = run(scenario([{AB: 10}, {}, {AB: 10}]), startup_s=90, settled=settled).steps
+    assert [step.dropped_mbps * HOUR / 10 for step in steps] == pytest.approx([0, 0, 90])
+
+
+def test_a_settled_replay_has_the_same_instances_and_is_never_late():
+    result = run(scenario(DAY), settled=True)
+    assert (counts(result), result.summary.over_share, result.summary.moves) == ([1, 2, 1], 0, 2)
+    assert counts(run(scenario([{AB: 49, CB: 49}]), settled=True)) == [2]
+    assert counts(run(scenario(DAY, optimizer={"move_cost": 150}), settled=True)) == [1, 2, 2]
+
+
+def test_an_algorithm_sees_the_time_and_the_nodes_own_names():
+    seen = []
+
+    def watching(problem, options):
+        ends = {(each.src, each.dst) for each in problem.demands}
+        walked = {node for route in options.previous.routes for node in route.walk}
+        seen.append((options.time_s // HOUR, ends, walked, set(problem.hosting["fw"])))
+        return solve(problem, "fitter")
+
+    assert counts(run(scenario(DAY), Algorithm("watching", watching))) == [1, 2, 1]
+    assert {hour for hour, *_ in seen} == {0, 1, 2}
+    assert seen[-1][1:] == ({AB, CB}, set("abcm"), {"m"})
+
+
+IDLE = Algorithm("idle", lambda problem, _: adapt(problem, [], []))
+
+
+def breaking_later(error):
+    def algorithm(problem, options):
+        if options.time_s >= HOUR:
+            raise error
+        return solve(problem, "fitter")
+
+    return Algorithm("brittle", algorithm)
+
+
+def test_what_the_repair_did_for_an_algorithm_is_counted():
+    idle, own = (run(scenario(DAY), way).summary for way in (IDLE, "fitter"))
+    assert (idle.repaired_share, own.repaired_share, idle.cost) == (1, 0, own.cost)
+
+
+@pytest.mark.parametrize(("error", "failed"), [(KeyError("x"), True), (Refused("too late"), False)])
+def test_what_auto_did_for_an_algorithm_is_counted(error, failed):
+    result = run(scenario(DAY), breaking_later(error))
+    assert 0.3 < result.summary.fallback_share < 1 and result.failed == failed
+
+
+@pytest.mark.parametrize(
+    ("way", "cause"), [(IDLE, "100.0% of the demands"), (breaking_later(Refused("too late")), "too late")]
+)
+def test_a_strict_replay_gives_no_figures_that_are_not_the_algorithms_own(way, cause):
+    result = run(scenario(DAY), way, strict=True)
+    assert (result.summary, result.failed) == (None, True) and cause in result.notes[0]

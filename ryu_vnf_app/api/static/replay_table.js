@@ -10,6 +10,8 @@ const SUMMARY_COLUMNS = [
   ["moves", "Moves", amount, "Of flows to other instances"],
   ["moved_share", "Moved each step", percent, "Of the traffic, in a mean step"],
   ["starts", "Starts", amount, "Of instances"],
+  ["repaired_share", "Repaired", percent, "Of the flows in a mean plan: left to the shared repair"],
+  ["fallback_share", "Fallbacks", percent, "Of the plans: made by auto in the algorithm's place"],
 ];
 
 const runKey = (run) => html("span", { class: `key ${run.kind}`, style: `color: ${run.colour ?? "transparent"}` });

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass, field
-from typing import Optional
+from typing import Callable, Optional, Union
 
 from ryu_vnf_app import placement
 from ryu_vnf_app.controller.planning.bundling import Movable, keep_together
@@ -12,11 +12,13 @@ from ryu_vnf_app.controller.planning.demands import LiveDemand
 from ryu_vnf_app.controller.planning.snapshot import Snapshot
 from ryu_vnf_app.controller.planning.translation import Translator
 from ryu_vnf_app.controller.routes import LiveRoutes, instances_of
-from ryu_vnf_app.model import InputError, Plan, Problem, measure
+from ryu_vnf_app.model import Front, InputError, Plan, Problem, measure
 from ryu_vnf_app.model.config import Optimizer
 from ryu_vnf_app.placement.adaptation import with_paths
 from ryu_vnf_app.placement.fitting import repair
 from ryu_vnf_app.placement.fitting.translation import Outline
+
+Solve = Callable[..., Union[Plan, Front]]  # as `placement.solve`
 
 
 @dataclass
@@ -49,7 +51,7 @@ class Answer:
     penalty: float = 0  # the part of the cost that is for rejected flows
 
 
-def _solve(job: Job, problem: Problem, previous: Plan) -> tuple[Plan, str | None]:
+def _solve(job: Job, problem: Problem, previous: Plan, solve: Solve) -> tuple[Plan, str | None]:
     settings = job.optimizer
     surcharges: dict[str, float] = defaultdict(float)
     for bundle in job.bundles:
@@ -59,7 +61,7 @@ def _solve(job: Job, problem: Problem, previous: Plan) -> tuple[Plan, str | None
     def attempt(algorithm: str, parameters: dict[str, object]) -> Plan:
         if algorithm == "auto":
             parameters = {"threads": 1, **parameters}  # the other core forwards packets
-        result = placement.solve(
+        result = solve(
             problem if algorithm == "auto" and not problem.objective.detour else with_paths(problem),
             algorithm,
             time_limit=settings.time_limit_s,
@@ -83,7 +85,7 @@ def _solve(job: Job, problem: Problem, previous: Plan) -> tuple[Plan, str | None
         return attempt("auto", {}), cause
 
 
-def run_job(job: Job) -> Answer:
+def run_job(job: Job, solve: Solve = placement.solve) -> Answer:
     snapshot, translator = job.snapshot, Translator(job.snapshot)
     problem = snapshot.problem.model_copy(
         update={"demands": [demand.in_problem() for demand, _ in job.flows]}
@@ -93,7 +95,7 @@ def run_job(job: Job) -> Answer:
         problem = problem.model_copy(update={"demands": [each for each in problem.demands if each.path]})
     former = [route for demand, routes in job.flows for route in translator.plan_routes(demand, routes)]
     previous = Plan(instances=list(translator.instances.values()), routes=former)
-    plan, fallback = _solve(job, problem, previous)
+    plan, fallback = _solve(job, problem, previous, solve)
 
     matched, instances = translator.match_up(plan, former), {each.id: each for each in plan.instances}
     planned: dict[str, list[Outline]] = defaultdict(list)

@@ -15,6 +15,7 @@ import math
 import time
 
 from ryu_vnf_app.model import InvalidPlan, Plan, Problem, Rejection, make_plan
+from ryu_vnf_app.model.plan import REPAIRED_SHARE
 from ryu_vnf_app.placement.bounds import reported_bound
 from ryu_vnf_app.placement.exact.formulation import Detail, Formulation
 from ryu_vnf_app.placement.exact.packing import Packing
@@ -108,11 +109,13 @@ def solve(problem: Problem, options: Options) -> Plan:
             break
         detail = finer
     notes = [] if closed() else [f"not proven optimal: {stopped}"]
+    details = {"programs": float(rounds)}
     if notes and source != "HiGHS":
+        details[REPAIRED_SHARE] = 1.0
         notes.append("HiGHS found nothing cheaper than fitting the demands one by one, which gave this plan")
     fields = {
         "lower_bound": reported_bound(bound, best.cost),
         "notes": notes,
-        "details": {"programs": float(rounds)},
+        "details": details,
     }
     return _with_best_effort_routed(problem, best.model_copy(update=fields))

@@ -69,6 +69,12 @@ class Fitter:
         self._ledger.close(slot)
         self._ledger.retired_ids.add(name)
 
+    def close_idle(self, names: Iterable[str]) -> None:
+        """Closes those of these instances that carry nothing. New ones may get their ids."""
+        for slot in filter(None, map(self._ledger.slots.get, names)):
+            if not slot.users:
+                self._ledger.close(slot)
+
     def adopt(self, demand: Demand, routes: Sequence[Route]) -> bool:
         """Adds or replaces a demand, on exactly these routes.
 
