@@ -977,3 +977,18 @@ def test_a_refused_path_does_not_go_back_to_an_instance_that_was_given_up(tmp_pa
     (flow,) = net.controller.world.bindings.of_flow
     net.until(lambda: flow.path.refusals)
     assert old not in instances_of(flow.path.rendering.routes)
+
+
+@pytest.mark.parametrize("behind_a_router", [False, True])
+def test_a_whole_host_s_move_that_was_cut_short_is_finished(tmp_path, behind_a_router):
+    net = Campus(tmp_path, FIREWALL, {"proto": "udp", "dst_port": 80}, capacity_mbps=None, min_instances=2)
+    host = net.clients[0]
+    connections = net.begin().connect_all([Client(9, host) if behind_a_router else host])
+    (holder,) = net.say(*connections)
+    (other,) = set(net.managed) - {holder}
+    net.kill()
+    # The rules already lead to the target, and this connection was opened after the first copy.
+    net.boxes[other].state, net.boxes[holder].state = net.boxes[holder].state, {}
+    net.start()
+    net.until(lambda: net.controller.settled and not net.controller.world.bindings.in_transit)
+    net.check(connections)

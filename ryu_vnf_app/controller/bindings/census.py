@@ -6,6 +6,7 @@ An instance's first report also brings back the bindings of clients that were qu
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Collection
 from functools import partial
 from ipaddress import ip_network
 from itertools import count, islice, takewhile
@@ -13,7 +14,7 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from ryu_vnf_app.controller.bindings import bundles, selections
-from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Holder, Leftover
+from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Client, Holder, Leftover
 from ryu_vnf_app.controller.inventory.pool import Pool
 from ryu_vnf_app.controller.nat import leasing
 from ryu_vnf_app.controller.outside import Background
@@ -98,6 +99,7 @@ class Census:
                     if self._is_in_use(instance):
                         self._discover(instance, client, connections)
                     yield
+                yield from self._fetch_for_wide_flows(instance, by_client)
                 instance.unsurveyed = False
             yield from self._count(instance, asked_at, by_client)
             leasing.review(self._world)
@@ -130,15 +132,34 @@ class Census:
             if not other.bundle.holders:
                 table.set_holders(other.bundle, (Holder(instance.id, instance.dpid or 0),))
             elif not other.bundle.is_held_by(instance.id):
-                leftover = other.bundle.leftovers.setdefault(instance.id, Leftover(world.now, copied=True))
-                leftover.needed = True
-                table.note_transit(other.bundle)
+                self._fetch(other.bundle, instance)
         binding = binding or known[0]
         binding.bundle.has_state = True
         if any(function in world.book.policies[name].chain for name in world.book.joined):
             table.add_peers(binding, (each.server for each in connections))
         if instance.hands_over and function in world.book.slots:
             leasing.take_report(world, binding, connections, complete=False)
+
+    def _fetch(self, bundle: Bundle, instance: LiveInstance) -> None:
+        bundle.leftovers.setdefault(instance.id, Leftover(self._world.now, copied=True)).needed = True
+        self._table.note_transit(bundle)
+
+    def _fetch_for_wide_flows(self, instance: LiveInstance, clients: Collection[Address]) -> Work:
+        """A move of a whole host or prefix may have been cut short too, and its rules name no client."""
+        owners = {host and host.key.mac for host in (self._world.hosts.owner(each, 0) for each in clients)}
+
+        def may_be_among(opener: Client) -> bool:
+            if isinstance(opener, HostKey):
+                return opener.mac in owners or None in owners
+            return opener.num_addresses > 1 and any(each in opener for each in clients)
+
+        for binding in list(self._table.all) if instance.hands_over else ():
+            bundle = binding.bundle
+            is_elsewhere = bundle.role.function == instance.function and not bundle.is_held_by(instance.id)
+            is_live = binding.flows and bundle.holders and self._is_in_use(instance)
+            if is_elsewhere and is_live and any(map(may_be_among, selections.openers(binding))):
+                self._fetch(bundle, instance)
+            yield
 
     def _count(self, instance: LiveInstance, asked_at: float, by_client: _ByClient) -> Work:
         world, table = self._world, self._table
