@@ -11,7 +11,10 @@ from ryu_vnf_app.placement import auto, solve
 from ryu_vnf_app.placement.auto import encoding, planner, some_sites
 from ryu_vnf_app.placement.auto.budget import Budget
 from ryu_vnf_app.placement.auto.location import is_location_problem
+from ryu_vnf_app.placement.auto.location.costs import LocationCosts
+from ryu_vnf_app.placement.auto.location.cover import cover_from_core, is_cover
 from ryu_vnf_app.placement.auto.location.search import LocationSearch
+from ryu_vnf_app.placement.auto.location.tree import Tree
 from ryu_vnf_app.placement.auto.seats import Instances, Stops, find_seats
 from tests.placement.problems import FEATURES, random_problem, with_traffic
 
@@ -53,6 +56,16 @@ def test_a_set_cover_is_proven_optimal():
     problem = shapes.cover_problem(150, 40, density=0.08)
     plan = solve(problem, time_limit=200)
     assert plan.cost == plan.lower_bound == solve(problem, "exact", time_limit=200).cost
+
+
+def test_highs_covers_well_from_the_sites_that_the_prices_favour():
+    problem = shapes.cover_problem(150, 40, density=0.08)
+    costs = LocationCosts(problem)
+    tree = Tree(costs)
+    tree.explore(1000, NO_HURRY)
+    sites = cover_from_core(costs, tree.prices, time.monotonic() + 200)
+    assert is_cover(costs) and np.isfinite(costs.costs[:, sites]).any(axis=1).all()
+    assert costs.setups[sites].sum() == solve(problem, time_limit=200).lower_bound
 
 
 def test_a_problem_that_is_not_one_of_location_is_told_apart():

@@ -26,11 +26,13 @@ def best_plan(problem: Problem, options: Options, threads: int) -> Plan:
     reserve = 0.03 * options.time_limit + SECONDS_PER_LOCATED_DEMAND * len(problem.demands)
     budget = Budget(options.started + options.time_limit - reserve)
 
+    is_alone = not suits_core(problem)  # the other search would spend the time on its tables
+
     def locate() -> tuple[Plan | None, float]:
         from ryu_vnf_app.placement.auto.location.search import LocationSearch  # loads SciPy
 
         search = LocationSearch(problem, options.seed)
-        search.run(budget if threads > 1 else budget.part(LOCATION_SHARE))
+        search.run(budget if threads > 1 or is_alone else budget.part(LOCATION_SHARE))
         plan = search.plan(budget.deadline)
         if plan is not None and with_bound(plan, search.bound).gap == 0:
             budget.done.set()
@@ -44,7 +46,11 @@ def best_plan(problem: Problem, options: Options, threads: int) -> Plan:
             budget.done.set()
         return plan, plan.lower_bound or 0
 
-    (located, proven), (found, bound) = in_threads([locate, search], min(2, threads), budget)
+    if is_alone:
+        located, proven = locate()
+        found, bound = search() if located is None or located.rejected else (None, 0)
+    else:
+        (located, proven), (found, bound) = in_threads([locate, search], min(2, threads), budget)
     if located is not None and (found is None or located.cost < found.cost * (1 - 1e-12)):
         details = {**(found.details if found else {}), "finished_by": "the location search"}
         located = with_bound(located.model_copy(update={"details": details}), max(proven, bound))

@@ -276,7 +276,7 @@ class Siting(NamedTuple):
 
 SEATED_STOP = _record("seat best_seat", "load flows")
 # `column`: of `Seating.costs`. `price`: for each unit of load or flow over its limits.
-SEATING_INSTANCE = _record("column", "capacity max_flows load flows price")
+SEATING_INSTANCE = _record("column last_drawn", "capacity max_flows load flows price")
 SEATING_STATUS = _record("random overfilled", "cost best first_price")
 
 

@@ -12,7 +12,7 @@ from ryu_vnf_app.placement.auto.core.arrays import INF, NONE, Row, Seating
 from ryu_vnf_app.placement.auto.core.jit import inline, kernel, merged
 from ryu_vnf_app.placement.auto.core.rng import below, uniform
 
-SHIFTS = 0.25  # of the moves; the others swap two stops
+SHIFTS, PAIRS = 0.2, 0.35  # of the moves swap a stop for none, and for two; the others swap it for one
 FOCUS = 0.3  # of the moves start at an overfilled instance
 GROWTH = 0.02  # of a price, in each sweep
 OVERFILLED = 1.0  # prices fall just so fast that on average, this many instances are
@@ -80,36 +80,51 @@ def _reprice(seating: Seating) -> int:
     return count
 
 
+@inline
+def _draw_partners(seating: Seating) -> tuple[int, int, int]:
+    """An instance, and none, one or two of its stops to give back. The second was drawn before."""
+    status, luck = seating.status[0], uniform(seating.status[0])
+    if luck < SHIFTS:
+        return below(status, len(seating.instances)), NONE, NONE
+    first = below(status, len(seating.stops))
+    seat = seating.stops[first].seat
+    second, seating.instances[seat].last_drawn = seating.instances[seat].last_drawn, first
+    is_pair = luck > 1 - PAIRS and second != first and seating.stops[second].seat == seat
+    return seat, first, second if is_pair else NONE
+
+
+@inline
+def _try_move(seating: Seating, one: int, temperature: float) -> None:
+    status, stops, costs = seating.status[0], seating.stops, seating.costs
+    source, (target, first, second) = stops[one].seat, _draw_partners(seating)
+    here, there = seating.instances[source], seating.instances[target]
+    cost, mbps, flows = costs[one, there.column] - costs[one, here.column], stops[one].load, stops[one].flows
+    for other in (first, second):
+        if other != NONE:
+            cost += costs[other, here.column] - costs[other, there.column]
+            mbps, flows = mbps - stops[other].load, flows - stops[other].flows
+    change = cost + _penalty_change(here, -mbps, -flows) + _penalty_change(there, mbps, flows)
+    if source == target or change > 12 * temperature:
+        return
+    if change <= 0 or uniform(status) < math.exp(-change / temperature):
+        _add(status, here, -mbps, -flows)
+        _add(status, there, mbps, flows)
+        stops[one].seat, status.cost = target, status.cost + cost
+        for other in (first, second):
+            if other != NONE:
+                stops[other].seat = source
+        _keep_if_best(seating)
+
+
 @merged
 def anneal_seats(seating: Seating, sweeps: int, temperature: float) -> None:
     """A sweep has a move for each stop. It ends sooner at a cost of 0."""
-    status, stops, instances, costs = seating.status[0], seating.stops, seating.instances, seating.costs
+    status, count = seating.status[0], len(seating.stops)
     _seat_the_rest(seating)
     _keep_if_best(seating)
     for _ in range(sweeps):
         crowded = _reprice(seating)
-        for _ in range(len(stops) if status.best > 0 else 0):
+        for _ in range(count if status.best > 0 else 0):
             is_focused = crowded > 0 and uniform(status) < FOCUS
-            one = seating.crowded[below(status, crowded)] if is_focused else below(status, len(stops))
-            other = NONE if uniform(status) < SHIFTS else below(status, len(stops))
-            source = stops[one].seat
-            target = below(status, len(instances)) if other == NONE else stops[other].seat
-            here, there = instances[source], instances[target]
-            cost, mbps, flows = (
-                costs[one, there.column] - costs[one, here.column],
-                stops[one].load,
-                stops[one].flows,
-            )
-            if other != NONE:
-                cost += costs[other, here.column] - costs[other, there.column]
-                mbps, flows = mbps - stops[other].load, flows - stops[other].flows
-            change = cost + _penalty_change(here, -mbps, -flows) + _penalty_change(there, mbps, flows)
-            if source == target or change > 12 * temperature:
-                continue
-            if change <= 0 or uniform(status) < math.exp(-change / temperature):
-                _add(status, here, -mbps, -flows)
-                _add(status, there, mbps, flows)
-                stops[one].seat, status.cost = target, status.cost + cost
-                if other != NONE:
-                    stops[other].seat = source
-                _keep_if_best(seating)
+            one = seating.crowded[below(status, crowded)] if is_focused else below(status, count)
+            _try_move(seating, one, temperature)

@@ -14,6 +14,7 @@ from ryu_vnf_app.placement.auto.bound import common_divisor, rounded_up
 from ryu_vnf_app.placement.auto.budget import Budget
 from ryu_vnf_app.placement.auto.core.arrays import INF, Array
 from ryu_vnf_app.placement.auto.location.costs import LocationCosts
+from ryu_vnf_app.placement.auto.location.cover import cover_from_core, is_cover
 from ryu_vnf_app.placement.auto.location.tree import Tree
 from ryu_vnf_app.placement.auto.seats import Instances, Stops, find_seats
 from ryu_vnf_app.placement.auto.some_sites import with_sites
@@ -21,7 +22,8 @@ from ryu_vnf_app.placement.fitting import Fitter
 
 FIRST_SWEEPS, MOST_SWEEPS_PER_DEMAND = 600, 3000
 MOST_CANDIDATES = 200
-SEATING_SHARE = 0.45  # of the time, while the tree has branches
+SEATING_SHARE = 0.25  # of the time, while the tree has branches
+SHARE_BEFORE_HIGHS, HIGHS_SHARE = 0.2, 0.8  # for a set cover; the second of the time that is left
 
 
 @dataclass
@@ -59,6 +61,16 @@ class LocationSearch:
 
     def run(self, budget: Budget) -> None:
         """Until no better plan can exist, none is likely to be found, or the time is up."""
+        tree = self._tree
+        if tree is not None and is_cover(self._costs):
+            self._take_turns(budget.part(SHARE_BEFORE_HIGHS))
+            if tree.bound <= self._cutoff and not (tree.is_exhausted or budget.is_over()):
+                sites = cover_from_core(self._costs, tree.prices, budget.part(HIGHS_SHARE).deadline)
+                if sites is not None:
+                    self._seat(_Candidate(0, sites), budget)
+        self._take_turns(budget)
+
+    def _take_turns(self, budget: Budget) -> None:
         tree, started, seating_s = self._tree, time.monotonic(), 0.0
         while tree is not None and not budget.is_over() and tree.bound <= self._cutoff:
             now = time.monotonic()

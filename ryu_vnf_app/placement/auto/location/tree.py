@@ -130,6 +130,11 @@ class Tree:
         """On every plan that serves all demands and is not above a cutoff that `explore` was given."""
         return min(self._least_closed, self._open[0].bound if self._open else INF)
 
+    @property
+    def prices(self) -> Array:
+        """Of the demands, in the branch that is next."""
+        return self._open[0].prices
+
     def _add(self, bound: float, least: Array, most: Array) -> None:
         limits = least.astype(np.int32), most.astype(np.int32)
         prices = self._siting.prices["best"].astype(np.float32)
