@@ -29,7 +29,7 @@ def cover_from_core(costs: LocationCosts, prices: Array, deadline: float) -> Arr
         for site in core:
             program.variable(costs.setups[site])
         for row in reach[:, core]:
-            program.require([(column, 1) for column in np.flatnonzero(row)], least=1)
+            program.require([(column, 1) for column in np.flatnonzero(row).tolist()], least=1)
         values = program.solve().values
     except TooLarge:
         return None
