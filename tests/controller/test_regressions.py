@@ -262,7 +262,8 @@ def test_multicast_is_no_reply_to_the_hosts_at_an_ingress(tmp_path):
     assert [len(host.received) for host in net.hosts.values()] == [5, 0, 5]
 
 
-def test_an_icmp_error_does_not_change_chains_at_the_nat(tmp_path):
+@pytest.mark.parametrize("is_older_address", [False, True])
+def test_an_icmp_error_does_not_change_chains_at_the_nat(tmp_path, is_older_address):
     """Behind the NAT it retraces `web`. Before it, the classifier rule of `rest` takes all ICMP."""
     net = with_a_nat(tmp_path)
     net.appliance("fw", "fw", 2)
@@ -273,8 +274,11 @@ def test_an_icmp_error_does_not_change_chains_at_the_nat(tmp_path):
     net.start()
     net.settle()
     request = Datagram(net.hosts[1], net.hosts[3], 80)
+    for flow in net.controller.world.flows.by_id.values() if is_older_address else ():
+        flow.clients.clear()
     net.post(request.answer(net.aliases[request])._replace(is_error=True))
     net.run(0.2)
+    assert net.alarms("untranslatable")
 
 
 @pytest.mark.parametrize(

@@ -7,14 +7,16 @@ that, so the controller hands the error to each instance in turn.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from ipaddress import IPv4Address
 from typing import NamedTuple
 
+from ryu_vnf_app.controller.nat.sides import policies_at
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Policy
-from ryu_vnf_app.model.config.translation import confusable
+from ryu_vnf_app.model.config.translation import go_on_alike
 from ryu_vnf_app.model.problem import has_in_order
 from ryu_vnf_app.model.wiring import ETH_IPV4, ICMP, Endpoint, Headers
 from ryu_vnf_app.network import frames
@@ -81,17 +83,30 @@ class IcmpErrors:
             ("ipv4_src", sender, EXACT) in rule.match for rule in self._rules_in(nat_switch)
         )
 
-    def _could_be_led_astray(self, client: Flow) -> bool:
+    def _possible_owners(self, flow: Flow) -> list[Policy]:
+        """Of an error behind a NAT. An older address has connections, but no client's flow leads to it."""
+        world, nat = self._world, self._world.instances.get(flow.nat or "")
+        address = world.book.translated.get(flow.key.src.mac)
+        if nat is None or address is None:
+            return []
+        names = {each.key.policy for each in flow.clients} | {flow.key.policy}
+        names.update(n for n, behind in policies_at(world, nat, address).items() if behind.name in names)
+        return [each for name, each in world.book.policies.items() if name in names]
+
+    def _could_be_led_astray(self, own: Policy, sender: IPv4Address) -> bool:
         """Out of the NAT, another policy's rule may take the error, which then has half of each chain."""
-        book, own = self._world.book, client.policy
+        book = self._world.book
         position = book.nat_position(own)
-        if own is None or position is None:
+        if position is None:
             return False
         nat = own.chain[position]
         for other in map(book.policies.__getitem__, book.slots[nat]):
             sure = other.on_failure == "drop" or own.on_failure == "bypass" or not position
             covers = sure and has_in_order(other.chain[: other.chain.index(nat)], own.chain[:position])
-            if other.match.proto in (None, ICMP) and confusable(own, other, nat) and not covers:
+            takes = other.match.proto in (None, ICMP) and (
+                other.match.dst is None or sender in other.match.dst
+            )
+            if takes and not (covers or go_on_alike(own, other, nat)):
                 return True
         return False
 
@@ -176,7 +191,8 @@ class IcmpErrors:
                 return
             self._wire.emit(dpid, data, visit.ports[:1])
         nat = world.instances.get(flow.nat or "")
-        at_risk = any(map(self._could_be_led_astray, flow.clients))
+        sender = IPv4Address(error.sender)
+        at_risk = any(self._could_be_led_astray(each, sender) for each in self._possible_owners(flow))
         if at_risk and self._has_rules_for(flow.src.dpid, error.sender):
             self._dropped.report(drops.ICMP_ERROR, world.port_name(flow.dst), policy=flow.key.policy)
             return

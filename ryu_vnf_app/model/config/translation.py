@@ -16,10 +16,14 @@ def _rest(policy: Policy, function: str) -> tuple[object, ...]:
     return (*rest, policy.on_failure) if rest else ()
 
 
+def go_on_alike(one: Policy, other: Policy, function: str) -> bool:
+    return _rest(one, function) == _rest(other, function)
+
+
 def confusable(one: Policy, other: Policy, function: str, by_port: bool = True) -> bool:
     """Whether the two go on differently after `function` with packets that may look the same."""
     a, b = one.match, other.match
-    if _rest(one, function) == _rest(other, function):
+    if go_on_alike(one, other, function):
         return False
     if a.dst is not None and b.dst is not None and not a.dst.overlaps(b.dst):
         return False
