@@ -992,3 +992,27 @@ def test_a_whole_host_s_move_that_was_cut_short_is_finished(tmp_path, behind_a_r
     net.start()
     net.until(lambda: net.controller.settled and not net.controller.world.bindings.in_transit)
     net.check(connections)
+
+
+def test_a_call_to_one_address_of_a_host_is_found_from_its_other_addresses(tmp_path):
+    net = Campus(tmp_path, PROGRAM, {"proto": "udp", "dst_port": 80}, initial_mbps=6).begin()
+    host, caller = net.clients[0], net.server
+    first, second = (Client(number, host) for number in (9, 10))
+    net.connect_all([first])
+    net.fall_silent()
+    for each in (first, second):
+        net.inject(host.at, frames.arp(1, host.mac, int(each.ip), frames.BROADCAST, int(each.ip)))
+    net.run(0.2)
+    flow = net.controller.world.flows.add(
+        FlowKey("out", ETH_IPV4, HostKey(0, caller.mac), HostKey(0, host.mac), clients=ip_network(caller.ip)),
+        net.controller.world.book.policies["out"],
+        *(caller.at, host.at, net.now, caller.at),
+    )
+    flow.first_addresses = caller.ip, first.ip
+    call = Datagram(caller, second, 80, 50001)
+    way = net.say(call)
+    net.fall_silent()
+    net.say(Datagram(net.clients[1], net.other_server, 80))
+    net.inject(host.at, frames.arp(1, host.mac, int(second.ip), frames.BROADCAST, int(second.ip)))
+    assert net.say(call) == way
+    assert known_binding(net.controller.world, flow, Role("f")).client == ip_network(caller.ip)

@@ -10,6 +10,7 @@ from ryu_vnf_app.controller.bindings.lookup import (
     is_routed,
     known_binding,
     peers_of,
+    reaches_other_addresses,
     related_bindings,
     server_of,
 )
@@ -81,6 +82,18 @@ class Binder:
             if own and (server := server_of(flow)) and len(binding.talks) < MOST_PEERS:
                 binding.talks.add((subject, server))
         self._table.version += known != len(binding.callers) + len(binding.talks)
+        is_stateful = binding.bundle.role.function in self._world.book.stateful  # a reload may end that
+        if not own and is_stateful and reaches_other_addresses(self._world, flow, binding):
+            self._keep_for_the_caller(flow, binding.bundle)
+
+    def _keep_for_the_caller(self, flow: Flow, bundle: Bundle) -> None:
+        """A binding of the flow's own client, by which the talk is found from any of those addresses."""
+        table, client = self._table, client_of(flow)
+        own = (each for each in table.by_client.of((bundle.role, client)) if each.bundle is bundle)
+        binding = next(own, None) or self._add(flow, bundle, extra=True)
+        table.add_peers(binding, peers_of(flow))
+        table.keep_longer(binding, self._world.now)
+        self._note_callers(flow, binding)
 
     def _fetch_callers_state(self, flow: Flow, binding: Binding) -> None:
         """Once one binding takes both hosts' requests, their earlier connections must be here too."""

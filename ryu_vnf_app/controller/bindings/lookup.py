@@ -129,6 +129,16 @@ def opens_doomed_connections(world: World, flow: Flow, route: LiveRoute, was_lef
     return False
 
 
+def reaches_other_addresses(world: World, flow: Flow, binding: Binding) -> bool:
+    """Whether a flow has the binding of one address at its server's host, but takes packets for more."""
+    host, client = world.hosts.by_key.get(flow.key.dst), binding.client
+    if host is None or flow.key.addresses or isinstance(client, HostKey) or binding.host != host.key:
+        return False
+    return host.routes or any(
+        each.version == client.version and each not in client for each in host.addresses
+    )
+
+
 def is_routed(world: World, flow: Flow) -> bool:
     """Whether its client is behind a router."""
     host, addresses = world.hosts.by_key.get(flow.key.src), flow.key.addresses or flow.first_addresses

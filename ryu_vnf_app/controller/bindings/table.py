@@ -236,6 +236,11 @@ class Bindings:
             self.dormant[binding] = None
         return binding
 
+    def keep_longer(self, binding: Binding, now: float) -> None:
+        """As if a flow had just left it."""
+        if binding in self.dormant:
+            binding.idle_since, self.dormant[binding] = now, self.dormant.pop(binding)
+
     def set_holders(self, bundle: Bundle, holders: tuple[Holder, ...]) -> None:
         for holder in bundle.holders:
             self.held_by.discard(holder.instance, bundle)
