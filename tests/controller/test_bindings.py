@@ -97,6 +97,25 @@ def test_the_ledger_notices_a_connection_that_loses_its_state(tmp_path):
         net.run(10)
 
 
+@pytest.mark.parametrize(
+    ("former", "run", "cause"),
+    [
+        (NAT, FIREWALL, "its function translates no more"),
+        (FIREWALL, NAT, "its function now translates"),
+        (PROGRAM, NAT, "its function has changed in kind"),
+        ({"kind": "counter"}, FIREWALL, "f now keeps state"),
+    ],
+)
+def test_a_function_that_becomes_another_kind_has_its_cuts_told_once(tmp_path, former, run, cause):
+    net = Campus(tmp_path, former, stateful=former is PROGRAM).begin()
+    net.connect_all()
+    net.function["run"], net.ledger.judging = run, False
+    net.reload()
+    net.run(3)
+    (told,) = net.cuts()
+    assert told.endswith(cause) and all(str(client.ip) in told for client in net.clients)
+
+
 @ALL_KINDS
 @pytest.mark.parametrize("then", ["nothing", "a restart"])
 def test_quiet_connections_outlive_their_rules(tmp_path, run, then):

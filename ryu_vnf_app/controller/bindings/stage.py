@@ -77,11 +77,10 @@ class BindingStage:
     def configure(self, former: Rulebook) -> None:
         """Call it when the flows have their new policies."""
         world, binder = self._world, Binder(self._world)
+        self._report_new_translation(former)
         for binding in [
             each for each in world.bindings.all if each.bundle.role.function not in world.book.stateful
         ]:
-            for holder in binding.bundle.holders[:1] if binding.bundle.role.function in former.slots else ():
-                world.cuts.of_bindings(holder.instance, "its function translates no more", [binding])
             for flow in list(binding.flows):
                 binder.leave(flow, binding.bundle.role)
             if binding in world.bindings.all:
@@ -90,6 +89,19 @@ class BindingStage:
         leasing.reconfigure(world)
         self._report_untaken(taken)
         self._report_new_chains(former)
+
+    def _report_new_translation(self, former: Rulebook) -> None:
+        """A server would see other addresses, even if the function's state is handed over."""
+        world = self._world
+        for binding in world.bindings.all:
+            function = binding.bundle.role.function
+            translates = function in world.book.slots
+            for holder in binding.bundle.holders[:1] if translates != (function in former.slots) else ():
+                instance = world.instances.get(holder.instance)
+                survives = instance is not None and (instance.hands_over or instance.appliance is not None)
+                if survives or function not in world.book.stateful:  # or else its instance's end is reported
+                    cause = "its function now translates" if translates else "its function translates no more"
+                    world.cuts.of_bindings(holder.instance, cause, [binding])
 
     def _report_untaken(self, taken: Mapping[Binding, Mapping[Lease, tuple[str, ...]]]) -> None:
         """Translated connections cannot go on once no policy takes them through their NAT."""
@@ -105,16 +117,23 @@ class BindingStage:
 
     def _report_new_chains(self, former: Rulebook) -> None:
         """A stateful function knows nothing of the connections that were open before they crossed it."""
-        world = self._world
+        world, before = self._world, former.config.functions
+        turned_stateful = {
+            name
+            for name in (world.book.stateful - former.stateful) & before.keys()
+            if name in world.book.slots or before[name].run != world.config.functions[name].run
+        }
         for flow in (*world.flows.by_id.values(), *world.flows.removed):
             old, new = (book.policies.get(flow.key.policy or "") for book in (former, world.book))
-            if old is None or old == new or flow.nat is not None or not flow.path.rendering.paths:
+            if old is None or flow.nat is not None or not flow.path.rendering.paths:
                 continue
             chain = new.chain if new is not None else []
-            gained = [name for name in chain if name in world.book.stateful and name not in old.chain]
+            unknowing = (world.book.stateful - set(old.chain)) | turned_stateful
+            gained = [name for name in chain if name in unknowing]
             lost = [name for name in old.chain if name in former.slots and name not in chain]
             if new is not None and (gained or lost):
                 cause = f"its chain now has {gained[0]}" if gained else f"its chain no longer has {lost[0]}"
+                cause = f"{gained[0]} now keeps state" if gained and gained[0] in old.chain else cause
                 client = flow.key.addresses[0] if flow.key.addresses else world.hosts.by_key.get(flow.key.src)
                 world.cuts.add(f"policy {old.name}", cause, [(str(client), None)])
 
