@@ -5,10 +5,9 @@ It serves `trace`, `verify`, and the adoption of rules after a restart.
 
 from __future__ import annotations
 
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
-from itertools import product
 from typing import Callable, Literal, NamedTuple, Optional
 
 from ryu_vnf_app.model.wiring import ETH_MPLS, VLAN_PRESENT, Endpoint, Headers
@@ -16,43 +15,60 @@ from ryu_vnf_app.steering.keys import EXACT, Match
 from ryu_vnf_app.steering.rules import CONTROLLER, IN_PORT, NORMAL, Actions, Entry, Group, Key, Rule, matches
 
 Output = tuple[int, Headers]
-_INDEXED = ("in_port", "eth_dst", "vlan_vid")
+_INDEXED = frozenset(
+    ("in_port", "eth_dst", "eth_src", "eth_type", "vlan_vid", "mpls_label", "ipv4_src", "ipv4_dst", "arp_tpa")
+)
 _LONGEST_JOURNEY = 5000
 _SET_ORDER, _FIELDS_ARE_SET = {"pop_vlan": 0, "pop_mpls": 1, "push_mpls": 2, "push_vlan": 3, "output": 5}, 4
 
 
-def _index_key(match: Match) -> tuple[Optional[int], ...]:
-    given = {name: value for name, value, mask in match if mask == EXACT}
-    return tuple(given.get(name) for name in _INDEXED)
+def _indexed(match: Match) -> tuple[tuple[str, ...], tuple[int, ...], Match]:
+    """The names and the values of the fields that a rule is found by, and its other fields."""
+    names, values, rest = [], [], []
+    for each in match:
+        if each[2] == EXACT and each[0] in _INDEXED:
+            names.append(each[0])
+            values.append(each[1])
+        else:
+            rest.append(each)
+    return tuple(names), tuple(values), tuple(rest)
 
 
 class Table:
+    """A lookup takes one step for each combination of fields that its rules give exactly."""
+
     def __init__(self, entries: Iterable[Entry] = ()) -> None:
         self.groups: dict[int, Group] = {}
-        self._index: dict[tuple[Optional[int], ...], dict[Key, Rule]] = defaultdict(dict)
+        self._index: dict[tuple[str, ...], dict[tuple[int, ...], dict[Key, tuple[Rule, Match]]]] = {}
         for entry in entries:
             self.put(entry)
 
     @property
     def rules(self) -> list[Rule]:
-        return [rule for rules in self._index.values() for rule in rules.values()]
+        return [
+            rule for alike in self._index.values() for rules in alike.values() for rule, _ in rules.values()
+        ]
 
     def put(self, entry: Entry) -> None:
         if isinstance(entry, Rule):
-            self._index[_index_key(entry.match)][entry.key] = entry
+            names, values, rest = _indexed(entry.match)
+            self._index.setdefault(names, {}).setdefault(values, {})[entry.key] = entry, rest
         elif isinstance(entry, Group):
             self.groups[entry.id] = entry
 
     def remove(self, entry: Entry) -> None:
         if isinstance(entry, Rule):
-            self._index[_index_key(entry.match)].pop(entry.key, None)
+            names, values, _ = _indexed(entry.match)
+            self._index.get(names, {}).get(values, {}).pop(entry.key, None)
         elif isinstance(entry, Group):
             self.groups.pop(entry.id, None)
 
     def matching(self, headers: Headers) -> list[Rule]:
-        port, mac, vlan = (headers.get(name, 0) for name in _INDEXED)
-        found = filter(None, map(self._index.get, product((port, None), (mac, None), (vlan, None))))
-        return [rule for rules in found for rule in rules.values() if matches(rule.match, headers)]
+        found, value_of = [], headers.get
+        for names, alike in self._index.items():
+            if rules := alike.get(tuple([value_of(name, 0) for name in names])):
+                found += [rule for rule, rest in rules.values() if matches(rest, headers)]
+        return found
 
     def apply(self, actions: Actions, headers: Headers, down: Container[int], bucket: int) -> list[Output]:
         """The packets that leave. A select group takes its bucket number `bucket`."""
@@ -151,7 +167,7 @@ def follow(
     while moving:
         at, headers, crossed = moving.popleft()
         headers = {**headers, "in_port": at.port}
-        table, down = tables.get(at.dpid, Table()), wiring.down.get(at.dpid, ())
+        table, down = tables.get(at.dpid) or Table(), wiring.down.get(at.dpid, ())
         rule = max(filter(only, table.matching(headers)), key=lambda rule: rule.priority, default=None)
         if rule is None:
             journey.unmatched += 1

@@ -20,6 +20,8 @@ from ryu_vnf_app.steering.updates import Updates
 
 _QUIET_S = 0.4  # without a new switch or link
 _FRESH_WAIT_S = 2  # for the switches of the store, if those that have come hold nothing of ours
+_USUAL_S = RECONNECT_S + 2
+_SLOW = "the switches' rules are still being adopted. Established flows go on, but no new one starts yet"
 
 
 class Recovery:
@@ -46,6 +48,12 @@ class Recovery:
 
     def advance(self, phase: Phase) -> Phase:
         """Does a slice of a phase's work. Returns the phase that the controller is in then."""
+        phase = self._work_in(phase)
+        is_slow = phase != "running" and self._world.now > (self._began_at or math.inf) + _USUAL_S
+        self._world.journal.set_alarms("starting", {"adoption": _SLOW} if is_slow else {})
+        return phase
+
+    def _work_in(self, phase: Phase) -> Phase:
         if phase == "listening":
             self._census.ask()
             return "adopting" if self._may_begin() else phase
