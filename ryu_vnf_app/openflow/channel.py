@@ -13,7 +13,7 @@ from typing import Any, Callable, NoReturn, TypeVar, Union
 import eventlet.queue
 
 from ryu_vnf_app.controller.loop import Controller
-from ryu_vnf_app.model.wiring import Abilities
+from ryu_vnf_app.model.wiring import Abilities, switch_id
 from ryu_vnf_app.network.switches import PortDescription
 from ryu_vnf_app.openflow.collector import defer_collections
 from ryu_vnf_app.openflow.connection import Connection
@@ -80,14 +80,24 @@ class Channel:
         session = connection.session = Session(dpid, self.controller, partial(show_to_topology, datapath))
         connection.may_send = self._leads
 
-        def introduce(abilities: Abilities, ports: list[PortDescription]) -> None:
+        def later(call: Callable[[], None]) -> None:
+            def done(_: object) -> None:
+                if connection.session is not None:
+                    call()
+
+            self.background(partial(hub.sleep, self.controller.world.config.timers.answer_s), done)
+
+        def introduce(abilities: Abilities, ports: list[PortDescription], undescribed: list[str]) -> None:
             if self.controller.refusal(dpid) is not None:  # its twin was quicker
                 connection.hang_up()
             else:
                 self._connections[dpid], session.announced = connection, True
                 self.controller.on_switch(dpid, abilities, ports)
+                if undescribed:
+                    message = f"switch {switch_id(dpid)} does not answer about its {' or '.join(undescribed)}"
+                    self.controller.world.journal.note("switch", f"{message}; see `switches`", "warning")
 
-        session.greet(introduce)
+        session.greet(introduce, later)
         self._unsent.add(connection)
         self._flush()
 

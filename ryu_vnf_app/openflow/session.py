@@ -43,6 +43,9 @@ HEADER = struct.Struct("!BBHI")
 _OUR_XIDS = 0x7E000000
 _ALL_TABLES, _ALL_METERS, _MORE, _PORT_DELETED = 0xFF, 0xFFFFFFFF, 1, 1
 _LONGEST_MESSAGE = 0xFFFF
+_FEATURES = {TABLE_FEATURES: "tables", GROUP_FEATURES: "groups", METER_FEATURES: "meters"}
+
+Introduce = Callable[[Abilities, list[PortDescription], list[str]], None]  # last: what it has not described
 
 # Gets each part of a reply and whether it is the last; or None and True, if the switch refused the request.
 _Reader = Callable[["bytes | None", bool], None]
@@ -84,30 +87,42 @@ class Session:
     def _ask(self, kind: int, reader: _Reader, body: bytes = b"") -> None:
         self._readers[self._send(MULTIPART_REQUEST, struct.pack("!HH4x", kind, 0) + body)] = reader
 
-    def greet(self, introduce: Callable[[Abilities, list[PortDescription]], None]) -> None:
-        """Finds out what the switch has. One that refuses a question is taken to lack the feature."""
+    def greet(self, introduce: Introduce, later: Callable[[Callable[[], None]], None]) -> None:
+        """Finds out what the switch has. It may answer in any order.
 
-        def reading(read: Callable[[bytes, Abilities], Abilities]) -> _Reader:
-            def reader(body: bytes | None, last: bool) -> None:
-                self._abilities = read(body, self._abilities) if body else self._abilities
+        One that refuses a question is taken to lack the feature. So is one that has listed its ports, and has
+        still not answered when `later` makes its call.
+        """
+        unanswered = {TABLE_FEATURES, GROUP_FEATURES, METER_FEATURES, PORTS}
 
-            return reader
+        def conclude() -> None:
+            if not self.announced:
+                missing = [_FEATURES[kind] for kind in sorted(unanswered)]
+                introduce(self._abilities, list(self._ports.values()), missing)
 
-        def tables(body: bytes | None, last: bool) -> None:
-            found = features.read_tables(body, self._abilities) if body and not self._has_table else None
-            if found is not None:
-                self._abilities, self._has_table = found, True
-
-        def ports(body: bytes | None, last: bool) -> None:
-            self._ports.update((port.number, port) for port in features.decode_ports(body or b""))
+        def on_reply(kind: int, body: bytes | None, last: bool) -> None:
+            if body:
+                self._take_features(kind, body)
             if last:
-                self.calls.append(partial(introduce, self._abilities, list(self._ports.values())))
+                unanswered.discard(kind)
+                if not unanswered:
+                    self.calls.append(conclude)
+                elif kind == PORTS:
+                    later(conclude)
 
         self._send(SET_CONFIG, struct.pack("!HH", 0, _LONGEST_MESSAGE))  # fragments go through the table
-        self._ask(TABLE_FEATURES, tables)
-        self._ask(GROUP_FEATURES, reading(features.read_groups))
-        self._ask(METER_FEATURES, reading(features.read_meters))
-        self._ask(PORTS, ports)
+        for kind in (TABLE_FEATURES, GROUP_FEATURES, METER_FEATURES, PORTS):
+            self._ask(kind, partial(on_reply, kind))
+
+    def _take_features(self, kind: int, body: bytes) -> None:
+        if kind == PORTS:
+            self._ports.update((port.number, port) for port in features.decode_ports(body))
+        elif kind == GROUP_FEATURES:
+            self._abilities = features.read_groups(body, self._abilities)
+        elif kind == METER_FEATURES:
+            self._abilities = features.read_meters(body, self._abilities)
+        elif not self._has_table and (found := features.read_tables(body, self._abilities)) is not None:
+            self._abilities, self._has_table = found, True
 
     def end(self) -> None:
         """Forgets the unanswered questions. They refer to the session, and would keep it for ever."""

@@ -5,6 +5,7 @@ import socket
 import struct
 import threading
 import weakref
+from itertools import permutations
 from types import SimpleNamespace
 
 import eventlet
@@ -13,7 +14,19 @@ from greenlet import GreenletExit
 
 from ryu_vnf_app.openflow.blocking import in_a_thread
 from ryu_vnf_app.openflow.channel import Channel
-from ryu_vnf_app.openflow.session import ECHO_REPLY, ECHO_REQUEST, HEADER, PORT_STATUS, Session
+from ryu_vnf_app.openflow.features import PORT
+from ryu_vnf_app.openflow.session import (
+    ECHO_REPLY,
+    ECHO_REQUEST,
+    GROUP_FEATURES,
+    HEADER,
+    METER_FEATURES,
+    MULTIPART_REPLY,
+    PORT_STATUS,
+    PORTS,
+    TABLE_FEATURES,
+    Session,
+)
 
 ECHO = struct.pack("!4sd", b"vnf?", 1.0)
 
@@ -115,3 +128,41 @@ def test_the_loop_goes_on_during_blocking_work_whose_exception_reaches_its_calle
     with pytest.raises(ValueError, match="own"):
         in_a_thread(fail)
     assert bench.happened == []
+
+
+FEATURES = {
+    TABLE_FEATURES: b"",
+    GROUP_FEATURES: struct.pack("!10I", 0xF, 1, *[100] * 4, *[0] * 4),
+    METER_FEATURES: struct.pack("!IIIBB2x", 100, 2, 0xF, 1, 1),
+    PORTS: PORT.pack(1, bytes(6), b"eth1", 0, 0, 0, 0),
+}
+
+
+def greet_and_answer(kinds):
+    session, introduced, waiting = Session(1, None, print), [], []
+    session.greet(lambda *facts: introduced.append(facts), waiting.append)
+    xids = {int.from_bytes(each[8:10], "big"): HEADER.unpack_from(each)[3] for each in session.outbox[1:]}
+    for kind in kinds:
+        assert introduced == []
+        session.receive(MULTIPART_REPLY, xids[kind], struct.pack("!HH4x", kind, 0) + FEATURES[kind])
+        while session.calls:
+            session.calls.pop(0)()
+    return session, introduced, waiting
+
+
+def test_a_switch_may_describe_itself_in_any_order():
+    for order in permutations(FEATURES):
+        session, introduced, waiting = greet_and_answer(order)
+        session.announced = True
+        for call in waiting:
+            call()
+        ((abilities, ports, undescribed),) = introduced
+        assert abilities.failover and abilities.meters and len(ports) == 1 and not undescribed, order
+
+
+def test_a_switch_that_ignores_a_question_is_introduced_later():
+    _, introduced, (later,) = greet_and_answer([PORTS, GROUP_FEATURES, TABLE_FEATURES])
+    assert introduced == []
+    later()
+    ((abilities, _, undescribed),) = introduced
+    assert abilities.failover and not abilities.meters and undescribed == ["meters"]
