@@ -14,6 +14,7 @@ from ryu_vnf_app.formats.table import Column, find_header, read_table
 from ryu_vnf_app.formats.text import Source
 from ryu_vnf_app.formats.times import Moment, moment_of, stamp_of
 from ryu_vnf_app.model import InputError
+from ryu_vnf_app.model.base import MOST_MBPS
 from ryu_vnf_app.model.trace import Matrix, Pair
 
 _TIME_NAMES = "time t ts timestamp datetime date epoch unix_time start start_time elapsed"
@@ -55,11 +56,15 @@ def read_trace_table(source: Source, names: Names, scale: float) -> list[Matrix]
             raise source.error(error.cause, line) from None
         if not 0 <= fields["rate_mbps"] < math.inf:
             raise source.error(f"`rate_mbps` must be a number from 0 up, not {fields['rate_mbps']:g}", line)
+        if fields["rate_mbps"] * scale > MOST_MBPS:
+            scaled = "" if scale == 1 else f" times the scale of {scale:g}"
+            raise source.error(f"the rate {fields['rate_mbps']:g}{scaled} is over {MOST_MBPS:g} Mbit/s", line)
         changes, rates = series.setdefault(pair, ([], []))
         if changes[-1:] == [time_s]:
             ends = " to ".join(map(shown, pair))
             raise source.error(
-                f"line {last_lines[pair]} already gives the rate from {ends} at this time", line
+                f"line {last_lines[pair]} already gives the rate from {ends} at this time",
+                line,
             )
         changes.append(time_s)
         rates.append(fields["rate_mbps"] * scale)

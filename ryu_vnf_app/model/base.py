@@ -12,6 +12,7 @@ from ryu_vnf_app.model.errors import FieldError
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=0)]
+MOST_MBPS = 1e15  # beyond any network, and far from where sums and products of rates overflow
 
 
 class Record(BaseModel):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -76,7 +76,7 @@ class Loop:
         """Lets flows send at these rates. `held` is told the routes of each stretch, and how long it was."""
         world, config = self.world, self.world.config
         self._changed_at, end, counted_s = world.now, world.now + seconds, 0.0
-        while world.now < end - _INSTANT_S:
+        for _ in self._stretches(end):
             self._open_flows(rates)
             self._plan()
             routes = self._startup.routes_in_use(self.routes, world.now)
@@ -106,11 +106,17 @@ class Loop:
         world = self.world
         planned = self.plan_for(rates, world.config.optimizer.headroom)
         end = world.now + seconds
-        while world.now < end - _INSTANT_S:
+        for _ in self._stretches(end):
             routes = self._startup.routes_in_use(planned, world.now)
             stretch = min(end, self._startup.next_ready_at) - world.now
             held(routes, stretch)
             world.now += stretch
+
+    def _stretches(self, end: float) -> Iterator[None]:
+        """Goes on until the clock has reached the end. Even the shortest step gets one."""
+        yield
+        while self.world.now < end - _INSTANT_S:
+            yield
 
     def plan_for(self, rates: Sequence[float], headroom: float | None = None) -> list[LiveRoutes]:
         """One run of the planner, which is told these rates in place of measured ones."""

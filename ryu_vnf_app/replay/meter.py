@@ -184,7 +184,8 @@ def summarise(steps: Sequence[Step]) -> Summary:
     def total(name: str) -> float:
         return float(sum(getattr(step, name) * step.duration_s for step in steps))
 
-    offered, seconds = total("offered_mbps"), sum(step.duration_s for step in steps)
+    # Rates can be so small that they are rounded to nothing.
+    offered, seconds = total("offered_mbps") or 1, sum(step.duration_s for step in steps)
     delays = [(s.delay_ms, (s.offered_mbps - s.dropped_mbps) * s.duration_s) for s in steps]
     carried = sum(weight for delay, weight in delays if delay is not None)
     return Summary(
@@ -194,6 +195,6 @@ def summarise(steps: Sequence[Step]) -> Summary:
         dropped_share=total("dropped_mbps") / offered,
         delay_ms=sum((delay or 0) * weight for delay, weight in delays) / carried if carried else None,
         moves=sum(step.moves for step in steps),
-        moved_share=sum(step.moved_mbps for step in steps) / sum(step.offered_mbps for step in steps),
+        moved_share=sum(step.moved_mbps for step in steps) / (sum(step.offered_mbps for step in steps) or 1),
         starts=sum(step.starts for step in steps),
     )

@@ -9,6 +9,7 @@ from copy import copy
 from typing import NamedTuple, Optional
 
 from ryu_vnf_app.model import Demand, InputError, Problem
+from ryu_vnf_app.model.base import MOST_MBPS
 from ryu_vnf_app.model.config import Config, FunctionConfig, Policy
 from ryu_vnf_app.model.config.policies import PolicyMatch
 from ryu_vnf_app.model.config.programs import Nat, StatefulFirewall
@@ -76,6 +77,12 @@ class Scenario:
             raise InputError("the trace has no traffic: every rate is 0")
         self.flows = [flow for pair in peaks for flow in self._flows_of(pair, demands[pair], list(chain))]
         self.peak_mbps = [peaks[flow.pair] * flow.share for flow in self.flows]
+        for flow, mbps in zip(self.flows, self.peak_mbps):
+            if not max(mbps, mbps * flow.reply) <= MOST_MBPS:
+                whose = " to ".join(flow.pair)
+                raise InputError(
+                    f"the traffic from {whose}, or its replies, must be at most {MOST_MBPS:g} Mbit/s"
+                )
         stateful = {name for name, function in settings.functions.items() if function.keeps_state}
         built_in = (Nat, StatefulFirewall)
         self.handing_over = {

@@ -233,3 +233,16 @@ def test_what_auto_did_for_an_algorithm_is_counted(error, failed):
 def test_a_strict_replay_gives_no_figures_that_are_not_the_algorithms_own(way, cause):
     result = run(scenario(DAY), way, strict=True)
     assert (result.summary, result.failed) == (None, True) and cause in result.notes[0]
+
+
+@pytest.mark.parametrize("settled", [False, True])
+@pytest.mark.parametrize(("step_s", "mbps"), [(1e-9, 30), (1e-6, 30), (HOUR, 1e-320), (HOUR, 1e15)])
+def test_the_shortest_steps_and_the_most_extreme_rates_get_a_report(step_s, mbps, settled):
+    result = run(scenario([{AB: mbps}, {AB: mbps / 2, CB: mbps}], step_s=step_s), settled=settled)
+    assert [step.offered_mbps for step in result.steps] == pytest.approx([mbps, 1.5 * mbps], rel=1e-3)
+    assert result.summary.dropped_share == 0
+
+
+def test_a_rate_that_would_overflow_is_refused():
+    with pytest.raises(InputError, match="from a to b, or its replies, must be at most 1e"):
+        scenario([{AB: 1e308}])
