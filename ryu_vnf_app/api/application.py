@@ -39,14 +39,17 @@ class _AnyName(PathConverter):
 
 
 def create_app(
-    operations: Operations, token: str | None = None, pause: Callable[[], None] = lambda: None
+    operations: Operations,
+    token: str | None = None,
+    pause: Callable[[], None] = lambda: None,
+    read_token: str | None = None,
 ) -> Flask:
     """`pause` lets the controller run between the pieces of a long answer."""
     app = Flask(__name__, static_folder=None)
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
     app.url_map.merge_slashes = False
     app.url_map.converters["name"] = _AnyName
-    app.before_request(lambda: admit(request, token))
+    app.before_request(lambda: admit(request, token, read_token))
     app.after_request(_add_safety_headers)
     app.register_error_handler(Exception, _failure)
     layout = Layout()

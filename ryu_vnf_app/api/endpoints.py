@@ -57,16 +57,9 @@ class Endpoint:
 
 
 def _flows(operations: Operations, query: FlowQuery) -> Reply:
-    flows = operations.flows()
-    if query.policy is not None:
-        flows = [flow for flow in flows if flow.policy == query.policy]
-    if query.instance is not None:
-        flows = [
-            flow
-            for flow in flows
-            if any(stop.instance == query.instance for route in flow.routes for stop in route.stops)
-        ]
-    return Reply(flows[query.offset :][: query.limit], headers={"X-Total-Count": str(len(flows))})
+    part = slice(query.offset, None if query.limit is None else query.offset + query.limit)
+    flows, total = operations.some_flows(query.policy, query.instance, part)
+    return Reply(flows, headers={"X-Total-Count": str(total)})
 
 
 def _bindings(operations: Operations, query: BindingQuery) -> list[status.BindingStatus]:
@@ -140,6 +133,8 @@ ENDPOINTS = [
              lambda ops: ops.reoptimize(), codes=(202,)),
     Endpoint("POST", "/v1/reload", "reload", "Read the configuration file again; a bad one changes nothing",
              lambda ops: ops.reload(), codes=(204,)),
+    Endpoint("POST", "/v1/reload/preview", "preview_reload", "What a reload would change. Nothing is touched",
+             lambda ops: ops.preview_reload(), status.Preview),
     Endpoint("POST", "/v1/trace", "trace", "Follow a packet through the rules read back from the switches",
              lambda ops, query: ops.trace(query), status.Trace, body=status.TraceQuery),
     Endpoint("POST", "/v1/verify", "verify", "Check the rules in the switches against every policy",

@@ -14,7 +14,7 @@ from werkzeug.exceptions import Forbidden, Unauthorized
 _PUBLIC = ("/", "/healthz", "/v1/openapi.json")
 
 
-def admit(request: Request, token: str | None) -> None:
+def admit(request: Request, token: str | None, read_token: str | None = None) -> None:
     host = request.headers.get("Host", "localhost")
     # By DNS rebinding, a page can reach loopback under its own name, and so as its own origin.
     if token is None and not _names_loopback(host):
@@ -30,11 +30,19 @@ def admit(request: Request, token: str | None) -> None:
         raise Forbidden("requests from pages of another origin are refused")
     if token is not None:
         scheme, _, given = request.headers.get("Authorization", "").partition(" ")
-        # WSGI hands over a header's bytes as Latin-1.
-        right = hmac.compare_digest(given.strip().encode("latin-1", "replace"), token.strip().encode())
-        if scheme.lower() != "bearer" or not right:
+        may_change, may_read = (_is_token(given, each) for each in (token, read_token))
+        if scheme.lower() != "bearer" or not (may_change or may_read):
             cause = "the token is wrong" if given else "a token is needed, as `Authorization: Bearer TOKEN`"
             raise Unauthorized(cause, www_authenticate=WWWAuthenticate("bearer"))
+        if not may_change and request.method not in ("GET", "HEAD"):
+            raise Forbidden("this is `api.read_token`, which allows only GET; the request needs `api.token`")
+
+
+def _is_token(given: str, token: str | None) -> bool:
+    # WSGI hands over a header's bytes as Latin-1.
+    return token is not None and hmac.compare_digest(
+        given.strip().encode("latin-1", "replace"), token.strip().encode()
+    )
 
 
 def _names_loopback(host: str) -> bool:

@@ -10,6 +10,7 @@ import eventlet
 from eventlet import wsgi
 
 from ryu_vnf_app.api.application import create_app
+from ryu_vnf_app.api.clients import Clients
 from ryu_vnf_app.model.config import Api
 from ryu_vnf_app.model.errors import RunError
 from ryu_vnf_app.model.status import Operations
@@ -36,13 +37,17 @@ class ApiServer:
     """Binds at once, so that a taken port stops start-up."""
 
     def __init__(self, operations: Operations, settings: Api) -> None:
-        self._app = create_app(operations, settings.token, eventlet.sleep)
+        self._app = create_app(operations, settings.token, eventlet.sleep, settings.read_token)
+        self._clients = Clients(self._app, _MAX_CLIENTS)
         address, ipv6 = str(settings.listen), settings.listen.version == 6
         host = f"[{address}]" if ipv6 else address
         try:
             # With SO_REUSEPORT, eventlet's default, two controllers would share the port unnoticed.
             self._socket = eventlet.listen(
-                (address, settings.port), socket.AF_INET6 if ipv6 else socket.AF_INET, reuse_port=False
+                (address, settings.port),
+                socket.AF_INET6 if ipv6 else socket.AF_INET,
+                backlog=4 * _MAX_CLIENTS,
+                reuse_port=False,
             )
         except OSError as error:
             advice = _ADVICE.get(error.errno or 0, error.strerror)
@@ -57,7 +62,8 @@ class ApiServer:
             log=_DebugLog(),
             log_output=False,
             debug=False,
-            max_size=_MAX_CLIENTS,
+            protocol=self._clients.protocol,
+            max_size=2 * _MAX_CLIENTS,  # with those that have been turned out, and have yet to notice
             keepalive=False,
             socket_timeout=_SILENCE_S,
         )

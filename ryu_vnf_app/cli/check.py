@@ -20,11 +20,12 @@ def run(args: argparse.Namespace) -> int:
     from ryu_vnf_app.formats.problems import load_any
     from ryu_vnf_app.model import InputError, Problem
     from ryu_vnf_app.model.config import Config
+    from ryu_vnf_app.model.config.hidden import hidden_entries
 
     content = load_any(args.problem, **problem_options(args))
     if isinstance(content, Config):
         kind, sections = "configuration", ("functions", "appliances", "sites", "policies")
-        for warning in content.warnings():
+        for warning in (*content.warnings(), *hidden_entries(content)):
             print(f"{args.problem}: warning: {warning}", file=sys.stderr)
     elif isinstance(content, Problem):
         kind, sections = "problem", ("nodes", "links", "functions", "demands")

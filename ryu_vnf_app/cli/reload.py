@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import json
 import time
 
 from ryu_vnf_app.cli.client import Controller, add_client_arguments, confirm
+from ryu_vnf_app.cli.preview_text import preview_text
 from ryu_vnf_app.cli.values import amount
 from ryu_vnf_app.model.errors import RunError
 
@@ -13,7 +15,9 @@ _POLL_S, _USUAL_WAIT_S = 0.2, 120
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--dry-run", action="store_true", help="show what would change, and change nothing")
+    add(
         "--wait",
         nargs="?",
         const=_USUAL_WAIT_S,
@@ -42,6 +46,10 @@ def _wait_for_outcome(controller: Controller, seconds: float) -> list[str]:
 
 def run(args: argparse.Namespace) -> int:
     controller = Controller(args)
+    if args.dry_run:
+        preview = controller.send("POST", "reload/preview")
+        print(json.dumps(preview, indent=1) if args.json else preview_text(preview))
+        return 0
     controller.send("POST", "reload")
     outcome = "The configuration is reloaded."
     if args.wait is not None:

@@ -10,6 +10,7 @@ now, and one that comes later is followed by a read that tells the old leader to
 from __future__ import annotations
 
 import math
+import random
 import socket
 import time
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from typing import Literal, Optional
 from pydantic import BaseModel, Field, ValidationError
 
 from ryu_vnf_app.cluster.etcd import Etcd, Stored
+from ryu_vnf_app.cluster.history import CLOCK_SLACK_MS, generation_after
 from ryu_vnf_app.model.errors import RunError
 
 _POLL_S, _RENEWALS_IN_A_LEASE = 0.1, 6
@@ -48,6 +50,7 @@ class Tenure:
     generation: int
     revision: int  # of the key
     until: float
+    follows: int = 0  # the generation before its own
 
     def holds(self) -> bool:
         return clock() < self.until
@@ -88,6 +91,8 @@ class Election:
         self._former: _Silence | None = None
         self.leader: Leader | None = None
         self.tenure: Tenure | None = None
+        self._follows = 0
+        self.lengthened_s: int | None = None  # what etcd has made of our lease, if that is more
         self.stands = True  # whether to take the key when it is free
 
     @property
@@ -140,17 +145,23 @@ class Election:
         if self.tenure is not None:
             self.tenure.until = until if self.tenure.holds() else -math.inf
         elif self._former is None or self._former.is_long_enough():
-            self._former, self.tenure = None, Tenure(self.leader.generation, key.revision, until)
+            self._former, self.tenure = (
+                None,
+                Tenure(self.leader.generation, key.revision, until, self._follows),
+            )
         return True
 
     def _claim(self, key: Stored | None) -> None:
         last = self._etcd.get("generation")
-        # Switches remember the highest that they have seen. By the time, it goes on rising if etcd is lost.
-        generation = max(int(last.value) + 1 if last and last.value.isdigit() else 0, time.time_ns() // 10**6)
+        self._follows = int(last.value) if last and last.value.isdigit() else 0
+        generation = generation_after(self._follows)
+        if generation > generation_after(0) + CLOCK_SLACK_MS:  # a change that etcd has lost may have had it
+            generation += random.randrange(1000)
         leader = Leader(
             generation=generation, lease_s=self._lease_s, machine=socket.gethostname(), url=self._url
         )
-        self._lease = self._etcd.grant(_etcd_seconds(self._lease_s))
+        self._lease, granted_s = self._etcd.grant(_etcd_seconds(self._lease_s))
+        self.lengthened_s = granted_s if granted_s > _etcd_seconds(self._lease_s) else None
         self._etcd.change(
             {"leader": key.revision if key else 0, "generation": last.revision if last else 0},
             {"leader": leader.model_dump_json().encode(), "generation": b"%d" % generation},

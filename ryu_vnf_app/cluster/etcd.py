@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 import ssl
-from base64 import b64encode
+from base64 import b64decode, b64encode
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
@@ -50,6 +50,17 @@ class Etcd:
         found = self._ask(lambda client: client.get(self._prefix + key, metadata=True))
         return _stored(*found[0]) if found else None
 
+    def get_many(self, *keys: str) -> list[Stored | None]:
+        """As they all were at one moment."""
+
+        def ask(client: Any) -> list[Stored | None]:
+            steps = [{"request_range": {"key": self._key(key)}} for key in keys]
+            answers = client.transaction({"compare": [], "success": steps})["responses"]
+            found = (answer["response_range"].get("kvs") for answer in answers)
+            return [_stored(b64decode(each[0].get("value", "")), each[0]) if each else None for each in found]
+
+        return self._ask(ask)
+
     def get_all(self, folder: str) -> dict[str, Stored]:
         found = self._ask(lambda client: client.get_prefix(f"{self._prefix}{folder}/"))
         return {facts["key"].decode()[len(self._prefix) :]: _stored(value, facts) for value, facts in found}
@@ -78,8 +89,24 @@ class Etcd:
         )
         return int(answer["header"]["revision"]) if answer.get("succeeded") else 0
 
-    def grant(self, seconds: int) -> int:
-        return int(self._ask(lambda client: client.lease(seconds).id, _WRITE_S))
+    def is_full(self) -> bool:
+        """It then goes on with reads and renewals. It refuses even a write whose condition is false."""
+        try:
+            self.change({"origin": -1}, {"origin": b""})
+        except EtcdError as error:
+            if "database space exceeded" in str(error):
+                return True
+            raise
+        return False
+
+    def grant(self, seconds: int) -> tuple[int, int]:
+        """A lease and its seconds. Those are more than were asked if etcd's own elections take longer."""
+
+        def ask(client: Any) -> tuple[int, int]:
+            answer = client.post(client.get_url("/lease/grant"), json={"TTL": seconds, "ID": 0})
+            return int(answer["ID"]), int(answer["TTL"])
+
+        return self._ask(ask, _WRITE_S)
 
     def renew(self, lease: int) -> bool:
         """Whether it was still there."""

@@ -5,11 +5,10 @@ from __future__ import annotations
 import hashlib
 import json
 
+from ryu_vnf_app.cluster.contents import Merger
 from ryu_vnf_app.cluster.election import Tenure
 from ryu_vnf_app.cluster.etcd import Etcd
-from ryu_vnf_app.cluster.state import LocalCopy, Offers, stored_state
 from ryu_vnf_app.controller.admin.operations import with_policies
-from ryu_vnf_app.controller.store import Damaged, State
 from ryu_vnf_app.model.config import Config, Policy
 from ryu_vnf_app.model.errors import InputError
 
@@ -31,30 +30,27 @@ def _digests(config: Config) -> dict[str, str]:
 class Upkeep:
     """For one configuration. A large one takes long to hash and to validate, so neither is done each time."""
 
-    def __init__(self, etcd: Etcd, copy: LocalCopy, config: Config) -> None:
-        self._etcd, self._copy, self._config, self._digests = etcd, copy, config, _digests(config)
+    def __init__(self, etcd: Etcd, config: Config) -> None:
+        self._etcd, self._config, self._digests = etcd, config, _digests(config)
         self._tried: list[Policy] = []  # the API's policies
         self._misfit: dict[str, str] = {}
 
-    def run(self, tenure: Tenure | None) -> dict[str, str]:
-        """Returns the alarms that hold, by subject. Raises RunError. Call the copy's `offer` first."""
-        etcd = self._etcd
-        try:
-            state = stored_state(etcd)
-        except Damaged as error:
-            return {"state": f"the state in etcd is damaged ({error}); the next leader would set it aside"}
-        offers = Offers(etcd, state or State(), self._config)
-        if state is not None:
-            self._copy.keep(state)
+    def run(self, merger: Merger, tenure: Tenure | None) -> dict[str, str]:
+        """Returns the alarms that hold, by subject. Raises RunError."""
+        etcd, damage = self._etcd, merger.contents.damage
+        if tenure is not None and merger.taken:
+            tenure.end()  # a controller reads its state only when it starts
+        if damage is not None:
+            return {
+                "state": f"the state in etcd is damaged ({damage[0]}); the next leader would set it aside"
+            }
         published = etcd.get("configuration")
         if tenure is not None:
             text = json.dumps({"version": 1, "sections": self._digests}, sort_keys=True).encode()
             if published is None or published.value != text:
                 etcd.change({"leader": tenure.revision}, {"configuration": text})
-            if offers.accepted:
-                tenure.end()  # a controller reads its state only when it starts
-            return offers.refused
-        alarms = dict(self._alarm_about(state.policies if state else []))
+            return dict(merger.refused)
+        alarms = dict(self._alarm_about(merger.state.policies))
         if published is not None and (differing := _differing(self._digests, published.value)):
             alarms["configuration"] = (
                 f"this controller's file differs from the leader's in {', '.join(differing)}, so taking over "

@@ -6,7 +6,7 @@ import logging
 import math
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
 from typing import Literal
 
@@ -15,7 +15,7 @@ from ryu_vnf_app.model.switch_names import with_names
 from ryu_vnf_app.model.wiring import switch_id
 
 log = logging.getLogger("ryu_vnf_app")
-_MOST_EVENTS, _MOST_ALARMS_OF_A_KIND = 1000, 100
+MOST_EVENTS, _MOST_ALARMS_OF_A_KIND = 1000, 100
 
 
 def _one_line(text: str) -> str:
@@ -28,14 +28,26 @@ class Journal:
 
     def __init__(self, switch_name: Callable[[int], str] = switch_id) -> None:
         self._switch_name = switch_name
-        self.events: deque[Event] = deque(maxlen=_MOST_EVENTS)
+        self.events: deque[Event] = deque(maxlen=MOST_EVENTS)
+        self._keep: Callable[[Event], None] = lambda _: None
         self.counters: Counter[str] = Counter()
         self._alarms: dict[str, dict[str, tuple[Alarm, float]]] = {}
 
+    def go_on_from(self, earlier: Iterable[Event], keep: Callable[[Event], None]) -> None:
+        """Puts those before its own events. `keep` gets all of its own, from the first."""
+        own, self.events, self._keep = self.events, deque(earlier, MOST_EVENTS), keep
+        for event in own:
+            self.add(event)
+
+    def add(self, event: Event) -> None:
+        """Gives it the next number."""
+        number = self.events[-1].number + 1 if self.events else 1
+        self.events.append(event.model_copy(update={"number": number}))
+        self._keep(self.events[-1])
+
     def note(self, kind: str, message: str, level: Literal["info", "warning"] = "info") -> None:
         message = with_names(message, self._switch_name)
-        number = self.events[-1].number + 1 if self.events else 1
-        self.events.append(Event(number=number, time=time.time(), level=level, kind=kind, message=message))
+        self.add(Event(number=0, time=time.time(), level=level, kind=kind, message=message))
         log.log(logging.INFO if level == "info" else logging.WARNING, "%s", _one_line(message))
 
     def alarm(self, kind: str, subject: str, message: str, until: float = math.inf) -> None:

@@ -33,16 +33,22 @@ class State(Record):
 
     def text(self, indent: int | None = None) -> str:
         """Without a key for which a standby of the last release would take it for damaged."""
-        return self.model_dump_json(indent=indent, exclude={"sites": {"__all__": {"drain"}}})
+        return self.model_dump_json(
+            indent=indent, exclude_none=True, exclude={"sites": {"__all__": {"drain"}}}
+        )
 
 
 class Damaged(Exception):
     """What was stored is no state."""
 
-    def report(self, place: str, aside: str) -> str:
+    def report(self, place: str, aside: str, is_restored: bool = False) -> str:
+        lost = (
+            "Flows are taken from the switches; policies and drains that were set through the API must be "
+            "set again"
+        )
+        restored = "A controller's copy has taken its place"
         return (
-            f"{place} is damaged ({self}) and was set aside as {aside}. Flows are taken from the "
-            "switches; policies and drains that were set through the API must be set again"
+            f"{place} is damaged ({self}) and was set aside as {aside}. {restored if is_restored else lost}"
         )
 
 

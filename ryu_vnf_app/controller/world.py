@@ -18,6 +18,7 @@ from ryu_vnf_app.controller.pace import Pace
 from ryu_vnf_app.controller.rulebook import Rulebook
 from ryu_vnf_app.controller.traffic.flows import Flows
 from ryu_vnf_app.model import SiteTerms
+from ryu_vnf_app.model.base import MOST_MBPS
 from ryu_vnf_app.model.config import Appliance, Config, FunctionConfig, Policy
 from ryu_vnf_app.model.config.values import parse_switch
 from ryu_vnf_app.model.wiring import LOCAL_PORT, VLAN_PRESENT, Endpoint, switch_id
@@ -168,7 +169,9 @@ class World:
 
     def first_guess_mbps(self, policy: Policy | None) -> float:
         """The rate to place a new flow with. That matters most where it cannot be moved again."""
-        return 0 if policy is None else max(policy.initial_mbps, self.typical_mbps.get(policy.name, 0))
+        if policy is None:
+            return 0
+        return max(min(policy.initial_mbps, MOST_MBPS), self.typical_mbps.get(policy.name, 0))
 
     def switch_name(self, dpid: int) -> str:
         switch = self.topology.switches.get(dpid)

@@ -22,6 +22,7 @@ Step = Union[str, int]
 _Lines = dict[int, dict[Step, int]]  # by the id of a list or a mapping, the line of each entry
 
 MAX_ALIASED_VALUES = 1_000_000
+_CHARACTERS_OF_A_VALUE = 64  # a longer text counts as several
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
@@ -193,6 +194,7 @@ class _YamlReader:
         self.values, self.deepest = self.values + 1, depth
         if isinstance(event, yaml.ScalarEvent):
             value = _scalar(event)
+            self.values += len(event.value) // _CHARACTERS_OF_A_VALUE
         elif isinstance(event, yaml.SequenceStartEvent):
             value = self._sequence(depth)
         else:
@@ -210,7 +212,9 @@ class _YamlReader:
         self.aliased += size
         self.deepest = max(self.deepest, depth + height)
         if self.aliased > MAX_ALIASED_VALUES:
-            raise self._error(f"aliases expand to more than {MAX_ALIASED_VALUES:,} values", event)
+            text_mb = MAX_ALIASED_VALUES * _CHARACTERS_OF_A_VALUE // 10**6
+            cause = f"aliases expand to more than {MAX_ALIASED_VALUES:,} values, or {text_mb} MB of text"
+            raise self._error(cause, event)
         if self.deepest > MAX_DEPTH:
             raise self._error(TOO_DEEP, event)
         return value

@@ -19,6 +19,7 @@ Model = TypeVar("Model", bound=BaseModel)
 Path = tuple[Union[str, int], ...]
 
 _MOST_SHOWN = 5
+_TOKENS = ("token",), ("read_token",)  # they stay out of logs
 _EXPECTED = {
     "model_type": "a mapping of keys to values",
     "model_attributes_type": "a mapping of keys to values",
@@ -122,7 +123,7 @@ def _fault(model: type[BaseModel], item: ErrorDetails) -> Fault:
     wanted = (
         f"must be {_EXPECTED[kind]}" if kind in _EXPECTED else re.sub(r"^\w+ should", "must", item["msg"])
     )
-    if kind in ("too_short", "too_long") or path[-1:] == ("token",):  # a token stays out of logs
+    if kind in ("too_short", "too_long") or path[-1:] in _TOKENS:
         return Fault(path, wanted.replace(" after validation", ""))
     comma = kind == "float_parsing" and re.fullmatch(r"[0-9.]+,[0-9,.]+", str(value))
     hint = "; write a decimal point, and no thousands separator" if comma else ""

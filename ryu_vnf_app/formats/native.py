@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from ryu_vnf_app.formats.document import Document, parse_document, with_natural_types
-from ryu_vnf_app.formats.faults import Model, build, shown
+from ryu_vnf_app.formats.faults import Fault, Model, build, shown
 from ryu_vnf_app.formats.text import FilePath, read_source
 from ryu_vnf_app.model import Front, InputError, Plan, Problem
 from ryu_vnf_app.model.config import Config, FunctionConfig, Site
+from ryu_vnf_app.model.config.excesses import excesses_of
 from ryu_vnf_app.model.config.programs import Command
 from ryu_vnf_app.placement.registry import find
 
@@ -64,6 +65,8 @@ def load_config(path: FilePath) -> Config:
 def config_from(document: Document) -> Config:
     require_kind(document, Config)
     config = read_as(Config, document)
+    for excess in excesses_of(config):
+        raise document.source.error(str(Fault(excess.path, excess.cause)), document.line_of(excess.path))
     path: tuple[str, ...] = ("optimizer", "algorithm")
     try:
         algorithm = find(config.optimizer.algorithm)

@@ -228,6 +228,41 @@ class WhatIf(Record):
     )
 
 
+class NextPolicy(Record):
+    policy: Optional[str] = Field(description="Absent: no policy would match.")
+    chain: list[str]
+
+
+class FlowChange(Record):
+    id: str
+    policy: Optional[str]
+    src: str
+    dst: str
+    chain: list[str]
+    then: list[NextPolicy] = Field(description="Several, if its packets' ports or addresses would decide.")
+
+
+class InstanceChange(Record):
+    id: Optional[str] = Field(description="Absent: it has yet to be started.")
+    function: str
+    effect: str
+
+
+class RuleChanges(Record):
+    punt_added: int = Field(description="The policies' own rules, in each of `switches`.")
+    punt_removed: int
+    switches: int = Field(description="How many have hosts or instances.")
+    of_flows: int = Field(description="The rules of the flows that would change. They may be rewritten.")
+
+
+class Preview(Record):
+    changes: list[str] = Field(description="How the file differs from the configuration in use.")
+    warnings: list[str]
+    flows: list[FlowChange]
+    instances: list[InstanceChange]
+    rules: RuleChanges
+
+
 class Operations(Protocol):
     """What the API may ask of the controller. Bad input raises InputError, and a failure RunError."""
 
@@ -236,6 +271,12 @@ class Operations(Protocol):
     def labels(self) -> dict[str, str]: ...
     def hosts(self) -> list[HostStatus]: ...
     def flows(self) -> list[FlowStatus]: ...
+
+    def some_flows(
+        self, policy: str | None, instance: str | None, part: slice
+    ) -> tuple[list[FlowStatus], int]:
+        """A part of the flows that have this policy and cross this instance, and how many those are."""
+
     def instances(self) -> list[InstanceStatus]: ...
     def bindings(self) -> list[BindingStatus]: ...
     def instance_counters(self, instance: str) -> dict[str, float]: ...
@@ -254,6 +295,7 @@ class Operations(Protocol):
     def drain_site(self, switch: str, draining: bool = True) -> SiteStatus: ...
     def reoptimize(self) -> None: ...
     def reload(self) -> None: ...
+    def preview_reload(self) -> Preview: ...
     def trace(self, query: TraceQuery) -> Trace: ...
     def verify(self) -> Verification: ...
     def what_if(self, query: WhatIfQuery) -> WhatIf: ...

@@ -6,9 +6,12 @@ import os
 import sys
 import time
 from functools import partial
+from pathlib import Path
 from typing import Callable, NoReturn
 
 from ryu_vnf_app.controller.admin.operations import LiveOperations, with_policies
+from ryu_vnf_app.controller.event_file import EventFile
+from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.pace import Pace
 from ryu_vnf_app.controller.planning.optimising import Planner
@@ -21,6 +24,12 @@ from ryu_vnf_app.vnf import make_driver
 from ryu_vnf_app.vnf.fence import Mandate
 
 MANAGER = framework.NAME.replace("_", "-")
+
+
+def keep_events(journal: Journal, state_dir: Path | None) -> None:
+    if state_dir is not None:
+        file = EventFile(state_dir)
+        journal.go_on_from(file.read(), file.append)
 
 
 def stop(status: int, message: str) -> NoReturn:

@@ -105,6 +105,13 @@ class Connection:
                 self.hang_up()
         return True
 
+    def send_soon(self, data: bytes) -> None:
+        """Like `sendall`, but it never waits."""
+        self.flush()
+        self._unsent += data
+        if not self.flush():
+            eventlet.spawn(self.sendall, b"")
+
     def end_session(self) -> None:
         if self.session is not None:
             self.session.end()

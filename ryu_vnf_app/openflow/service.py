@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import signal
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Callable, cast
 
@@ -16,7 +17,7 @@ from ryu_vnf_app.model.config import Config, Ssh
 from ryu_vnf_app.model.errors import InputError, RunError
 from ryu_vnf_app.model.status import Operations
 from ryu_vnf_app.openflow import listening
-from ryu_vnf_app.openflow.assembly import assemble, stop
+from ryu_vnf_app.openflow.assembly import assemble, keep_events, stop
 from ryu_vnf_app.openflow.blocking import in_a_thread, share_no_green_lock
 from ryu_vnf_app.openflow.channel import Channel
 from ryu_vnf_app.openflow.collector import keep_pauses_short
@@ -39,6 +40,13 @@ def _read_config() -> Config:
         sites = [site.model_copy(update={"host": None, "ssh": Ssh()}) for site in config.sites]
         config = config.model_copy(update={"cluster": None, "sites": sites})
     return config.model_copy(update={"state_dir": Path(state_dir)}) if state_dir else config
+
+
+def _written_at() -> float:
+    """Of the file. Unlike its time of modification, this is also set by a copy or a move."""
+    with suppress(OSError):
+        return os.stat(os.environ["VNF_CONFIG"]).st_ctime
+    return 0
 
 
 class Service:
@@ -65,11 +73,12 @@ class Service:
         if config.cluster is None:
             store = Store(config.state_dir, in_a_thread)
             channel, self._operations = assemble(config, _read_config, store, self._planner)
+            keep_events(channel.controller.world.journal, config.state_dir)
             self.switches, self._run = channel, channel.run
         else:
             from ryu_vnf_app.openflow.member import Member  # it needs the optional etcd client
 
-            member = self._member = Member(config, _read_config, self._planner)
+            member = self._member = Member(config, _read_config, _written_at, self._planner)
             self.switches, self._run = member.roles, member.run
             self._operations = cast(Operations, member.operations)
         where, self._loops = listening.listen(config.openflow, self.switches.wrap)
@@ -86,7 +95,7 @@ class Service:
                 self._signals.discard(signal.SIGHUP)
                 try:
                     self._operations.reload()
-                except InputError:
+                except (InputError, RunError):
                     pass  # it has raised an alarm
                 except Exception:  # before it changed anything, or the process would have ended
                     log.exception("the configuration was not reloaded")

@@ -7,7 +7,7 @@ from itertools import product
 from typing import NamedTuple, Optional
 
 from ryu_vnf_app.model.config import Ingress, Policy, PolicyMatch
-from ryu_vnf_app.model.config.values import Prefix
+from ryu_vnf_app.model.config.values import Prefix, port_blocks
 from ryu_vnf_app.model.wiring import ETH_IPV4, ETH_IPV6, IPV6_FRAGMENT, TRANSPORTS
 from ryu_vnf_app.steering.keys import EXACT, Field, Match
 from ryu_vnf_app.steering.rules import Priority, exact, intersect, join, values, without
@@ -40,13 +40,7 @@ class Term(NamedTuple):
 def _port_blocks(name: str, ranges: tuple[tuple[int, int], ...] | None) -> list[Match]:
     if ranges is None or ranges == ((0, 65535),):
         return [()]
-    blocks: list[Match] = []
-    for low, high in ranges:
-        while low <= high:
-            size = min(low & -low or 65536, 1 << (high - low + 1).bit_length() - 1)
-            blocks.append(((name, low, EXACT if size == 1 else 65536 - size),))
-            low += size
-    return blocks
+    return [((name, low, EXACT if size == 1 else 65536 - size),) for low, size in port_blocks(ranges)]
 
 
 def prefix_match(end: str, prefix: Prefix | None) -> Match:

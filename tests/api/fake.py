@@ -91,6 +91,12 @@ class FakeController:
     def flows(self):
         return self.flow_list
 
+    def some_flows(self, policy, instance, part):
+        found = [each for each in self.flow_list if policy in (None, each.policy)]
+        if instance is not None:
+            found = [e for e in found if any(s.instance == instance for r in e.routes for s in r.stops)]
+        return found[part], len(found)
+
     def instances(self):
         return self.instance_list
 
@@ -173,6 +179,17 @@ class FakeController:
 
     def reload(self):
         raise InputError("unknown key 'polcies'", "vnf.yaml", 7)
+
+    def preview_reload(self):
+        then = [{"policy": "guard", "chain": ["fw", "ids"]}, {"policy": None, "chain": []}]
+        flow = {"policy": "web", "src": "10.0.0.1", "dst": "10.0.0.3", "chain": ["fw"], "then": then}
+        return status.Preview(
+            changes=[f"policy {HOSTILE} was added"],
+            warnings=[],
+            flows=[{"id": "f1", **flow}],
+            instances=[{"id": None, "function": "ids", "effect": "at least 1 would be started"}],
+            rules={"punt_added": 4, "punt_removed": 2, "switches": 3, "of_flows": 6},
+        )
 
     def trace(self, query):
         self.calls.append(query)

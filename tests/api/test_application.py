@@ -1,5 +1,11 @@
 import json
+import socket
+import threading
+from contextlib import ExitStack, closing
+from http.client import HTTPConnection
+from urllib.parse import urlsplit
 
+import eventlet
 import pytest
 from jsonschema import Draft202012Validator
 from openapi_spec_validator import validate
@@ -171,3 +177,39 @@ def test_a_port_that_another_controller_has_is_reported(controller, url):
     port = int(url.rpartition(":")[2])
     with pytest.raises(RunError, match=f"127.0.0.1:{port}: the port is taken"):
         ApiServer(controller, Api(port=port))
+
+
+def test_the_token_for_reading_allows_every_get_and_nothing_else(controller):
+    client = create_app(controller, TOKEN, read_token="only for looking on").test_client()
+    for rule in client.application.url_map.iter_rules():
+        for method in rule.methods - {"HEAD", "OPTIONS"}:
+            answer = client.open(
+                rule.rule, method=method, headers={"Authorization": "Bearer only for looking on"}
+            )
+            assert answer.status_code in ((200, 404) if method == "GET" else (403,)), (method, rule)
+    assert controller.calls == [] and controller.api_policies == {}
+    assert client.post("/v1/reoptimize", headers={"Authorization": f"Bearer {TOKEN}"}).status_code == 202
+
+
+@pytest.mark.parametrize(
+    "sent", [b"", b"GET /healthz HTTP/1.1\r\nHo", b"POST /v1/trace HTTP/1.1\r\nContent-Length: 90\r\n\r\n{"]
+)
+def test_clients_that_stall_shut_out_neither_a_new_one_nor_one_that_is_being_served(controller, url, sent):
+    address, began, may_end = ("127.0.0.1", urlsplit(url).port), threading.Event(), threading.Event()
+
+    def take_long():
+        began.set()
+        while not may_end.is_set():
+            eventlet.sleep(0.01)
+
+    controller.reoptimize = take_long
+    with ExitStack() as stack:
+        served, new = (stack.enter_context(closing(HTTPConnection(*address, timeout=20))) for _ in range(2))
+        served.request("POST", "/v1/reoptimize")
+        assert began.wait(20)
+        for _ in range(300):
+            stack.enter_context(socket.create_connection(address, 20)).sendall(sent)
+        new.request("GET", "/healthz")
+        assert new.getresponse().status == 200
+        may_end.set()
+        assert served.getresponse().status == 202

@@ -35,6 +35,14 @@ def vnfctl(url, monkeypatch, capsys):
             "what-if --scale 2",
             ["cost then 230 (+30)", "start fw-b fw s3", "stop fw-a fw s2", "then s1 > s3 [fw-b]"],
         ),
+        (
+            "reload --dry-run",
+            [
+                "1 would go from web (fw) to guard (fw > ids) or no policy: 10.0.0.1 > 10.0.0.3",
+                "ids: at least 1 would be started",
+                "of policies, in each of 3 switches: 4 added, 2 removed",
+            ],
+        ),
         ("drain fw-a", ["fw-a is draining."]),
         ("drain --site s2", ["site s2 is draining."]),
         ("bindings --instance fw-a", ["10.0.0.1 fw fw-a 10.0.9.1 12 1"]),
@@ -97,7 +105,7 @@ def test_bad_input_exits_with_2(vnfctl, line, words):
 def test_a_filter_for_what_does_not_exist_is_an_error(vnfctl, controller):
     assert "there is no policy 'none' (known: web" in vnfctl("flows --policy none", code=2)[0]
     assert "there is no instance 'fw' (known: fw-a" in vnfctl("flows --json --instance fw", code=2)[0]
-    controller.flows = list
+    controller.flow_list = []
     assert vnfctl("flows --policy web --instance fw-a")[0] == "No flows."
 
 

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+import signal
 import subprocess
 from contextlib import suppress
 
@@ -13,6 +14,12 @@ from ryu_vnf_app.cluster.etcd import Etcd, EtcdError
 from ryu_vnf_app.model.config import Api, Cluster
 from ryu_vnf_app.vnf.processes import run
 from tests.live.harness import wait_for
+
+QUICK_ELECTIONS = ("--election-timeout=100", "--heartbeat-interval=10")
+
+
+def _copy_sparsely(source, target):
+    run(["cp", "--sparse=always", source, target])  # its log takes 64 MB from the start
 
 
 class EtcdServers:
@@ -56,6 +63,22 @@ class EtcdServers:
             self.processes[n].wait()
             if wipe:
                 shutil.rmtree(LAB_DIR / f"etcd{n}")
+
+    def back_up(self):
+        """Of a single member, as its disk would be after a crash."""
+        shutil.rmtree(LAB_DIR / "backup", ignore_errors=True)
+        self.processes[1].send_signal(signal.SIGSTOP)
+        shutil.copytree(LAB_DIR / "etcd1", LAB_DIR / "backup", copy_function=_copy_sparsely)
+        self.processes[1].send_signal(signal.SIGCONT)
+
+    def restore(self):
+        self.kill(1, wipe=True)
+        shutil.copytree(LAB_DIR / "backup", LAB_DIR / "etcd1", copy_function=_copy_sparsely)
+        self.start(1)
+
+    def wipe(self):
+        self.kill(1, wipe=True)
+        self.start(1)
 
     def post(self, path, member=1, **body):
         client = self.client()._members[member - 1][1]
@@ -124,7 +147,7 @@ def connect_switches(lab, *members, logged=True):
 
 
 def writers():
-    """By the switches' own log: who was made master, in turn, and the changes taken from anyone else."""
+    """By the switches' own log: the master of each generation, and the changes taken from anyone else."""
     run(["ovs-appctl", "vlog/close"])  # it is written in the background
     masters, newest, strays = [], 0, []
     for line in (LAB_DIR / "ovs-vswitchd.log").read_text(errors="replace").splitlines():

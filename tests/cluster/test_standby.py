@@ -86,7 +86,7 @@ def test_no_fault_of_a_leader_or_of_etcd_loses_a_packet_or_makes_two_writers(lab
     for stream in streams:
         lab.expect_chain(stream, ["fw", "ids"], symmetric=True)
     masters, strays = writers()
-    assert len(masters) >= 5 and strays == []
+    assert len(masters) >= 6 and strays == []  # five tenures, and the policy
 
 
 def test_a_standby_adopts_quiet_connections_and_remote_instances_and_starts_more_there(lab, tmp_path):

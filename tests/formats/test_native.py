@@ -13,6 +13,7 @@ from tests.formats.files import RELEASED, SAMPLES, assert_refused, changed
 
 CONFIG = RELEASED / "config-1.yaml"
 PROBLEM = RELEASED / "problem-1.yaml"
+SPARSE_PORTS = {"proto": "udp", "src_port": [*range(0, 200, 2)], "dst_port": [*range(0, 200, 2)]}
 
 
 def test_released_configuration_opens_with_paths_relative_to_itself():
@@ -124,6 +125,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for 
     ("name", "content", "words"),
     [
         ("bomb.yaml", BOMB, "aliases expand"),
+        ("echo.yaml", f"a: &a {'x' * 200_000}\nnodes: [{'*a, ' * 5000}]", "or 64 MB of text"),
         ("loop.yaml", "nodes: &a [*a]", "no finished anchor"),
         ("deep.yaml", "nodes: " + "[" * 100_000, "levels deep"),
         ("deep.json", "[" * 100_000, "levels deep"),
@@ -184,3 +186,42 @@ def test_check_exits_with_2_and_lists_the_faults_in_order(write, capsys):
 def test_check_prints_json_that_loads_to_the_same(write, capsys, path, load):
     assert main(["check", "--json", str(path)]) == 0
     assert load(write("copy.json", capsys.readouterr().out)).model_dump() == load(path).model_dump()
+
+
+@pytest.mark.parametrize(
+    ("section", "words"),
+    [
+        (
+            "policies:\n- {name: p, match: {}, chain: [], initial_mbps: 1e308}",
+            "policies[0].initial_mbps: must be",
+        ),
+        (
+            f"policies:\n- {{name: p, chain: [], match: {SPARSE_PORTS}}}",
+            "10,000 pairs. The limit is 2,500",
+        ),
+        ("optimizer:\n  headroom: 1e308", "optimizer.headroom: must be at most 1e+100"),
+        ("functions:\n  fw: {delay_ms: 1e308}", "functions.fw.delay_ms: must be at most"),
+        (f"api:\n  read_token: {'r' * 16}", "without a `token` too"),
+        (f"api:\n  {{token: {'r' * 16}, read_token: {'r' * 16}}}", "must differ"),
+    ],
+    ids=lambda value: value[:12],
+)
+def test_a_configuration_past_a_limit_is_refused_at_its_line(write, section, words):
+    assert_refused(load_config, write("big.yaml", f"version: 1\n{section}\n"), 3, words)
+
+
+def test_the_widest_ranges_and_one_long_list_of_ports_are_within_the_limit(write):
+    matches = [
+        {"src_port": "1-65534", "dst_port": "1-65534"},
+        {"src_port": 53, "dst_port": [*range(0, 6000, 2)]},
+    ]
+    policies = [
+        {"name": str(n), "chain": [], "match": {"proto": "udp", **each}} for n, each in enumerate(matches)
+    ]
+    assert len(load_config(write("wide.json", json.dumps({"policies": policies}))).policies) == 2
+
+
+def test_check_warns_of_a_hidden_policy(write, capsys):
+    text = "policies:\n- {name: all, match: {}, chain: []}\n- {name: web, match: {proto: tcp}, chain: []}\n"
+    assert main(["check", str(write("hidden.yaml", text))]) == 0
+    assert "policy 'web' can never match a packet: it is hidden by policy 'all'" in capsys.readouterr().err

@@ -6,11 +6,13 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Callable, TypeVar
 
 from ryu_vnf_app import __version__
 from ryu_vnf_app.controller.admin import views
 from ryu_vnf_app.controller.admin.inspection import Inspection
+from ryu_vnf_app.controller.admin.preview import preview
 from ryu_vnf_app.controller.admin.references import find_switch, with_known_ingress
 from ryu_vnf_app.controller.admin.tracing import Tracing
 from ryu_vnf_app.controller.admin.what_if import plan_what_if
@@ -20,11 +22,15 @@ from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.outside import Blocking, in_place
 from ryu_vnf_app.controller.planning.optimising import Planner
 from ryu_vnf_app.controller.planning.worker import PlannerProcess
+from ryu_vnf_app.controller.routes import instances_of
 from ryu_vnf_app.controller.rulebook import Rulebook
 from ryu_vnf_app.controller.world import LiveInstance
-from ryu_vnf_app.formats.faults import build
+from ryu_vnf_app.formats.faults import Fault, build
 from ryu_vnf_app.model import InputError, Plan, Problem, status
 from ryu_vnf_app.model.config import Config, Policy
+from ryu_vnf_app.model.config.differences import differences, policy_differences
+from ryu_vnf_app.model.config.excesses import excesses_of_policy
+from ryu_vnf_app.model.config.hidden import hidden_entries
 from ryu_vnf_app.model.errors import RunError
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import Host
@@ -33,7 +39,7 @@ from ryu_vnf_app.vnf.driver import DriverError
 
 T = TypeVar("T")
 _NEEDS_RESTART = ("state_dir", "cluster", "api", "openflow.listen", "openflow.port", "openflow.tls")
-_MOST_VIOLATIONS = 100
+_MOST_VIOLATIONS, _MOST_CHANGES_TOLD = 100, 20
 
 
 def with_policies(config: Config, added: Sequence[Policy]) -> Config:
@@ -63,13 +69,18 @@ def note_refused_reload(journal: Journal, error: InputError) -> None:
     )
 
 
-def note_reload(journal: Journal, config: Config, at_start: Config) -> None:
+def _needing_restart(config: Config, at_start: Config) -> dict[str, str]:
     fixed = [path for path in _NEEDS_RESTART if _setting(config, path) != _setting(at_start, path)]
-    journal.set_alarms(
-        "reload", {path: f"the change of `{path}` takes effect at the next start" for path in fixed}
-    )
+    return {path: f"the change of `{path}` takes effect at the next start" for path in fixed}
+
+
+def note_reload(journal: Journal, config: Config, at_start: Config, changes: list[str]) -> None:
+    journal.set_alarms("reload", _needing_restart(config, at_start))
     journal.counters["reloads"] += 1
-    journal.note("reload", "the configuration was reloaded")
+    told = changes[:_MOST_CHANGES_TOLD]
+    if len(changes) > len(told):
+        told.append(f"and {len(changes) - len(told):,} more changes")
+    journal.note("reload", f"the configuration was reloaded: {'; '.join(told) or 'nothing was changed'}")
 
 
 class LiveOperations:
@@ -145,8 +156,19 @@ class LiveOperations:
         return [views.host_status(host) for host in self._paced(list(self._world.hosts.by_key.values()))]
 
     def flows(self) -> list[status.FlowStatus]:
-        flows = self._paced(list(self._world.flows.by_id.values()))
-        return [views.flow_status(self._controller, flow) for flow in flows if flow in self._world.flows]
+        return self.some_flows(None, None, slice(None))[0]
+
+    def some_flows(
+        self, policy: str | None, instance: str | None, part: slice
+    ) -> tuple[list[status.FlowStatus], int]:
+        table = self._world.flows
+        found = [flow for flow in table.by_id.values() if policy is None or flow.key.policy == policy]
+        if instance is not None:
+            found = [
+                flow for flow in self._paced(found) if instance in instances_of(flow.path.rendering.routes)
+            ]
+        wanted = self._paced(found[part])
+        return [views.flow_status(self._controller, flow) for flow in wanted if flow in table], len(found)
 
     def instances(self) -> list[status.InstanceStatus]:
         return [views.instance_status(self._controller, each) for each in self._world.instances.values()]
@@ -222,22 +244,23 @@ class LiveOperations:
         levels = self._world.book.classifier.levels
         return self._blocking(lambda: Rulebook(with_policies(config, added), levels))
 
-    def _set_policies(self, policies: list[Policy], what: str) -> None:
-        book = self._book(self._file, policies)
+    def _set_policies(self, policies: list[Policy]) -> None:
+        book, former = self._book(self._file, policies), self._store.state.policies
         self._store.update(policies=policies, levels=book.classifier.levels)
         with self._controlling():
             self._controller.configure(book)
-        self._world.journal.note("policy", what)
+        for change in policy_differences(former, policies):
+            self._world.journal.note("policy", change)
 
     def put_policy(self, policy: Policy) -> bool:
         with self._one_change_at_a_time():
             self._refuse_if_in_file(policy.name)
+            for excess in excesses_of_policy(policy):
+                raise InputError(str(Fault(excess.path, excess.cause)))
             policies = {each.name: each for each in self._store.state.policies}
             added = policy.name not in policies
             policies[policy.name] = with_known_ingress(self._world.topology, policy)
-            self._set_policies(
-                list(policies.values()), f"policy {policy.name} was {'added' if added else 'changed'}"
-            )
+            self._set_policies(list(policies.values()))
             return added
 
     def remove_policy(self, name: str) -> None:
@@ -246,7 +269,7 @@ class LiveOperations:
             if len(kept) == len(self._store.state.policies):
                 self._refuse_if_in_file(name)
                 raise status.NotFound(f"there is no policy {name!r}")
-            self._set_policies(kept, f"policy {name} was removed")
+            self._set_policies(kept)
 
     def drain(self, instance: str, draining: bool = True) -> None:
         with self._one_change_at_a_time():
@@ -290,12 +313,22 @@ class LiveOperations:
             except InputError as error:
                 note_refused_reload(journal, error)
                 raise
+            changes = self._blocking(partial(differences, self._file, config))
             with suppress(RunError):  # the loop tries again, and raises the alarm
                 self._store.update(levels=book.classifier.levels, **self._controller.pool.facts())
             self._file = config
             with self._controlling():
                 self._controller.configure(book)
-            note_reload(journal, config, self._first)
+            note_reload(journal, config, self._first, changes)
+
+    def preview_reload(self) -> status.Preview:
+        with self._one_change_at_a_time():
+            config = self._blocking(self._read_config)
+            book = self._book(config, self._store.state.policies)
+            changes = self._blocking(partial(differences, self._file, config))
+            warnings = self._blocking(lambda: [*book.config.warnings(), *hidden_entries(book.config)])
+            warnings += _needing_restart(config, self._first).values()
+            return preview(self._controller, book, changes, warnings, self._paced)
 
     def _read_back(self) -> tuple[dict[int, Table], list[str]]:
         """The tables as they are now, and the switches that did not answer."""

@@ -82,7 +82,7 @@ def host_status(host: Host) -> HostStatus:
     )
 
 
-def _ends(world: World, flow: Flow) -> list[str]:
+def ends_of(world: World, flow: Flow) -> list[str]:
     if addresses := flow.key.addresses or flow.key.exempted:
         return [str(address) for address in addresses]
     hosts = [(key, world.hosts.by_key.get(key)) for key in (flow.key.src, flow.key.dst)]
@@ -105,7 +105,7 @@ def _loss(controller: Controller, flow: Flow) -> str | None:
 
 def flow_status(controller: Controller, flow: Flow) -> FlowStatus:
     world, split = controller.world, flow.path.rendering.split
-    (src, dst), (rate, reply) = _ends(world, flow), flow.mbps
+    (src, dst), (rate, reply) = ends_of(world, flow), flow.mbps
     note = "it crosses its chain on the router's other side" if flow.key.exempted else None
     remark = flow.plan.remark
     if not flow.is_planned:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Callable, Optional
 
 from ryu_vnf_app.controller.store import State
@@ -32,6 +33,11 @@ def site_key(dpid: int) -> str:
     return f"site:{switch_id(dpid)}"
 
 
+def _sites_by_dpid(world: World) -> dict[int, Site]:
+    found = ((world.topology.find(site.switch), site) for site in world.config.sites)
+    return {switch.dpid: site for switch, site in found if switch is not None}
+
+
 class Sites:
     def __init__(self, world: World, make_driver: MakeDriver, stored: State) -> None:
         self._world, self._make_driver = world, make_driver
@@ -43,9 +49,19 @@ class Sites:
         self._open({dpid: current.get((site.switch, site.home), site) for dpid, site in stored.sites.items()})
 
     def follow_config(self) -> None:
-        found = ((self._world.topology.find(site.switch), site) for site in self._world.config.sites)
-        self.configured = {switch.dpid: site for switch, site in found if switch is not None}
+        self.configured = _sites_by_dpid(self._world)
         self._open(self.configured)
+
+    def under(self, world: World) -> Sites:
+        """A copy for another configuration, to judge the running instances by. It opens no driver."""
+        other = copy(self)
+        other._world, other.configured = world, _sites_by_dpid(world)
+        other.drivers = {
+            dpid: replace(self.drivers[dpid], site=site)
+            for dpid, site in other.configured.items()
+            if dpid in self.drivers and self.drivers[dpid].site.home == site.home
+        }
+        return other
 
     def _open(self, sites: Mapping[int, Site]) -> None:
         for dpid, site in sites.items():

@@ -66,7 +66,7 @@ class PuntRules:
         ):
             self._budgets.clear()  # most are of ports that no longer exist
 
-    def _macs_at(self, place: Ingress) -> list[int]:
+    def macs_at(self, place: Ingress) -> list[int]:
         hosts, is_at = self._world.hosts, self._world.topology.is_at
         return sorted({key.mac for at, keys in hosts.by_port.items() if is_at(at, place) for key in keys})
 
@@ -101,7 +101,7 @@ class PuntRules:
         ):
             self._policy_punts_for = classifier, world.hosts.version
             self._tied_to_hosts = any(term.origin or term.target for term in classifier.terms)
-            policy_matches = policy_punts(classifier.terms, self._macs_at)
+            policy_matches = policy_punts(classifier.terms, self.macs_at)
             if policy_matches != self._policy_punts or world.config.policies != self._policies:
                 former, self._policy_punts = self._policy_punts, policy_matches
                 self._policies = world.config.policies

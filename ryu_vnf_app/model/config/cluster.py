@@ -32,6 +32,9 @@ class Cluster(Record):
     key: Optional[Path] = None
     user: Optional[str] = Field(None, min_length=1)
     password_file: Optional[Path] = None
+    accept_generation: Optional[int] = Field(
+        None, ge=0, description="Lead although the changes up to this generation are lost."
+    )
 
     @model_validator(mode="after")
     def _check_cluster(self) -> Cluster:

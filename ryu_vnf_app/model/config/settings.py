@@ -114,11 +114,16 @@ class Api(Record):
     listen: IPvAnyAddress = ipaddress.ip_address("127.0.0.1")
     port: int = Field(8780, ge=1, le=65535)
     token: Optional[str] = Field(None, min_length=16, repr=False)
+    read_token: Optional[str] = Field(None, min_length=16, repr=False, description="It allows only GET.")
 
     @model_validator(mode="after")
     def _check_token(self) -> Api:
         if self.enabled and self.token is None and not self.listen.is_loopback:
             raise FieldError(f"listening on {self.listen}, which is not loopback, needs a `token`", "listen")
+        if self.read_token is not None and self.token is None:
+            raise FieldError("without a `token` too, everyone could make changes", "read_token")
+        if self.read_token is not None and self.read_token.strip() == (self.token or "").strip():
+            raise FieldError("it must differ from `token`", "read_token")
         return self
 
 

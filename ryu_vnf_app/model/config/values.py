@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ipaddress
 import re
+from collections.abc import Iterator
 from typing import Annotated, Any, Union
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, WithJsonSchema
@@ -106,6 +107,15 @@ def parse_port_ranges(value: Any) -> tuple[tuple[int, int], ...]:
         else:
             merged.append((low, high))
     return tuple(merged)
+
+
+def port_blocks(ranges: tuple[tuple[int, int], ...]) -> Iterator[tuple[int, int]]:
+    """The first port and the size of each block that a switch can match under one mask."""
+    for low, high in ranges:
+        while low <= high:
+            size = min(low & -low or 65536, 1 << (high - low + 1).bit_length() - 1)
+            yield low, size
+            low += size
 
 
 def _write_port_ranges(ranges: tuple[tuple[int, int], ...]) -> Any:
