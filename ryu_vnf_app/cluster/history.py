@@ -100,11 +100,8 @@ class Version(NamedTuple):
 
     def merged(self, other: Version) -> Version:
         """Where both have changed one policy without knowing of the other, the later change holds."""
-        ours, theirs, kept = (
-            _entries(self.state),
-            _entries(other.state),
-            dict[str, tuple[Stamp, Policy | str]](),
-        )
+        ours, theirs = _entries(self.state), _entries(other.state)
+        kept: dict[str, tuple[Stamp, Policy | str]] = {}
         for name in {**ours, **theirs}:
             rivals = [
                 (side.history.stamps[name], entries[name])
