@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import argparse
-import json
 import time
 
-from ryu_vnf_app.cli.client import Controller, add_client_arguments, confirm
+from ryu_vnf_app.cli.client import Controller, add_client_arguments, confirm, print_json
 from ryu_vnf_app.cli.preview_text import preview_text
 from ryu_vnf_app.cli.values import amount
 from ryu_vnf_app.model.errors import RunError
@@ -48,7 +47,10 @@ def run(args: argparse.Namespace) -> int:
     controller = Controller(args)
     if args.dry_run:
         preview = controller.send("POST", "reload/preview")
-        print(json.dumps(preview, indent=1) if args.json else preview_text(preview))
+        if args.json:
+            print_json(preview)
+        else:
+            print(preview_text(preview))
         return 0
     controller.send("POST", "reload")
     outcome = "The configuration is reloaded."

@@ -15,6 +15,7 @@ from ryu_vnf_app.cluster.history import (
     Version,
     digest_of_entries,
     generation_after,
+    generation_in,
     stamped,
     with_facts_of,
 )
@@ -59,7 +60,7 @@ def read_contents(etcd: Etcd, had_a_history: bool = False) -> Contents:
         found = None
         with suppress(zlib.error, ValueError):
             found = stored_history and History.model_validate_json(zlib.decompress(stored_history.value))
-        generation = int(last.value) if last and last.value.isdigit() else 0
+        generation = generation_in(last)
         version = _brought_up_to_date(state, found, generation, had_a_history)
         unchanged = {"state": stored.revision, "history": stored_history.revision if stored_history else 0}
         if version.history == found or etcd.change(unchanged, {"history": packed_history(version.history)}):

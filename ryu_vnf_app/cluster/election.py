@@ -19,7 +19,7 @@ from typing import Literal, Optional
 from pydantic import BaseModel, Field, ValidationError
 
 from ryu_vnf_app.cluster.etcd import Etcd, Stored
-from ryu_vnf_app.cluster.history import CLOCK_SLACK_MS, generation_after
+from ryu_vnf_app.cluster.history import CLOCK_SLACK_MS, generation_after, generation_in
 from ryu_vnf_app.model.errors import RunError
 
 _POLL_S, _RENEWALS_IN_A_LEASE = 0.1, 6
@@ -153,7 +153,7 @@ class Election:
 
     def _claim(self, key: Stored | None) -> None:
         last = self._etcd.get("generation")
-        self._follows = int(last.value) if last and last.value.isdigit() else 0
+        self._follows = generation_in(last)
         generation = generation_after(self._follows)
         if generation > generation_after(0) + CLOCK_SLACK_MS:  # a change that etcd has lost may have had it
             generation += random.randrange(1000)

@@ -5,12 +5,11 @@ Nobody then sets up new flows. That does less harm than a packet which skips a c
 
 from __future__ import annotations
 
-import hashlib
 import time
 from collections.abc import Mapping
 from typing import Literal
 
-from ryu_vnf_app.cluster.history import CLOCK_SLACK_MS, FileMark, History, Version
+from ryu_vnf_app.cluster.history import CLOCK_SLACK_MS, FileMark, History, Version, short_hash
 from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.wiring import switch_id
 
@@ -19,7 +18,7 @@ Finding = Literal["known", "lost", "from a wrong clock"]
 
 def mark_of(config: Config, given_at: float) -> FileMark:
     text = config.model_dump_json(include={"policies"}, exclude_defaults=True)
-    return FileMark(hashlib.sha256(text.encode()).hexdigest()[:16], given_at)
+    return FileMark(short_hash(text), given_at)
 
 
 def judge(history: History, generation: int, accepted: int = 0) -> Finding:

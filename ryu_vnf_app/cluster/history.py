@@ -14,6 +14,7 @@ from typing import Literal, NamedTuple, Optional
 
 from pydantic import BaseModel, ConfigDict
 
+from ryu_vnf_app.cluster.etcd import Stored
 from ryu_vnf_app.controller.store import State
 from ryu_vnf_app.model.config import Policy
 
@@ -25,6 +26,15 @@ _MOST_GENERATIONS = 2000
 def generation_after(last: int) -> int:
     """By the time, it goes on rising if etcd is lost."""
     return max(last + 1, time.time_ns() // 10**6)
+
+
+def generation_in(stored: Stored | None) -> int:
+    """The value of the key `generation`. 0: it is absent or damaged."""
+    return int(stored.value) if stored and stored.value.isdigit() else 0
+
+
+def short_hash(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 class Stamp(NamedTuple):
@@ -80,8 +90,7 @@ def _entries(state: State) -> dict[str, Policy | str]:
 
 def digest_of_entries(state: State) -> str:
     """Without the defaults, to which a later release may add."""
-    text = state.model_dump_json(include={"policies", "drained"}, exclude_defaults=True)
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+    return short_hash(state.model_dump_json(include={"policies", "drained"}, exclude_defaults=True))
 
 
 class Version(NamedTuple):
@@ -119,10 +128,8 @@ class Version(NamedTuple):
             }
         )
         history = self.history.with_generations(*other.history.generations, floor=other.history.floor)
-        waived, file = (
-            max(self.history.waived, other.history.waived),
-            _later_file(self.history, other.history),
-        )
+        waived = max(self.history.waived, other.history.waived)
+        file = _later_file(self.history, other.history)
         history = history.model_copy(update={"waived": waived, "file": file})
         return _described(state, history, {name: stamp for name, (stamp, _) in kept.items()})
 

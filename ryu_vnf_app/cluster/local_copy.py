@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import secrets
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,7 +13,7 @@ from pydantic import BaseModel
 
 from ryu_vnf_app.cluster.contents import Contents, packed_copy, read_contents
 from ryu_vnf_app.cluster.etcd import Etcd, EtcdError
-from ryu_vnf_app.cluster.history import History, Version
+from ryu_vnf_app.cluster.history import History, Version, short_hash
 from ryu_vnf_app.controller.outside import Blocking
 from ryu_vnf_app.controller.store import State, Store, write_atomically
 from ryu_vnf_app.model.errors import RunError
@@ -53,7 +52,7 @@ class LocalCopy:
             self._offer(etcd, origin, note)
         contents = read_contents(etcd, had_a_history=own is not None and origin == self._origin)
         if own is not None and not contents.version.history.includes(own.history):
-            key = f"copies/{_short_hash(own.history.model_dump_json())}"
+            key = f"copies/{short_hash(own.history.model_dump_json())}"
             if etcd.get(key) is None and etcd.change({key: 0}, {key: packed_copy(own)}):
                 note("etcd has lost changes that this controller knows of, and has been given them again")
         elif contents.revision and contents.damage is None:
@@ -119,8 +118,4 @@ def _origin(etcd: Etcd) -> str:
 
 def _digest(state: State) -> str:
     """Without the defaults, to which a later release may add."""
-    return _short_hash(state.model_dump_json(exclude_defaults=True))
-
-
-def _short_hash(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+    return short_hash(state.model_dump_json(exclude_defaults=True))

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 
 from ryu_vnf_app.cluster.contents import Merger
 from ryu_vnf_app.cluster.election import Tenure
 from ryu_vnf_app.cluster.etcd import Etcd
+from ryu_vnf_app.cluster.history import short_hash
 from ryu_vnf_app.controller.admin.operations import with_policies
 from ryu_vnf_app.model.config import Config, Policy
 from ryu_vnf_app.model.errors import InputError
@@ -21,10 +21,7 @@ def _digests(config: Config) -> dict[str, str]:
         include={"policies", "functions", "appliances", "sites", "switches", "labels"},
         exclude={"sites": {"__all__": {"ssh"}}},
     )
-    return {
-        name: hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
-        for name, content in sections.items()
-    }
+    return {name: short_hash(json.dumps(content, sort_keys=True)) for name, content in sections.items()}
 
 
 class Upkeep:
