@@ -58,7 +58,7 @@ WRITERS = {
         "world.achieved_mbps",
         "world.book",
         "world.switch_macs",
-        "world.unjudged",
+        "world.needs_refresh",
         "world.handing_over",
         "world.sharing_addresses",
     },
@@ -70,7 +70,7 @@ WRITERS = {
 
 
 def modules_of(stage):
-    for file in sorted([*CONTROLLER.glob(f"{stage}/*.py"), *CONTROLLER.glob(f"{stage}.py")]):
+    for file in sorted([*CONTROLLER.glob(f"{stage}/**/*.py"), *CONTROLLER.glob(f"{stage}.py")]):
         yield file, list(ast.walk(ast.parse(file.read_text())))
 
 

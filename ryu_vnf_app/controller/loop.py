@@ -20,9 +20,9 @@ from ryu_vnf_app.controller.paths.stage import PathStage
 from ryu_vnf_app.controller.planning.optimising import Optimising, Planner
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, take_snapshot
 from ryu_vnf_app.controller.planning.stage import Planning
-from ryu_vnf_app.controller.rulebook import Rulebook
+from ryu_vnf_app.controller.policy_book import PolicyBook
 from ryu_vnf_app.controller.store import Store
-from ryu_vnf_app.controller.sync.punt_rules import PuntRules
+from ryu_vnf_app.controller.sync.punting import Punting
 from ryu_vnf_app.controller.sync.recovery import Recovery
 from ryu_vnf_app.controller.sync.rollout import Rollout
 from ryu_vnf_app.controller.traffic.flows import Flow
@@ -32,8 +32,8 @@ from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.errors import RunError
 from ryu_vnf_app.model.wiring import Abilities, Endpoint
 from ryu_vnf_app.network.switches import PortDescription
-from ryu_vnf_app.steering.rules import Entry
-from ryu_vnf_app.steering.ruleset import Ruleset
+from ryu_vnf_app.steering.dataplane import Dataplane
+from ryu_vnf_app.steering.entries import Entry
 
 TICK_S = 0.025
 _MEASURING_S = 4  # after a restart, before adopted flows have rates to plan with
@@ -54,28 +54,28 @@ class Controller:
         make_driver: MakeDriver,
         pace: Pace,
     ) -> None:
-        self.world = world = World(Rulebook(config, store.state.levels), now, pace)
+        self.world = world = World(PolicyBook(config, store.state.levels), now, pace)
         self.store, self._background = store, background
-        self.rules = rules = Ruleset(config.labels)
+        self.dataplane = dataplane = Dataplane(config.labels)
         self.pool = pool = Pool(world, background, make_driver, store.state)
-        self.inventory = Inventory(world, wire, rules, pool, background)
-        self.punt_rules = PuntRules(world, rules)
-        self.paths = paths = PathStage(world, pool, rules)
+        self.inventory = Inventory(world, wire, dataplane, pool, background)
+        self.punting = Punting(world, dataplane)
+        self.paths = paths = PathStage(world, pool, dataplane)
         self.traffic = Traffic(
             world,
             wire,
-            rules,
+            dataplane,
             self.inventory.discovery,
-            self.punt_rules.admits,
+            self.punting.admits,
             paths.desired.counted,
             paths.even_out,
         )
-        self.bindings = BindingStage(world, pool, rules.updates, store, background)
+        self.bindings = BindingStage(world, pool, dataplane.updates, store, background)
         self.planning = Planning(world, self._snapshot(), paths.enqueue, lambda: paths.backlog)
         self.optimising = Optimising(world, background, planner, self.planning)
-        self.rollout = Rollout(world, wire, rules.updates)
+        self.rollout = Rollout(world, wire, dataplane.updates)
         self._recovery: Recovery | None = Recovery(
-            world, self.inventory, rules.updates, self.bindings, store.state.switches
+            world, self.inventory, dataplane.updates, self.bindings, store.state.switches
         )
         self.tick_at = 0.0  # when `advance` is due, however little happens
         if store.damage is not None:
@@ -85,7 +85,7 @@ class Controller:
     # Events.
 
     def set_time(self, now: float) -> None:
-        self.world.now = self.rules.labels.now = now
+        self.world.now = self.dataplane.labels.now = now
 
     def refusal(self, dpid: int) -> str | None:
         """Why a switch that is connecting must be turned away."""
@@ -132,11 +132,11 @@ class Controller:
             self.optimising.hold_off(_AFTER_REFUSAL_S)
         self.inventory.membership.on_written(dpid, refusals)
 
-    def configure(self, book: Rulebook) -> None:
+    def configure(self, book: PolicyBook) -> None:
         """Takes a new configuration. What it leaves as it was keeps its rules."""
         former = self.world.book
         self.inventory.configure(book)
-        self.punt_rules.on_configuration()
+        self.punting.on_configuration()
         self.world.flows.reconfigure(book, former)
         self.bindings.configure(former)
         self._warn()
@@ -149,7 +149,7 @@ class Controller:
     @property
     def busy(self) -> bool:
         """Whether `advance` has more to do at once. Else it can wait for the next tick."""
-        if self.inventory.due or self.punt_rules.due or self.rules.updates.has_news:
+        if self.inventory.due or self.punting.due or self.dataplane.updates.has_news:
             return True
         if self.inventory.audits.to_read(with_audits=not self.repairing):
             return True
@@ -161,7 +161,7 @@ class Controller:
     def settled(self) -> bool:
         """Whether the switches hold just the rules that the flows need."""
         idle = self.planning.settled and self.paths.settled and not self.inventory.due
-        return self.world.ready and idle and self.rules.updates.settled
+        return self.world.ready and idle and self.dataplane.updates.settled
 
     @property
     def repairing(self) -> bool:
@@ -182,18 +182,18 @@ class Controller:
         if world.ready:
             self.traffic.packet_in.retry_parked(always=False)
         # No host may be learned from here on: its flows' rules would go out ahead of its punt rules.
-        self.punt_rules.refresh(self.inventory.membership.idle)
+        self.punting.refresh(self.inventory.membership.idle)
         if world.ready:
             self._plan()
             self.paths.advance(self._forget, may_review=not self.planning.refitting)
         self._sync()
 
     def _tick(self) -> None:
-        clean_before = self.rules.updates.clean_before
+        clean_before = self.dataplane.updates.clean_before
         self.inventory.tick(clean_before)
         self.rollout.tick(self.inventory.keepalive.patient)
-        self.punt_rules.tick()
-        self.rules.labels.collect(clean_before)
+        self.punting.tick()
+        self.dataplane.labels.collect(clean_before)
         for dpid in self.traffic.tick():
             self.inventory.audits.audit_soon(dpid)
         if self.world.ready:
@@ -217,19 +217,19 @@ class Controller:
         world.phase = recovery.advance(world.phase)
         if world.ready:
             self._recovery = None
-            self.punt_rules.inherit()
+            self.punting.inherit()
             world.flows.merge_adopted_twins(world.book)
             self.inventory.report_everything()
             if world.flows.by_id:
                 self.optimising.hold_off(_MEASURING_S * world.config.timers.stats_s)
 
     def _follow_changes(self) -> None:
-        world, rules, changes = self.world, self.rules, self.inventory.refresh()
+        world, dataplane, changes = self.world, self.dataplane, self.inventory.refresh()
         self.traffic.follow()
-        if rules.restyle(world.config.labels, self.inventory.abilities, world.topology.peers):
+        if dataplane.restyle(world.config.labels, self.inventory.abilities, world.topology.peers):
             self.paths.desired.outdate_all()
-        rules.updates.bar(self.inventory.membership.idle())
-        self.punt_rules.review()
+        dataplane.updates.suspend(self.inventory.membership.idle())
+        self.punting.review()
         if world.ready:
             self.bindings.follow()
             if self.planning.follow(self._snapshot(), recompute=changes.configuration or changes.abilities):
@@ -237,10 +237,10 @@ class Controller:
             self.paths.follow(changes)
 
     def _snapshot(self) -> Snapshot:
-        rules, unplanned = self.rules, self.paths.desired.unplanned_rules
+        dataplane, unplanned = self.dataplane, self.paths.desired.unplanned_rules
         spare_rules = {
-            dpid: max(0, abilities.max_rules - rules.punt_rule_count(dpid) - unplanned[dpid])
-            for dpid, abilities in rules.abilities.items()
+            dpid: max(0, abilities.max_rules - dataplane.punt_rule_count(dpid) - unplanned[dpid])
+            for dpid, abilities in dataplane.abilities.items()
             if abilities.max_rules is not None
         }
         return take_snapshot(self.world, self.pool, self.traffic.monitoring.loads.plain_links, spare_rules)
@@ -256,7 +256,7 @@ class Controller:
         self.traffic.holding.release(flow, send=False)
 
     def _sync(self) -> None:
-        updates, ready = self.rules.updates, self.world.ready
+        updates, ready = self.dataplane.updates, self.world.ready
         more_to_come = ready and bool(self.paths.backlog or self.planning.refitting or self.world.flows.added)
         for flow in self.paths.confirm(self.rollout.advance(more_to_come)):
             self.traffic.holding.release(flow, flow.confirmed)
@@ -265,14 +265,14 @@ class Controller:
             if not updates.removing and updates.confirmed and not (self.planning.busy or self.paths.busy):
                 updates.start_removing()
             if updates.removing:
-                self.punt_rules.paths_are_current()
+                self.punting.paths_are_current()
 
     def _save(self) -> None:
         """Runs in the background. A change through the API that is being saved is newer than these facts."""
         if not self.store.busy:
             levels = self.world.book.classifier.levels
             self.store.update(
-                switches=sorted(self.rules.updates.installed), levels=levels, **self.pool.facts()
+                switches=sorted(self.dataplane.updates.installed), levels=levels, **self.pool.facts()
             )
 
     def _saved(self, result: Exception | None) -> None:

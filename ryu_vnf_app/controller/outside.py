@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Callable, NamedTuple, Protocol, TypeVar, Union
 
+from ryu_vnf_app.steering.entries import CONTROLLER, Actions, Entry, Key
 from ryu_vnf_app.steering.installed import Write
-from ryu_vnf_app.steering.rules import CONTROLLER, Actions, Entry, Key
 
 T = TypeVar("T")
 RuleCount = tuple[Key, int, int]  # a rule, and the packets and bytes that it has taken

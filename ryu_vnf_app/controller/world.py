@@ -15,7 +15,7 @@ from ryu_vnf_app.controller.bindings.table import Bindings
 from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.nat.addresses import Addresses
 from ryu_vnf_app.controller.pace import Pace
-from ryu_vnf_app.controller.rulebook import Rulebook
+from ryu_vnf_app.controller.policy_book import PolicyBook
 from ryu_vnf_app.controller.traffic.flows import Flows
 from ryu_vnf_app.model import SiteTerms
 from ryu_vnf_app.model.base import MOST_MBPS
@@ -116,7 +116,7 @@ def terms_at(function: FunctionConfig, switch: Switch) -> SiteTerms:
 
 
 class World:
-    def __init__(self, book: Rulebook, now: float, pace: Pace) -> None:
+    def __init__(self, book: PolicyBook, now: float, pace: Pace) -> None:
         self.pace = pace
         self.book = book
         self.now = now
@@ -131,7 +131,7 @@ class World:
         self.typical_mbps: dict[str, float] = {}  # of the flows of each policy
         self.achieved_mbps: dict[tuple[str, int], float] = {}  # of overloaded functions, at their sites
         self.switch_macs: set[int] = set()
-        self.unjudged = True  # the inventory has had an event since it was refreshed
+        self.needs_refresh = True  # the inventory has had an event since it was refreshed
         self.phase: Phase = "listening"
 
     @property

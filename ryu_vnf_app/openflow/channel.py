@@ -20,8 +20,8 @@ from ryu_vnf_app.openflow.connection import Connection
 from ryu_vnf_app.openflow.framework import hub
 from ryu_vnf_app.openflow.neighbours import show_to_topology
 from ryu_vnf_app.openflow.session import BARRIER_REPLY, HEADER, Demoted, Session
+from ryu_vnf_app.steering.entries import CONTROLLER, Actions
 from ryu_vnf_app.steering.installed import Write
-from ryu_vnf_app.steering.rules import CONTROLLER, Actions
 
 log = logging.getLogger("ryu_vnf_app")
 T = TypeVar("T")

@@ -11,8 +11,8 @@ import zlib
 from collections.abc import Iterator
 from functools import lru_cache
 
-from ryu_vnf_app.steering.keys import EXACT, pack_field, split_fields, unpack_field
-from ryu_vnf_app.steering.rules import ANY, CONTROLLER, Action, Actions, Bucket, Group, Meter, Rule
+from ryu_vnf_app.steering.entries import ANY, CONTROLLER, Action, Actions, Bucket, Group, Meter, Rule
+from ryu_vnf_app.steering.oxm import EXACT, pack_field, split_fields, unpack_field
 
 _OUTPUT, _GROUP, _SET_FIELD = 0, 22, 25
 _TAG_ACTIONS = {"push_vlan": 17, "pop_vlan": 18, "push_mpls": 19, "pop_mpls": 20}

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from ryu_vnf_app.model.wiring import Abilities
 from ryu_vnf_app.network.switches import PortDescription
 from ryu_vnf_app.openflow.codec import APPLY_ACTIONS, PACKETS_PER_SECOND, records
-from ryu_vnf_app.steering.keys import FIELDS
+from ryu_vnf_app.steering.oxm import FIELDS
 
 PORT = struct.Struct("!I4x6s2x16sII16xII")
 _DOWN = 1  # in both a port's configuration and its state

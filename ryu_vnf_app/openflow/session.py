@@ -18,8 +18,7 @@ from ryu_vnf_app.model.wiring import Abilities, Endpoint
 from ryu_vnf_app.network.switches import PortDescription
 from ryu_vnf_app.openflow import codec, features
 from ryu_vnf_app.openflow.errors import describe_error, is_for_a_slave, is_table_full
-from ryu_vnf_app.steering.installed import Write
-from ryu_vnf_app.steering.rules import (
+from ryu_vnf_app.steering.entries import (
     ANY,
     COUNTED,
     OWNER,
@@ -31,6 +30,7 @@ from ryu_vnf_app.steering.rules import (
     Rule,
     kind_of,
 )
+from ryu_vnf_app.steering.installed import Write
 
 VERSION = 4
 ERROR, ECHO_REQUEST, ECHO_REPLY = 1, 2, 3

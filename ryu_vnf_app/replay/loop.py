@@ -16,10 +16,10 @@ from ryu_vnf_app.controller.planning.jobs import Answer, Job
 from ryu_vnf_app.controller.planning.optimising import Optimising, Planner
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, dpid_of
 from ryu_vnf_app.controller.planning.stage import Planning
+from ryu_vnf_app.controller.policy_book import PolicyBook
 from ryu_vnf_app.controller.routes import LiveRoutes
-from ryu_vnf_app.controller.rulebook import Rulebook
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
-from ryu_vnf_app.controller.traffic.forecast import Forecast
+from ryu_vnf_app.controller.traffic.telemetry.forecast import Forecast
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.wiring import ETH_IPV4, Endpoint
@@ -43,7 +43,7 @@ class Loop:
         self._scenario, self._counters = scenario, Counters(scenario)
         self.startup_s, self._startup = startup_s, Startup(startup_s)
         self._zero_at = math.inf  # when the trace began, by the world's clock
-        self.world = World(Rulebook(config, {}), 0, Pace(stopwatch=lambda: 0))
+        self.world = World(PolicyBook(config, {}), 0, Pace(stopwatch=lambda: 0))
         self.world.bindings, self.world.handing_over = Bindings(rehearsal=True), scenario.handing_over
         self._flows: list[Flow | None] = [None] * len(scenario.flows)
         self._failed: set[frozenset[int]] = set()

@@ -11,8 +11,8 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from ryu_vnf_app.model.wiring import TRANSPORTS
-from ryu_vnf_app.steering.keys import EXACT, Match
-from ryu_vnf_app.steering.rules import intersect
+from ryu_vnf_app.steering.entries import intersect
+from ryu_vnf_app.steering.oxm import EXACT, Match
 from ryu_vnf_app.steering.terms import PORT_FIELDS
 
 CLASSES = 8

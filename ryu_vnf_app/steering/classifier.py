@@ -16,8 +16,8 @@ from ryu_vnf_app.model import InputError
 from ryu_vnf_app.model.config import Config, Ingress, Policy
 from ryu_vnf_app.model.problem import has_in_order
 from ryu_vnf_app.model.wiring import Endpoint, Headers, is_multicast
-from ryu_vnf_app.steering.keys import EXACT
-from ryu_vnf_app.steering.rules import Priority, matches, values
+from ryu_vnf_app.steering.entries import Priority, matches, values
+from ryu_vnf_app.steering.oxm import EXACT
 from ryu_vnf_app.steering.terms import Term, fragment_matches, has_ports, header_matches, overlap
 
 IsAt = Callable[[Endpoint, Ingress], bool]
@@ -101,7 +101,7 @@ def _disputes(rank: Rank, below: _Index) -> tuple[Rank, Rank]:
     dropped: Rank = []
     handed: Rank = []
     for term in (term for term in rank if term.fragment):
-        rivals = [
+        lower_terms = [
             other
             for other in below.overlapping(term)
             if other.policy is not None
@@ -109,13 +109,13 @@ def _disputes(rank: Rank, below: _Index) -> tuple[Rank, Rank]:
             and not (term.both_ways and other.policy is term.policy)
             and not covers(term, other)
         ]
-        for rival in rivals:
-            shared = overlap(term, rival)
+        for lower in lower_terms:
+            shared = overlap(term, lower)
             assert shared is not None
-            origin, target = _narrower(rival.origin, term.origin), _narrower(rival.target, term.target)
-            piece = Term(rival.policy, rival.reply, shared, origin, target, fragment=True)
-            alone = handed == [] or (handed[0].policy, handed[0].reply) == (rival.policy, rival.reply)
-            if alone and covers(rival, term):
+            origin, target = _narrower(lower.origin, term.origin), _narrower(lower.target, term.target)
+            piece = Term(lower.policy, lower.reply, shared, origin, target, fragment=True)
+            alone = handed == [] or (handed[0].policy, handed[0].reply) == (lower.policy, lower.reply)
+            if alone and covers(lower, term):
                 handed.append(piece)
             else:
                 dropped.append(piece._replace(policy=None, reply=False))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Hashable
 
-from ryu_vnf_app.steering.rules import Entry, Key, Rule
+from ryu_vnf_app.steering.entries import Entry, Key, Rule
 
 Place = tuple[int, Key]  # a datapath id, and a key in that switch
 

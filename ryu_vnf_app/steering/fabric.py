@@ -15,10 +15,7 @@ import networkx as nx
 
 from ryu_vnf_app.model.wiring import ETH_MPLS, Abilities, Endpoint
 from ryu_vnf_app.steering.desired import Desired, Place
-from ryu_vnf_app.steering.keys import rule_key
-from ryu_vnf_app.steering.labels import Branching, Encapsulation, Hop, Label, LabelBook, OutOfLabels
-from ryu_vnf_app.steering.rendered_paths import Segment, Step
-from ryu_vnf_app.steering.rules import (
+from ryu_vnf_app.steering.entries import (
     FAILOVER_IDS,
     IN_PORT,
     Actions,
@@ -30,6 +27,9 @@ from ryu_vnf_app.steering.rules import (
     Rule,
     cookie,
 )
+from ryu_vnf_app.steering.labels import Branching, Encapsulation, Hop, Label, LabelBook, OutOfLabels
+from ryu_vnf_app.steering.oxm import rule_key
+from ryu_vnf_app.steering.rendered_paths import Segment, Step
 
 _PLAIN = Abilities()
 _SPARE_ENTRANCES = 500

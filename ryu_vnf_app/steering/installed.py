@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from ryu_vnf_app.steering.desired import Desired, Place
+from ryu_vnf_app.steering.entries import Entry, Key, Kind, Rule
 from ryu_vnf_app.steering.reclassifiers import Reclassifiers
-from ryu_vnf_app.steering.rules import Entry, Key, Kind, Rule
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Installed(dict[int, dict[Key, Entry]]):
     def __init__(self, desired: Desired) -> None:
         super().__init__()
         self._desired = desired
-        self.surprises = 0  # how often a table turned out not to be as it was known
+        self.corrections = 0  # how often a table turned out not to be as it was known
         self.reclassifiers = Reclassifiers()
         # Reclassifier rules that a switch has lost, or has yet to confirm. Packets may be sent to them, so
         # they are in the index until they have been undesired for long enough. With each: since when.
@@ -83,7 +83,7 @@ class Installed(dict[int, dict[Key, Entry]]):
 
     def _correct(self, dpid: int, missing: list[Entry], strange: list[Entry]) -> None:
         self.record(dpid, Write(remove=missing, add=strange))
-        self.surprises += bool(missing or strange)
+        self.corrections += bool(missing or strange)
         self._desired.touched.update((dpid, entry.key) for entry in missing + strange)
         for entry in missing:
             self.doubt(dpid, entry)

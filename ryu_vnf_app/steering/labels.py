@@ -13,9 +13,9 @@ from typing import NamedTuple, Optional, Union
 
 from ryu_vnf_app.model.config import Labels
 from ryu_vnf_app.model.wiring import ETH_MPLS, ETH_VLAN, VLAN_PRESENT, Endpoint, switch_id
-from ryu_vnf_app.steering.keys import Match
+from ryu_vnf_app.steering.entries import MEANING, Actions, Entry, Group, Kind, Rule, digest, exact, values
+from ryu_vnf_app.steering.oxm import Match
 from ryu_vnf_app.steering.rendered_paths import Segment, Step, Tree
-from ryu_vnf_app.steering.rules import MEANING, Actions, Entry, Group, Kind, Rule, digest, exact, values
 
 
 class OutOfLabels(Exception):

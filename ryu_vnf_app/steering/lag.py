@@ -16,9 +16,9 @@ from collections import OrderedDict, deque
 from collections.abc import Iterator
 
 from ryu_vnf_app.steering.desired import Place
+from ryu_vnf_app.steering.entries import Kind, Rule
 from ryu_vnf_app.steering.installed import Write
 from ryu_vnf_app.steering.reclassifiers import Reclassifiers
-from ryu_vnf_app.steering.rules import Kind, Rule
 
 _CACHED_S = 10  # Open vSwitch's default `max-idle`
 _USUAL_LAG = 0.1  # of `in_flight_s`

@@ -22,8 +22,7 @@ from ryu_vnf_app.model.wiring import (
     SOLICITATION,
     Abilities,
 )
-from ryu_vnf_app.steering.keys import Match, rule_key
-from ryu_vnf_app.steering.rules import (
+from ryu_vnf_app.steering.entries import (
     METER_IDS,
     PUNT,
     Actions,
@@ -36,6 +35,7 @@ from ryu_vnf_app.steering.rules import (
     exact,
     join,
 )
+from ryu_vnf_app.steering.oxm import Match, rule_key
 from ryu_vnf_app.steering.terms import Term, without_port_masks
 
 _COOKIE = cookie(Kind.PUNT)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 
-from ryu_vnf_app.steering.keys import port_and_macs
-from ryu_vnf_app.steering.rules import MEANING, SPLIT, Priority, Rule, intersect
+from ryu_vnf_app.steering.entries import MEANING, SPLIT, Priority, Rule, intersect
+from ryu_vnf_app.steering.oxm import port_and_macs
 
 _ADDRESS_FIELDS = ("ipv4_src", "ipv4_dst", "ipv6_src", "ipv6_dst")
 _Group = tuple[int, bytes, bool]  # a switch, a port, and whether its rules match MAC addresses

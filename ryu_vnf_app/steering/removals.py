@@ -12,8 +12,8 @@ from collections import deque
 from dataclasses import dataclass, field
 
 from ryu_vnf_app.steering.desired import Place
+from ryu_vnf_app.steering.entries import Kind, Meter, Rule
 from ryu_vnf_app.steering.installed import Installed
-from ryu_vnf_app.steering.rules import Kind, Meter, Rule
 
 _MOST_IN_A_ROUND = 2000  # which keeps each write short
 

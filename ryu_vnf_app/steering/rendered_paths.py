@@ -14,9 +14,7 @@ from typing import NamedTuple, Optional
 
 from ryu_vnf_app.model.wiring import ETH_VLAN, Endpoint
 from ryu_vnf_app.steering.classes import CLASSES, Split, class_matches
-from ryu_vnf_app.steering.keying import BY_HOSTS, Keying, ingress_meaning, reclassifier_meaning
-from ryu_vnf_app.steering.keys import Match
-from ryu_vnf_app.steering.rules import (
+from ryu_vnf_app.steering.entries import (
     COUNTED,
     OPPOSITE,
     REPLY,
@@ -28,6 +26,8 @@ from ryu_vnf_app.steering.rules import (
     exact,
     kind_of,
 )
+from ryu_vnf_app.steering.meanings import BY_HOSTS, Selector, ingress_meaning, reclassifier_meaning
+from ryu_vnf_app.steering.oxm import Match
 
 _WEIGHTS = 100  # a switch builds a table from the weights of a select group; small ones keep it small
 
@@ -125,7 +125,7 @@ class Direction(NamedTuple):
     from_nat: Optional[int] = None  # it starts at a NAT, at this position; its MAC addresses are lost there
     to_nat: Optional[int] = None  # it ends at a NAT, which is addressed by this MAC
     opposite: bool = False  # of connections in which the flow's two hosts swap roles
-    keying: Keying = BY_HOSTS
+    selector: Selector = BY_HOSTS
 
 
 _Port = tuple[int, int]
@@ -179,15 +179,15 @@ def _retagging(old: int, new: int) -> Actions:
 
 def _rules_along(direction: Direction, path: Path, vlan_vid: int, eth_type: int) -> list[ClassifierRule]:
     """One for each segment."""
-    reply, matches, src_mac, dst_mac, policy, chain, from_nat, to_nat, opposite, keying = direction
+    reply, matches, src_mac, dst_mac, policy, chain, from_nat, to_nat, opposite, selector = direction
     flags, macs = REPLY * reply | OPPOSITE * opposite, exact(eth_src=src_mac) + exact(eth_dst=dst_mac)
     segments, rules = _segments(path.backwards() if reply else path), []
     for number, ((dpid, port), before, choices, router) in enumerate(segments):
         position = from_nat if before is None else before.position
         if position is None:
-            kind, meaning = Kind.CLASSIFIER, ingress_meaning(policy, keying.kind, keying.prefix_length)
+            kind, meaning = Kind.CLASSIFIER, ingress_meaning(policy, selector.kind, selector.prefix_length)
         else:
-            kind, meaning = Kind.RECLASSIFIER, reclassifier_meaning(reply, chain, position, keying.detail)
+            kind, meaning = Kind.RECLASSIFIER, reclassifier_meaning(reply, chain, position, selector.detail)
         mark = _cookie(kind, meaning, flags if before else flags | COUNTED)
         # Out of a NAT or a router, a packet has lost its MAC addresses.
         has_macs = not before.macs if before else from_nat is None

@@ -11,8 +11,18 @@ from dataclasses import dataclass, field
 from typing import Callable, Literal, NamedTuple, Optional
 
 from ryu_vnf_app.model.wiring import ETH_MPLS, VLAN_PRESENT, Endpoint, Headers
-from ryu_vnf_app.steering.keys import EXACT, Match
-from ryu_vnf_app.steering.rules import CONTROLLER, IN_PORT, NORMAL, Actions, Entry, Group, Key, Rule, matches
+from ryu_vnf_app.steering.entries import (
+    CONTROLLER,
+    IN_PORT,
+    NORMAL,
+    Actions,
+    Entry,
+    Group,
+    Key,
+    Rule,
+    matches,
+)
+from ryu_vnf_app.steering.oxm import EXACT, Match
 
 Output = tuple[int, Headers]
 _INDEXED = frozenset(

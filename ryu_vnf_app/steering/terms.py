@@ -9,8 +9,8 @@ from typing import NamedTuple, Optional
 from ryu_vnf_app.model.config import Ingress, Policy, PolicyMatch
 from ryu_vnf_app.model.config.values import Prefix, port_blocks
 from ryu_vnf_app.model.wiring import ETH_IPV4, ETH_IPV6, IPV6_FRAGMENT, TRANSPORTS
-from ryu_vnf_app.steering.keys import EXACT, Field, Match
-from ryu_vnf_app.steering.rules import Priority, exact, intersect, join, values, without
+from ryu_vnf_app.steering.entries import Priority, exact, intersect, join, values, without
+from ryu_vnf_app.steering.oxm import EXACT, Field, Match
 
 PORT_FIELDS = tuple(f"{name}_{end}" for name in TRANSPORTS.values() for end in ("src", "dst"))
 _MOST_SPELLED_OUT = 4096

@@ -24,13 +24,13 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 from ryu_vnf_app.steering.desired import Desired, Place
+from ryu_vnf_app.steering.entries import COUNTED, MEANING, SPLIT, Entry, Key, Kind, Meter, Rule
 from ryu_vnf_app.steering.fabric import Arrival, Fabric, Failover, Part
 from ryu_vnf_app.steering.installed import Installed, Write
-from ryu_vnf_app.steering.keys import port_and_macs
 from ryu_vnf_app.steering.lag import Lag
+from ryu_vnf_app.steering.oxm import port_and_macs
 from ryu_vnf_app.steering.removals import Batch, Removals
 from ryu_vnf_app.steering.rendered_paths import RenderedPath
-from ryu_vnf_app.steering.rules import COUNTED, MEANING, SPLIT, Entry, Key, Kind, Meter, Rule
 
 PathEntry = tuple[int, Entry, int]  # an entry after its switch, and before the number of its segment
 
@@ -100,9 +100,9 @@ class Updates:
         self._paths_due: dict[Hashable, None] = {}
         self._paths_waiting: dict[Place, set[Hashable]] = defaultdict(set)
         self._replacements_waiting: dict[Place, set[Place]] = defaultdict(set)
-        self._barred: set[int] = set()
-        self._condemned: set[Place] = set()
-        self._surprises = 0
+        self._suspended: set[int] = set()
+        self._urgent_removals: set[Place] = set()
+        self._corrections = 0
         self._swept_at = -math.inf
 
     @property
@@ -142,21 +142,23 @@ class Updates:
         self.removing = True
         self._desired.touched |= self._removals.batch.released
 
-    def condemn(self, place: Place) -> None:
+    def remove_at_once(self, place: Place) -> None:
         """This rule is removed at once, also while nothing else may be."""
-        self._condemned.add(place)
+        self._urgent_removals.add(place)
         self._desired.touched.add(place)
 
     @property
-    def has_condemned(self) -> bool:
-        self._condemned = {place for place in self._condemned if place[1] in self.installed.get(place[0], ())}
-        return bool(self._condemned)
+    def has_urgent_removals(self) -> bool:
+        self._urgent_removals = {
+            place for place in self._urgent_removals if place[1] in self.installed.get(place[0], ())
+        }
+        return bool(self._urgent_removals)
 
-    def bar(self, switches: set[int]) -> None:
+    def suspend(self, switches: set[int]) -> None:
         """Nothing is added to these switches, which would only refuse it."""
-        for dpid in self._barred ^ switches:
+        for dpid in self._suspended ^ switches:
             self._desired.touch_all(dpid)
-        self._barred = switches
+        self._suspended = switches
 
     def doubt_unwritten(self) -> None:
         """When the policies change, the rules yet to be written for the old ones become rivals too."""
@@ -166,8 +168,8 @@ class Updates:
 
     def advance(self, now: float, in_flight_s: float, switch_missing: bool = False) -> list[Hashable]:
         """Clears for sending whatever has become safe. Returns the paths that are now installed."""
-        if self._surprises != self.installed.surprises:
-            self._surprises = self.installed.surprises
+        if self._corrections != self.installed.corrections:
+            self._corrections = self.installed.corrections
             self._fabric.forget_confirmations()
         for place in self.lag.advance(now, in_flight_s, self._removals.clean_before):
             self._wake(place)
@@ -209,7 +211,7 @@ class Updates:
         have = None if table is None else table.get(key)
         if key in self._unanswered.get(dpid, ()):  # it is compared again after the answer
             self._differ(place, want)
-        elif table is None or want == have or (want is not None and dpid in self._barred):
+        elif table is None or want == have or (want is not None and dpid in self._suspended):
             self._settle(place)
         elif want is not None:
             self._differ(place, want)
@@ -220,7 +222,7 @@ class Updates:
                 self._cleared[dpid][key] = want
             else:
                 self._paths_due[owner] = None
-        elif have is not None and (place in self._condemned or self._stays_fed(dpid, have)):
+        elif have is not None and (place in self._urgent_removals or self._stays_fed(dpid, have)):
             self._differ(place, None)
             self._cleared[dpid][key] = None
         else:

@@ -7,7 +7,7 @@ from ryu_vnf_app.controller.planning.snapshot import dpid_of
 from ryu_vnf_app.controller.routes import LiveRoute, LiveStop
 from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
 from ryu_vnf_app.network import frames
-from ryu_vnf_app.steering.rules import Group
+from ryu_vnf_app.steering.entries import Group
 from tests.controller.simulation import LAG_TICKS, Network
 from tests.controller.traffic import BROADCAST, MULTICAST, MULTICAST6, TCP, UDP, Client, Datagram
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ryu_vnf_app.model.wiring import ETH_ARP, IP_VERSIONS
 from ryu_vnf_app.network.frames import CONTROLLER_MAC
-from ryu_vnf_app.steering.rules import SELECT_IDS
+from ryu_vnf_app.steering.entries import SELECT_IDS
 from tests.controller.boxes import Router
 from tests.controller.traffic import ICMP, TCP, Client, Everyone
 

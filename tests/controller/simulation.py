@@ -21,7 +21,7 @@ from ryu_vnf_app.model.wiring import ETH_PROBE, Endpoint
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.network.switches import PortDescription
-from ryu_vnf_app.steering.rules import CONTROLLER, COUNTED, LOCAL, TABLE, Group, Rule
+from ryu_vnf_app.steering.entries import CONTROLLER, COUNTED, LOCAL, TABLE, Group, Rule
 from ryu_vnf_app.vnf.driver import DriverError
 from tests.controller.boxes import Box, Driver, Router
 from tests.controller.connections import Ledger

@@ -5,8 +5,8 @@ from functools import lru_cache
 
 from ryu_vnf_app.model.wiring import Abilities
 from ryu_vnf_app.network.switches import PortDescription
-from ryu_vnf_app.steering.keys import FIELDS, match_of
-from ryu_vnf_app.steering.rules import CONTROLLER
+from ryu_vnf_app.steering.entries import CONTROLLER
+from ryu_vnf_app.steering.oxm import FIELDS, match_of
 from ryu_vnf_app.steering.tables import Table
 
 _HASHED = [f"{name}_{end}" for name in ("ipv4", "ipv6", "tcp", "udp") for end in ("src", "dst")]

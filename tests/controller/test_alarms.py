@@ -2,12 +2,12 @@
 
 import pytest
 
-from ryu_vnf_app.controller.traffic import losses
+from ryu_vnf_app.controller.traffic.telemetry import losses
 from ryu_vnf_app.model.wiring import ETH_ARP, ETH_MPLS
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.switches import PortDescription
-from ryu_vnf_app.steering.keys import rule_key
-from ryu_vnf_app.steering.rules import LOCAL, Rule, exact
+from ryu_vnf_app.steering.entries import LOCAL, Rule, exact
+from ryu_vnf_app.steering.oxm import rule_key
 from tests.controller.simulation import Network
 from tests.controller.traffic import Datagram
 

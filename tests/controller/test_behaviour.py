@@ -9,8 +9,8 @@ from ryu_vnf_app.controller.admin.inspection import Inspection
 from ryu_vnf_app.model import InputError, validate
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.status import Conflict, TraceQuery, WhatIfQuery
-from ryu_vnf_app.steering.keys import rule_key
-from ryu_vnf_app.steering.rules import Kind, Rule, exact
+from ryu_vnf_app.steering.entries import Kind, Rule, exact
+from ryu_vnf_app.steering.oxm import rule_key
 from tests.controller.simulation import Network
 from tests.network.test_frames import SAMPLES
 
@@ -403,7 +403,7 @@ def test_verify_survives_an_instance_that_stops_meanwhile(net):
     site(net)
     steering(net, 1, 1)
     world, tables = net.controller.world, {dpid: switch.table for dpid, switch in net.switches.items()}
-    verdicts = Inspection(world, tables, net.controller.rules.desired).verify()
+    verdicts = Inspection(world, tables, net.controller.dataplane.desired).verify()
     assert next(verdicts) is None
     world.instances.clear()
     assert set(verdicts) == {None}

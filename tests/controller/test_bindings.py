@@ -14,7 +14,7 @@ from ryu_vnf_app.model.status import WhatIfQuery
 from ryu_vnf_app.model.wiring import ETH_IPV4, TCP, VLAN_PRESENT
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.hosts import HostKey
-from ryu_vnf_app.steering.rules import PUNT, Kind
+from ryu_vnf_app.steering.entries import PUNT, Kind
 from tests.controller.connections import Cut
 from tests.controller.simulation import Network
 from tests.controller.traffic import Client, Datagram

@@ -9,8 +9,8 @@ from math import inf
 import pytest
 
 from ryu_vnf_app.controller.planning.jobs import Answer
-from ryu_vnf_app.model.config.translation import confusable
-from ryu_vnf_app.steering.rules import Kind, Priority, Rule
+from ryu_vnf_app.model.config.nat_addresses import confusable
+from ryu_vnf_app.steering.entries import Kind, Priority, Rule
 from tests.controller.havoc import FUNCTIONS, SOURCE_PORTS, Havoc
 from tests.controller.oracle import duties, duty
 
@@ -87,7 +87,7 @@ def is_whole(net):
 
 def is_at_rest(net):
     controller, world = net.controller, net.controller.world
-    changing = controller.rules.policies_changing or world.bindings.in_transit or world.addresses.clashes
+    changing = controller.dataplane.policies_changing or world.bindings.in_transit or world.addresses.clashes
     # Flows stay on such an instance until their new rules may be written.
     leaving = any(each.flow_count and each.is_overdue(net.now) for each in world.instances.values())
     return controller.settled and not (changing or leaving) and is_whole(net)
@@ -175,13 +175,11 @@ def check_nothing_leaks(net):
     net.until(lambda: not world.addresses.vlans)
     for host in net.hosts.values():
         net.set_port(host.at, False)
-    net.until(lambda: len(net.controller.rules.labels) == 0 and net.controller.settled)
+    net.until(lambda: len(net.controller.dataplane.labels) == 0 and net.controller.settled)
     for switch in net.switches.values():
-        assert switch.entries == net.controller.rules.desired.tables[switch.dpid]
+        assert switch.entries == net.controller.dataplane.desired.tables[switch.dpid]
         for entry in switch.entries.values():
-            assert isinstance(entry, Rule) and (
-                entry.kind == Kind.PUNT or entry.priority == Priority.NEXT_HOP
-            )
+            assert isinstance(entry, Rule) and (entry.kind == Kind.PUNT or entry.priority == Priority.LEG_ARP)
     assert [each.flow_count for each in world.instances.values()] == [0] * 2 * len(FUNCTIONS)
     assert not (net.controller.paths.desired.counted or net.controller.planning.running.fitter.routes)
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ryu_vnf_app.steering.rules import LOCAL
+from ryu_vnf_app.steering.entries import LOCAL
 from tests.controller.simulation import Network
 from tests.controller.traffic import Datagram
 

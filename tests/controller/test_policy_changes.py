@@ -5,7 +5,7 @@ That policy's rule behind the instance would deliver the packet, which has then 
 
 import pytest
 
-from ryu_vnf_app.steering.rules import Kind, Rule, values
+from ryu_vnf_app.steering.entries import Kind, Rule, values
 from tests.controller.simulation import LONGEST_JOURNEY_S, Network
 from tests.controller.traffic import Datagram
 
@@ -107,7 +107,7 @@ def test_the_rule_of_a_removed_policy_does_not_take_an_icmp_error_from_the_nat(t
     del net.config["policies"][1]
     net.reload()
     if noticed:
-        net.controller.punt_rules.refresh(set)
+        net.controller.punting.refresh(set)
     net.controller.on_packet(server.at, net.frame(error), 0)
     net.run(0.2)  # the oracle judges what arrives
     assert net.controller.world.journal.counters["packets_dropped_untranslatable"] == 1

@@ -90,7 +90,7 @@ def test_it_foretells_instances_and_rules(tmp_path):
     assert len(told.flows) == 4 and told.rules.of_flows >= 16
     net.reload()
     net.check(connections)
-    net.until(lambda: net.controller.settled and not net.controller.rules.policies_changing)
+    net.until(lambda: net.controller.settled and not net.controller.dataplane.policies_changing)
     after, events = punt_rules(net, 1), [each.message for each in net.operations.events()]
     assert (told.rules.punt_added, told.rules.punt_removed) == (len(after - before), len(before - after))
     assert f"the configuration was reloaded: {'; '.join(told.changes)}" in events

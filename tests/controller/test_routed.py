@@ -7,7 +7,7 @@ import pytest
 from ryu_vnf_app.model.status import TraceQuery
 from ryu_vnf_app.model.wiring import VLAN_PRESENT
 from ryu_vnf_app.network import frames
-from ryu_vnf_app.steering.rules import Kind, Priority, Rule
+from ryu_vnf_app.steering.entries import Kind, Priority, Rule
 from tests.controller.simulation import Network
 from tests.controller.traffic import Client, Datagram, Host
 
@@ -92,7 +92,7 @@ def test_the_switch_answers_for_the_next_hop_while_the_controller_is_away(tmp_pa
 def test_a_switch_that_cannot_rewrite_arp_leaves_that_to_the_controller(tmp_path):
     net = network(tmp_path)
     net.switches[2].refuses = lambda e: (
-        False if isinstance(e, Rule) and e.priority == Priority.NEXT_HOP else None
+        False if isinstance(e, Rule) and e.priority == Priority.LEG_ARP else None
     )
     client, server, _ = started(net)
     arrives(net, Datagram(client, server, 80))

@@ -11,8 +11,8 @@ import pytest
 
 from ryu_vnf_app.model.wiring import VLAN_PRESENT
 from ryu_vnf_app.network import frames
-from ryu_vnf_app.steering.keys import EXACT, rule_key
-from ryu_vnf_app.steering.rules import Bucket, Group, Rule
+from ryu_vnf_app.steering.entries import Bucket, Group, Rule
+from ryu_vnf_app.steering.oxm import EXACT, rule_key
 from ryu_vnf_app.vnf.driver import HANDOVER, Running
 from tests.controller.connections import Key, Life
 from tests.controller.simulation import Network

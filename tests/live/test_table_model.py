@@ -21,8 +21,7 @@ from mininet_topos.lab.isolation import LAB_DIR
 from ryu_vnf_app.model.wiring import ETH_ARP, ETH_IPV4, ETH_IPV6, ETH_MPLS, ETH_VLAN, VLAN_PRESENT, Endpoint
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.openflow import codec
-from ryu_vnf_app.steering.keys import FIELDS, rule_key
-from ryu_vnf_app.steering.rules import (
+from ryu_vnf_app.steering.entries import (
     CONTROLLER,
     IN_PORT,
     LOCAL,
@@ -35,6 +34,7 @@ from ryu_vnf_app.steering.rules import (
     matches,
     values,
 )
+from ryu_vnf_app.steering.oxm import FIELDS, rule_key
 from ryu_vnf_app.steering.tables import Table
 from ryu_vnf_app.vnf.processes import run
 from tests.controller.simulation import Network

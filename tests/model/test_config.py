@@ -2,7 +2,7 @@ import pytest
 from pydantic import ValidationError
 
 from ryu_vnf_app.model.config import Config
-from ryu_vnf_app.model.config.translation import address_slots
+from ryu_vnf_app.model.config.nat_addresses import address_slots
 from ryu_vnf_app.model.config.values import parse_port, parse_switch
 
 

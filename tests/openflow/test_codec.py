@@ -10,8 +10,8 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from ryu_vnf_app.model.wiring import Abilities
 from ryu_vnf_app.openflow import codec, features
-from ryu_vnf_app.steering.keys import EXACT, FIELDS, pack_field, rule_key
-from ryu_vnf_app.steering.rules import CONTROLLER, Bucket, Group, Meter, Rule
+from ryu_vnf_app.steering.entries import CONTROLLER, Bucket, Group, Meter, Rule
+from ryu_vnf_app.steering.oxm import EXACT, FIELDS, pack_field, rule_key
 
 DATAPATH = ofproto_protocol.ProtocolDesc(ofp.OFP_VERSION)
 ACTIONS = (

@@ -5,7 +5,7 @@ import pytest
 from ryu_vnf_app.model.config import Config, PolicyMatch
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.steering.classifier import Classifier
-from ryu_vnf_app.steering.rules import matches
+from ryu_vnf_app.steering.entries import matches
 from ryu_vnf_app.steering.terms import header_matches, without_port_masks
 
 FUNCTIONS = {name: {} for name in "abc"}

@@ -15,10 +15,10 @@ from ryu_vnf_app.model.config import Config, Labels
 from ryu_vnf_app.model.wiring import ETH_IPV4, Abilities, Endpoint
 from ryu_vnf_app.steering.classes import CLASSES, Split
 from ryu_vnf_app.steering.classifier import Classifier
+from ryu_vnf_app.steering.dataplane import Dataplane, MustWait, switches_of
+from ryu_vnf_app.steering.entries import CONTROLLER, Kind, Rule, matches
 from ryu_vnf_app.steering.punt_rules import policy_punts, punt_entries
 from ryu_vnf_app.steering.rendered_paths import Direction, Path, Visit, render
-from ryu_vnf_app.steering.rules import CONTROLLER, Kind, Rule, matches
-from ryu_vnf_app.steering.ruleset import MustWait, Ruleset, switches_of
 from ryu_vnf_app.steering.tables import Table
 
 FUNCTIONS = ["a", "b", "c", "tap"]
@@ -44,15 +44,15 @@ class Bench:
             self.instances[name].append(ends)
             self.behind.update({ends[-1]: (name, ends[0]), ends[0]: (name, ends[-1])})
         self.vlan_vid = rng.choice([0, 0x1000 | 7])
-        self.rules = Ruleset(Labels(kind=rng.choice(["vlan", "mpls"])))
+        self.dataplane = Dataplane(Labels(kind=rng.choice(["vlan", "mpls"])))
         self.equip({n: Abilities(failover=rng.random() < 0.7, select=True) for n in self.graph})
-        self.rules.updates.start_removing()
-        self.rules.policies_changing = False
+        self.dataplane.updates.start_removing()
+        self.dataplane.policies_changing = False
         self.unanswered, self.hung, self.installed = {}, set(), set()
         self.entries = {switch: {} for switch in self.graph}
         self.tables = {switch: Table([]) for switch in self.graph}
         for switch in self.graph:
-            list(self.rules.updates.installed.observe(switch, [], []))
+            list(self.dataplane.updates.installed.observe(switch, [], []))
         self.now, self.resting, self.lossless, self.deliveries = 0, set(), False, 0
         self.removed_at, self.gone, self.back = {}, defaultdict(list), set()
         self.shares = [[1], [1], [0.3, 0.7]]
@@ -66,10 +66,10 @@ class Bench:
         self.classifier = Classifier(config)
         policy_matches = policy_punts(self.classifier.terms, list)
         for switch in self.graph:
-            self.rules.set_punt_rules(switch, punt_entries(Abilities(), policy_matches, [], [], {}, 1))
+            self.dataplane.set_punt_rules(switch, punt_entries(Abilities(), policy_matches, [], [], {}, 1))
 
     def equip(self, abilities):
-        self.rules.restyle(self.rules.labels.settings, abilities, self.peers)
+        self.dataplane.restyle(self.dataplane.labels.settings, abilities, self.peers)
 
     def port(self, switch):
         self.last_port[switch] += 1
@@ -174,7 +174,7 @@ class Bench:
 
     def roll_out(self, changes=10**9):
         """Switches take their writes one change at a time, in any order, and at any pace."""
-        updates = self.rules.updates
+        updates = self.dataplane.updates
         for _ in range(changes):
             self.installed.update(updates.advance(self.now, IN_FLIGHT_S))
             for switch, write in updates.take_writes(lambda _: True).items():
@@ -209,21 +209,21 @@ class Bench:
         self.now += IN_FLIGHT_S
         self.gone.clear()
         self.back.clear()
-        self.rules.labels.now, self.resting = self.now, set()
+        self.dataplane.labels.now, self.resting = self.now, set()
         self.check()
         self.roll_out()
-        self.rules.labels.collect(self.rules.updates.clean_before)
+        self.dataplane.labels.collect(self.dataplane.updates.clean_before)
 
     def move_to_a_new_plan(self):
         waiting = {flow: self.random_rendered_path(flow) for flow in FLOWS}
         for _ in range(4):  # the old rules' packets finish, and then the caches follow their removal
             for flow, rendered in list(waiting.items()):
                 try:
-                    self.rules.set_path(flow, rendered)
+                    self.dataplane.set_path(flow, rendered)
                     del waiting[flow]
                 except MustWait:
                     assert not self.lossless
-                    self.rules.set_path(flow, ())
+                    self.dataplane.set_path(flow, ())
             self.roll_out()
             self.let_packets_finish()
             if not waiting:
@@ -250,14 +250,14 @@ def test_moves_that_overtake_each_other_past_a_hung_switch_lose_nothing(seed):
     for _ in range(6):
         bench.hung = {bench.rng.choice(list(bench.graph))}
         for flow in bench.rng.sample(FLOWS, 3):
-            bench.rules.set_path(flow, bench.random_rendered_path(flow))
+            bench.dataplane.set_path(flow, bench.random_rendered_path(flow))
             bench.roll_out(bench.rng.choice([3, 30, 300]))
         bench.let_packets_finish()
         bench.let_packets_finish()
     bench.hung = set()
     for _ in range(3):
         bench.let_packets_finish()
-    assert bench.rules.updates.settled and bench.entries == bench.rules.desired.tables
+    assert bench.dataplane.updates.settled and bench.entries == bench.dataplane.desired.tables
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -268,7 +268,7 @@ def test_a_hung_switch_delays_only_the_paths_that_cross_it(seed):
     paths = {flow: bench.random_rendered_path(flow) for flow in FLOWS}
     bench.hung = {min(bench.graph, key=lambda n: sum(n in switches_of(each) for each in paths.values()) or 9)}
     for flow, rendered in paths.items():
-        bench.rules.set_path(flow, rendered)
+        bench.dataplane.set_path(flow, rendered)
     bench.roll_out()
     assert bench.installed == {flow for flow in FLOWS if not bench.hung & switches_of(paths[flow])}
 
@@ -292,13 +292,13 @@ def test_nothing_is_left_when_the_paths_are_gone(seed):
     bench = Bench(seed)
     bench.move_to_a_new_plan()
     for flow in FLOWS:
-        bench.rules.set_path(flow, ())
+        bench.dataplane.set_path(flow, ())
     bench.roll_out()
     for _ in range(3):
         bench.let_packets_finish()
     left = [entry for entries in bench.entries.values() for entry in entries.values()]
     assert {entry.kind for entry in left} == {Kind.PUNT}
-    assert len(bench.rules.labels) == 0
+    assert len(bench.dataplane.labels) == 0
 
 
 @pytest.mark.parametrize("seed", range(4))

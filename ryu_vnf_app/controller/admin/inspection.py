@@ -17,9 +17,9 @@ from ryu_vnf_app.model.wiring import (
 )
 from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.steering.desired import Desired
-from ryu_vnf_app.steering.keying import ingress_meaning
-from ryu_vnf_app.steering.keys import EXACT, Match
-from ryu_vnf_app.steering.rules import CONTROLLER, MEANING, Kind, Rule, intersect, values, without
+from ryu_vnf_app.steering.entries import CONTROLLER, MEANING, Kind, Rule, intersect, values, without
+from ryu_vnf_app.steering.meanings import ingress_meaning
+from ryu_vnf_app.steering.oxm import EXACT, Match
 from ryu_vnf_app.steering.tables import Journey, Lookup, Passage, Table, follow
 from ryu_vnf_app.steering.terms import PORT_FIELDS, Term
 

@@ -22,8 +22,8 @@ from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.outside import Blocking, in_place
 from ryu_vnf_app.controller.planning.optimising import Planner
 from ryu_vnf_app.controller.planning.worker import PlannerProcess
+from ryu_vnf_app.controller.policy_book import PolicyBook
 from ryu_vnf_app.controller.routes import instances_of
-from ryu_vnf_app.controller.rulebook import Rulebook
 from ryu_vnf_app.controller.world import LiveInstance
 from ryu_vnf_app.formats.faults import Fault, build
 from ryu_vnf_app.model import InputError, Plan, Problem, status
@@ -141,7 +141,7 @@ class LiveOperations:
             hosts=len(world.hosts.by_key),
             flows=len(world.flows.by_id),
             instances=len(world.instances),
-            rules=sum(controller.rules.desired.rule_counts.values()),
+            rules=sum(controller.dataplane.desired.rule_counts.values()),
             alarms=len(world.journal.alarms),
             counters={"rules_sent": 0, "plans": 0, "flows_moved": 0, **world.journal.counters},
         )
@@ -240,9 +240,9 @@ class LiveOperations:
                 f"policy {name!r} is in the configuration file: change it there, and reload"
             )
 
-    def _book(self, config: Config, added: Sequence[Policy]) -> Rulebook:
+    def _book(self, config: Config, added: Sequence[Policy]) -> PolicyBook:
         levels = self._world.book.classifier.levels
-        return self._blocking(lambda: Rulebook(with_policies(config, added), levels))
+        return self._blocking(lambda: PolicyBook(with_policies(config, added), levels))
 
     def _set_policies(self, policies: list[Policy]) -> None:
         book, former = self._book(self._file, policies), self._store.state.policies
@@ -360,7 +360,7 @@ class LiveOperations:
         packets = 0
         violations: dict[object, status.Violation] = {}
         for violation in self._paced(
-            Inspection(self._world, tables, self._controller.rules.desired).verify()
+            Inspection(self._world, tables, self._controller.dataplane.desired).verify()
         ):
             packets += 1
             if violation is not None and len(violations) < _MOST_VIOLATIONS:

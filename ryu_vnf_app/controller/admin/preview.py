@@ -12,19 +12,19 @@ from ryu_vnf_app.controller.admin.reassignment import Reassignment
 from ryu_vnf_app.controller.inventory.revisions import compare, judge_drain
 from ryu_vnf_app.controller.inventory.sites import Sites
 from ryu_vnf_app.controller.loop import Controller
-from ryu_vnf_app.controller.rulebook import Rulebook
+from ryu_vnf_app.controller.policy_book import PolicyBook
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.status import FlowChange, InstanceChange, NextPolicy, Preview, RuleChanges
+from ryu_vnf_app.steering.dataplane import NO_PATH
 from ryu_vnf_app.steering.punt_rules import policy_punts
-from ryu_vnf_app.steering.ruleset import NO_PATH
 
 Paced = Callable[[Iterable[Any]], Iterator[Any]]
 
 
 def preview(
-    controller: Controller, book: Rulebook, changes: list[str], warnings: list[str], paced: Paced
+    controller: Controller, book: PolicyBook, changes: list[str], warnings: list[str], paced: Paced
 ) -> Preview:
     world, supposed = controller.world, copy(controller.world)
     supposed.book = book
@@ -106,8 +106,8 @@ def _arrivals(world: World, supposed: World, flows: Iterable[FlowChange]) -> Ite
             yield InstanceChange(id=None, function=name, effect=f"at least {missing} would be started")
 
 
-def _rule_changes(controller: Controller, book: Rulebook, flows: Iterable[Flow]) -> RuleChanges:
-    world, macs_at = controller.world, controller.punt_rules.macs_at
+def _rule_changes(controller: Controller, book: PolicyBook, flows: Iterable[Flow]) -> RuleChanges:
+    world, macs_at = controller.world, controller.punting.macs_at
     old, new = (set(policy_punts(each.classifier.terms, macs_at)) for each in (world.book, book))
     classifying = (
         any(port.role in ("edge", "instance") for port in switch.ports.values())
@@ -117,5 +117,5 @@ def _rule_changes(controller: Controller, book: Rulebook, flows: Iterable[Flow])
         punt_added=len(new - old),
         punt_removed=len(old - new),
         switches=sum(classifying),
-        of_flows=sum(len(controller.rules.rendered_paths.get(flow, NO_PATH).entries) for flow in flows),
+        of_flows=sum(len(controller.dataplane.rendered_paths.get(flow, NO_PATH).entries) for flow in flows),
     )

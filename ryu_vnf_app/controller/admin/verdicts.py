@@ -48,16 +48,16 @@ def _by_rules(firewall: Firewall | StatefulFirewall, headers: Headers, backwards
     )
 
 
-def _judge(function: FunctionConfig, doubt: str | None, headers: Headers, backwards: bool) -> _Judgement:
-    """`doubt` is why the instance may not do what the function's `run` says."""
+def _judge(function: FunctionConfig, caveat: str | None, headers: Headers, backwards: bool) -> _Judgement:
+    """`caveat` is why the instance may not do what the function's `run` says."""
     run = function.run
     if isinstance(run, (Firewall, StatefulFirewall)):
         verdict, reason = _by_rules(run, headers, backwards)
-        if doubt is None:
+        if caveat is None:
             return verdict, reason
-        doubt += f"; a built-in one would drop it {reason}" if verdict == "drops" else ""
-    if doubt is not None:
-        return "unknown", doubt
+        caveat += f"; a built-in one would drop it {reason}" if verdict == "drops" else ""
+    if caveat is not None:
+        return "unknown", caveat
     if isinstance(run, (Command, Container)) and not run.forward:
         return "unknown", "its program decides"
     if isinstance(run, Nat) and headers.get("vlan_vid"):
@@ -65,18 +65,18 @@ def _judge(function: FunctionConfig, doubt: str | None, headers: Headers, backwa
     return _ANSWERS_ONLY if isinstance(run, Nat) and backwards else ("passes", None)
 
 
-def _doubt_at(site: Site | None) -> str | None:
+def _caveat_at(site: Site | None) -> str | None:
     return None if site is not None and site.driver == "netns" else "another driver runs it"
 
 
 def verdict_of(
     world: World, instance: LiveInstance, site: Site | None, headers: Headers, backwards: bool
 ) -> Verdict:
-    doubt = (
-        "it is an appliance" if instance.appliance else instance.retired or instance.fault or _doubt_at(site)
+    caveat = (
+        "it is an appliance" if instance.appliance else instance.retired or instance.fault or _caveat_at(site)
     )
-    doubt = doubt or ("it still has its former settings" if instance.outdated else None)
-    verdict, reason = _judge(world.config.functions[instance.function], doubt, headers, backwards)
+    caveat = caveat or ("it still has its former settings" if instance.outdated else None)
+    verdict, reason = _judge(world.config.functions[instance.function], caveat, headers, backwards)
     return Verdict(function=instance.function, instance=instance.id, verdict=verdict, reason=reason)
 
 
@@ -87,10 +87,10 @@ def foreseen_verdicts(world: World, policy: Policy, headers: Headers, reply: boo
         function = config.functions[name]
         if function.tap:  # it only gets a copy
             continue
-        doubts = [_doubt_at(site) for site in config.sites if site.can_run(name, function)]
-        doubts += ["an appliance may take it" for each in config.appliances if each.function == name]
-        doubt = next(filter(None, doubts), None) if doubts else "it has no site and no appliance"
-        verdict, reason = _judge(function, doubt, headers, reply)
+        caveats = [_caveat_at(site) for site in config.sites if site.can_run(name, function)]
+        caveats += ["an appliance may take it" for each in config.appliances if each.function == name]
+        caveat = next(filter(None, caveats), None) if caveats else "it has no site and no appliance"
+        verdict, reason = _judge(function, caveat, headers, reply)
         rules = function.run.rules if isinstance(function.run, (Firewall, StatefulFirewall)) else []
         if translated and any(rule.src for rule in rules):
             verdict, reason = "unknown", "its rules name sources, and the NAT has yet to choose one"

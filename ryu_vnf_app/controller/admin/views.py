@@ -41,7 +41,7 @@ def _switch(controller: Controller, switch: Switch) -> SwitchStatus:
         name=switch.bridge,
         connected=switch.connected,
         table=abilities.table,
-        rules=controller.rules.desired.rule_counts[switch.dpid],
+        rules=controller.dataplane.desired.rule_counts[switch.dpid],
         max_rules=abilities.max_rules,
         groups=abilities.failover or abilities.select,
         meters=abilities.meters,
@@ -60,7 +60,7 @@ def _link(controller: Controller, link: Link) -> LinkStatus:
         up=link.up,
         delay_ms=link.delay_ms,
         bandwidth_mbps=controller.world.topology.bandwidth_mbps(link.ends),
-        protected=link.up and all(map(controller.rules.fabric.is_protected, link.ends)),
+        protected=link.up and all(map(controller.dataplane.fabric.is_protected, link.ends)),
     )
 
 

@@ -6,8 +6,8 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any, Callable
 
-from ryu_vnf_app.controller.admin.supposition import suppose
 from ryu_vnf_app.controller.admin.views import with_named_reasons
+from ryu_vnf_app.controller.admin.what_if_world import suppose
 from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.planning.demands import LiveDemand
 from ryu_vnf_app.controller.planning.jobs import Job

@@ -17,8 +17,8 @@ from ryu_vnf_app.controller.nat.addresses import Lease
 from ryu_vnf_app.controller.nat.upkeep import AddressUpkeep
 from ryu_vnf_app.controller.outside import Background
 from ryu_vnf_app.controller.pace import Work
+from ryu_vnf_app.controller.policy_book import PolicyBook
 from ryu_vnf_app.controller.routes import Role
-from ryu_vnf_app.controller.rulebook import Rulebook
 from ryu_vnf_app.controller.store import Store
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.errors import RunError
@@ -74,7 +74,7 @@ class BindingStage:
             world.bindings.set_holders(binding.bundle, (Holder(instance.id, instance.dpid or 0),))
             binding.extra, binding.connections = True, 0
 
-    def configure(self, former: Rulebook) -> None:
+    def configure(self, former: PolicyBook) -> None:
         """Call it when the flows have their new policies."""
         world, binder = self._world, Binder(self._world)
         self._report_new_translation(former)
@@ -90,7 +90,7 @@ class BindingStage:
         self._report_untaken(taken)
         self._report_new_chains(former)
 
-    def _report_new_translation(self, former: Rulebook) -> None:
+    def _report_new_translation(self, former: PolicyBook) -> None:
         """A server would see other addresses, even if the function's state is handed over."""
         world = self._world
         for binding in world.bindings.all:
@@ -115,7 +115,7 @@ class BindingStage:
                     cause = f"no policy takes them through {function} any more"
                     world.cuts.add(f"policy {name}", cause, [(str(binding), None)])
 
-    def _report_new_chains(self, former: Rulebook) -> None:
+    def _report_new_chains(self, former: PolicyBook) -> None:
         """A stateful function knows nothing of the connections that were open before they crossed it."""
         world, before = self._world, former.config.functions
         turned_stateful = {

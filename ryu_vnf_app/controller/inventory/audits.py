@@ -11,8 +11,8 @@ from ryu_vnf_app.controller.inventory.selftests import note_foreign_rules
 from ryu_vnf_app.controller.outside import Unreadable, Wire
 from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.steering.rules import Entry, is_ours
-from ryu_vnf_app.steering.ruleset import Ruleset
+from ryu_vnf_app.steering.dataplane import Dataplane
+from ryu_vnf_app.steering.entries import Entry, is_ours
 
 Reader = Callable[[int, Sequence[Entry]], None]
 _AUDITED_RULES_PER_S = 2000
@@ -22,9 +22,9 @@ class Audits:
     """`on_read` is told of each table that has been taken in, and whether it had been known before."""
 
     def __init__(
-        self, world: World, wire: Wire, rules: Ruleset, on_read: Callable[[int, bool], None]
+        self, world: World, wire: Wire, dataplane: Dataplane, on_read: Callable[[int, bool], None]
     ) -> None:
-        self._world, self._wire, self._rules, self._on_read = world, wire, rules, on_read
+        self._world, self._wire, self._dataplane, self._on_read = world, wire, dataplane, on_read
         self._switches = world.topology.switches
         self.reading: dict[int, Work] = {}
         self._tables: dict[int, int] = {}  # the number of the one in use
@@ -82,7 +82,7 @@ class Audits:
                 reader(dpid, everything)
             self._conclude(dpid, known, differences)
 
-        updates = self._rules.updates
+        updates = self._dataplane.updates
         self.reading[dpid] = take_in(
             updates.installed.observe(dpid, ours(), differences), dpid in updates.installed
         )
@@ -104,8 +104,8 @@ class Audits:
                 self._wire.close(dpid)
 
     def _conclude(self, dpid: int, known: bool, differences: list[Entry]) -> None:
-        world, rules = self._world, sum(self._rules.desired.rule_counts.values())
-        self._rules.labels.reserve(dpid, differences)
+        world, rules = self._world, sum(self._dataplane.desired.rule_counts.values())
+        self._dataplane.labels.reserve(dpid, differences)
         self._audit_at[dpid] = world.now + max(world.config.timers.audit_s, rules / _AUDITED_RULES_PER_S)
         if known and differences:
             world.journal.counters["rules_found_changed"] += len(differences)

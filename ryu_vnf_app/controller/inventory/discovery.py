@@ -11,7 +11,7 @@ from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
 from ryu_vnf_app.network.probes import Form, Prober
 from ryu_vnf_app.network.switches import Port, PortDescription, Switch
-from ryu_vnf_app.steering.rules import CONTROLLER
+from ryu_vnf_app.steering.entries import CONTROLLER
 
 _PROBATION_S = 0.2  # without a probe coming through, before a port counts as an edge
 _FORMER_TRUNK_PROBATION_S, _REPLUGGED_S = 3, 1
@@ -83,13 +83,13 @@ class Discovery:
     def vacate(self, end: Endpoint, why: str) -> None:
         """Hands on that a port's hosts are gone. `why` continues a sentence about a host."""
         self.vacated.setdefault(end, why)
-        self._world.unjudged = True
+        self._world.needs_refresh = True
 
     def on_port(self, switch: Switch, description: PortDescription, present: bool) -> None:
         end, port = Endpoint(switch.dpid, description.number), switch.ports.get(description.number)
         if port is not None and present and port.description == description:
             return
-        self._world.unjudged = True
+        self._world.needs_refresh = True
         if not present:
             switch.ports.pop(end.port, None)
             self._topology.unjoin(end)
@@ -121,14 +121,14 @@ class Discovery:
             return None
         # A frame is better evidence than the port's state, unless it may be older than that.
         if not port.up and port.is_out_of_sight and self._world.now > port.described_at + _LATE_S:
-            port.carries, self._world.unjudged = True, True
+            port.carries, self._world.needs_refresh = True, True
             port.relearn()
             self._probe_soon(at.dpid)
         return port if port.up else None
 
     def take_for_edge(self, port: Port) -> None:
         """Spares a port its probation, since an earlier controller had a host there."""
-        port.learned, self._world.unjudged = "edge", True
+        port.learned, self._world.needs_refresh = "edge", True
 
     def reconsider(self, at: Endpoint, port: Port) -> bool:
         """After a host's frame on a trunk port: has the port tried again if probes no longer cross it.
@@ -141,7 +141,7 @@ class Discovery:
         if explained or (link is not None and link.up) or not self._is_silent(port):
             return False
         port.relearn()
-        port.was_trunk, world.unjudged = False, True
+        port.was_trunk, world.needs_refresh = False, True
         self._probe_soon(at.dpid)
         return True
 
@@ -179,8 +179,8 @@ class Discovery:
         self._wire.emit(end.dpid, probe, [end.port])
 
     def _round(self, switch: Switch) -> bool:
-        """Probes one switch's ports. Returns whether something is in doubt, and worth asking again soon."""
-        world, now, doubt = self._world, self._world.now, False
+        """Probes one switch's ports. Returns whether something is uncertain, and worth asking again soon."""
+        world, now, uncertain = self._world, self._world.now, False
         period = world.config.timers.probe_s
         with_edges = now >= self._edges_at.get(switch.dpid, 0)
         if with_edges:
@@ -192,14 +192,14 @@ class Discovery:
             self._send(end)
             link = self._topology.links.get(end)
             if port.learned == "new":
-                doubt = True
+                uncertain = True
                 self._serve_probation(switch, port, end)
             elif port.learned == "trunk" and link is not None:
                 liveness, far = link.liveness[end], self._topology.switches[link.far_end(end).dpid]
                 if far.connected:
                     liveness.sent(now, max(switch.answered_at, far.answered_at))
-                doubt |= liveness.suspect
-                world.unjudged |= (link.up and liveness.silent(now, period)) or (
+                uncertain |= liveness.suspect
+                world.needs_refresh |= (link.up and liveness.silent(now, period)) or (
                     link.damped and not self._topology.flaps(link, now)
                 )
                 if with_edges and link.up and not link.carries_labelled_frames:
@@ -210,18 +210,18 @@ class Discovery:
                     self._send(end, "circular")
         for instance in self._instances_at.get(switch.dpid, ()):
             if instance.legs:
-                doubt |= self.routed.check(instance, switch)
+                uncertain |= self.routed.check(instance, switch)
             elif instance.ports and instance.phase in ("wiring", "running") and world.is_probed(instance):
                 self._send(Endpoint(switch.dpid, instance.ports[0]))
                 instance.liveness.sent(now, switch.answered_at)
                 self.watches.sent(instance, switch)
-                doubt |= instance.liveness.suspect
-                world.unjudged |= instance.fault is None and instance.liveness.silent(now, period)
-        if doubt or with_edges:
+                uncertain |= instance.liveness.suspect
+                world.needs_refresh |= instance.fault is None and instance.liveness.silent(now, period)
+        if uncertain or with_edges:
             self._wire.echo(switch.dpid, now)
             if switch.answered_at >= self._asked_since.get(switch.dpid, 0):
                 self._asked_since[switch.dpid] = now
-        return doubt
+        return uncertain
 
     def _serve_probation(self, switch: Switch, port: Port, end: Endpoint) -> None:
         if port.first_probed_at is None:
@@ -237,7 +237,7 @@ class Discovery:
             _PROBATION_S if not port.was_trunk else _REPLUGGED_S if replugged else _FORMER_TRUNK_PROBATION_S
         )
         if switch.answered_at > port.first_probed_at and self._world.now >= port.first_probed_at + wait:
-            port.learned, port.was_trunk, self._world.unjudged = "edge", False, True
+            port.learned, port.was_trunk, self._world.needs_refresh = "edge", False, True
             self._topology.unjoin(end)
 
     def on_probe(self, at: Endpoint, port: Port, token: bytes, tag: int) -> None:
@@ -261,7 +261,7 @@ class Discovery:
         instance = self.instance_behind.get(probe.sender)
         if instance is not None:
             if at == (instance.dpid, instance.ports[-1]):
-                world.unjudged |= instance.fault is not None
+                world.needs_refresh |= instance.fault is not None
                 instance.liveness.heard(now)
                 self.watches.heard(instance, switch, probe.sent_at)
             return
@@ -284,13 +284,13 @@ class Discovery:
         link = self._topology.join(at, probe.sender)
         liveness = link.liveness[probe.sender]
         if liveness.heard_at is None or liveness.silent(now, world.config.timers.probe_s):
-            world.unjudged = True
+            world.needs_refresh = True
             if link.liveness[at].heard_at is None and at.dpid in self._round_at:
                 self._send(at)
         liveness.heard(now)
         for end, each in ((at, port), (probe.sender, sender)):
             if each.learned != "trunk":
-                each.learned, each.was_trunk, world.unjudged = "trunk", True, True
+                each.learned, each.was_trunk, world.needs_refresh = "trunk", True, True
                 self.vacate(end, "was seen through a trunk")
         link.carries_labelled_frames |= probe.form == "full"
         link.is_cable |= probe.form == "circular"
@@ -304,5 +304,5 @@ class Discovery:
             self._topology.unjoin(end)
             self.loops.setdefault(end, (far, self._world.now))
             if each.learned != "trunk":
-                each.learned, self._world.unjudged = "trunk", True
+                each.learned, self._world.needs_refresh = "trunk", True
                 self.vacate(end, "was seen through a loop")

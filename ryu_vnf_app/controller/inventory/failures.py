@@ -33,7 +33,7 @@ class Failures:
             self._failed_revisions[function] = revision_of(world, function, hands_over=True)
         failures = self._in_a_row[function, dpid] = self._in_a_row.get((function, dpid), 0) + 1
         until = world.now + min(_LONGEST_BAN_S, _FIRST_BAN_S * 2 ** min(failures - 1, 10))
-        self._banned[function, dpid], world.unjudged = (until, cause), True
+        self._banned[function, dpid], world.needs_refresh = (until, cause), True
         site = world.switch_name(dpid)
         message = f"{function} failed to start on {site}: {cause}"
         world.journal.alarm("start-failed", f"{function} on {site}", message, until + 30)
@@ -55,7 +55,7 @@ class Failures:
     def lift_bans(self) -> None:
         for place in [place for place, (until, _) in self._banned.items() if until <= self._world.now]:
             del self._banned[place]
-            self._world.unjudged = True
+            self._world.needs_refresh = True
 
     def forgive_former_revisions(self) -> None:
         """That a function failed to start says nothing of its next revision."""

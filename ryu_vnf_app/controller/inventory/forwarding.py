@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ryu_vnf_app.controller.outside import PortCount
 from ryu_vnf_app.network.counters import UNCOUNTED
-from ryu_vnf_app.steering.rules import Key
+from ryu_vnf_app.steering.entries import Key
 
 _RULE_LAG_S = 1  # Open vSwitch updates its rules' counters twice a second
 _QUEUED = 100  # packets that may come out although they went in earlier

@@ -14,9 +14,9 @@ from ryu_vnf_app.model.layout import Layout
 from ryu_vnf_app.model.switch_names import name_switches
 from ryu_vnf_app.model.wiring import Abilities, Endpoint, switch_id
 from ryu_vnf_app.network.switches import PortDescription, Switch
+from ryu_vnf_app.steering.dataplane import Dataplane
+from ryu_vnf_app.steering.entries import LOCAL
 from ryu_vnf_app.steering.punt_rules import PROBE_RULE
-from ryu_vnf_app.steering.rules import LOCAL
-from ryu_vnf_app.steering.ruleset import Ruleset
 
 _AWAY_S = 2.5  # Open vSwitch tries again after one second
 RECONNECT_S = 10  # and after a long absence, every eight
@@ -30,12 +30,12 @@ def _is_real(port: PortDescription) -> bool:
 class Membership:
     """Follows each switch from its connection to its loss, by its audits, echoes and refusals."""
 
-    def __init__(self, world: World, wire: Wire, rules: Ruleset, discovery: Discovery) -> None:
-        self._world, self._wire, self._rules, self._discovery = world, wire, rules, discovery
+    def __init__(self, world: World, wire: Wire, dataplane: Dataplane, discovery: Discovery) -> None:
+        self._world, self._wire, self._dataplane, self._discovery = world, wire, dataplane, discovery
         self._switches = world.topology.switches
-        self.audits = Audits(world, wire, rules, self._on_read)
+        self.audits = Audits(world, wire, dataplane, self._on_read)
         self.keepalive = Keepalive(world, wire)
-        self._refusals = Refusals(world, rules)
+        self._refusals = Refusals(world, dataplane)
         self._online: dict[int, int] = {}  # the table in use, for each open connection
         self._given_up_at: dict[int, float] = {}
         self._purging: dict[int, float] = {}  # with when each may last have sent an old label
@@ -107,9 +107,9 @@ class Membership:
         switch.settings = next(
             (each for each in self._world.config.switches if switch.is_called(each.switch)), None
         )
-        self._world.unjudged, table = True, switch.abilities.table
+        self._world.needs_refresh, table = True, switch.abilities.table
         if self._online.get(switch.dpid) == -1 and (
-            switch.managed or switch.dpid in self._rules.updates.installed
+            switch.managed or switch.dpid in self._dataplane.updates.installed
         ):
             self._online[switch.dpid], switch.answered_at = table, self._world.now
             self.audits.begin(switch.dpid, table)
@@ -120,10 +120,10 @@ class Membership:
         """A switch counts as connected once its table has been read. `known`: it had been read before."""
         world, switch = self._world, self._switches[dpid]
         if not switch.connected:
-            switch.connected, switch.answered_at, world.unjudged = True, world.now, True
+            switch.connected, switch.answered_at, world.needs_refresh = True, world.now, True
             switch.packet_in_at = world.now
             self._given_up_at.pop(dpid, None)
-            self._rules.updates.end_write(dpid)  # its table has told what became of its last write
+            self._dataplane.updates.end_write(dpid)  # its table has told what became of its last write
             self._unprobed.add(dpid)
             self._begin_probing(dpid)
             world.journal.note("switch", f"switch {switch.name} is connected")
@@ -152,7 +152,7 @@ class Membership:
 
     def judge(self) -> None:
         """Decides which switches rendered paths may cross."""
-        world, updates = self._world, self._rules.updates
+        world, updates = self._world, self._dataplane.updates
         for dpid, until in list(self._given_up_at.items()):
             over = until <= world.now or self._is_dead(self._switches[dpid])
             if over and self._online and dpid not in self.audits.reading:
@@ -164,16 +164,16 @@ class Membership:
         )
         gone_by = world.now - world.config.timers.in_flight_s
         self._purging = {dpid: at for dpid, at in self._purging.items() if at > gone_by}
-        self._refusals.end_bars()
+        self._refusals.end_suspensions()
         for dpid, switch in self._switches.items():
             usable = (
                 dpid in updates.installed
                 and switch.managed
                 and dpid not in self._purging
-                and dpid not in self._refusals.barred
+                and dpid not in self._refusals.suspended
             )
             if usable != switch.usable:
-                switch.usable, world.unjudged = usable, True
+                switch.usable, world.needs_refresh = usable, True
                 for number in () if usable else switch.ports:
                     self._discovery.vacate(Endpoint(dpid, number), "is on a switch that cannot be used")
 
@@ -182,18 +182,18 @@ class Membership:
         return {
             dpid
             for dpid, switch in self._switches.items()
-            if dpid in self._refusals.barred or not switch.managed
+            if dpid in self._refusals.suspended or not switch.managed
         }
 
     def tick(self) -> None:
-        if self._given_up_at or self._purging or self._refusals.barred:
+        if self._given_up_at or self._purging or self._refusals.suspended:
             self.judge()
         self.keepalive.tick([self._switches[dpid] for dpid, table in self._online.items() if table >= 0])
         self._refusals.tick()
         self.audits.tick()
 
     def _begin_probing(self, dpid: int) -> None:
-        installed = self._rules.updates.installed.get(dpid, ())
+        installed = self._dataplane.updates.installed.get(dpid, ())
         if dpid in self._unprobed and PROBE_RULE.key in installed and self._switches[dpid].connected:
             self._unprobed.discard(dpid)
             self._discovery.listen_to(dpid)

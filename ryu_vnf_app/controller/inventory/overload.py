@@ -93,11 +93,11 @@ class Overloads:
             if overload.instance.appliance is None:
                 site = overload.instance.function, overload.instance.dpid or 0
                 sites[site] = min(overload.mbps, sites.get(site, math.inf))
-        world.unjudged |= sites != world.achieved_mbps
+        world.needs_refresh |= sites != world.achieved_mbps
         world.achieved_mbps = sites
         for name, instance in world.instances.items():
             mbps = self._overloads[name].mbps if name in self._overloads else None
-            world.unjudged |= mbps != instance.achieved_mbps
+            world.needs_refresh |= mbps != instance.achieved_mbps
             instance.achieved_mbps = mbps
 
     def alarms(self) -> Iterator[tuple[str, str]]:

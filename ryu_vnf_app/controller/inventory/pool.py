@@ -134,7 +134,7 @@ class Pool:
     def _enter(self, instance: LiveInstance, phase: InstancePhase) -> None:
         instance.phase, instance.since = phase, self._world.now
         instance.idle_since = self._world.now
-        self._world.unjudged = True
+        self._world.needs_refresh = True
 
     def require(self, name: str, function: str, dpid: int) -> None:
         """Keeps the instance of that name from being stopped as idle, or starts it if that can be done."""
@@ -221,20 +221,20 @@ class Pool:
             del self._instances[instance.id]
         self._stopped_at[instance.id] = world.now
         self.sites.drained.discard(instance.id)
-        world.unjudged = True
+        world.needs_refresh = True
 
     def _listed(
         self, dpid: int, entry: SiteDriver, asked_at: float, result: list[Running] | Exception
     ) -> None:
         world = self._world
         reachable = not isinstance(result, Unreachable)
-        world.unjudged |= not entry.listed or reachable != entry.reachable
+        world.needs_refresh |= not entry.listed or reachable != entry.reachable
         entry.listed, entry.reachable, entry.list_at = True, reachable, world.now + _LIST_PERIOD_S
         if isinstance(result, Exception):
             message = f"the instances on {world.switch_name(dpid)} cannot be listed: {result}"
             world.journal.alarm("driver", world.switch_name(dpid), message, world.now + 3 * _LIST_PERIOD_S)
             return
-        world.unjudged |= entry.hands_over != (entry.driver.actions >= HANDOVER)
+        world.needs_refresh |= entry.hands_over != (entry.driver.actions >= HANDOVER)
         entry.hands_over = entry.driver.actions >= HANDOVER
         for each in result:
             if each.id not in self._instances and self._stopped_at.get(each.id, -1) < asked_at:
@@ -248,11 +248,11 @@ class Pool:
                     found.revision = revision_of(world, each.function, found.hands_over)
                 if not found.hands_over and not self._addresses_in_use().isdisjoint(found.addresses):
                     found.retired = "its addresses have gone to another instance"
-                self._instances[each.id], world.unjudged = found, True
+                self._instances[each.id], world.needs_refresh = found, True
         alive = {each.id for each in result if each.alive}
         for instance in self.sites.instances_at(dpid):
             if instance.works and instance.since < asked_at and instance.id not in alive:
-                instance.fault, world.unjudged = "its driver reports it dead", True
+                instance.fault, world.needs_refresh = "its driver reports it dead", True
                 self._report(instance, instance.fault)
 
     def count_flows(self, names: Iterable[str], change: int) -> None:
@@ -284,11 +284,11 @@ class Pool:
         if instance.works and now - instance.since > INFANCY_S:
             self.failures.note_survivor(instance)
         if instance.is_overdue(now):
-            world.unjudged |= not instance.is_overdue(self._ticked_at)
+            world.needs_refresh |= not instance.is_overdue(self._ticked_at)
             holds_addresses = instance.addresses and not instance.retired and not instance.hands_over
             if holds_addresses and not self._free_address_groups(instance.function):
                 # Its flows would otherwise wait on it for a successor that cannot start.
-                instance.retired, world.unjudged = "its successor needs its addresses", True
+                instance.retired, world.needs_refresh = "its successor needs its addresses", True
         if instance.flow_count or instance.idle_since >= clean_before or not world.ready:
             return
         if instance.appliance is None and self._is_needed(instance):
@@ -300,7 +300,7 @@ class Pool:
                 self._stop(instance)
         elif instance.retired:
             del self._instances[instance.id]
-            world.unjudged = True
+            world.needs_refresh = True
 
     def _is_needed(self, instance: LiveInstance) -> bool:
         """Although it has no flows."""

@@ -1,4 +1,4 @@
-"""Learns from refused writes what a switch cannot do, and bars for a while one that goes on refusing."""
+"""Learns from refused writes what a switch cannot do, and suspends for a while one that goes on refusing."""
 
 from __future__ import annotations
 
@@ -9,24 +9,24 @@ from collections.abc import Sequence
 from ryu_vnf_app.controller.outside import Refusal
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.network.switches import Switch
-from ryu_vnf_app.steering.rules import Group, Meter, Rule, values
-from ryu_vnf_app.steering.ruleset import Ruleset
+from ryu_vnf_app.steering.dataplane import Dataplane
+from ryu_vnf_app.steering.entries import Group, Meter, Rule, values
 
-_STRIKES, _FIRST_BAR_S, _LONGEST_BAR_S = 3, 2, 60
+_STRIKES, _FIRST_SUSPENSION_S, _LONGEST_SUSPENSION_S = 3, 2, 60
 _LEARNED_LIMIT_S = 300
 
 
 class Refusals:
-    def __init__(self, world: World, rules: Ruleset) -> None:
-        self._world, self._rules = world, rules
-        self.barred: dict[int, float] = {}  # with until when
+    def __init__(self, world: World, dataplane: Dataplane) -> None:
+        self._world, self._dataplane = world, dataplane
+        self.suspended: dict[int, float] = {}  # with until when
         self._strikes: Counter[int] = Counter()
         self._struck_at: dict[int, float] = {}
         self._limit_learned_at: dict[int, float] = {}
 
-    def end_bars(self) -> None:
+    def end_suspensions(self) -> None:
         """Those whose time is up."""
-        self.barred = {dpid: until for dpid, until in self.barred.items() if until > self._world.now}
+        self.suspended = {dpid: until for dpid, until in self.suspended.items() if until > self._world.now}
 
     def tick(self) -> None:
         """Forgets the limits of tables that were full long ago: the rules of others may have left them."""
@@ -36,15 +36,18 @@ class Refusals:
         ]:
             del self._limit_learned_at[dpid]
             world.topology.switches[dpid].refused.pop("max_rules", None)
-            world.unjudged = True
+            world.needs_refresh = True
 
     def on_confirmed(self, switch: Switch) -> None:
         """For a switch that has taken a whole write."""
-        if switch.usable and self._world.now - self._struck_at.get(switch.dpid, math.inf) > _LONGEST_BAR_S:
+        if (
+            switch.usable
+            and self._world.now - self._struck_at.get(switch.dpid, math.inf) > _LONGEST_SUSPENSION_S
+        ):
             del self._strikes[switch.dpid], self._struck_at[switch.dpid]
 
     def on_refused(self, switch: Switch, refusals: Sequence[Refusal]) -> bool:
-        """Returns whether the switch is barred for it."""
+        """Returns whether the switch is suspended for it."""
         world, dpid, first = self._world, switch.dpid, refusals[0]
         world.journal.counters["rules_refused"] += len(refusals)
         world.journal.alarm(
@@ -57,7 +60,7 @@ class Refusals:
         for entry, table_full, _ in refusals:
             names = {name for name, _ in entry.actions} if isinstance(entry, Rule) else set()
             if table_full:
-                installed = self._rules.updates.installed.get(dpid, {}).values()
+                installed = self._dataplane.updates.installed.get(dpid, {}).values()
                 switch.refused["max_rules"] = max(1, sum(isinstance(each, Rule) for each in installed))
                 self._limit_learned_at[dpid] = world.now
             elif isinstance(entry, Rule) and "icmpv6_type" in values(entry.match):
@@ -66,8 +69,8 @@ class Refusals:
                 switch.refused["meters"] = False
             elif isinstance(entry, Group):
                 switch.refused["select" if entry.type == "select" else "failover"] = False
-        world.unjudged = True
-        needed = any(each.entry.key in self._rules.desired.tables[dpid] for each in refusals)
+        world.needs_refresh = True
+        needed = any(each.entry.key in self._dataplane.desired.tables[dpid] for each in refusals)
         return needed and before == switch.refused and self._strike(switch)
 
     def _strike(self, switch: Switch) -> bool:
@@ -76,8 +79,10 @@ class Refusals:
         self._strikes[dpid] += 1
         self._struck_at[dpid] = world.now
         if self._strikes[dpid] >= _STRIKES:
-            seconds = min(_LONGEST_BAR_S, _FIRST_BAR_S * 2 ** min(self._strikes[dpid] - _STRIKES, 10))
-            self.barred[dpid] = world.now + seconds
+            seconds = min(
+                _LONGEST_SUSPENSION_S, _FIRST_SUSPENSION_S * 2 ** min(self._strikes[dpid] - _STRIKES, 10)
+            )
+            self.suspended[dpid] = world.now + seconds
             message = f"switch {switch.name} refuses rules that it needs, and is left out for {seconds} s"
             world.journal.alarm("switch-left-out", switch.name, message, world.now + seconds + 5)
         return self._strikes[dpid] >= _STRIKES

@@ -8,7 +8,7 @@ from ryu_vnf_app.controller.inventory.sites import Sites
 from ryu_vnf_app.controller.world import Kind, LiveInstance, World
 from ryu_vnf_app.model.config import FunctionConfig
 from ryu_vnf_app.model.config.programs import Container, ContainerLimits, Nat
-from ryu_vnf_app.steering.rules import digest
+from ryu_vnf_app.steering.entries import digest
 
 
 def kind_of(function: FunctionConfig) -> Kind:

@@ -42,7 +42,7 @@ class RoutedAppliances:
         self._world, self._wire, self._watches = world, wire, watches
 
     def check(self, instance: LiveInstance, switch: Switch) -> bool:
-        """Returns whether a leg is in doubt, and worth asking again soon."""
+        """Returns whether a leg is uncertain, and worth asking again soon."""
         world = self._world
         for way, (leg, port) in enumerate(zip(instance.legs, instance.ports)):
             for data in leg.checks(_is_pinged(world, instance)):
@@ -50,7 +50,7 @@ class RoutedAppliances:
             leg.liveness.sent(world.now, switch.answered_at)
             leg.checked_at = world.now
             self._watches.sent(instance, switch, way)
-        world.unjudged |= instance.fault is None and fault_of_legs(world, instance) is not None
+        world.needs_refresh |= instance.fault is None and fault_of_legs(world, instance) is not None
         return any(leg.liveness.suspect or is_being_sought(leg) for leg in instance.legs)
 
     def on_frame(self, instance: LiveInstance, at: Endpoint, frame: Frame) -> bool:
@@ -72,7 +72,7 @@ class RoutedAppliances:
         return frame.resolves or answer is not None
 
     def _found(self, instance: LiveInstance, leg: Leg, mac: int, answer: Frame) -> None:
-        self._world.unjudged |= mac != leg.mac
+        self._world.needs_refresh |= mac != leg.mac
         leg.mac = mac
         if not _is_pinged(self._world, instance):
             self._heard(instance, leg)
@@ -86,6 +86,6 @@ class RoutedAppliances:
         if leg.unanswered and instance.dpid is not None:  # an answer does not say which check it is to
             switch = self._world.topology.switches[instance.dpid]
             self._watches.heard(instance, switch, leg.checked_at, instance.legs.index(leg))
-        self._world.unjudged |= _is_silent(self._world, leg)
+        self._world.needs_refresh |= _is_silent(self._world, leg)
         leg.liveness.heard(self._world.now)
         leg.unanswered = 0

@@ -12,9 +12,9 @@ from ryu_vnf_app.model.wiring import ETH_ARP, ETH_PROBE, LOCAL_PORT
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.frames import ARP_REPLY, CONTROLLER_ADDRESS, CONTROLLER_MAC
 from ryu_vnf_app.network.switches import Switch
-from ryu_vnf_app.steering.rules import CONTROLLER, TABLE, Entry, Priority, Rule, matches
+from ryu_vnf_app.steering.entries import CONTROLLER, TABLE, Entry, Priority, Rule, matches
 
-_PERIOD_S, _DOUBT_S = 5, 0.05
+_PERIOD_S, _RETEST_S = 5, 0.05
 _MISSES = 3
 _THROUGH_TABLE, _STRAIGHT_BACK = (
     frames.ethernet(CONTROLLER_MAC + 1, CONTROLLER_MAC, 0, ETH_PROBE, text)
@@ -103,5 +103,5 @@ class SelfTests:
             tests.arp_misses += 1
             switch.keeps_arp = tests.arp_misses >= _MISSES
         if 0 < tests.table_misses < _MISSES or 0 < tests.arp_misses < _MISSES:
-            tests.due_at = self._world.now + _DOUBT_S
+            tests.due_at = self._world.now + _RETEST_S
             self._next_at = min(self._next_at, tests.due_at)

@@ -74,7 +74,7 @@ class Sites:
                 entry.site = site
 
     def set_drained(self, names: set[str]) -> None:
-        self.drained, self._world.unjudged = names, True
+        self.drained, self._world.needs_refresh = names, True
 
     def instances_at(self, dpid: int) -> list[LiveInstance]:
         """Without the appliances."""

@@ -9,19 +9,21 @@ from ryu_vnf_app.controller.inventory.membership import Membership
 from ryu_vnf_app.controller.inventory.pool import Pool
 from ryu_vnf_app.controller.inventory.upgrades import Upgrades
 from ryu_vnf_app.controller.outside import Background, Wire
-from ryu_vnf_app.controller.rulebook import Rulebook
+from ryu_vnf_app.controller.policy_book import PolicyBook
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Abilities, Endpoint
-from ryu_vnf_app.steering.ruleset import Ruleset
+from ryu_vnf_app.steering.dataplane import Dataplane
 
 
 class Inventory:
     """Switches, links and instances."""
 
-    def __init__(self, world: World, wire: Wire, rules: Ruleset, pool: Pool, background: Background) -> None:
+    def __init__(
+        self, world: World, wire: Wire, dataplane: Dataplane, pool: Pool, background: Background
+    ) -> None:
         self._world, self.pool, self._upgrades = world, pool, Upgrades(world, pool, background)
         self.discovery = Discovery(world, wire)
-        self.membership = Membership(world, wire, rules, self.discovery)
+        self.membership = Membership(world, wire, dataplane, self.discovery)
         self.audits, self.keepalive = self.membership.audits, self.membership.keepalive
         self.abilities: dict[int, Abilities] = {}
         self._link_costs: dict[Endpoint, tuple[Endpoint, float]] = {}  # of those in use, by either end
@@ -32,9 +34,9 @@ class Inventory:
     @property
     def due(self) -> bool:
         """Whether there has been an event since `refresh`."""
-        return self._world.unjudged
+        return self._world.needs_refresh
 
-    def configure(self, book: Rulebook) -> None:
+    def configure(self, book: PolicyBook) -> None:
         world = self._world
         if book.config.labels != world.config.labels:
             for link in world.topology.all_links():
@@ -46,7 +48,7 @@ class Inventory:
 
     def report_everything(self) -> None:
         """Makes the next refresh look like a new configuration."""
-        self._world.unjudged = self._reconfigured = True
+        self._world.needs_refresh = self._reconfigured = True
 
     def tick(self, clean_before: float) -> None:
         """`clean_before`: no rule leads to an instance that lost its last flow before then."""
@@ -66,7 +68,7 @@ class Inventory:
         self.discovery.declare_ports()
         for link in topology.refresh(world.now, world.config.timers.probe_s):
             world.journal.counters["link_failures"] += not link.up
-        world.unjudged = False
+        world.needs_refresh = False
         world.switch_macs = {
             port.description.mac for each in topology.switches.values() for port in each.ports.values()
         }

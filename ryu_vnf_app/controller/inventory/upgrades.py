@@ -60,7 +60,7 @@ class Upgrades:
                 self._set(instance, False, None, kept=False)
 
     def _set(self, instance: LiveInstance, superseded: bool, fault: str | None, kept: bool) -> None:
-        self._world.unjudged |= superseded != instance.superseded
+        self._world.needs_refresh |= superseded != instance.superseded
         instance.superseded, instance.upgrade_fault, instance.is_fallback = superseded, fault, kept
 
     def _update(self, instance: LiveInstance, attempt: _Attempt) -> None:
@@ -88,7 +88,7 @@ class Upgrades:
         if isinstance(result, Unreachable):
             attempt.due_at, instance.upgrade_fault = world.now + _RETRY_S, str(result)
         elif isinstance(result, list):
-            instance.revision, instance.addresses, world.unjudged = spec.revision, spec.addresses, True
+            instance.revision, instance.addresses, world.needs_refresh = spec.revision, spec.addresses, True
             instance.outdated = False
             world.journal.counters["instances_updated"] += 1
             world.journal.note("instance", f"instance {instance.id} was changed in place")

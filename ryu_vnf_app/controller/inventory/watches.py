@@ -15,7 +15,7 @@ from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.counters import UNCOUNTED
 from ryu_vnf_app.network.probes import Liveness, Prober
 from ryu_vnf_app.network.switches import Switch
-from ryu_vnf_app.steering.rules import Entry, Key, Kind, Rule, values
+from ryu_vnf_app.steering.entries import Entry, Key, Kind, Rule, values
 
 _LOOKS_IN_A_PERIOD = 5
 _QUIET_PERIODS = 1.5  # without a probe, before the counters are asked. Silence takes 2.5
@@ -114,7 +114,7 @@ class Watches:
             (at.dpid, instance.ports[0]),
             instance.ports[-1],
         ):
-            world.unjudged |= instance.fault is not None
+            world.needs_refresh |= instance.fault is not None
             instance.liveness.heard(world.now)
             self.heard(instance, world.topology.switches[at.dpid], probe.sent_at)
         return True
@@ -178,7 +178,7 @@ class Watches:
         world = self._world
         for way in _ways(instance):
             was_excused, way.excused = way.excused, excused
-            world.unjudged |= was_excused and way.silent(world.now, world.config.timers.probe_s)
+            world.needs_refresh |= was_excused and way.silent(world.now, world.config.timers.probe_s)
 
     def _at(self, dpid: int) -> list[_Watch]:
         return [watch for watch in self._watches.values() if watch.switch.dpid == dpid]

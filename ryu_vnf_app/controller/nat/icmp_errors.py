@@ -12,20 +12,20 @@ from typing import NamedTuple
 
 from ryu_vnf_app.controller.nat.sides import policies_at
 from ryu_vnf_app.controller.outside import Wire
-from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.packets import drops
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Policy
-from ryu_vnf_app.model.config.translation import go_on_alike
+from ryu_vnf_app.model.config.nat_addresses import go_on_alike
 from ryu_vnf_app.model.problem import has_in_order
 from ryu_vnf_app.model.wiring import ETH_IPV4, ICMP, Endpoint, Headers
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.frames import Frame, IcmpError
 from ryu_vnf_app.network.hosts import Host
-from ryu_vnf_app.steering.keys import EXACT, Match
+from ryu_vnf_app.steering.dataplane import Awaited, Dataplane
+from ryu_vnf_app.steering.entries import Kind, Rule, exact, intersect, matches
+from ryu_vnf_app.steering.oxm import EXACT, Match
 from ryu_vnf_app.steering.rendered_paths import Visit
-from ryu_vnf_app.steering.rules import Kind, Rule, exact, intersect, matches
-from ryu_vnf_app.steering.ruleset import Awaited, Ruleset
 
 _MOST_UNDER_WAY = 1000
 _Stop = tuple[int, Visit]  # with its switch
@@ -60,8 +60,8 @@ def _coming_out(port: int, error: IcmpError) -> Match:
 
 
 class IcmpErrors:
-    def __init__(self, world: World, wire: Wire, dropped: drops.Drops, rules: Ruleset) -> None:
-        self._world, self._wire, self._dropped, self._rules = world, wire, dropped, rules
+    def __init__(self, world: World, wire: Wire, dropped: drops.Drops, dataplane: Dataplane) -> None:
+        self._world, self._wire, self._dropped, self._dataplane = world, wire, dropped, dataplane
         self._under_way: dict[tuple[Endpoint, bytes], _UnderWay] = {}  # by the port where each comes out
 
     def from_host(self, sender: Host, frame: Frame) -> bool:
@@ -150,7 +150,7 @@ class IcmpErrors:
             owed = functions[number + 1 :]
             if visit.tap or not owed:
                 continue
-            if self._rules.policies_changing and self._is_taken_at(dpid, visit.ports[0], headers):
+            if self._dataplane.policies_changing and self._is_taken_at(dpid, visit.ports[0], headers):
                 return True  # by a rule whose chain may no longer be known
             if term is None or term.policy is None or not (term.reply or len(visit.ports) == 1):
                 continue
@@ -171,15 +171,15 @@ class IcmpErrors:
     def _may_meet_an_old_rule(self, at: Endpoint, error: IcmpError) -> bool:
         """Where it leaves a NAT, whose rules may be of a policy that is no longer known."""
         match = _coming_out(at.port, error)
-        return self._rules.policies_changing and any(
+        return self._dataplane.policies_changing and any(
             rule.kind == Kind.RECLASSIFIER and intersect(rule.match, match) is not None
             for rule in self._rules_in(at.dpid)
         )
 
     def _rules_in(self, dpid: int) -> Iterator[Rule]:
         """Those that a switch has, is getting, or may still go by."""
-        updates = self._rules.updates
-        for table in (self._rules.desired.tables[dpid], updates.installed.get(dpid, {})):
+        updates = self._dataplane.updates
+        for table in (self._dataplane.desired.tables[dpid], updates.installed.get(dpid, {})):
             yield from (each for each in table.values() if isinstance(each, Rule))
         yield from updates.lag.removed_from(dpid)
 
@@ -228,7 +228,7 @@ class IcmpErrors:
         if nat is None:
             return False
         others = (book.policies[name] for name in book.slots.get(nat.function, ()) if name != flow.key.policy)
-        return self._rules.policies_changing or any(each.match.proto in (None, ICMP) for each in others)
+        return self._dataplane.policies_changing or any(each.match.proto in (None, ICMP) for each in others)
 
     def _expect(
         self,
@@ -244,10 +244,10 @@ class IcmpErrors:
         self._under_way[key] = _UnderWay(
             flow, ahead, self._world.now + config.timers.in_flight_s, config.policies, data[:12]
         )
-        self._rules.awaited[key] = Awaited(at.dpid, _coming_out(at.port, error), at_risk)
+        self._dataplane.awaited[key] = Awaited(at.dpid, _coming_out(at.port, error), at_risk)
 
     def _stop_expecting(self, key: tuple[Endpoint, bytes]) -> _UnderWay:
-        del self._rules.awaited[key]
+        del self._dataplane.awaited[key]
         return self._under_way.pop(key)
 
     def tick(self) -> None:

@@ -12,8 +12,8 @@ from ryu_vnf_app.controller.bindings import bundles
 from ryu_vnf_app.controller.bindings.table import Binding, Bundle
 from ryu_vnf_app.controller.nat import sharing
 from ryu_vnf_app.controller.nat.addresses import Clash, Lease, Use
+from ryu_vnf_app.controller.policy_book import mac_of
 from ryu_vnf_app.controller.routes import Role
-from ryu_vnf_app.controller.rulebook import mac_of
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Policy, PolicyMatch
@@ -40,7 +40,7 @@ def _users(world: World, use: Use) -> list[Policy]:
 
 
 def _suits(world: World, use: Use, policy: Policy, function: str) -> bool:
-    return not use.closing and not any(sharing.rivals(policy, _users(world, use), function))
+    return not use.closing and not any(sharing.conflicts(policy, _users(world, use), function))
 
 
 def leases_addresses(world: World, bundle: Bundle) -> bool:
@@ -155,7 +155,7 @@ def lease_for(world: World, flow: Flow, binding: Binding) -> Use | None:
 def _imposes(world: World, use: Use, policy: Policy, function: str) -> bool:
     """Whether others cross a tap only because this policy shares their address."""
     own = set(sharing.rest_of(policy, function))
-    return any(own - set(other.chain) for other in sharing.rivals(policy, _users(world, use), function))
+    return any(own - set(other.chain) for other in sharing.conflicts(policy, _users(world, use), function))
 
 
 def _find(world: World, binding: Binding, policy: Policy, shares: bool) -> Use | None:

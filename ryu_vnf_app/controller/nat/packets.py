@@ -10,20 +10,20 @@ from ipaddress import IPv4Address, ip_network
 from ryu_vnf_app.controller.bindings.table import Binding
 from ryu_vnf_app.controller.nat import leasing, sides
 from ryu_vnf_app.controller.routes import Role
-from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.address_pairs import attachment
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
-from ryu_vnf_app.controller.traffic.holding import HOLD_S, Holding, Waiting
-from ryu_vnf_app.controller.traffic.opening import Opening, swapped
-from ryu_vnf_app.controller.traffic.resolution import Resolution
+from ryu_vnf_app.controller.traffic.hosts.resolution import Resolution
+from ryu_vnf_app.controller.traffic.packets import drops
+from ryu_vnf_app.controller.traffic.packets.holding import HOLD_S, Holding, Waiting
+from ryu_vnf_app.controller.traffic.packets.opening import Opening, swapped
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.wiring import ETH_IPV4, Endpoint, Headers
 from ryu_vnf_app.network.frames import Address, Frame
 from ryu_vnf_app.network.hosts import Host
 from ryu_vnf_app.steering.classifier import shares_a_rank
-from ryu_vnf_app.steering.rules import matches
-from ryu_vnf_app.steering.ruleset import Ruleset
+from ryu_vnf_app.steering.dataplane import Dataplane
+from ryu_vnf_app.steering.entries import matches
 from ryu_vnf_app.steering.terms import header_matches
 
 _STRANGERS = 0.1  # of `limits.flows`, the most that packets from outside may open
@@ -42,13 +42,13 @@ class NatPackets:
     def __init__(
         self,
         world: World,
-        rules: Ruleset,
+        dataplane: Dataplane,
         dropped: drops.Drops,
         holding: Holding,
         opening: Opening,
         resolution: Resolution,
     ) -> None:
-        self._world, self._rules, self._dropped = world, rules, dropped
+        self._world, self._dataplane, self._dropped = world, dataplane, dropped
         self._holding, self._opening, self._resolution = holding, opening, resolution
         self._sought: list[tuple[LiveInstance, Waiting]] = []  # replies whose client has yet to answer ARP
 
@@ -82,7 +82,12 @@ class NatPackets:
         It has crossed half of its chain, which must not have changed since.
         """
         world, src, dst = self._world, frame.address("src"), frame.address("dst")
-        if self._rules.policies_changing or not isinstance(src, IPv4Address) or dst is None or nat.retired:
+        if (
+            self._dataplane.policies_changing
+            or not isinstance(src, IPv4Address)
+            or dst is None
+            or nat.retired
+        ):
             return False
         packet = Waiting(at, frame, world.now + HOLD_S, world.config.policies)
         if at.port == nat.ports[0]:
@@ -191,7 +196,7 @@ class NatPackets:
         key = FlowKey(policy.name, ETH_IPV4, client.key, server.key, ends)
         port = world.topology.port(client.at)
         flow = next((f for f in world.flows.by_addresses.get(ends, ()) if f.key[:3] == key[:3]), None)
-        tied = world.flows.pairs.rival(ends, attachment(ends, client.key.vlan_vid, client.at, server.at))
+        tied = world.flows.pairs.conflict(ends, attachment(ends, client.key.vlan_vid, client.at, server.at))
         if flow is not None or port is None or tied is not None:
             return flow
         return self._opening.open(key, policy, client, server, client, port)

@@ -12,7 +12,7 @@ from ipaddress import IPv4Address, ip_network
 
 from ryu_vnf_app.controller.nat.addresses import Lease
 from ryu_vnf_app.model.config import Config, Policy, PolicyMatch
-from ryu_vnf_app.model.config.translation import confusable
+from ryu_vnf_app.model.config.nat_addresses import confusable
 from ryu_vnf_app.vnf.driver import Connections
 
 _Ranges = tuple[tuple[int, int], ...]
@@ -95,7 +95,7 @@ def _with_taps(config: Config, one: list[str], other: list[str]) -> list[str] | 
     return both
 
 
-def rivals(policy: Policy, others: Iterable[Policy], function: str) -> Iterator[Policy]:
+def conflicts(policy: Policy, others: Iterable[Policy], function: str) -> Iterator[Policy]:
     return (other for other in others if confusable(policy, other, function))
 
 
@@ -104,13 +104,13 @@ def can_share(config: Config, policy: Policy, others: Iterable[Policy], function
     own = rest_of(policy, function)
     return all(
         _with_taps(config, own, rest_of(other, function)) is not None
-        for other in rivals(policy, others, function)
+        for other in conflicts(policy, others, function)
     )
 
 
 def treatment(config: Config, policy: Policy, sharing: Iterable[Policy], function: str) -> Policy:
     """The policy that its packets have behind the NAT, at an address that these policies share."""
-    others = list(rivals(policy, sharing, function))
+    others = list(conflicts(policy, sharing, function))
     if not others:
         crossing = (each for each in config.policies if function in each.chain)
         return first_alike(policy, crossing, function)

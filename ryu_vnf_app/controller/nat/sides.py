@@ -7,20 +7,20 @@ from ipaddress import IPv4Address
 
 from ryu_vnf_app.controller.bindings.table import Binding, Bundle
 from ryu_vnf_app.controller.nat import leasing, sharing
+from ryu_vnf_app.controller.policy_book import mac_of
 from ryu_vnf_app.controller.routes import LiveRoute, NotYet, Role
-from ryu_vnf_app.controller.rulebook import mac_of
 from ryu_vnf_app.controller.traffic.address_pairs import Addresses
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.config import Policy
-from ryu_vnf_app.model.config.translation import confusable
+from ryu_vnf_app.model.config.nat_addresses import confusable
 from ryu_vnf_app.model.wiring import ETH_IPV4, Endpoint
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.steering.classifier import shares_a_rank
-from ryu_vnf_app.steering.keys import Match
+from ryu_vnf_app.steering.entries import Priority
+from ryu_vnf_app.steering.oxm import Match
 from ryu_vnf_app.steering.rendered_paths import Direction, Path
-from ryu_vnf_app.steering.rules import Priority
 from ryu_vnf_app.steering.terms import fragment_matches, header_matches
 
 _QUIET_PERIODS = 1.5  # of the counters, after which two addresses may go to another VLAN
@@ -90,7 +90,7 @@ def is_held_up(world: World, flow: Flow) -> bool:
     if binding is None or flow.key.addresses is None:
         return False
     pairs = ((each, flow.key.addresses[1]) for each in addresses_of(world, binding))
-    return any(world.addresses.vlans.is_barred(flow, each) for each in pairs) or any(
+    return any(world.addresses.vlans.is_blocked(flow, each) for each in pairs) or any(
         flow.key.policy in clash.policies for clash in world.addresses.clashes.of(binding)
     )
 

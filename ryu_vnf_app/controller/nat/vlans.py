@@ -29,7 +29,7 @@ class VlanTies:
     def __len__(self) -> int:
         return len(self._ties)
 
-    def is_barred(self, flow: Flow, addresses: Addresses) -> bool:
+    def is_blocked(self, flow: Flow, addresses: Addresses) -> bool:
         tie = self._ties.get(addresses)
         return tie is not None and tie.vlan_vid != flow.key.src.vlan_vid
 

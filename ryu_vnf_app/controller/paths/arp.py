@@ -17,6 +17,14 @@ from ryu_vnf_app.model.wiring import (
 )
 from ryu_vnf_app.network.frames import ARP_REPLY, ARP_REQUEST
 from ryu_vnf_app.network.hosts import Host, HostKey
+from ryu_vnf_app.steering.entries import (
+    PUNT,
+    Kind,
+    Priority,
+    cookie,
+    exact,
+    join,
+)
 from ryu_vnf_app.steering.rendered_paths import (
     Choice,
     ClassifierRule,
@@ -24,14 +32,6 @@ from ryu_vnf_app.steering.rendered_paths import (
     RenderedPath,
     Step,
     plain_segment,
-)
-from ryu_vnf_app.steering.rules import (
-    PUNT,
-    Kind,
-    Priority,
-    cookie,
-    exact,
-    join,
 )
 
 

@@ -13,6 +13,7 @@ from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, NotYet, Renderi
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.steering.classes import Split
+from ryu_vnf_app.steering.entries import Kind, kind_of
 from ryu_vnf_app.steering.rendered_paths import (
     Direction,
     Path,
@@ -22,7 +23,6 @@ from ryu_vnf_app.steering.rendered_paths import (
     render_multicast,
     visit_of,
 )
-from ryu_vnf_app.steering.rules import Kind, kind_of
 
 Directions = tuple[Direction, ...]
 

@@ -7,12 +7,12 @@ from collections.abc import Hashable, Iterable
 from typing import Generic, TypeVar
 
 from ryu_vnf_app.controller.traffic.flows import Flow
-from ryu_vnf_app.controller.traffic.metering import Counted
+from ryu_vnf_app.controller.traffic.telemetry.metering import Counted
 from ryu_vnf_app.steering.classes import class_of
+from ryu_vnf_app.steering.dataplane import NO_PATH, Dataplane, rules_needed
 from ryu_vnf_app.steering.desired import Place
+from ryu_vnf_app.steering.entries import COUNTED, SPLIT, Rule, runs_backwards
 from ryu_vnf_app.steering.rendered_paths import RenderedPath
-from ryu_vnf_app.steering.rules import COUNTED, SPLIT, Rule, runs_backwards
-from ryu_vnf_app.steering.ruleset import NO_PATH, Ruleset, rules_needed
 from ryu_vnf_app.steering.updates import Compiled
 
 T = TypeVar("T", bound=Hashable)
@@ -50,25 +50,25 @@ def _is_in_plan(name: Hashable) -> bool:
 class DesiredPaths:
     """A path is named by its flow, or for ARP by a switch and a host, or by a routed appliance's port."""
 
-    def __init__(self, rules: Ruleset) -> None:
-        self._rules = rules
+    def __init__(self, dataplane: Dataplane) -> None:
+        self._dataplane = dataplane
         self.counted: dict[Place, Counted] = {}  # the rules whose counters give rates
         self.unplanned_rules: Counter[int] = Counter()  # by switch, the most that no plan knows of
         self._outdated: set[Hashable] = set()
 
     def get(self, name: Hashable) -> RenderedPath:
-        return self._rules.rendered_paths.get(name, NO_PATH).rendered
+        return self._dataplane.rendered_paths.get(name, NO_PATH).rendered
 
     def outdate_all(self) -> None:
         """For when the same rendered path would give other rules."""
-        self._outdated = set(self._rules.rendered_paths)
+        self._outdated = set(self._dataplane.rendered_paths)
 
     def set(self, name: Hashable, rendered: RenderedPath) -> bool:
-        """Returns whether that changes anything. Raises what `Ruleset.set_path` does."""
-        old = self._rules.rendered_paths.get(name, NO_PATH)
+        """Returns whether that changes anything. Raises what `Dataplane.set_path` does."""
+        old = self._dataplane.rendered_paths.get(name, NO_PATH)
         if rendered == old.rendered and name not in self._outdated:
             return False
-        self._rules.set_path(name, rendered)
+        self._dataplane.set_path(name, rendered)
         self._outdated.discard(name)
         in_plan = _is_in_plan(name)
         for rules, count in (
@@ -78,7 +78,7 @@ class DesiredPaths:
             if unplanned := [rule for rule in rules if not in_plan or rule.cookie & SPLIT]:
                 count(rules_needed(unplanned))
         if isinstance(name, Flow):
-            self._count_for(name, old, self._rules.rendered_paths.get(name, NO_PATH))
+            self._count_for(name, old, self._dataplane.rendered_paths.get(name, NO_PATH))
         return True
 
     def _count_for(self, flow: Flow, old: Compiled, new: Compiled) -> None:

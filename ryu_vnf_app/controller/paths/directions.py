@@ -10,10 +10,10 @@ from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.steering.classifier import applies
-from ryu_vnf_app.steering.keying import BY_HOSTS, Keying
-from ryu_vnf_app.steering.keys import Match
+from ryu_vnf_app.steering.entries import Kind, Priority, cookie, exact, intersect
+from ryu_vnf_app.steering.meanings import BY_HOSTS, Selector
+from ryu_vnf_app.steering.oxm import Match
 from ryu_vnf_app.steering.rendered_paths import ClassifierRule, Direction
-from ryu_vnf_app.steering.rules import Kind, Priority, cookie, exact, intersect
 from ryu_vnf_app.steering.terms import Term, prefix_match
 
 _Matches = Sequence[tuple[int, Match]]
@@ -90,16 +90,16 @@ def _multicast_matches(world: World, flow: Flow) -> _Matches:
     ]
 
 
-def _keying(flow: Flow) -> Keying:
+def _selector(flow: Flow) -> Selector:
     key = flow.key
     if key.exempted is not None:
-        return Keying("exempted")
+        return Selector("exempted")
     if key.clients is not None:
-        return Keying("clients", key.clients.prefixlen, str(key.clients))
+        return Selector("clients", key.clients.prefixlen, str(key.clients))
     if flow.routed:
-        return Keying("addresses", 0, flow.attachment)
+        return Selector("addresses", 0, flow.attachment)
     # Out of a NAT, packets of all VLANs look alike.
-    return Keying(detail=key.src.vlan_vid) if key.addresses and key.src.vlan_vid else BY_HOSTS
+    return Selector(detail=key.src.vlan_vid) if key.addresses and key.src.vlan_vid else BY_HOSTS
 
 
 def directions_of(world: World, flow: Flow) -> tuple[Direction, ...]:
@@ -111,10 +111,12 @@ def directions_of(world: World, flow: Flow) -> tuple[Direction, ...]:
         return (Direction(False, matches, key.src.mac, key.dst.mac, key.policy, chain),) if matches else ()
     if flow.routed and any(map(world.book.is_translated, key.addresses or ())):
         return ()  # behind a router, the rules of a NAT that has come to have its address would take them
-    found, keying = [], _keying(flow)
+    found, selector = [], _selector(flow)
     for opposite, reply, own in _own_matches(world, flow):
         if own:
             sender, receiver = flow.hosts(backwards=reply != opposite)
             macs = sender.mac, receiver.mac
-            found.append(Direction(reply, tuple(own), *macs, key.policy, chain, None, None, opposite, keying))
+            found.append(
+                Direction(reply, tuple(own), *macs, key.policy, chain, None, None, opposite, selector)
+            )
     return tuple(found)

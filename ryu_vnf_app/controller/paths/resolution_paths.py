@@ -9,10 +9,10 @@ from ryu_vnf_app.controller.paths.arp import resolution_path
 from ryu_vnf_app.controller.paths.desired_paths import DesiredPaths, Users
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.network.hosts import HostKey
+from ryu_vnf_app.steering.dataplane import Dataplane, TableFull, switches_of
 from ryu_vnf_app.steering.desired import Place
 from ryu_vnf_app.steering.labels import OutOfLabels
 from ryu_vnf_app.steering.rendered_paths import RenderedPath
-from ryu_vnf_app.steering.ruleset import Ruleset, TableFull, switches_of
 
 _DELAY_S = 0.3  # lets the first flow of a new host go first
 _PERIOD_S = 5
@@ -25,8 +25,8 @@ def _ports(rendered: RenderedPath) -> set[Hashable]:
 
 
 class ResolutionPaths:
-    def __init__(self, world: World, rules: Ruleset, desired: DesiredPaths) -> None:
-        self._world, self._rules, self._desired = world, rules, desired
+    def __init__(self, world: World, dataplane: Dataplane, desired: DesiredPaths) -> None:
+        self._world, self._dataplane, self._desired = world, dataplane, desired
         self._chosen: set[_Pair] = set()
         self.due: dict[_Pair, None] = {}
         self._users = Users[_Pair]()
@@ -66,7 +66,7 @@ class ResolutionPaths:
             if len(chosen) >= world.config.limits.resolution_lanes:
                 break
             chosen[pair] = None
-        due = [pair for pair in chosen if renew or pair not in self._rules.rendered_paths]
+        due = [pair for pair in chosen if renew or pair not in self._dataplane.rendered_paths]
         self.due.update(dict.fromkeys([*(self._chosen - chosen.keys()), *due]))
         self._chosen, self._hosts_seen = set(chosen), world.hosts.version
         self._choose_at = world.now + _PERIOD_S
@@ -79,7 +79,7 @@ class ResolutionPaths:
         for pair in islice(self._world.pace.drain(self.due), 1 if sparingly else None):
             host = self._world.hosts.by_key.get(pair[1])
             rendered = resolution_path(self._world, pair[0], host) if host and pair in self._chosen else ()
-            if pair in self._rules.rendered_paths or self._has_room(rendered):
+            if pair in self._dataplane.rendered_paths or self._has_room(rendered):
                 try:
                     self._set(pair, rendered)
                 except (OutOfLabels, TableFull):
@@ -87,9 +87,9 @@ class ResolutionPaths:
 
     def _has_room(self, rendered: RenderedPath) -> bool:
         """A small table is kept mostly for flows."""
-        limits = ((dpid, self._rules.abilities[dpid].max_rules) for dpid in switches_of(rendered))
+        limits = ((dpid, self._dataplane.abilities[dpid].max_rules) for dpid in switches_of(rendered))
         return all(
-            limit is None or 2 * self._rules.desired.rule_counts[dpid] < limit for dpid, limit in limits
+            limit is None or 2 * self._dataplane.desired.rule_counts[dpid] < limit for dpid, limit in limits
         )
 
     def _set(self, pair: _Pair, rendered: RenderedPath) -> None:
@@ -99,5 +99,5 @@ class ResolutionPaths:
 
     def give_up(self, refused: set[Place]) -> None:
         """Removes the paths that need an entry which a switch has refused, until the next period."""
-        for pair in [pair for pair in self._chosen if self._rules.updates.lacks_any(pair, refused)]:
+        for pair in [pair for pair in self._chosen if self._dataplane.updates.lacks_any(pair, refused)]:
             self._set(pair, ())

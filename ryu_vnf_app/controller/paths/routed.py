@@ -14,10 +14,10 @@ from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.frames import CONTROLLER_MAC
 from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.network.legs import NextHopQuestion
+from ryu_vnf_app.steering.dataplane import Dataplane, TableFull
 from ryu_vnf_app.steering.desired import Place
+from ryu_vnf_app.steering.entries import COUNTED, SPLIT, Priority, runs_backwards, values
 from ryu_vnf_app.steering.rendered_paths import ClassifierRule, RenderedPath
-from ryu_vnf_app.steering.rules import COUNTED, SPLIT, Priority, runs_backwards, values
-from ryu_vnf_app.steering.ruleset import Ruleset, TableFull
 
 
 def punt_rules(world: World, flow: Flow, reclassifiers: RenderedPath) -> Iterator[ClassifierRule]:
@@ -33,11 +33,11 @@ def punt_rules(world: World, flow: Flow, reclassifiers: RenderedPath) -> Iterato
                 yield from punt_rule_above(world, flow, rule, terms, runs_backwards(rule.cookie))
 
 
-class NextHopPaths:
+class LegArpPaths:
     """Has the switch answer a leg's ARP for its next hops, also while the controller is away."""
 
-    def __init__(self, world: World, rules: Ruleset, desired: DesiredPaths) -> None:
-        self._world, self._rules, self._desired = world, rules, desired
+    def __init__(self, world: World, dataplane: Dataplane, desired: DesiredPaths) -> None:
+        self._world, self._dataplane, self._desired = world, dataplane, desired
         self._answered: dict[Endpoint, set[NextHopQuestion]] = {}
 
     def refresh(self) -> None:
@@ -52,7 +52,7 @@ class NextHopPaths:
             if asked.get(end) != self._answered.get(end):
                 rules = (
                     arp_answer(
-                        end, Priority.NEXT_HOP, HostKey(0, mac), int(address), int(next_hop), CONTROLLER_MAC
+                        end, Priority.LEG_ARP, HostKey(0, mac), int(address), int(next_hop), CONTROLLER_MAC
                     )
                     for mac, address, next_hop in sorted(asked.get(end, ()))
                 )
@@ -63,5 +63,5 @@ class NextHopPaths:
     def give_up(self, refused: set[Place]) -> None:
         """Not every switch can rewrite ARP."""
         for end in self._answered:
-            if self._rules.updates.lacks_any(end, refused):
+            if self._dataplane.updates.lacks_any(end, refused):
                 self._desired.set(end, ())

@@ -14,16 +14,16 @@ from ryu_vnf_app.controller.paths import compiler, splitting
 from ryu_vnf_app.controller.paths.desired_paths import DesiredPaths, Users
 from ryu_vnf_app.controller.paths.directions import directions_of
 from ryu_vnf_app.controller.paths.resolution_paths import ResolutionPaths
-from ryu_vnf_app.controller.paths.routed import NextHopPaths
+from ryu_vnf_app.controller.paths.routed import LegArpPaths
 from ryu_vnf_app.controller.paths.walks import delay_ms
 from ryu_vnf_app.controller.routes import LiveRoutes, NotYet, Rendering, Urgency, instances_of
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.steering.classes import CLASSES
+from ryu_vnf_app.steering.dataplane import Dataplane, MustWait, TableFull
 from ryu_vnf_app.steering.desired import Place
 from ryu_vnf_app.steering.labels import OutOfLabels
 from ryu_vnf_app.steering.rendered_paths import RenderedPath
-from ryu_vnf_app.steering.ruleset import MustWait, Ruleset, TableFull
 
 _LONGEST_RETRY_S = 30
 _SLICES = {Urgency.REPAIR: 6, Urgency.SETUP: 3, Urgency.REVIEW: 1}
@@ -47,11 +47,11 @@ def _link_ends(rendering: Rendering) -> set[Hashable]:
 class PathStage:
     """Renders the flows in its queues, the most urgent first. It starts the instances that they need."""
 
-    def __init__(self, world: World, pool: Pool, rules: Ruleset) -> None:
-        self._world, self._pool, self._rules = world, pool, rules
-        self.desired, self._binder = DesiredPaths(rules), Binder(world)
-        self._resolutions = ResolutionPaths(world, rules, self.desired)
-        self._next_hops = NextHopPaths(world, rules, self.desired)
+    def __init__(self, world: World, pool: Pool, dataplane: Dataplane) -> None:
+        self._world, self._pool, self._dataplane = world, pool, dataplane
+        self.desired, self._binder = DesiredPaths(dataplane), Binder(world)
+        self._resolutions = ResolutionPaths(world, dataplane, self.desired)
+        self._leg_arp = LegArpPaths(world, dataplane, self.desired)
         self._queues: list[dict[Flow, None]] = [{} for _ in Urgency]
         self._waiting: dict[Flow, None] = {}  # for an instance, a link, room, or the end of a back-off
         self._unconfirmed: dict[Flow, _Unconfirmed] = {}
@@ -102,7 +102,7 @@ class PathStage:
         for flow in self._users.of(changes.links_lost | changes.instances):
             self.enqueue(flow, Urgency.REVIEW if flow.is_planned else Urgency.REPAIR)
         self._resolutions.review_users(changes.links_lost)
-        self._next_hops.refresh()
+        self._leg_arp.refresh()
         review.update(flows.multicast)  # an edge port may have come or gone
         if changes.configuration or changes.abilities:
             self.review_all()
@@ -122,7 +122,7 @@ class PathStage:
             del self._waiting[flow]
             self.enqueue(flow, Urgency.REVIEW)
         self._resolutions.tick()
-        self._next_hops.refresh()
+        self._leg_arp.refresh()
 
     def advance(self, ended: Callable[[Flow], None], may_review: bool = True) -> None:
         """Does a few slices of work. `ended` is told of each flow whose path has been taken away."""
@@ -186,7 +186,9 @@ class PathStage:
             raise NotYet("it is being planned")
         if world.now < flow.path.retry_at:
             raise NotYet(flow.path.obstacle)
-        if flow.replies_only and self._rules.policies_changing:  # nothing would take them out of the NAT yet
+        if (
+            flow.replies_only and self._dataplane.policies_changing
+        ):  # nothing would take them out of the NAT yet
             raise NotYet("the policies are changing")
         if not routes:
             world.flows.link(flow, None)
@@ -224,7 +226,7 @@ class PathStage:
         elif flow.confirmed or flow.path.state == "pending":
             return
         self._unconfirmed[flow] = _Unconfirmed(flow.revision, *former[1:])
-        self._rules.updates.track(flow)
+        self._dataplane.updates.track(flow)
 
     def _record(self, flow: Flow, rendering: Rendering) -> None:
         old, flow.path.rendering = flow.path.rendering, rendering
@@ -268,9 +270,9 @@ class PathStage:
     def roll_back(self, refused: set[Place]) -> list[tuple[Flow, LiveRoutes]]:
         """Takes back the new paths that need a refused entry. Returns the flows that are on old routes."""
         self._resolutions.give_up(refused)
-        self._next_hops.give_up(refused)
+        self._leg_arp.give_up(refused)
         reverted = []
-        for flow in [flow for flow in self._unconfirmed if self._rules.updates.lacks_any(flow, refused)]:
+        for flow in [flow for flow in self._unconfirmed if self._dataplane.updates.lacks_any(flow, refused)]:
             _, rendered, rendering = self._unconfirmed[flow]
             tried = flow.path.rendering
             if compiler.is_still_safe(self._world, flow, rendered, rendering, tried.directions):

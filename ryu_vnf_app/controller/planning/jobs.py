@@ -9,14 +9,14 @@ from typing import Callable, Optional, Union
 from ryu_vnf_app import placement
 from ryu_vnf_app.controller.planning.bundling import Movable, keep_together
 from ryu_vnf_app.controller.planning.demands import LiveDemand
+from ryu_vnf_app.controller.planning.live_routes import Translator
 from ryu_vnf_app.controller.planning.snapshot import Snapshot
-from ryu_vnf_app.controller.planning.translation import Translator
 from ryu_vnf_app.controller.routes import LiveRoutes, instances_of
 from ryu_vnf_app.model import Front, InputError, Plan, Problem, measure
 from ryu_vnf_app.model.config import Optimizer
 from ryu_vnf_app.placement.adaptation import with_paths
 from ryu_vnf_app.placement.fitting import repair
-from ryu_vnf_app.placement.fitting.translation import Outline
+from ryu_vnf_app.placement.fitting.booked_routes import Outline
 
 Solve = Callable[..., Union[Plan, Front]]  # as `placement.solve`
 

@@ -14,8 +14,8 @@ from typing import Any
 from ryu_vnf_app.controller.bindings.table import Holder, Pins, holders_on
 from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.planning.demands import LiveDemand
+from ryu_vnf_app.controller.planning.live_routes import Translator, renamed
 from ryu_vnf_app.controller.planning.snapshot import Snapshot
-from ryu_vnf_app.controller.planning.translation import Translator, renamed
 from ryu_vnf_app.controller.routes import FlowPlan, LiveRoutes, Role, instances_of, roles_in
 from ryu_vnf_app.model import Demand, Plan, Rejection, Route, Totals
 from ryu_vnf_app.model.validation import measure_in_steps

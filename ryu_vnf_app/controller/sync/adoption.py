@@ -10,7 +10,7 @@ from ryu_vnf_app.controller.inventory.stage import Inventory
 from ryu_vnf_app.controller.inventory.wiring import wiring_of
 from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.routes import FlowPlan, LiveRoute, LiveRoutes, LiveStop
-from ryu_vnf_app.controller.sync.flow_keys import FlowKeys
+from ryu_vnf_app.controller.sync.inherited_flows import InheritedFlows
 from ryu_vnf_app.controller.traffic.address_pairs import attachment
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.controller.world import World
@@ -19,8 +19,7 @@ from ryu_vnf_app.network.frames import address_in
 from ryu_vnf_app.network.hosts import Host, HostKey
 from ryu_vnf_app.network.legs import Leg, NextHopQuestion
 from ryu_vnf_app.steering.classes import CLASSES, class_of
-from ryu_vnf_app.steering.installed import Installed
-from ryu_vnf_app.steering.rules import (
+from ryu_vnf_app.steering.entries import (
     COUNTED,
     OPPOSITE,
     REPLY,
@@ -32,6 +31,7 @@ from ryu_vnf_app.steering.rules import (
     runs_backwards,
     values,
 )
+from ryu_vnf_app.steering.installed import Installed
 from ryu_vnf_app.steering.tables import Journey, Table, follow
 from ryu_vnf_app.steering.updates import Updates
 
@@ -58,7 +58,7 @@ class Adoption:
         for dpid, entries in list(self._installed.items()):
             self._tables[dpid] = Table(entries.values())
             yield
-        self._keys = FlowKeys(world.book)
+        self._keys = InheritedFlows(world.book)
         rules = [
             (dpid, rule) for dpid in self._tables for rule in rules_in(self._installed, dpid, Kind.CLASSIFIER)
         ]
@@ -100,7 +100,7 @@ class Adoption:
             for rule in rules_in(self._installed, dpid, Kind.CLASSIFIER, Kind.RECLASSIFIER, Kind.RESOLVE):
                 begins = rule.actions and (rule.kind == Kind.RESOLVE or rule.cookie & COUNTED)
                 if begins and self._leg_of(dpid, rule) is None and not self._arrives(dpid, rule):
-                    self._updates.condemn((dpid, rule.key))
+                    self._updates.remove_at_once((dpid, rule.key))
                     self.found_dead_ends = True
                 yield
 
@@ -108,7 +108,7 @@ class Adoption:
         """Where it answers a routed appliance's ARP."""
         at = Endpoint(dpid, values(rule.match).get("in_port", 0))
         instance = self._inventory.discovery.instance_behind.get(at)
-        return instance.leg_at(at.port) if instance and rule.priority == Priority.NEXT_HOP else None
+        return instance.leg_at(at.port) if instance and rule.priority == Priority.LEG_ARP else None
 
     def _arrives(self, dpid: int, rule: Rule) -> bool:
         fields = values(rule.match)
@@ -218,7 +218,7 @@ class Adoption:
         routed = key.policy in world.book.routed and key.exempted is None
         if routed and key.addresses is not None:
             wanted = attachment(key.addresses, key.src.vlan_vid, src.at, dst.at)
-            taken = bool(flows.like(key) or flows.pairs.rival(key.addresses, wanted))
+            taken = bool(flows.like(key) or flows.pairs.conflict(key.addresses, wanted))
         elif key.clients is not None and key.undivided() in flows.divided:
             taken = flows.divided[key.undivided()].overlaps(key.clients)
         else:

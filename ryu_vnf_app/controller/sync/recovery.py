@@ -12,7 +12,7 @@ from ryu_vnf_app.controller.inventory.stage import Inventory
 from ryu_vnf_app.controller.sync.adoption import Adoption, rules_in
 from ryu_vnf_app.controller.world import Phase, World
 from ryu_vnf_app.model.wiring import Endpoint
-from ryu_vnf_app.steering.rules import (
+from ryu_vnf_app.steering.entries import (
     Kind,
     values,
 )
@@ -93,7 +93,7 @@ class Recovery:
         """Whether the dead ends are closed, and their last packets gone."""
         if not self._adoption.found_dead_ends:
             return True
-        if self._updates.has_condemned:
+        if self._updates.has_urgent_removals:
             self._closed_at = math.inf
         else:  # the wait runs from when they are known to be closed, however long that took
             self._closed_at = min(self._closed_at, self._world.now)

@@ -54,13 +54,13 @@ class AddressPairs(Generic[T]):
         pair = self._pairs.get(frozenset(addresses))
         return None if pair is None else pair.flows.get((policy, addresses))
 
-    def rival(self, addresses: Addresses, wanted: Attachment) -> Attachment | None:
+    def conflict(self, addresses: Addresses, wanted: Attachment) -> Attachment | None:
         """Where these addresses are tied to, if that is elsewhere."""
         pair = self._pairs.get(frozenset(addresses))
         return None if pair is None or pair.attachment == wanted else pair.attachment
 
     def add(self, policy: str | None, addresses: Addresses, where: Attachment, flow: T) -> None:
-        assert self.rival(addresses, where) is None
+        assert self.conflict(addresses, where) is None
         self._pairs.setdefault(frozenset(addresses), AddressPair(where)).flows[policy, addresses] = flow
 
     def remove(self, policy: str | None, addresses: Addresses) -> None:

@@ -8,8 +8,8 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple, Optional, TypeVar
 
+from ryu_vnf_app.controller.policy_book import FlowTerms, PolicyBook
 from ryu_vnf_app.controller.routes import FlowPath, FlowPlan
-from ryu_vnf_app.controller.rulebook import FlowTerms, Rulebook
 from ryu_vnf_app.controller.traffic.address_pairs import Addresses, AddressPairs, Attachment, attachment
 from ryu_vnf_app.controller.traffic.client_prefixes import ClientPrefixes
 from ryu_vnf_app.model.config import Policy
@@ -18,7 +18,7 @@ from ryu_vnf_app.model.wiring import IP_VERSIONS, Endpoint, is_multicast
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.network.rates import Rate, Trend
-from ryu_vnf_app.steering.rules import digest
+from ryu_vnf_app.steering.entries import digest
 
 K = TypeVar("K")
 
@@ -126,7 +126,7 @@ class Flow:
         key = self.key
         return self.return_hosts or (key.dst, key.src) if backwards else (key.src, key.dst)
 
-    def chain(self, book: Rulebook) -> list[str]:
+    def chain(self, book: PolicyBook) -> list[str]:
         """The part of its policy's chain that it stands for."""
         if self.policy is None or self.key.exempted is not None:
             return []
@@ -135,7 +135,7 @@ class Flow:
             return chain
         return chain[: position + 1] if self.nat is None else chain[position + 1 :]
 
-    def terms(self, book: Rulebook) -> FlowTerms:
+    def terms(self, book: PolicyBook) -> FlowTerms:
         """Those that it has rules for."""
         policy, eth_type, _, _, _, exempted, _ = self.key
         assert policy is not None
@@ -316,7 +316,7 @@ class Flows:
             flow.revision += 1
             self.changed[flow] = self._returning[flow] = None
 
-    def reconfigure(self, book: Rulebook, former: Rulebook) -> None:
+    def reconfigure(self, book: PolicyBook, former: PolicyBook) -> None:
         """Gives each flow its policy's new form, or ends it."""
         for flow in list(self.by_id.values()):
             if flow.key.policy is not None:
@@ -331,7 +331,7 @@ class Flows:
                     flow.policy = policy  # or else it shares another policy's taps
         self._merge_twins(book.joined, lambda twin: twin.key.policy in former.joined)
 
-    def merge_adopted_twins(self, book: Rulebook) -> None:
+    def merge_adopted_twins(self, book: PolicyBook) -> None:
         """Their policy may have changed while no controller ran."""
         self._merge_twins(book.joined, _has_connections_of_its_own)
 

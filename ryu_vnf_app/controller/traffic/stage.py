@@ -8,26 +8,26 @@ from ryu_vnf_app.controller.inventory.discovery import Discovery
 from ryu_vnf_app.controller.nat.icmp_errors import IcmpErrors
 from ryu_vnf_app.controller.nat.packets import NatPackets
 from ryu_vnf_app.controller.outside import PortCount, RuleCount, Wire
-from ryu_vnf_app.controller.traffic.drops import MALFORMED, Drops
-from ryu_vnf_app.controller.traffic.holding import Holding
-from ryu_vnf_app.controller.traffic.learning import Learning
-from ryu_vnf_app.controller.traffic.losses import Losses
-from ryu_vnf_app.controller.traffic.metering import Counted, Metering
-from ryu_vnf_app.controller.traffic.monitoring import EvenOut, Monitoring
-from ryu_vnf_app.controller.traffic.opening import Opening
-from ryu_vnf_app.controller.traffic.packet_in import PacketIn
-from ryu_vnf_app.controller.traffic.resolution import Resolution
-from ryu_vnf_app.controller.traffic.router_errors import RouterErrors
-from ryu_vnf_app.controller.traffic.routers import Routers
-from ryu_vnf_app.controller.traffic.strays import Strays
+from ryu_vnf_app.controller.traffic.hosts.learning import Learning
+from ryu_vnf_app.controller.traffic.hosts.resolution import Resolution
+from ryu_vnf_app.controller.traffic.packets.drops import MALFORMED, Drops
+from ryu_vnf_app.controller.traffic.packets.holding import Holding
+from ryu_vnf_app.controller.traffic.packets.opening import Opening
+from ryu_vnf_app.controller.traffic.packets.packet_in import PacketIn
+from ryu_vnf_app.controller.traffic.packets.router_errors import RouterErrors
+from ryu_vnf_app.controller.traffic.packets.routers import Routers
+from ryu_vnf_app.controller.traffic.packets.strays import Strays
+from ryu_vnf_app.controller.traffic.telemetry.losses import Losses
+from ryu_vnf_app.controller.traffic.telemetry.metering import Counted, Metering
+from ryu_vnf_app.controller.traffic.telemetry.monitoring import EvenOut, Monitoring
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.probes import token_of
 from ryu_vnf_app.network.recent import RecentFrames
+from ryu_vnf_app.steering.dataplane import Dataplane
 from ryu_vnf_app.steering.desired import Place
-from ryu_vnf_app.steering.rules import Kind, kind_of
-from ryu_vnf_app.steering.ruleset import Ruleset
+from ryu_vnf_app.steering.entries import Kind, kind_of
 
 _EARLY_S = 0.0125  # half a tick, or each pause of a round would be a tick too long
 
@@ -39,21 +39,23 @@ class Traffic:
         self,
         world: World,
         wire: Wire,
-        rules: Ruleset,
+        dataplane: Dataplane,
         discovery: Discovery,
         admits: Callable[[Endpoint], bool],
         counted: Mapping[Place, Counted],
         even_out: EvenOut,
     ) -> None:
-        self._world, self._rules, self._discovery, self._admits = world, rules, discovery, admits
+        self._world, self._dataplane, self._discovery, self._admits = world, dataplane, discovery, admits
         self._dropped, self._recent = dropped, recent = Drops(world), RecentFrames()
         self.resolution = resolution = Resolution(world, wire, recent)
         self._learning = Learning(world, dropped, recent, resolution, discovery)
-        self.holding = Holding(world, wire, dropped, recent, rules.updates)
+        self.holding = Holding(world, wire, dropped, recent, dataplane.updates)
         self._routers = Routers(world, wire, resolution)
-        self._errors = IcmpErrors(world, wire, dropped, rules)
-        opening = Opening(world, dropped, rules)
-        self._translated = translated = NatPackets(world, rules, dropped, self.holding, opening, resolution)
+        self._errors = IcmpErrors(world, wire, dropped, dataplane)
+        opening = Opening(world, dropped, dataplane)
+        self._translated = translated = NatPackets(
+            world, dataplane, dropped, self.holding, opening, resolution
+        )
         self.packet_in = PacketIn(
             world,
             dropped,
@@ -68,7 +70,7 @@ class Traffic:
         router_errors = RouterErrors(world, wire, dropped)
         self._strays = Strays(world, dropped, discovery, self._errors, router_errors, translated)
         self.metering = Metering(world, counted)
-        self.losses = Losses(world, wire, rules.updates)
+        self.losses = Losses(world, wire, dataplane.updates)
         self.monitoring = Monitoring(world, wire, self.metering, discovery.overloads, even_out)
         self._round: Iterator[float] = iter(())
         self._round_at = 0.0
@@ -106,7 +108,7 @@ class Traffic:
 
     def on_all_counters(self, dpid: int, rules: Sequence[RuleCount], ports: Sequence[PortCount]) -> None:
         self.losses.on_counters(dpid, rules, ports)
-        self._discovery.watches.on_rule_counters(dpid, rules, self._rules.updates.installed.get(dpid, {}))
+        self._discovery.watches.on_rule_counters(dpid, rules, self._dataplane.updates.installed.get(dpid, {}))
 
     def follow(self) -> None:
         """Forgets the hosts at the ports that the inventory has given up."""
@@ -119,12 +121,12 @@ class Traffic:
         """Returns the switches that have handed over a packet which their rules should have taken."""
         self.follow()
         self._recent.tick(self._world.now)
-        self._learning.tick(self._rules.updates.clean_before)
+        self._learning.tick(self._dataplane.updates.clean_before)
         self._errors.tick()
         self._translated.tick()
         if self._world.ready:
             self._routers.tick()
-        self.holding.tick(may_resend=not self._rules.policies_changing)
+        self.holding.tick(may_resend=not self._dataplane.policies_changing)
         self.packet_in.retry_parked(always=True)
         return self.holding.take_bounces()
 

@@ -11,10 +11,10 @@ from pydantic import Field, model_validator
 from ryu_vnf_app.model.base import Name, Record, require_unique
 from ryu_vnf_app.model.config.cluster import Cluster
 from ryu_vnf_app.model.config.functions import Appliance, FunctionConfig, Site
+from ryu_vnf_app.model.config.nat_addresses import address_slots, confusable
 from ryu_vnf_app.model.config.policies import Policy
 from ryu_vnf_app.model.config.programs import Nat, StatefulFirewall
 from ryu_vnf_app.model.config.settings import Api, Labels, Limits, OpenFlow, Optimizer, SwitchSettings, Timers
-from ryu_vnf_app.model.config.translation import address_slots, confusable
 from ryu_vnf_app.model.errors import FieldError
 from ryu_vnf_app.model.problem import Objective
 

@@ -7,11 +7,11 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from ryu_vnf_app.model import Demand, InputError, Instance, Plan, Problem, Rejection, Route, make_plan
 from ryu_vnf_app.placement.fitting import rebasing
+from ryu_vnf_app.placement.fitting.booked_routes import Memory, RouteView, book_walk, suits
 from ryu_vnf_app.placement.fitting.ledger import Booking, Ledger, Slot, Step
 from ryu_vnf_app.placement.fitting.reasons import out_of_reach, why_not
 from ryu_vnf_app.placement.fitting.routing import book_demand, book_steps
 from ryu_vnf_app.placement.fitting.topology import Topology
-from ryu_vnf_app.placement.fitting.translation import Memory, RouteView, book_walk, suits
 
 _CROWD = 2000  # so many demands are always fitted in a hurry, or the time limits would not hold
 

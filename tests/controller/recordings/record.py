@@ -31,8 +31,8 @@ from ryu_vnf_app import __version__
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.wiring import ETH_ARP, ETH_IPV4, ETH_IPV6, ETH_PROBE, VLAN_PRESENT
 from ryu_vnf_app.network import frames
-from ryu_vnf_app.steering.keys import EXACT
-from ryu_vnf_app.steering.rules import Group, Rule
+from ryu_vnf_app.steering.entries import Group, Rule
+from ryu_vnf_app.steering.oxm import EXACT
 from tests.controller.simulation import Box, Network
 
 FORMAT = 1

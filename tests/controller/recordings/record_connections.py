@@ -14,7 +14,7 @@ from pathlib import Path
 
 from record import FORMAT, dumps, spell
 
-from ryu_vnf_app.steering.rules import Group, Rule
+from ryu_vnf_app.steering.entries import Group, Rule
 from tests.controller.simulation import Network
 from tests.controller.traffic import Datagram
 

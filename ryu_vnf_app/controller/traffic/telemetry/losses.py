@@ -20,8 +20,7 @@ from ryu_vnf_app.model.config.programs import Firewall, Nat, StatefulFirewall
 from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
 from ryu_vnf_app.network.counters import UNCOUNTED, lacks_bytes
 from ryu_vnf_app.network.tally import Tally
-from ryu_vnf_app.steering.punt_rules import PROBE_RULE
-from ryu_vnf_app.steering.rules import (
+from ryu_vnf_app.steering.entries import (
     FAILOVER_IDS,
     IN_PORT,
     Actions,
@@ -32,6 +31,7 @@ from ryu_vnf_app.steering.rules import (
     Rule,
     values,
 )
+from ryu_vnf_app.steering.punt_rules import PROBE_RULE
 from ryu_vnf_app.steering.updates import Updates
 
 _COUNTERS_PER_S = 1000

@@ -13,9 +13,9 @@ from itertools import product
 from typing import NamedTuple
 
 from ryu_vnf_app.controller.routes import roles_in
-from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.address_pairs import attachment
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
+from ryu_vnf_app.controller.traffic.packets import drops
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.config.values import Prefix
@@ -24,7 +24,7 @@ from ryu_vnf_app.network.frames import Address, Frame
 from ryu_vnf_app.network.hosts import Host
 from ryu_vnf_app.network.switches import Port
 from ryu_vnf_app.steering.classes import CLASSES
-from ryu_vnf_app.steering.ruleset import Ruleset
+from ryu_vnf_app.steering.dataplane import Dataplane
 from ryu_vnf_app.steering.terms import Term
 
 _QUIET_PERIODS = 3  # of the counters, after which two addresses may go to other ports
@@ -45,8 +45,8 @@ def swapped(headers: Headers) -> Headers:
 
 
 class Opening:
-    def __init__(self, world: World, dropped: drops.Drops, rules: Ruleset) -> None:
-        self._world, self._dropped, self._rules = world, dropped, rules
+    def __init__(self, world: World, dropped: drops.Drops, dataplane: Dataplane) -> None:
+        self._world, self._dropped, self._dataplane = world, dropped, dataplane
 
     def flow_of(
         self, sender: Host, receiver: Host, port: Port, frame: Frame, term: Term | None
@@ -129,13 +129,13 @@ class Opening:
             self._dropped.report(drops.UNROUTABLE, where, policy=policy.name, **details)
             return False
         wanted = attachment(addresses, sender.host.key.vlan_vid, sender.host.at, receiver.host.at)
-        rival = world.flows.pairs.rival(addresses, wanted)
-        if rival is None:
+        conflict = world.flows.pairs.conflict(addresses, wanted)
+        if conflict is None:
             return True
         quiet_since = world.now - _QUIET_PERIODS * max(1, world.config.timers.stats_s)
         others = world.flows.pairs.flows(addresses)
         if any(flow.active_at > quiet_since for flow in others):
-            ports = " and ".join(map(world.port_name, (rival.lower, rival.higher)))
+            ports = " and ".join(map(world.port_name, (conflict.lower, conflict.higher)))
             self._dropped.report(drops.ADDRESSES_IN_USE, where, ports=ports, **details)
             return False
         for flow in others:
@@ -237,12 +237,16 @@ class Opening:
 
     def _has_room(self, clients: int, client: _End) -> bool:
         """Dividing may use up half of each limit."""
-        flows, limits, counts = self._world.flows, self._world.config.limits, self._rules.desired.rule_counts
+        flows, limits, counts = (
+            self._world.flows,
+            self._world.config.limits,
+            self._dataplane.desired.rule_counts,
+        )
         port = self._world.topology.port(client.host.at)
         at_port = 0 if port and port.declared == "uplink" else len(flows.opened_by.get(client.host.at, ()))
         return (
             clients < limits.clients
             and 2 * len(flows.by_id) < limits.flows
             and 2 * at_port < limits.flows_per_port
-            and all(2 * counts[dpid] < most for dpid, most in self._rules.limits.items())
+            and all(2 * counts[dpid] < most for dpid, most in self._dataplane.limits.items())
         )

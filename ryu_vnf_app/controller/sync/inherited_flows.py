@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from ipaddress import ip_network
 
-from ryu_vnf_app.controller.rulebook import Rulebook
+from ryu_vnf_app.controller.policy_book import PolicyBook
 from ryu_vnf_app.controller.traffic.flows import FlowKey
 from ryu_vnf_app.model.wiring import ETH_IPV4, is_multicast
 from ryu_vnf_app.network.frames import address_in
 from ryu_vnf_app.network.hosts import HostKey
-from ryu_vnf_app.steering.keying import KEY_KINDS, PREFIX_LENGTH, KeyKind, ingress_meaning
-from ryu_vnf_app.steering.rules import MEANING, Rule, runs_backwards, values
+from ryu_vnf_app.steering.entries import MEANING, Rule, runs_backwards, values
+from ryu_vnf_app.steering.meanings import KEY_KINDS, PREFIX_LENGTH, KeyKind, ingress_meaning
 
 
-class FlowKeys:
+class InheritedFlows:
     """Policies go by name, since a reload may change or remove one meanwhile."""
 
-    def __init__(self, book: Rulebook) -> None:
+    def __init__(self, book: PolicyBook) -> None:
         self._owners = {
             ingress_meaning(name, kind): (name, kind) for name in (None, *book.policies) for kind in KEY_KINDS
         }
@@ -29,7 +29,7 @@ class FlowKeys:
         """Whether the source address that it takes is known not to be its sender's own."""
         return (self._owner(rule) or (None, "hosts"))[1] == "exempted"
 
-    def key_of(self, book: Rulebook, rule: Rule) -> FlowKey | None:
+    def key_of(self, book: PolicyBook, rule: Rule) -> FlowKey | None:
         """None if the present configuration has no such flow."""
         fields, owner = values(rule.match), self._owner(rule)
         if owner is None or "eth_dst" not in fields:

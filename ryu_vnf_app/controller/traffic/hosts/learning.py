@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass, field
 
 from ryu_vnf_app.controller.inventory.discovery import Discovery
-from ryu_vnf_app.controller.traffic import drops
-from ryu_vnf_app.controller.traffic.resolution import Resolution
+from ryu_vnf_app.controller.traffic.hosts.resolution import Resolution
+from ryu_vnf_app.controller.traffic.packets import drops
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint, is_multicast, mac_text
 from ryu_vnf_app.network.frames import Frame
@@ -39,8 +39,8 @@ class Learning:
         self._discovery = discovery
         self._world, self._dropped, self._recent, self._resolution = world, dropped, recent, resolution
         self._moves: dict[HostKey, _Move] = {}
-        # Ports that a doubtful frame came from, and when to ask there. The answer settles it.
-        self._doubts: dict[tuple[HostKey, Endpoint], float] = {}
+        # Ports that an ambiguous frame came from, and when to ask there. The answer settles it.
+        self._to_ask: dict[tuple[HostKey, Endpoint], float] = {}
         self._asked: dict[tuple[HostKey, Endpoint], float] = {}
         self._may_have_inherited_trees = True  # of an earlier controller, and of no flow of ours
 
@@ -104,8 +104,8 @@ class Learning:
             world.journal.counters["packets_dropped_late"] += 1
         else:
             return True
-        if (key, at) not in self._doubts:
-            self._doubts[key, at] = world.now + _ASK_AFTER_S
+        if (key, at) not in self._to_ask:
+            self._to_ask[key, at] = world.now + _ASK_AFTER_S
             self._discovery.probe_again(at)
         return False
 
@@ -153,13 +153,13 @@ class Learning:
         self._may_have_inherited_trees &= clean_before == -math.inf
         self._world.flows.forget_ended(self._world.now, clean_before)
         now = self._world.now
-        for key, at in [doubt for doubt, due in self._doubts.items() if due <= now]:
-            del self._doubts[key, at]
+        for key, at in [place for place, due in self._to_ask.items() if due <= now]:
+            del self._to_ask[key, at]
             host = self._world.hosts.by_key.get(key)
             if host is not None and host.at != at:
                 self._asked[key, at] = now
                 self._resolution.ask(host, at)
-        self._asked = {doubt: at for doubt, at in self._asked.items() if now - at < _LATE_S}
+        self._asked = {place: at for place, at in self._asked.items() if now - at < _LATE_S}
         self._moves = {
             key: move for key, move in self._moves.items() if now - move.times[-1] < _FLAP_WINDOW_S
         }

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.routes import instances_of
-from ryu_vnf_app.controller.traffic import drops
+from ryu_vnf_app.controller.traffic.packets import drops
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.frames import Frame

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
-from ryu_vnf_app.steering.rules import MEANING, digest
+from ryu_vnf_app.steering.entries import MEANING, digest
 
 # hosts      by nothing more; or by two addresses, if its policy has a NAT
 # exempted   by two addresses; its packets cross their chain on the other side of a router
@@ -17,14 +17,14 @@ KEY_KINDS: tuple[KeyKind, ...] = ("hosts", "exempted", "addresses", "clients")
 PREFIX_LENGTH = 0xFF  # the bits of a classifier rule's cookie that hold it
 
 
-class Keying(NamedTuple):
+class Selector(NamedTuple):
     kind: KeyKind = "hosts"
     prefix_length: int = 0
     # Overlapping reclassifier rules that differ in this do not stand in for each other, so the new one waits.
     detail: Hashable = None
 
 
-BY_HOSTS = Keying()
+BY_HOSTS = Selector()
 
 
 @lru_cache(maxsize=1 << 12)

@@ -15,9 +15,9 @@ from itertools import islice, permutations
 from typing import NamedTuple
 
 from ryu_vnf_app.controller.outside import Wire
-from ryu_vnf_app.controller.rulebook import mac_of
+from ryu_vnf_app.controller.policy_book import mac_of
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
-from ryu_vnf_app.controller.traffic.resolution import Resolution
+from ryu_vnf_app.controller.traffic.hosts.resolution import Resolution
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.wiring import ETH_IPV4, ETH_IPV6

@@ -8,7 +8,7 @@ from __future__ import annotations
 from ipaddress import IPv4Address
 
 from ryu_vnf_app.controller.outside import Wire
-from ryu_vnf_app.controller.rulebook import mac_of
+from ryu_vnf_app.controller.policy_book import mac_of
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint, is_multicast
 from ryu_vnf_app.network import frames

@@ -6,15 +6,15 @@ from collections import Counter
 from typing import NamedTuple, Optional
 
 from ryu_vnf_app.controller.outside import Wire
-from ryu_vnf_app.controller.traffic import drops
 from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.packets import drops
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.frames import Frame
 from ryu_vnf_app.network.recent import RecentFrames
-from ryu_vnf_app.steering.keys import may_take_from
-from ryu_vnf_app.steering.rules import TABLE, Kind, Rule, matches
+from ryu_vnf_app.steering.entries import TABLE, Kind, Rule, matches
+from ryu_vnf_app.steering.oxm import may_take_from
 from ryu_vnf_app.steering.updates import Updates
 
 HOLD_S = 3

@@ -12,17 +12,17 @@ from ryu_vnf_app.model.config import Ingress, Policy
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.rates import Budget
 from ryu_vnf_app.network.switches import Switch
-from ryu_vnf_app.steering.keys import Match
+from ryu_vnf_app.steering.dataplane import Dataplane
+from ryu_vnf_app.steering.entries import Rule
+from ryu_vnf_app.steering.oxm import Match
 from ryu_vnf_app.steering.punt_rules import is_policy_punt, policy_punts, punt_entries
-from ryu_vnf_app.steering.rules import Rule
-from ryu_vnf_app.steering.ruleset import Ruleset
 
 _METERED_S, _BLOCKED_S = 5, 1
 
 
-class PuntRules:
-    def __init__(self, world: World, rules: Ruleset) -> None:
-        self._world, self._rules = world, rules
+class Punting:
+    def __init__(self, world: World, dataplane: Dataplane) -> None:
+        self._world, self._dataplane = world, dataplane
         self._budgets: dict[Endpoint, Budget] = defaultdict(Budget)
         self._throttled: dict[int, dict[int, int]] = defaultdict(dict)  # by switch and port: a small number
         self._throttled_until: dict[Endpoint, float] = {}
@@ -72,9 +72,9 @@ class PuntRules:
 
     def _linger(self, former: Iterable[tuple[int, Match]]) -> None:
         self._lingering = sorted({*self._lingering, *former} - set(self._policy_punts))
-        self._rules.policies_changing = self.due = True
+        self._dataplane.policies_changing = self.due = True
         self._changed_at = self._confirmed_at = None
-        self._rules.updates.doubt_unwritten()
+        self._dataplane.updates.doubt_unwritten()
 
     def review(self) -> None:
         """For when ports or switches have changed."""
@@ -82,11 +82,11 @@ class PuntRules:
 
     def on_configuration(self) -> None:
         """Packets are dealt with before the next refresh, and the rules are outdated already."""
-        self._rules.policies_changing |= self._world.config.policies != self._policies
+        self._dataplane.policies_changing |= self._world.config.policies != self._policies
 
     def inherit(self) -> None:
         """Takes over the punt rules that an earlier controller left in any switch."""
-        tables = self._rules.updates.installed.values()
+        tables = self._dataplane.updates.installed.values()
         self._linger(
             (rule.priority, rule.match)
             for table in tables
@@ -107,14 +107,14 @@ class PuntRules:
                 self._policies = world.config.policies
                 self._linger(former)
         if self.due:
-            self.due, barred = False, idle()
+            self.due, suspended = False, idle()
             legs = [
                 (each.dpid, port) for each in world.instances.values() if each.legs for port in each.ports
             ]
             for dpid, switch in world.topology.switches.items():
-                if dpid in barred or dpid not in self._rules.updates.installed:
+                if dpid in suspended or dpid not in self._dataplane.updates.installed:
                     self._made_from.pop(dpid, None)
-                    self._rules.set_punt_rules(dpid, ())
+                    self._dataplane.set_punt_rules(dpid, ())
                 else:
                     self._refresh_switch(switch, [port for at, port in legs if at == dpid])
 
@@ -129,26 +129,26 @@ class PuntRules:
         unmanaged = [number for number, role in roles.items() if role == "unmanaged"]
         abilities, throttled = switch.abilities, dict(self._throttled[switch.dpid])
         if throttled and abilities.max_rules is not None:
-            room = abilities.max_rules - self._rules.desired.rule_counts[switch.dpid]
+            room = abilities.max_rules - self._dataplane.desired.rule_counts[switch.dpid]
             if room < len(throttled) * (len(policy_matches) + 7):
                 throttled = {}
         budget = self._world.config.limits.packets_per_port
         inputs = abilities, policy_matches, unmanaged, legs, throttled, budget
         if self._made_from.get(switch.dpid) != inputs:
             self._made_from[switch.dpid] = inputs
-            self._rules.set_punt_rules(switch.dpid, punt_entries(*inputs))
+            self._dataplane.set_punt_rules(switch.dpid, punt_entries(*inputs))
 
     def paths_are_current(self) -> None:
         """Call it when all desired paths are of the present policies. Older ones may still be installed."""
-        now, updates = self._world.now, self._rules.updates
-        self._rules.release_old_punt_rules()
+        now, updates = self._world.now, self._dataplane.updates
+        self._dataplane.release_old_punt_rules()
         if self._changed_at is None:
             self._changed_at = now
-        if not self._rules.policies_changing or updates.confirmed_before <= self._changed_at:
+        if not self._dataplane.policies_changing or updates.confirmed_before <= self._changed_at:
             return
         # Until a switch had its new punt rules, it let the packets of a new policy in under an old one.
         if self._confirmed_at is None:
             self._confirmed_at = now
         drained = now > self._confirmed_at + self._world.config.timers.in_flight_s
         if drained and updates.clean_before > self._changed_at:
-            self._rules.policies_changing, self._lingering, self.due = False, [], True
+            self._dataplane.policies_changing, self._lingering, self.due = False, [], True

@@ -9,12 +9,7 @@ from typing import NamedTuple
 from ryu_vnf_app.model.config import Labels
 from ryu_vnf_app.model.wiring import Abilities, Endpoint, switch_id
 from ryu_vnf_app.steering.desired import Desired
-from ryu_vnf_app.steering.fabric import Fabric
-from ryu_vnf_app.steering.keys import Match, rule_key
-from ryu_vnf_app.steering.labels import LabelBook
-from ryu_vnf_app.steering.punt_rules import is_policy_punt
-from ryu_vnf_app.steering.rendered_paths import ClassifierRule, RenderedPath
-from ryu_vnf_app.steering.rules import (
+from ryu_vnf_app.steering.entries import (
     COUNTED,
     PUNT,
     SELECT_IDS,
@@ -28,6 +23,11 @@ from ryu_vnf_app.steering.rules import (
     intersect,
     kind_of,
 )
+from ryu_vnf_app.steering.fabric import Fabric
+from ryu_vnf_app.steering.labels import LabelBook
+from ryu_vnf_app.steering.oxm import Match, rule_key
+from ryu_vnf_app.steering.punt_rules import is_policy_punt
+from ryu_vnf_app.steering.rendered_paths import ClassifierRule, RenderedPath
 from ryu_vnf_app.steering.terms import without_port_masks
 from ryu_vnf_app.steering.updates import Compiled, Updates
 
@@ -65,7 +65,7 @@ def _style(abilities: Abilities) -> Abilities:
     return abilities._replace(max_rules=int(abilities.has_small_table))
 
 
-class Ruleset:
+class Dataplane:
     """Compiles rendered paths into desired entries, and refuses those that cannot be installed now."""
 
     def __init__(self, labels: Labels) -> None:

@@ -15,7 +15,7 @@ from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, LiveStop
 from ryu_vnf_app.model import Instance, Plan, Route, Stop
 from ryu_vnf_app.model.switch_names import as_word
 from ryu_vnf_app.model.wiring import switch_id
-from ryu_vnf_app.placement.fitting.translation import Outline
+from ryu_vnf_app.placement.fitting.booked_routes import Outline
 
 _NOWHERE = "-"  # the node of an instance that is gone: no fitter can open it, but it tells the function
 _live_stop = lru_cache(maxsize=1 << 12)(LiveStop)  # many routes share each

@@ -13,7 +13,7 @@ from ryu_vnf_app.network.counters import UNCOUNTED, SlowCounter, lacks_bytes
 from ryu_vnf_app.network.rates import NEGLIGIBLE_MBPS, Rate
 from ryu_vnf_app.steering.classes import CLASSES
 from ryu_vnf_app.steering.desired import Place
-from ryu_vnf_app.steering.rules import Key
+from ryu_vnf_app.steering.entries import Key
 
 # What a counted rule stands for: a flow, whether it runs from its second host to its first, and a class.
 Counted = tuple[Flow, bool, int]

@@ -9,8 +9,8 @@ from typing import Literal
 
 from ryu_vnf_app.model import Function, SiteTerms
 from ryu_vnf_app.model.config import Config, Policy
+from ryu_vnf_app.model.config.nat_addresses import address_slots
 from ryu_vnf_app.model.config.programs import Firewall, Nat
-from ryu_vnf_app.model.config.translation import address_slots
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.topology import Topology
 from ryu_vnf_app.steering.classifier import Classifier, shares_a_rank
@@ -44,7 +44,7 @@ class FlowTerms:
         }
 
 
-class Rulebook:
+class PolicyBook:
     def __init__(self, config: Config, former_levels: Mapping[str, int]) -> None:
         self.config = config
         self.classifier = Classifier(config, former_levels)

@@ -9,7 +9,7 @@ from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple, Union
 
 from ryu_vnf_app.model.wiring import VLAN_PRESENT, mac_text
-from ryu_vnf_app.steering.keys import EXACT, Field, Match, match_of
+from ryu_vnf_app.steering.oxm import EXACT, Field, Match, match_of
 
 Action = tuple[str, int]  # an operation, or the name of a field to set, and its argument
 Actions = tuple[Action, ...]
@@ -31,7 +31,7 @@ class Priority:
     TRANSLATED = 20000
     DISCOVERY = 26000
     RESOLVE = 26002
-    NEXT_HOP = 26004  # above the punt rules for a routed appliance's ARP
+    LEG_ARP = 26004  # above the punt rules for a routed appliance's ARP
     PROBE = 27000
     LABEL = 28000
     UNMANAGED = 30000

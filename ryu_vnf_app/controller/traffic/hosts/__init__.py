@@ -1,0 +1,1 @@
+"""Where hosts are, and their ARP and neighbour discovery."""

@@ -1,0 +1,1 @@
+"""Packet-ins: which flow a packet belongs to, and holding or dropping it."""

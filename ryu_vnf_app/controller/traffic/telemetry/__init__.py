@@ -1,0 +1,1 @@
+"""What the counters show: rates, loads, forecasts and losses."""
