@@ -51,7 +51,7 @@ def test_placement_loads_no_manager():
 
 
 CONTROLLER = Path(ryu_vnf_app.__file__).parent / "controller"
-STAGES = ["inventory", "traffic", "bindings", "planning", "paths", "sync", "loop", "admin"]
+STAGES = ["inventory", "traffic", "bindings", "planning", "paths", "provisioning", "sync", "loop", "admin"]
 WRITERS = {
     "loop": {"world.now", "world.phase"},
     "inventory": {
@@ -65,7 +65,7 @@ WRITERS = {
     "traffic": {"world.typical_mbps", *(f"flow.{each.name}" for each in fields(Flow))}
     - {"flow.plan", "flow.path"},
     "planning": {"flow.plan"},
-    "paths": {f"path.{each.name}" for each in fields(FlowPath)},
+    "provisioning": {f"path.{each.name}" for each in fields(FlowPath)},
 }
 
 

@@ -1,6 +1,6 @@
 """The one loop: events change what is known, and `advance` runs the stages in order.
 
-    inventory -> traffic -> bindings -> planning -> paths -> sync
+    inventory -> traffic -> bindings -> planning -> provisioning -> sync
 
 Each stage reads what those before it own, and is handed what has changed. Start-up, reconnection, reload and
 every kind of failure take this same way. Nothing here blocks, and the caller gives the time.
@@ -11,16 +11,17 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from ryu_vnf_app.controller.bindings.stage import BindingStage
+from ryu_vnf_app.controller.inventory.changes import Changes
 from ryu_vnf_app.controller.inventory.pool import Pool
 from ryu_vnf_app.controller.inventory.sites import MakeDriver
 from ryu_vnf_app.controller.inventory.stage import Inventory
 from ryu_vnf_app.controller.outside import Background, PortCount, Refusal, RuleCount, Wire
 from ryu_vnf_app.controller.pace import Pace
-from ryu_vnf_app.controller.paths.stage import PathStage
 from ryu_vnf_app.controller.planning.optimising import Optimising, Planner
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, take_snapshot
 from ryu_vnf_app.controller.planning.stage import Planning
 from ryu_vnf_app.controller.policy_book import PolicyBook
+from ryu_vnf_app.controller.provisioning.stage import Provisioning
 from ryu_vnf_app.controller.store import Store
 from ryu_vnf_app.controller.sync.punting import Punting
 from ryu_vnf_app.controller.sync.recovery import Recovery
@@ -38,6 +39,7 @@ from ryu_vnf_app.steering.entries import Entry
 TICK_S = 0.025
 _MEASURING_S = 4  # after a restart, before adopted flows have rates to plan with
 _AFTER_REFUSAL_S = 2
+_REROUTE_S = 0.3  # new ways that are not confirmed by then wait for a sick switch
 
 
 class Controller:
@@ -56,27 +58,29 @@ class Controller:
     ) -> None:
         self.world = world = World(PolicyBook(config, store.state.levels), now, pace)
         self.store, self._background = store, background
-        self.dataplane = dataplane = Dataplane(config.labels)
+        self.dataplane = dataplane = Dataplane(config.labels, world.grace)
         self.pool = pool = Pool(world, background, make_driver, store.state)
         self.inventory = Inventory(world, wire, dataplane, pool, background)
         self.punting = Punting(world, dataplane)
-        self.paths = paths = PathStage(world, pool, dataplane)
+        self.provisioning = provisioning = Provisioning(world, pool, dataplane)
         self.traffic = Traffic(
             world,
             wire,
             dataplane,
             self.inventory.discovery,
             self.punting.admits,
-            paths.desired.counted,
-            paths.even_out,
+            provisioning.desired.counted,
+            provisioning.even_out,
         )
         self.bindings = BindingStage(world, pool, dataplane.updates, store, background)
-        self.planning = Planning(world, self._snapshot(), paths.enqueue, lambda: paths.backlog)
+        self.planning = Planning(world, self._snapshot(), provisioning.enqueue, lambda: provisioning.backlog)
         self.optimising = Optimising(world, background, planner, self.planning)
         self.rollout = Rollout(world, wire, dataplane.updates)
         self._recovery: Recovery | None = Recovery(
             world, self.inventory, dataplane.updates, self.bindings, store.state.switches
         )
+        self._unplanned: Changes | None = None  # what only the fabric has followed so far
+        self._reroute_until = 0.0
         self.tick_at = 0.0  # when `advance` is due, however little happens
         if store.damage is not None:
             world.journal.alarm("store", "damaged", store.damage, now + 3600)
@@ -85,7 +89,7 @@ class Controller:
     # Events.
 
     def set_time(self, now: float) -> None:
-        self.world.now = self.dataplane.labels.now = now
+        self.world.now = self.world.grace.now = now
 
     def refusal(self, dpid: int) -> str | None:
         """Why a switch that is connecting must be turned away."""
@@ -127,7 +131,7 @@ class Controller:
     def on_written(self, dpid: int, refusals: list[Refusal]) -> None:
         self.rollout.on_written(dpid, refusals)
         if refusals:
-            for flow, routes in self.paths.roll_back({(dpid, each.entry.key) for each in refusals}):
+            for flow, routes in self.provisioning.roll_back({(dpid, each.entry.key) for each in refusals}):
                 self.planning.revert(flow, routes)
             self.optimising.hold_off(_AFTER_REFUSAL_S)
         self.inventory.membership.on_written(dpid, refusals)
@@ -136,8 +140,8 @@ class Controller:
         """Takes a new configuration. What it leaves as it was keeps its rules."""
         former = self.world.book
         self.inventory.configure(book)
-        self.punting.on_configuration()
-        self.world.flows.reconfigure(book, former)
+        self.punting.configure()
+        self.traffic.configure(former)
         self.bindings.configure(former)
         self._warn()
 
@@ -153,20 +157,31 @@ class Controller:
             return True
         if self.inventory.audits.to_read(with_audits=not self.repairing):
             return True
+        if self._unplanned is not None:
+            return not self._is_rerouting
         if self.world.phase == "running":
-            return self.planning.busy or self.optimising.busy or self.paths.busy
+            return self.planning.busy or self.optimising.busy or self.provisioning.busy
         return self.world.phase == "adopting"
 
     @property
     def settled(self) -> bool:
         """Whether the switches hold just the rules that the flows need."""
-        idle = self.planning.settled and self.paths.settled and not self.inventory.due
+        idle = self.planning.settled and self.provisioning.settled and not self._is_behind
         return self.world.ready and idle and self.dataplane.updates.settled
 
     @property
     def repairing(self) -> bool:
         """Flows that a failure has hit lose packets, so audits, counters and the planner wait for them."""
-        return self.planning.refitting or self.paths.repairing
+        return self._unplanned is not None or self.planning.refitting or self.provisioning.repairing
+
+    @property
+    def _is_behind(self) -> bool:
+        """Whether planning has yet to hear of a change."""
+        return self.inventory.due or self._unplanned is not None
+
+    @property
+    def _is_rerouting(self) -> bool:
+        return self.world.now < self._reroute_until and self.dataplane.is_rerouting
 
     def advance(self) -> None:
         """Does a few slices of work."""
@@ -178,14 +193,16 @@ class Controller:
         if self._recovery is not None:
             self._recover(self._recovery)
         if self.inventory.due:
-            self._follow_changes()
+            self._reroute()
+        if self._unplanned is not None and not self._is_rerouting:
+            self._follow_changes(self._unplanned)
         if world.ready:
             self.traffic.packet_in.retry_parked(always=False)
         # No host may be learned from here on: its flows' rules would go out ahead of its punt rules.
         self.punting.refresh(self.inventory.membership.idle)
-        if world.ready:
+        if world.ready and self._unplanned is None:
             self._plan()
-            self.paths.advance(self._forget, may_review=not self.planning.refitting)
+            self.provisioning.advance(self._forget, may_review=not self.planning.refitting)
         self._sync()
 
     def _tick(self) -> None:
@@ -193,15 +210,15 @@ class Controller:
         self.inventory.tick(clean_before)
         self.rollout.tick(self.inventory.keepalive.patient)
         self.punting.tick()
-        self.dataplane.labels.collect(clean_before)
+        self.dataplane.collect()
         for dpid in self.traffic.tick():
             self.inventory.audits.audit_soon(dpid)
-        if self.world.ready:
+        if self.world.ready and self._unplanned is None:
             self.bindings.tick()
             if not self.inventory.due:
                 for holder, function in self.planning.tick():
                     self.pool.require(holder.instance, function, holder.dpid)
-            self.paths.tick()
+            self.provisioning.tick()
             if not self.repairing and self.traffic.measure():
                 self._after_measuring()
 
@@ -209,6 +226,7 @@ class Controller:
         self.inventory.raise_alarms()
         self.bindings.review()
         self.optimising.relieve(self.traffic.monitoring.relief)
+        self.provisioning.rebalance(self.traffic.metering.sent_mbps)
         self.world.journal.expire(self.world.now)
         self._background(self._save, self._saved)
 
@@ -223,21 +241,32 @@ class Controller:
             if world.flows.by_id:
                 self.optimising.hold_off(_MEASURING_S * world.config.timers.stats_s)
 
-    def _follow_changes(self) -> None:
-        world, dataplane, changes = self.world, self.dataplane, self.inventory.refresh()
+    def _reroute(self) -> None:
+        """The fabric's shared parts get their new ways first. No flow is fitted or rendered meanwhile."""
+        world, dataplane, inventory = self.world, self.dataplane, self.inventory
+        changes = inventory.refresh()
         self.traffic.follow()
-        if dataplane.restyle(world.config.labels, self.inventory.abilities, world.topology.peers):
-            self.paths.desired.outdate_all()
-        dataplane.updates.suspend(self.inventory.membership.idle())
+        if dataplane.restyle(
+            world.config.labels, inventory.abilities, world.topology.peers, inventory.failed_ports()
+        ):
+            self.provisioning.desired.outdate_all()
+        dataplane.updates.suspend(inventory.membership.idle())
         self.punting.review()
-        if world.ready:
+        if self._unplanned is None:
+            self._reroute_until = world.now + _REROUTE_S
+        self._unplanned = changes if self._unplanned is None else self._unplanned.then(changes)
+
+    def _follow_changes(self, changes: Changes) -> None:
+        self._unplanned = None
+        self.dataplane.fabric.renew()
+        if self.world.ready:
             self.bindings.follow()
             if self.planning.follow(self._snapshot(), recompute=changes.configuration or changes.abilities):
                 self.optimising.start_over()
-            self.paths.follow(changes)
+            self.provisioning.follow(changes)
 
     def _snapshot(self) -> Snapshot:
-        dataplane, unplanned = self.dataplane, self.paths.desired.unplanned_rules
+        dataplane, unplanned = self.dataplane, self.provisioning.desired.unplanned_rules()
         spare_rules = {
             dpid: max(0, abilities.max_rules - dataplane.punt_rule_count(dpid) - unplanned[dpid])
             for dpid, abilities in dataplane.abilities.items()
@@ -257,12 +286,18 @@ class Controller:
 
     def _sync(self) -> None:
         updates, ready = self.dataplane.updates, self.world.ready
-        more_to_come = ready and bool(self.paths.backlog or self.planning.refitting or self.world.flows.added)
-        for flow in self.paths.confirm(self.rollout.advance(more_to_come)):
+        more_to_come = ready and bool(
+            self.provisioning.backlog or self.planning.refitting or self.world.flows.added
+        )
+        for flow in self.provisioning.confirm(self.rollout.advance(more_to_come and self._unplanned is None)):
             self.traffic.holding.release(flow, flow.confirmed)
-        if ready and not (self.inventory.due or self.paths.reviewing):
+        if ready and not (self._is_behind or self.provisioning.reviewing):
             # What an earlier controller left goes only when every adopted flow has rules of our own.
-            if not updates.removing and updates.confirmed and not (self.planning.busy or self.paths.busy):
+            if (
+                not updates.removing
+                and updates.confirmed
+                and not (self.planning.busy or self.provisioning.busy)
+            ):
                 updates.start_removing()
             if updates.removing:
                 self.punting.paths_are_current()

@@ -14,8 +14,11 @@ from ryu_vnf_app.model.config.programs import Firewall, Nat
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.topology import Topology
 from ryu_vnf_app.steering.classifier import Classifier, shares_a_rank
+from ryu_vnf_app.steering.entries import digest
 from ryu_vnf_app.steering.terms import Term
 from ryu_vnf_app.vnf.driver import translated_mac
+
+NO_CHAIN = 1  # set in the meaning of a term whose packets cross no instance
 
 
 def mac_of(address: IPv4Address) -> int:
@@ -71,7 +74,40 @@ class PolicyBook:
         capacities = {policy.name: self._dividing_capacity(policy) for policy in config.policies}
         self.divided = {name: mbps for name, mbps in capacities.items() if mbps is not None}
         self.joined = frozenset(policy.name for policy in config.policies if self._joins(policy))
+        self.translating = frozenset(e.name for e in config.policies if self.nat_position(e) is not None)
+        self.terms = {self._meaning(term): term for term in self.classifier.terms}
+        self.places = {each.match.ingress for each in config.policies if each.match.ingress}
         self._flow_terms: dict[object, FlowTerms] = {}
+
+    def _meaning(self, term: Term) -> int:
+        """A digest of which packets a term takes, and of what is owed to them."""
+        policy, places = (
+            term.policy,
+            [each and (each.switch, each.port) for each in (term.origin, term.target)],
+        )
+        owed = policy and (policy.name, policy.chain, policy.on_failure, self.keyed_by(policy))
+        return digest(owed, term.level, term.match, places) & ~NO_CHAIN | NO_CHAIN * (
+            not (policy and policy.chain)
+        )
+
+    def policies_changed_since(self, former: PolicyBook) -> frozenset[str] | None:
+        """Those whose flows may need other rules. None: any flow may."""
+        if former is self:
+            return frozenset()
+        others = (
+            key for key, value in self.config if key != "policies" and value != getattr(former.config, key)
+        )
+        if any(others) or self.classifier.has_free_levels != former.classifier.has_free_levels:
+            return None
+        differing = self.terms.keys() ^ former.terms.keys()
+        terms = [self.terms.get(meaning) or former.terms[meaning] for meaning in differing]
+        names = {term.policy.name for term in terms if term.policy is not None}
+        names.update(name for name, policy in self.policies.items() if policy != former.policies.get(name))
+        if any(term.origin or term.target for term in terms):  # each of their flows has punt rules for those
+            names |= self.translating | self.routed
+        if not names.isdisjoint(self.translating | former.translating):  # they may share its addresses
+            names |= self.translating
+        return frozenset(names)
 
     def flow_terms(
         self, policy: str, eth_type: int, fragments: bool, two_way: bool, lower_is_client: bool

@@ -8,6 +8,7 @@ from enum import IntEnum
 from ipaddress import IPv4Address
 from typing import Literal, NamedTuple, Optional
 
+from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.steering.classes import Split
 from ryu_vnf_app.steering.rendered_paths import Direction, Path
 
@@ -75,6 +76,7 @@ class Rendering(NamedTuple):
     paths: tuple[Path, ...] = ()
     split: Optional[Split] = None
     opposite: tuple[Path, ...] = ()  # of the requests that its second host sends
+    standbys: frozenset[str] = frozenset()  # the instances that it fails over to
 
 
 @dataclass
@@ -89,6 +91,8 @@ class FlowPath:
     class_routes: LiveRoutes = ()  # where it is split, the route of each class of connections
     # Behind a NAT, the most delay that a client has used up. Two-way: what the opposite requests take more.
     spent_ms: float = 0
+    cables: frozenset[Endpoint] = frozenset()  # both ends of its links, where there are parallel ones
+    kept_walk: tuple[int, ...] = ()  # of a plain flow that was moved off a full link
     inherited: LiveRoutes = ()  # the routes that an earlier controller had behind the NAT
     inherited_address: Optional[IPv4Address] = None  # and the address that it had the NAT use
 

@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple, Optional, Union
 
 from ryu_vnf_app.controller.bindings.cuts import Cuts
 from ryu_vnf_app.controller.bindings.table import Bindings
+from ryu_vnf_app.controller.fence import Fence
 from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.nat.addresses import Addresses
 from ryu_vnf_app.controller.pace import Pace
@@ -26,8 +27,10 @@ from ryu_vnf_app.network.frames import CONTROLLER_MAC, Address
 from ryu_vnf_app.network.hosts import Host, Hosts
 from ryu_vnf_app.network.legs import Leg
 from ryu_vnf_app.network.probes import Liveness
+from ryu_vnf_app.network.spreading import Spreading
 from ryu_vnf_app.network.switches import Port, Switch
 from ryu_vnf_app.network.topology import Topology
+from ryu_vnf_app.steering.grace import Grace
 from ryu_vnf_app.vnf.driver import HANDOVER
 
 # Waiting for an earlier controller's switches; following its rules; removing its dead ends; at work.
@@ -75,6 +78,11 @@ class LiveInstance:
     achieved_mbps: Optional[float] = None  # while it is overloaded: the load that it really manages
     flow_count: int = 0
     idle_since: float = 0
+    standby: Optional[LiveInstance] = field(default=None, repr=False)  # takes its flows if it fails
+    backup_count: int = 0  # the flows that would come to it that way
+    backed_at: float = -math.inf  # when that last changed
+    is_surplus: bool = False  # it is to be stopped, as soon as it is nobody's standby
+    is_rewired: bool = False  # rules for what was at its ports before may be left
 
     @property
     def works(self) -> bool:
@@ -120,7 +128,10 @@ class World:
         self.pace = pace
         self.book = book
         self.now = now
+        self.grace = Grace(book.config.timers.in_flight_s, now)
+        self.fence = Fence(self.grace)
         self.topology = Topology()
+        self.spreading = Spreading()
         self.hosts = Hosts()
         self.flows = Flows()
         self.instances: dict[str, LiveInstance] = {}

@@ -38,6 +38,11 @@ class Abilities(NamedTuple):
     port_masks: bool = True
     max_rules: Optional[int] = None
     icmpv6_type: bool = True
+    many_groups: bool = True  # enough of them for one to each segment that begins there
+
+    @property
+    def has_next_hops(self) -> bool:
+        return self.failover and self.many_groups and not self.has_small_table
 
     @property
     def has_small_table(self) -> bool:

@@ -10,6 +10,7 @@ from ryu_vnf_app.network.frames import CONTROLLER_MAC, ethernet
 
 _TOKEN_BYTES = 16
 _FRESH_S = 2
+LONGEST_QUEUE_S = 30  # that a probe is waited for, where a link or an instance is overloaded
 _TO = 0x0276_FFFF_FFFF  # unicast, because bridges keep LLDP's group address to themselves
 _TO_ITSELF = 0x0276_FFFF_FFFE
 _FULL_PAYLOAD = 1500

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterable, Iterator
 from copy import copy
 from dataclasses import dataclass, field
 from typing import Union
@@ -17,6 +17,7 @@ from ryu_vnf_app.network.switches import Port, Switch
 
 _FLAPS, _FLAP_WINDOW_S = 3, 30
 DAMPED_COST = 1000.0
+_WAITS, _CONGESTED_MS = 4, 20
 DirectedLink = tuple[Endpoint, Endpoint]
 
 
@@ -32,6 +33,8 @@ class Link:
     full_frames_tried: int = 0
     is_cable: bool = False  # no learning switch stands in it
     circular_probes_tried: int = 0
+    # By the end that sends, how much longer than that its last probes took.
+    waits_ms: dict[Endpoint, deque[float]] = field(default_factory=dict)
     samples_ms: deque[float] = field(default_factory=lambda: deque(maxlen=24))
     failed_at: deque[float] = field(default_factory=lambda: deque(maxlen=_FLAPS))
 
@@ -42,12 +45,35 @@ class Link:
     def cost(self) -> float:
         return DAMPED_COST if self.damped else 1.0
 
+    def note_wait(self, end: Endpoint, wait_ms: float) -> None:
+        self.waits_ms.setdefault(end, deque([0.0], maxlen=_WAITS)).append(max(0.0, wait_ms))
+
+    def queue_ms(self, end: Endpoint) -> float:
+        """How long packets wait at one end. A stall of the controller spoils fewer samples than it takes."""
+        return min(self.waits_ms.get(end, (0.0,)))
+
+    def is_congested(self, end: Endpoint) -> bool:
+        return self.queue_ms(end) > _CONGESTED_MS or self.liveness[end].excused
+
     def measure(self, delay_ms: float) -> None:
         """Queues only add to a sample, so the smallest of late is the estimate. Small changes are noise."""
         self.samples_ms.append(max(0.0, delay_ms))
         least = min(self.samples_ms)
         if abs(least - self.delay_ms) > 0.1 + 0.1 * self.delay_ms:
             self.delay_ms = round(least, 2)
+
+
+class _NextSwitches(dict[int, list[int]]):
+    """For one destination: by switch, its neighbours on shortest walks there. Found when first asked for."""
+
+    def __init__(self, graph: nx.Graph[int], distances: dict[int, float]) -> None:
+        super().__init__()
+        self._graph, self._distances = graph, distances
+
+    def __missing__(self, dpid: int) -> list[int]:
+        away, neighbours = self._distances, self._graph.adj[dpid].items() if dpid in self._distances else ()
+        self[dpid] = sorted(other for other, edge in neighbours if away[dpid] == away[other] + edge["weight"])
+        return self[dpid]
 
 
 class Topology:
@@ -57,11 +83,14 @@ class Topology:
         # Views of the links that are up, as of the last `refresh`.
         self.peers: dict[Endpoint, Endpoint] = {}
         self.best: dict[tuple[int, int], DirectedLink] = {}
+        self.cables: dict[tuple[int, int], list[DirectedLink]] = {}  # those of equal cost, the best first
+        self.has_parallel_links = False
         self.graph: nx.Graph[int] = nx.Graph()
         self.part_of: dict[int, int] = {}
         self.can_mask_ports = self.can_select = False  # on every switch that is in use
         self.has_small_table = False  # on one of them
         self._distances: dict[int, dict[int, float]] = {}
+        self._next_switches: dict[int, _NextSwitches] = {}
         self._tree: nx.Graph[int] | None = None
 
     def port(self, end: Endpoint) -> Port | None:
@@ -101,6 +130,16 @@ class Topology:
         speeds = [port.mbps for port in map(self.port, link) if port is not None and port.mbps is not None]
         return min(speeds, default=None)
 
+    def joint_bandwidth_mbps(self, pair: tuple[int, int]) -> float | None:
+        """Of all the links in use that join two switches."""
+        speeds = [self.bandwidth_mbps(each) for each in self.cables.get(pair, ())]
+        return None if None in speeds or not speeds else sum(filter(None, speeds))
+
+    def parallel_ends(self, links: Iterable[DirectedLink]) -> frozenset[Endpoint]:
+        """Both ends of those that have others beside them."""
+        parallel = (each for each in links if len(self.cables.get((each[0].dpid, each[1].dpid), ())) > 1)
+        return frozenset(end for each in parallel for end in each)
+
     def works(self, link: Link, now: float, probe_s: float) -> bool:
         for end, liveness in link.liveness.items():
             port = self.port(end)
@@ -130,7 +169,7 @@ class Topology:
 
     def _rebuild_views(self) -> None:
         self.peers, self.best, self.graph, self._distances = {}, {}, nx.Graph(), {}
-        self._tree = None
+        self.cables, self._next_switches, self._tree = {}, {}, None
         self.graph.add_nodes_from(sorted(dpid for dpid, switch in self.switches.items() if switch.usable))
         abilities = [self.switches[dpid].abilities for dpid in self.graph]
         self.can_select = all(each.select for each in abilities)
@@ -143,6 +182,10 @@ class Topology:
             if (a.dpid, b.dpid) not in self.best:
                 self.best[a.dpid, b.dpid], self.best[b.dpid, a.dpid] = (a, b), (b, a)
                 self.graph.add_edge(a.dpid, b.dpid, weight=link.cost)
+            if link.cost == self.links[self.best[a.dpid, b.dpid][0]].cost:
+                self.cables.setdefault((a.dpid, b.dpid), []).append((a, b))
+                self.cables.setdefault((b.dpid, a.dpid), []).append((b, a))
+        self.has_parallel_links = any(len(each) > 1 for each in self.cables.values())
         self.part_of = {dpid: min(part) for part in nx.connected_components(self.graph) for dpid in part}
 
     def without(self, pairs: Container[set[int]]) -> Topology:
@@ -155,7 +198,7 @@ class Topology:
     def connects(self, a: int, b: int) -> bool:
         return a in self.part_of and self.part_of[a] == self.part_of.get(b)
 
-    def _distances_to(self, dst: int) -> dict[int, float]:
+    def distances_to(self, dst: int) -> dict[int, float]:
         if dst not in self._distances:
             self._distances[dst] = dict(nx.single_source_dijkstra_path_length(self.graph, dst))
         return self._distances[dst]
@@ -169,18 +212,22 @@ class Topology:
                 nx.add_path(self._tree, (self.shortest_walk(dpid, lowest) or ())[:2])
         return [self.best[pair] for pair in nx.bfs_edges(self._tree, root)] if root in self._tree else []
 
-    def shortest_walk(self, src: int, dst: int, present: tuple[int, ...] = ()) -> tuple[int, ...] | None:
-        """`present`, if it is still a shortest one. Walks to one switch form a tree, and so share labels."""
+    def next_switches(self, dst: int) -> _NextSwitches:
+        if dst not in self._next_switches:
+            self._next_switches[dst] = _NextSwitches(self.graph, self.distances_to(dst))
+        return self._next_switches[dst]
+
+    def is_shortest(self, walk: tuple[int, ...]) -> bool:
+        if not walk or not self.connects(walk[0], walk[-1]):
+            return False
+        onward = self.next_switches(walk[-1])
+        return all([b in onward[a] for a, b in zip(walk, walk[1:])])  # noqa: C419 (a list is quicker)
+
+    def shortest_walk(self, src: int, dst: int) -> tuple[int, ...] | None:
+        """Walks to one switch form a tree, and so share labels."""
         if not self.connects(src, dst):
             return None
-        away, adjacent = self._distances_to(dst), self.graph.adj
-
-        def leads_on(a: int, b: int) -> bool:
-            return a in away and b in adjacent[a] and away[a] == away[b] + adjacent[a][b]["weight"]
-
-        if present and (present[0], present[-1]) == (src, dst) and all(map(leads_on, present, present[1:])):
-            return present
-        walk = [src]
+        walk, onward = [src], self.next_switches(dst)
         while walk[-1] != dst:
-            walk.append(min(other for other in adjacent[walk[-1]] if leads_on(walk[-1], other)))
+            walk.append(onward[walk[-1]][0])
         return tuple(walk)

@@ -19,6 +19,7 @@ _NEEDED_FIELDS = {
 }
 _SELECT, _FAST_FAILOVER, _WEIGHTED = 1 << 1, 1 << 3, 1
 _AS_GOOD_AS_UNLIMITED = 500_000
+_MANY_GROUPS = 4000
 
 
 def decode_ports(body: bytes) -> Iterator[PortDescription]:
@@ -63,7 +64,8 @@ def read_tables(body: bytes, abilities: Abilities) -> Abilities | None:
 def read_groups(body: bytes, abilities: Abilities) -> Abilities:
     types, capabilities, _, most_select, _, most_failover = struct.unpack_from("!6I", body)
     select = bool(types & _SELECT and capabilities & _WEIGHTED and most_select)
-    return abilities._replace(select=select, failover=bool(types & _FAST_FAILOVER and most_failover))
+    failover = bool(types & _FAST_FAILOVER and most_failover)
+    return abilities._replace(select=select, failover=failover, many_groups=most_failover >= _MANY_GROUPS)
 
 
 def read_meters(body: bytes, abilities: Abilities) -> Abilities:

@@ -64,7 +64,7 @@ def covers(one: Term, other: Term) -> bool:
     return has_in_order(one.policy.chain, other.policy.chain)
 
 
-class _Index:
+class TermIndex:
     """Terms seen so far. Exact hosts and ports, which most policies give, spare most comparisons."""
 
     _FIELDS = ("ipv4_dst", "ipv4_src", "tcp_dst", "udp_dst")
@@ -96,7 +96,7 @@ def _narrower(one: Ingress | None, other: Ingress | None) -> Ingress | None:
     )
 
 
-def _disputes(rank: Rank, below: _Index) -> tuple[Rank, Rank]:
+def _disputes(rank: Rank, below: TermIndex) -> tuple[Rank, Rank]:
     """Fragments of `rank` that may be a later policy's instead: those to drop, and those to hand over."""
     dropped: Rank = []
     handed: Rank = []
@@ -126,7 +126,7 @@ def _disputes(rank: Rank, below: _Index) -> tuple[Rank, Rank]:
 
 def _ranks(config: Config) -> list[tuple[str, Rank]]:
     """From the lowest precedence up, each with a name that it keeps in later configurations."""
-    below, ranks = _Index(), []
+    below, ranks = TermIndex(), []
     for policy in reversed(config.policies):
         requests, replies = _terms(policy, False), _terms(policy, True) if policy.symmetric else []
         ways = [replies, requests]
@@ -146,7 +146,7 @@ def _ranks(config: Config) -> list[tuple[str, Rank]]:
 
 def _stack(ranks: list[tuple[str, Rank]], former: Mapping[str, int], gap: int) -> dict[str, int]:
     least = min(gap, 2)
-    below, levels, held = _Index(), {}, sorted(former.values())
+    below, levels, held = TermIndex(), {}, sorted(former.values())
     for name, rank in ranks:
         floor = max((other.level for term in rank for other in below.overlapping(term)), default=0)
         level = former.get(name, 0)

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Set as AbstractSet
 from typing import NamedTuple
 
 from ryu_vnf_app.model.config import Labels
 from ryu_vnf_app.model.wiring import Abilities, Endpoint, switch_id
-from ryu_vnf_app.steering.desired import Desired
+from ryu_vnf_app.steering.desired import Desired, Place
 from ryu_vnf_app.steering.entries import (
-    COUNTED,
     PUNT,
     SELECT_IDS,
+    SPLIT,
     Actions,
     Bucket,
     Entry,
@@ -24,8 +25,11 @@ from ryu_vnf_app.steering.entries import (
     kind_of,
 )
 from ryu_vnf_app.steering.fabric import Fabric
+from ryu_vnf_app.steering.forwarding import Forwarding
+from ryu_vnf_app.steering.grace import Grace
+from ryu_vnf_app.steering.installed import Installed
 from ryu_vnf_app.steering.labels import LabelBook
-from ryu_vnf_app.steering.oxm import Match, rule_key
+from ryu_vnf_app.steering.oxm import Match, rule_key, without_port
 from ryu_vnf_app.steering.punt_rules import is_policy_punt
 from ryu_vnf_app.steering.rendered_paths import ClassifierRule, RenderedPath
 from ryu_vnf_app.steering.terms import without_port_masks
@@ -40,6 +44,11 @@ class MustWait(Exception):
         self.for_own_rules = for_own_rules  # then the wait ends only if the old rendered path is removed
 
 
+class Fenced(Exception):
+    def __init__(self) -> None:
+        super().__init__("the policies are changing")
+
+
 class TableFull(Exception):
     def __init__(self, dpid: int) -> None:
         super().__init__(
@@ -49,12 +58,18 @@ class TableFull(Exception):
         self.dpid = dpid
 
 
+class Backup(NamedTuple):
+    """The name of the path that holds another's backup rules."""
+
+    of: Hashable
+
+
 class Awaited(NamedTuple):
     """A packet that the controller has handed to an instance, and must get back where it comes out."""
 
     dpid: int
     match: Match
-    at_risk: bool  # even from a rule of the present policies
+    at_risk: bool  # a new rule could take it the wrong way
 
 
 NO_PATH = Compiled((), [], [])
@@ -65,27 +80,44 @@ def _style(abilities: Abilities) -> Abilities:
     return abilities._replace(max_rules=int(abilities.has_small_table))
 
 
+def _reclassifiers(path: Compiled) -> dict[tuple[int, bytes, int], Rule]:
+    """By switch, key and cookie."""
+    return {
+        (dpid, rule.key, rule.cookie): rule
+        for dpid, rule, _ in path.entries
+        if isinstance(rule, Rule) and rule.kind == Kind.RECLASSIFIER
+    }
+
+
 class Dataplane:
     """Compiles rendered paths into desired entries, and refuses those that cannot be installed now."""
 
-    def __init__(self, labels: Labels) -> None:
-        self.desired = Desired()
-        self.labels = LabelBook(labels)
+    def __init__(self, labels: Labels, grace: Grace) -> None:
+        self.desired, self._grace = Desired(), grace
+        self.labels = LabelBook(labels, grace)
         self.abilities: dict[int, Abilities] = {}
         self.limits: dict[int, int] = {}  # the most rules, of the switches that have a limit
-        self.fabric = Fabric(self.desired, self.labels, self.abilities)
+        installed = Installed(self.desired)
+        self.forwarding = Forwarding(self.labels, grace, self.abilities, installed)
+        self.fabric = Fabric(self.desired, self.labels, self.forwarding, self.abilities)
+        self._rerouted: list[Place] = []
         self.rendered_paths: dict[Hashable, Compiled] = {}
-        self.updates = Updates(self.desired, self.fabric, self.rendered_paths)
-        # While rules or packets of earlier policies may be about, any reclassifier rule can be a rival.
-        self.policies_changing = True
+        self.updates = Updates(self.desired, self.fabric, self.rendered_paths, grace, installed)
         self.awaited: dict[Hashable, Awaited] = {}  # ICMP errors, by a key of their relay's choice
         self._punt_rules: dict[int, set[Entry]] = {}
         self._old_punt_rules: list[tuple[int, Entry]] = []
 
     def restyle(
-        self, labels: Labels, abilities: Mapping[int, Abilities], peers: Mapping[Endpoint, Endpoint]
+        self,
+        labels: Labels,
+        abilities: Mapping[int, Abilities],
+        peers: Mapping[Endpoint, Endpoint],
+        failed: AbstractSet[Endpoint] = frozenset(),
     ) -> bool:
-        """Takes the network as it is now. Returns whether paths that are set would come out differently."""
+        """Takes the network as it is now. Returns whether paths that are set would come out differently.
+
+        `failed` are the ports of the instances that do not work. `fabric.renew` must follow.
+        """
         changed = any(_style(abilities.get(dpid, old)) != _style(old) for dpid, old in self.abilities.items())
         self.abilities.update(abilities)
         self.limits = {
@@ -94,10 +126,22 @@ class Dataplane:
         if labels != self.labels.settings:
             self.labels.reconfigure(labels)
             changed = True
-        self.fabric.set_links(peers)
+        self._rerouted += self.fabric.follow(peers, failed)
         if changed:
             self.fabric.rebuild_all()
         return changed
+
+    @property
+    def is_rerouting(self) -> bool:
+        """Whether the switches have yet to confirm the new ways round a failure."""
+        while self._rerouted and not self.updates.is_pending(self._rerouted[-1]):
+            self._rerouted.pop()
+        return bool(self._rerouted)
+
+    def collect(self) -> None:
+        """Frees the labels and the ids of groups that no rule or packet has any more."""
+        self.labels.collect(self.updates.clean_before)
+        self.forwarding.next_hops.collect(self.updates.clean_before)
 
     def set_punt_rules(self, dpid: int, entries: Iterable[Entry]) -> None:
         """The former ones stay until `release_old_punt_rules`: paths not yet replaced rely on them."""
@@ -122,10 +166,24 @@ class Dataplane:
     def punt_rule_count(self, dpid: int) -> int:
         return len(self._punt_rules.get(dpid, ()))
 
-    def set_path(self, name: Hashable, rendered: RenderedPath) -> None:
-        """Replaces a path; an empty one removes it. OutOfLabels, TableFull or MustWait change nothing."""
-        old, new = self.rendered_paths.get(name, NO_PATH), self._compile(rendered)
-        self._refuse_rivals(new, old)
+    def set_path(self, name: Hashable, rendered: RenderedPath, fenced: bool = False) -> None:
+        """Replaces a path; an empty one removes it. `fenced`: it must take no packets to a new chain.
+
+        OutOfLabels, TableFull, MustWait and Fenced change nothing.
+        """
+        old, new = (
+            self.rendered_paths.get(name, NO_PATH),
+            self._compile(rendered, name.of if isinstance(name, Backup) else None),
+        )
+        old_rules, new_rules = _reclassifiers(old), _reclassifiers(new)
+        coming = (
+            [each for each in new_rules.items() if each[0] not in old_rules]
+            if old_rules
+            else new_rules.items()
+        )
+        if fenced and not self._is_of_known_packets(old, new):
+            raise Fenced
+        self._check([(dpid, rule) for (dpid, _, _), rule in coming], old)
         counts = self.desired.rule_counts
         limited = self.limits.keys() & switches_of(rendered) if self.limits else ()
         most = {dpid: max(self.limits[dpid], counts[dpid]) for dpid in limited}
@@ -134,6 +192,11 @@ class Dataplane:
             if counts[dpid] > limit:
                 self._swap(name, new, old)
                 raise TableFull(dpid)
+        for (dpid, _, _), rule in coming:
+            self.updates.reclassifiers.add(dpid, rule)
+        for known, rule in old_rules.items():
+            if known not in new_rules:
+                self.updates.reclassifiers.end(known[0], rule, self._grace.now)
         if rendered:
             self.rendered_paths[name] = new
         else:
@@ -157,47 +220,33 @@ class Dataplane:
             desired.release(dpid, entry, name)
         self.fabric.release(old.parts)
 
-    def _refuse_rivals(self, new: Compiled, old: Compiled) -> None:
-        waits = [
-            any(each[:2] == (dpid, rival) for each in old.entries)
-            for dpid, rule, _ in new.entries
-            if isinstance(rule, Rule) and rule.kind == Kind.RECLASSIFIER
-            for rival in self.updates.installed.reclassifiers.rivals(
-                dpid, rule, self.updates.lag.reclassifiers
-            )
-            # Under one set of policies, priorities tell the packets apart just as at the edge.
-            if self.policies_changing or rival.priority == rule.priority
+    def _is_of_known_packets(self, old: Compiled, new: Compiled) -> bool:
+        """Whether each match of a path has a reclassifier rule for its chain already, at any instance."""
+        rules = [
+            (dpid, rule) for (dpid, _, cookie), rule in _reclassifiers(new).items() if not cookie & SPLIT
         ]
-        if waits:
-            raise MustWait(for_own_rules=any(waits))
-        # Another flow feeds the rule at a NAT. It may be of a former chain, with no rival left to show it.
-        if self.policies_changing and any(
-            rule.kind == Kind.RECLASSIFIER
-            and rule.cookie & COUNTED
-            and not self.updates.installed.reclassifiers.holds(dpid, rule)
-            for dpid, rule, _ in new.entries
-            if isinstance(rule, Rule)
-        ):
-            raise MustWait(for_own_rules=False)
-        if self.awaited and any(self._takes_awaited(dpid, entry) for dpid, entry, _ in new.entries):
+        cookies, former = {rule.cookie for _, rule in rules}, self.rendered_paths.get(new.follows, old)
+        known = [rule for dpid, rule in rules if self.updates.reclassifiers.holds(dpid, rule)]
+        known += [rule for rule in _reclassifiers(former).values() if rule.cookie in cookies]
+        return {without_port(rule.key) for _, rule in rules} <= {without_port(rule.key) for rule in known}
+
+    def _check(self, coming: list[tuple[int, Rule]], old: Compiled) -> None:
+        """Of the reclassifier rules that a path is to gain."""
+        index = self.updates.reclassifiers
+        if conflicts := {(dpid, each.key) for dpid, rule in coming for each in index.conflicts(dpid, rule)}:
+            raise MustWait(for_own_rules=any((dpid, each.key) in conflicts for dpid, each, _ in old.entries))
+        if self.awaited and any(self._takes_awaited(dpid, rule) for dpid, rule in coming):
             raise MustWait(for_own_rules=False)
 
-    def _takes_awaited(self, dpid: int, entry: Entry) -> bool:
-        """Whether this is a new rule that would take a packet whose way was chosen without it."""
-        if (
-            not isinstance(entry, Rule)
-            or entry.kind != Kind.RECLASSIFIER
-            or entry.key in self.desired.tables[dpid]
-        ):
-            return False
-        return any(
-            each.dpid == dpid and intersect(each.match, entry.match) is not None
+    def _takes_awaited(self, dpid: int, rule: Rule) -> bool:
+        """Whether it would take a packet whose way was chosen without it."""
+        return rule.key not in self.desired.tables[dpid] and any(
+            each.at_risk and each.dpid == dpid and intersect(each.match, rule.match) is not None
             for each in self.awaited.values()
-            if each.at_risk or self.policies_changing
         )
 
-    def _compile(self, rendered: RenderedPath) -> Compiled:
-        compiled = Compiled(rendered, [], [])
+    def _compile(self, rendered: RenderedPath, follows: Hashable) -> Compiled:
+        compiled = Compiled(rendered, [], [], follows)
         for rule in rendered:
             dpid, actions = rule.dpid, self._actions(rule, compiled)
             for priority, match in rule.matches:
@@ -209,16 +258,18 @@ class Dataplane:
     def _actions(self, rule: ClassifierRule, compiled: Compiled) -> Actions:
         encap = self.labels.encap(rule.vlan_vid, rule.eth_type)
         if rule.tree:
-            actions, parts = self.fabric.branch(self.labels.first_branching(rule.tree, encap), labelled=False)
+            actions, parts = self.forwarding.branch(
+                self.labels.first_branching(rule.tree, encap), labelled=False
+            )
             compiled.parts.extend(parts)
             return actions
         if not rule.choices:
             return PUNT if kind_of(rule.cookie) == Kind.PUNT else ()
-        alone = len(rule.choices) == 1
+        alone, is_a_flow = len(rule.choices) == 1, kind_of(rule.cookie) != Kind.RESOLVE
         buckets = []
         for weight, first, segment in rule.choices:
             # Few switches let one group hold another, so the first link of a split segment has no failover.
-            actions, parts = self.fabric.enter(segment, encap, rule.in_port, may_fail_over=alone)
+            actions, parts = self.fabric.enter(segment, encap, rule.in_port, is_a_flow, may_fail_over=alone)
             compiled.parts.extend(parts)
             if alone:
                 return first + actions

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
-from ryu_vnf_app.steering.desired import Desired, Place
+from ryu_vnf_app.steering.desired import Desired
 from ryu_vnf_app.steering.entries import Entry, Key, Kind, Rule
-from ryu_vnf_app.steering.reclassifiers import Reclassifiers
 
 
 @dataclass
@@ -26,14 +25,14 @@ class Write:
 class Installed(dict[int, dict[Key, Entry]]):
     """The table of each switch that has been read, by datapath id."""
 
+    on_found: Callable[
+        [int, Entry], None
+    ]  # is told of each entry that a switch has, and that we did not write
+
     def __init__(self, desired: Desired) -> None:
         super().__init__()
         self._desired = desired
         self.corrections = 0  # how often a table turned out not to be as it was known
-        self.reclassifiers = Reclassifiers()
-        # Reclassifier rules that a switch has lost, or has yet to confirm. Packets may be sent to them, so
-        # they are in the index until they have been undesired for long enough. With each: since when.
-        self._doubtful: dict[Place, tuple[Rule, float | None]] = {}
         self._written_since: dict[int, set[Key]] = {}  # for each switch that is being observed
         self._rewritten: dict[int, set[Key]] = {}
 
@@ -85,29 +84,8 @@ class Installed(dict[int, dict[Key, Entry]]):
         self.record(dpid, Write(remove=missing, add=strange))
         self.corrections += bool(missing or strange)
         self._desired.touched.update((dpid, entry.key) for entry in missing + strange)
-        for entry in missing:
-            self.doubt(dpid, entry)
-
-    def doubt(self, dpid: int, entry: Entry) -> None:
-        """Counts a reclassifier rule among the rivals of new ones, although it is not known to be there."""
-        if (
-            isinstance(entry, Rule)
-            and entry.kind == Kind.RECLASSIFIER
-            and entry.key not in self.get(dpid, ())
-        ):
-            self.reclassifiers.add(dpid, entry)
-            self._doubtful[dpid, entry.key] = entry, None
-
-    def end_doubts(self, now: float, undesired_before: float) -> None:
-        """Drops from the index the doubtful rules that have been undesired since before that time."""
-        for (dpid, key), (rule, since) in list(self._doubtful.items()):
-            if key in self._desired.tables[dpid]:
-                self._doubtful[dpid, key] = rule, None
-            elif since is None:
-                self._doubtful[dpid, key] = rule, now
-            elif since < undesired_before:
-                del self._doubtful[dpid, key]
-                self.reclassifiers.discard(dpid, rule)
+        for entry in strange:
+            self.on_found(dpid, entry)
 
     def record(self, dpid: int, write: Write) -> None:
         """Takes note of changes that a switch has confirmed."""
@@ -122,11 +100,5 @@ class Installed(dict[int, dict[Key, Entry]]):
             old = table.pop(key, None)
             if old is not None and rewritten is not None:
                 rewritten.add(key)
-            if isinstance(old, Rule) and old.kind == Kind.RECLASSIFIER:
-                self.reclassifiers.discard(dpid, old)
         for entry in (*write.add, *write.replace):
             table[entry.key] = entry
-            if isinstance(entry, Rule) and entry.kind == Kind.RECLASSIFIER:
-                doubted, _ = self._doubtful.pop((dpid, entry.key), (None, None))
-                if doubted is not entry:
-                    self.reclassifiers.add(dpid, entry)

@@ -1,7 +1,7 @@
 """Labels. Each belongs to one switch, and stands for the rest of a segment from there.
 
 Segments that end alike share their labels from the point where they meet. A label never changes its
-meaning while any rule may still use it.
+goal while any rule may still use it.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from typing import NamedTuple, Optional, Union
 from ryu_vnf_app.model.config import Labels
 from ryu_vnf_app.model.wiring import ETH_MPLS, ETH_VLAN, VLAN_PRESENT, Endpoint, switch_id
 from ryu_vnf_app.steering.entries import MEANING, Actions, Entry, Group, Kind, Rule, digest, exact, values
+from ryu_vnf_app.steering.grace import Grace
 from ryu_vnf_app.steering.oxm import Match
 from ryu_vnf_app.steering.rendered_paths import Segment, Step, Tree
 
@@ -71,7 +72,8 @@ class Hop(NamedTuple):
 
     def meaning(self) -> int:
         """A digest for the rule's cookie, by which a later controller knows the label again."""
-        return digest(*self.step, *self.encap, self.protected, self.onward and self.onward.digest)
+        step, onward = self.step, self.onward and self.onward.digest
+        return digest(*step[:4], *self.encap, self.protected, onward, *(step.standby or ()))
 
 
 class Branching(NamedTuple):
@@ -99,28 +101,35 @@ class Label:
 
 
 def _labels_sent(entries: list[Entry]) -> Iterator[tuple[int, int]]:
-    """Each label that these entries of one switch put on, and the port of the link that it is meant for."""
+    """Each label that these entries of one switch put on, and the port of the link that it is meant for.
+
+    The port is 0 for a label that travels under another, and so may be meant for any switch.
+    """
     groups = {entry.id: entry for entry in entries if isinstance(entry, Group)}
-    lists = [entry.actions for entry in entries if isinstance(entry, Rule)]
-    for actions in lists + [bucket.actions for group in groups.values() for bucket in group.buckets]:
+    lists = {entry.actions for entry in entries if isinstance(entry, Rule)}
+    for actions in lists.union(bucket.actions for group in groups.values() for bucket in group.buckets):
         value = 0
         for name, argument in actions:
             if name in ("mpls_label", "vlan_vid"):
                 value = argument if name == "mpls_label" else argument & ~VLAN_PRESENT
             elif name in ("pop_mpls", "pop_vlan"):
                 value = 0
+            elif value and name in ("push_mpls", "push_vlan"):
+                yield value, 0
             elif value and name == "output":
                 yield value, argument
             elif value and name == "group" and argument in groups:
-                yield from ((value, bucket.watch_port) for bucket in groups[argument].buckets[:1])
+                for bucket in groups[argument].buckets[:1]:
+                    wraps = any(each in ("push_mpls", "push_vlan") for each, _ in bucket.actions)
+                    yield value, 0 if wraps else bucket.watch_port
 
 
 class LabelBook:
     """Gives each hop a value that is free in its switch, and frees it when no rule can send it."""
 
-    def __init__(self, settings: Labels) -> None:
+    def __init__(self, settings: Labels, grace: Grace) -> None:
         self.settings = settings
-        self.now = 0.0
+        self._grace = grace
         self._labels: dict[AnyHop, Label] = {}
         self._taken: dict[int, set[int]] = defaultdict(set)
         self._cursor: dict[int, int] = {}
@@ -137,9 +146,11 @@ class LabelBook:
         mpls = self.settings.kind == "mpls"
         return _encapsulation(mpls, vlan_vid << 16 | eth_type if mpls else vlan_vid)
 
-    def first_hop(self, segment: Segment, encap: Encapsulation, protected: bool = True) -> Hop:
-        """Labels the segment from its end backwards."""
-        hop = Hop(segment[-1], encap, protected, None)
+    def first_hop(
+        self, segment: Segment, encap: Encapsulation, protected: bool = True, onward: Label | None = None
+    ) -> Hop:
+        """Labels the segment from its end backwards. With `onward`, it joins another there."""
+        hop = Hop(segment[-1], encap, protected, onward)
         for step in segment[-2::-1]:
             hop = Hop(step, encap, protected, self._label(hop))
         return hop
@@ -162,7 +173,7 @@ class LabelBook:
             else:
                 value = self._free_value(dpid)
             label = self._labels[hop] = Label(hop, value, meaning)
-            self._idle[label] = self.now
+            self._idle[label] = self._grace.now
         return label
 
     def owns(self, value: int) -> bool:
@@ -190,7 +201,7 @@ class LabelBook:
         label.users += change
         self._idle.pop(label, None)
         if not label.users:
-            self._idle[label] = self.now
+            self._idle[label] = self._grace.now
 
     def reserve(self, dpid: int, entries: Iterable[Entry]) -> None:
         """Takes note of the labels that a switch already holds or sends, so that none gets a new meaning."""
@@ -198,7 +209,7 @@ class LabelBook:
         for value, port in _labels_sent(entries):
             links, _ = self._sent.get(value, (set(), 0))
             links.add(Endpoint(dpid, port))
-            self._sent[value] = links, self.now
+            self._sent[value] = links, self._grace.now
         for rule in entries:
             if isinstance(rule, Rule) and rule.kind == Kind.LABEL:
                 fields = values(rule.match)
@@ -206,7 +217,7 @@ class LabelBook:
                 if value not in self._taken[dpid]:
                     self._taken[dpid].add(value)
                     twin = (dpid, rule.cookie & MEANING) in self._found
-                    self._found[dpid, -value if twin else rule.cookie & MEANING] = value, self.now
+                    self._found[dpid, -value if twin else rule.cookie & MEANING] = value, self._grace.now
 
     def reconfigure(self, settings: Labels) -> None:
         """Labels outside a new range are no longer handed out, and fall idle as paths are set again."""

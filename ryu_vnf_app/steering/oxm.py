@@ -100,3 +100,8 @@ def port_and_macs(key: bytes) -> tuple[bytes, bytes | None]:
     """Still packed, the `in_port` of a key that has one, and both its MAC addresses if it has those."""
     has_macs = key[10:13] == b"\x80\x00\x06" and key[20:23] == b"\x80\x00\x08"
     return key[6:10], key[10:30] if has_macs else None
+
+
+def without_port(key: bytes) -> bytes:
+    """Of a key that has an `in_port`."""
+    return key[:2] + key[10:]

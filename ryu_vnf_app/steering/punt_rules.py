@@ -50,16 +50,18 @@ _ROUTER_PROBES = [
 ]
 
 
-def policy_punts(terms: Iterable[Term], macs_at: Callable[[Ingress], list[int]]) -> list[tuple[int, Match]]:
-    """Priority and match of each policy's punt rules. A term tied to a place names the hosts there."""
-    found: dict[tuple[int, Match], None] = {}
-    for term in terms:
+PolicyPunts = dict[tuple[int, Match], int]  # by the priority and the match of each rule, what its term means
+
+
+def policy_punts(terms: Mapping[int, Term], macs_at: Callable[[Ingress], list[int]]) -> PolicyPunts:
+    """Takes the terms by their meanings. One that is tied to a place names the hosts there."""
+    found: PolicyPunts = {}
+    for meaning, term in terms.items():
         senders = [()] if term.origin is None else [exact(eth_src=mac) for mac in macs_at(term.origin)]
         receivers = [()] if term.target is None else [exact(eth_dst=mac) for mac in macs_at(term.target)]
-        for sender in senders:
-            for receiver in receivers:
-                found[term.punt_priority, join(term.match, sender, receiver)] = None
-    return list(found)
+        for sender, receiver in product(senders, receivers):
+            found[term.punt_priority, join(term.match, sender, receiver)] = meaning
+    return found
 
 
 def is_policy_punt(rule: Rule) -> bool:
@@ -71,7 +73,7 @@ def is_policy_punt(rule: Rule) -> bool:
 
 def punt_entries(
     abilities: Abilities,
-    policy_matches: Iterable[tuple[int, Match]],
+    of_policies: PolicyPunts,
     unmanaged: Iterable[int],
     legs: Iterable[int],
     throttled: Mapping[int, int],
@@ -81,10 +83,12 @@ def punt_entries(
 
     `legs` are the ports of routed appliances, whose ARP must not reach a host.
     """
-    punts = [_MISS]
-    for priority, match in policy_matches:
-        spelled = [match] if abilities.port_masks else without_port_masks(match)
-        punts += [Rule(rule_key(priority, each), PUNT, _COOKIE) for each in spelled]
+    meanings = {
+        rule_key(priority, each): meaning
+        for (priority, match), meaning in of_policies.items()
+        for each in ([match] if abilities.port_masks else without_port_masks(match))
+    }
+    punts = [_MISS, *(Rule(key, PUNT, cookie(Kind.PUNT, meaning)) for key, meaning in meanings.items())]
     punts += [PROBE_RULE, *(_ROUTER_PROBES if len(punts) > 1 else ())]
     discovery = _DISCOVERY if abilities.icmpv6_type else []
     yield from punts

@@ -1,8 +1,13 @@
-"""The reclassifier rules that packets may still be on their way to."""
+"""The reclassifier rules that packets may be on their way to.
+
+A rule counts from when it is first desired or found in a switch, until no packet can be sent to it any more.
+That is longer than the switch has it: a switch that restarts loses its rules, and the packets still come.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
 
 from ryu_vnf_app.steering.entries import MEANING, SPLIT, Priority, Rule, intersect
 from ryu_vnf_app.steering.oxm import port_and_macs
@@ -18,33 +23,60 @@ def _place(dpid: int, rule: Rule) -> tuple[_Group, Hashable]:
     return (dpid, port, macs is not None), ends
 
 
+def serves_the_same(one: Rule, other: Rule) -> bool:
+    """Whether both are for the same point of the same chain."""
+    return not (one.cookie ^ other.cookie) & MEANING
+
+
+def is_same(one: Rule, other: Rule) -> bool:
+    """Where they send their packets does not matter."""
+    return one.key == other.key and serves_the_same(one, other)
+
+
 class Reclassifiers:
     """An index by the port that they match, and by their two ends. Those have few rules, mostly one."""
 
     def __init__(self) -> None:
         self._groups: dict[_Group, dict[Hashable, tuple[Rule, ...]]] = {}
+        # Those that may no longer be desired, by switch, key and meaning. With each, since when.
+        self._ending = OrderedDict[tuple[int, bytes, int], tuple[Rule, float]]()
 
     def add(self, dpid: int, rule: Rule) -> None:
         group, ends = _place(dpid, rule)
         by_ends = self._groups.setdefault(group, {})
         known = by_ends.get(ends)
-        by_ends[ends] = (
-            (rule,) if known is None else (*[each for each in known if each.key != rule.key], rule)
-        )
+        by_ends[ends] = (rule,) if known is None else (*[e for e in known if not is_same(e, rule)], rule)
+
+    def end(self, dpid: int, rule: Rule, now: float) -> None:
+        """Has `expire` look at a rule that was added."""
+        name = dpid, rule.key, rule.cookie & MEANING
+        self._ending[name] = rule, now
+        self._ending.move_to_end(name)
+
+    def take_ended(self, is_due: Callable[[float], bool]) -> Iterator[tuple[int, Rule]]:
+        """The oldest first, for as long as the time of their end is due."""
+        while self._ending and is_due(next(iter(self._ending.values()))[1]):
+            (dpid, _, _), (rule, _) = self._ending.popitem(last=False)
+            yield dpid, rule
 
     def discard(self, dpid: int, rule: Rule) -> None:
         group, ends = _place(dpid, rule)
         by_ends = self._groups.get(group, {})
-        if others := [each for each in by_ends.pop(ends, ()) if each.key != rule.key]:
+        if others := [each for each in by_ends.pop(ends, ()) if not is_same(each, rule)]:
             by_ends[ends] = tuple(others)
         elif not by_ends:
             self._groups.pop(group, None)
 
+    def in_switch(self, dpid: int) -> Iterator[Rule]:
+        groups = (by_ends for (at, _, _), by_ends in self._groups.items() if at == dpid)
+        return (rule for by_ends in groups for rules in by_ends.values() for rule in rules)
+
     def holds(self, dpid: int, rule: Rule) -> bool:
-        """Whether a rule takes these packets for the same point of a chain, at whichever priority."""
+        """Whether it is among them. Behind a NAT, priorities shift with the number of policies."""
         group, ends = _place(dpid, rule)
-        rules = self._groups.get(group, {}).get(ends, ())
-        return any(each.match == rule.match and not (each.cookie ^ rule.cookie) & MEANING for each in rules)
+        start = 2 if rule.priority >= Priority.TRANSLATED else 0  # a key starts with its priority
+        alike = self._groups.get(group, {}).get(ends, ())
+        return any(each.key[start:] == rule.key[start:] and serves_the_same(each, rule) for each in alike)
 
     def below(self, dpid: int, of_a_class: Rule) -> list[Rule]:
         """The rules from which this one takes one class of connections."""
@@ -52,20 +84,16 @@ class Reclassifiers:
         wanted = of_a_class.cookie & ~SPLIT, of_a_class.priority - Priority.SPLIT_STEP
         return [e for e in self._groups.get(group, {}).get(ends, ()) if (e.cookie, e.priority) == wanted]
 
-    def _near(self, group: _Group, ends: Hashable) -> tuple[Rule, ...]:
+    def conflicts(self, dpid: int, rule: Rule) -> list[Rule]:
+        """Rules of its priority that take some of the packets of a new one, for another point of a chain.
+
+        That happens when the two instances of a function that is twice in a chain swap places.
+        """
+        group, ends = _place(dpid, rule)
         near = self._groups.get(group, {}).get(ends, ())
         if other_kind := self._groups.get((*group[:2], not group[2])):
             near += tuple(each for rules in other_kind.values() for each in rules)
-        return near
-
-    def rivals(self, dpid: int, rule: Rule, removed: Reclassifiers) -> list[Rule]:
-        """Rules that take some of the packets of this new one, for another point of a chain."""
-        place = _place(dpid, rule)
-        near = self._near(*place)
-        if near and any(each.key == rule.key and not (each.cookie ^ rule.cookie) & MEANING for each in near):
+        others = [each for each in near if each.key[:2] == rule.key[:2] and not serves_the_same(each, rule)]
+        if not others or any(is_same(each, rule) for each in near):
             return []
-        return [
-            each
-            for each in (near + removed._near(*place) if removed._groups else near)
-            if (each.cookie ^ rule.cookie) & MEANING and intersect(each.match, rule.match) is not None
-        ]
+        return [each for each in others if intersect(each.match, rule.match) is not None]

@@ -2,7 +2,7 @@
 
 Changes are numbered in batches. Say batch 7 moves a flow, and so releases the label rules of its old route.
 Those are still fed until the flow's classifier rule has been replaced. They therefore become stale only when
-the switches have confirmed all of batch 7 and of those before it, and are removed `in_flight_s` later.
+the switches have confirmed all of batch 7 and of those before it, and are removed a grace period later.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 
 from ryu_vnf_app.steering.desired import Place
 from ryu_vnf_app.steering.entries import Kind, Meter, Rule
+from ryu_vnf_app.steering.grace import Grace
 from ryu_vnf_app.steering.installed import Installed
 
 _MOST_IN_A_ROUND = 2000  # which keeps each write short
@@ -30,8 +31,8 @@ class Batch:
 
 
 class Removals:
-    def __init__(self, installed: Installed) -> None:
-        self._installed = installed
+    def __init__(self, installed: Installed, grace: Grace) -> None:
+        self._installed, self._grace = installed, grace
         self._batches = deque([Batch(0, -math.inf)])
         self._released_in: dict[Place, Batch] = {}
         # For each: a time before it was released, and the time since when no packet has been sent to it.
@@ -74,9 +75,9 @@ class Removals:
             for step in self._steps:
                 step.discard(place)
 
-    def end_batch(self, now: float) -> None:
+    def end_batch(self) -> None:
         """Begins another, and lets what the confirmed ones have released become stale."""
-        batches = self._batches
+        batches, now = self._batches, self._grace.now
         if self.batch.unconfirmed or self.batch.released or len(batches) > 1:
             number = self.batch.number + 1
             if not (self.batch.unconfirmed or self.batch.released):
@@ -95,19 +96,19 @@ class Removals:
                 del self._released_in[place]
                 self._stale[place] = batch.began_at, now
 
-    def due(self, now: float, label_s: float, rest_s: float) -> set[Place]:
-        """The places to clear next. Label rules must have been stale for `label_s`, others for `rest_s`."""
+    def due(self) -> set[Place]:
+        """The places to clear next."""
         while self._steps and not self._steps[0]:
             self._steps.popleft()
             self._step_begun = False
         if not self._steps:
-            self._steps.extend(filter(None, self._next_round(now, label_s, rest_s)))
+            self._steps.extend(filter(None, self._next_round()))
         if self._step_begun or not self._steps:
             return set()
         self._step_begun = True
         return self._steps[0]
 
-    def _next_round(self, now: float, label_s: float, rest_s: float) -> tuple[set[Place], ...]:
+    def _next_round(self) -> tuple[set[Place], ...]:
         """Rules that carry packets first. Then what those relied on: punt rules and groups, and meters."""
         carrying, relied_on, meters = set[Place](), set[Place](), set[Place]()
         waiting = False
@@ -116,9 +117,9 @@ class Removals:
             kind = entry.kind if isinstance(entry, Rule) else None
             if kind == Kind.PUNT and not waiting:  # it only has to outlast what became stale before it
                 relied_on.add(place)
-            elif now - since < label_s:
+            elif not self._grace.is_over(since):
                 break
-            elif kind == Kind.PUNT or (kind != Kind.LABEL and now - since < rest_s):
+            elif kind == Kind.PUNT or (kind != Kind.LABEL and not self._grace.is_over_behind_labels(since)):
                 waiting = True
             elif kind not in (Kind.LABEL, Kind.RECLASSIFIER):
                 (meters if isinstance(entry, Meter) else relied_on).add(place)

@@ -32,6 +32,14 @@ from ryu_vnf_app.steering.oxm import Match
 _WEIGHTS = 100  # a switch builds a table from the weights of a select group; small ones keep it small
 
 
+class Standby(NamedTuple):
+    """The port that takes a segment's packets if the instance at its end has failed."""
+
+    dpid: int
+    port: int
+    mac: int = 0  # of a routed instance
+
+
 class Step(NamedTuple):
     """What happens at one switch."""
 
@@ -39,6 +47,7 @@ class Step(NamedTuple):
     out_port: int
     taps: tuple[int, ...] = ()
     next_in_port: int = 0  # where it arrives at the next switch
+    standby: Optional[Standby] = None  # only of a last step
 
 
 Segment = tuple[Step, ...]

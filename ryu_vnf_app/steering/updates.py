@@ -18,17 +18,19 @@ connection would take the instances of another class. `removals` says when the r
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 from ryu_vnf_app.steering.desired import Desired, Place
 from ryu_vnf_app.steering.entries import COUNTED, MEANING, SPLIT, Entry, Key, Kind, Meter, Rule
-from ryu_vnf_app.steering.fabric import Arrival, Fabric, Failover, Part
+from ryu_vnf_app.steering.fabric import Fabric
+from ryu_vnf_app.steering.grace import Grace
 from ryu_vnf_app.steering.installed import Installed, Write
 from ryu_vnf_app.steering.lag import Lag
 from ryu_vnf_app.steering.oxm import port_and_macs
+from ryu_vnf_app.steering.parts import Arrival, Failover, NextHop, Part
+from ryu_vnf_app.steering.reclassifiers import Reclassifiers, is_same
 from ryu_vnf_app.steering.removals import Batch, Removals
 from ryu_vnf_app.steering.rendered_paths import RenderedPath
 
@@ -41,6 +43,7 @@ class Compiled(NamedTuple):
     rendered: RenderedPath
     entries: list[PathEntry]
     parts: list[Part]
+    follows: Hashable = None  # the name of a path that it leads into
 
 
 def _is_at_the_edge(entry: Entry) -> bool:
@@ -75,6 +78,11 @@ def _is_always_fed(entry: Entry) -> bool:
     return at_a_nat or _is_at_the_edge(entry)
 
 
+def _holds(table: Mapping[Key, Entry], rule: Rule) -> bool:
+    there = table.get(rule.key)
+    return isinstance(there, Rule) and is_same(there, rule)
+
+
 def _punts(entry: Entry) -> bool:
     return entry.kind == Kind.PUNT if isinstance(entry, Rule) else isinstance(entry, Meter)
 
@@ -87,11 +95,19 @@ def _goes_at_once(want: Entry, have: Entry | None) -> bool:
 class Updates:
     """Call `advance`, send what `take_writes` gives, and hand each answer to `on_answer`."""
 
-    def __init__(self, desired: Desired, fabric: Fabric, paths: Mapping[Hashable, Compiled]) -> None:
-        self._desired, self._fabric, self._paths = desired, fabric, paths
-        self.installed = Installed(desired)
-        self._removals = Removals(self.installed)
-        self.lag = Lag()
+    def __init__(
+        self,
+        desired: Desired,
+        fabric: Fabric,
+        paths: Mapping[Hashable, Compiled],
+        grace: Grace,
+        installed: Installed,
+    ) -> None:
+        self._desired, self._fabric, self._paths, self._grace = desired, fabric, paths, grace
+        self.installed, installed.on_found = installed, self._on_found
+        self.reclassifiers = Reclassifiers()
+        self._removals = Removals(self.installed, grace)
+        self.lag = Lag(grace)
         self.removing = False  # off while the paths of an earlier controller are being adopted
         self._differing: dict[Place, Batch] = {}  # each with the batch since which it has
         self._punts_due: dict[int, set[Key]] = defaultdict(set)
@@ -103,7 +119,6 @@ class Updates:
         self._suspended: set[int] = set()
         self._urgent_removals: set[Place] = set()
         self._corrections = 0
-        self._swept_at = -math.inf
 
     @property
     def confirmed(self) -> bool:
@@ -129,6 +144,10 @@ class Updates:
     def clean_before(self) -> float:
         """A time such that whatever was released before it has left the switches, and their caches."""
         return self.lag.clean_before
+
+    def is_pending(self, place: Place) -> bool:
+        """Whether its switch has yet to confirm what is desired there."""
+        return place in self._differing or place in self._desired.touched
 
     def is_writing(self, dpid: int) -> bool:
         return dpid in self._unanswered
@@ -160,31 +179,42 @@ class Updates:
             self._desired.touch_all(dpid)
         self._suspended = switches
 
-    def doubt_unwritten(self) -> None:
-        """When the policies change, the rules yet to be written for the old ones become rivals too."""
-        for dpid, key in (*self._differing, *self._desired.touched):
-            if (want := self._desired.tables[dpid].get(key)) is not None:
-                self.installed.doubt(dpid, want)
+    def _on_found(self, dpid: int, entry: Entry) -> None:
+        if isinstance(entry, Rule) and entry.kind == Kind.RECLASSIFIER:
+            self.reclassifiers.add(dpid, entry)
+            self.reclassifiers.end(dpid, entry, self._grace.now)
 
-    def advance(self, now: float, in_flight_s: float, switch_missing: bool = False) -> list[Hashable]:
+    def advance(self) -> list[Hashable]:
         """Clears for sending whatever has become safe. Returns the paths that are now installed."""
         if self._corrections != self.installed.corrections:
             self._corrections = self.installed.corrections
             self._fabric.forget_confirmations()
-        for place in self.lag.advance(now, in_flight_s, self._removals.clean_before):
+        for place in self.lag.advance(self._removals.clean_before):
             self._wake(place)
         self._compare_touched()
         due, self._paths_due = self._paths_due, {}
         installed = [name for name in due if self._advance_path(name)]
         if self.removing:
-            self._removals.end_batch(now)
-            # A switch that is out of reach may go on sending labels until the rules that take them are gone.
-            for dpid, key in self._removals.due(now, in_flight_s, in_flight_s * (1 + switch_missing)):
+            self._removals.end_batch()
+            for dpid, key in self._removals.due():
                 self._cleared[dpid][key] = None
-            if now >= self._swept_at + in_flight_s / 4:
-                self._swept_at = now
-                self.installed.end_doubts(now, min(now - 2 * in_flight_s, self.clean_before))
+            self._expire_reclassifiers()
         return installed
+
+    def _expire_reclassifiers(self) -> None:
+        grace, clean_before = self._grace, self.clean_before
+        ended = self.reclassifiers.take_ended(
+            lambda at: at < clean_before and grace.is_over_behind_labels(at)
+        )
+        for dpid, rule in ended:
+            if _holds(self._desired.tables[dpid], rule):
+                continue
+            if _holds(self.installed.get(dpid, {}), rule) or self.lag.may_still_take_packets(
+                (dpid, rule.key)
+            ):
+                self.reclassifiers.end(dpid, rule, grace.now)
+            else:
+                self.reclassifiers.discard(dpid, rule)
 
     def _compare_touched(self) -> None:
         touched, replacements = self._desired.touched, list[tuple[Place, Entry, Part]]()
@@ -216,7 +246,7 @@ class Updates:
         elif want is not None:
             self._differ(place, want)
             owner = self._desired.owners[dpid][key]
-            if isinstance(owner, (Arrival, Failover)) and have is not None:
+            if isinstance(owner, (Arrival, Failover, NextHop)) and have is not None:
                 replacements.append((place, want, owner))
             elif _goes_at_once(want, have) or (have is None and self._rules_below(dpid, want) == []):
                 self._cleared[dpid][key] = want
@@ -236,7 +266,7 @@ class Updates:
         """Of a class's rule behind an instance: those that the switch has. None for any other entry."""
         if isinstance(entry, Rule) and entry.kind == Kind.RECLASSIFIER and _takes_a_class(entry):
             table = self.installed[dpid]
-            return [each for each in self.installed.reclassifiers.below(dpid, entry) if each.key in table]
+            return [each for each in self.reclassifiers.below(dpid, entry) if _holds(table, each)]
         return None
 
     def _stays_fed(self, dpid: int, entry: Entry) -> bool:
@@ -331,6 +361,10 @@ class Updates:
             if have is not entry and _goes_at_once(entry, have):
                 yield dpid, entry.key
         yield from self._fabric.unconfirmed(path.parts, self._is_installed)
+        if unwritten and (leader := self._paths.get(path.follows)) is not None:
+            own = {(dpid, entry.key) for dpid, entry, _ in path.entries}
+            places = ((dpid, entry.key) for dpid, entry, _ in self._unwritten(leader))
+            yield from (place for place in places if place not in own)
 
     def lacks_any(self, name: Hashable, places: set[Place]) -> bool:
         """Whether a path cannot be installed without one of these."""
@@ -372,14 +406,13 @@ class Updates:
                 write.replace.append(want)
             else:
                 write.add.append(want)
-                self.installed.doubt(dpid, want)
             del cleared[key]
         return write
 
-    def on_answer(self, dpid: int, done: Write, now: float) -> None:
+    def on_answer(self, dpid: int, done: Write) -> None:
         """`done` is the part of the switch's write that took effect."""
         self.installed.record(dpid, done)
-        self.lag.on_confirmed(dpid, done, now)
+        self.lag.on_confirmed(dpid, done)
         self.end_write(dpid)
 
     def end_write(self, dpid: int) -> None:

@@ -87,7 +87,7 @@ def is_whole(net):
 
 def is_at_rest(net):
     controller, world = net.controller, net.controller.world
-    changing = controller.dataplane.policies_changing or world.bindings.in_transit or world.addresses.clashes
+    changing = controller.world.fence.is_up or world.bindings.in_transit or world.addresses.clashes
     # Flows stay on such an instance until their new rules may be written.
     leaving = any(each.flow_count and each.is_overdue(net.now) for each in world.instances.values())
     return controller.settled and not (changing or leaving) and is_whole(net)
@@ -181,7 +181,7 @@ def check_nothing_leaks(net):
         for entry in switch.entries.values():
             assert isinstance(entry, Rule) and (entry.kind == Kind.PUNT or entry.priority == Priority.LEG_ARP)
     assert [each.flow_count for each in world.instances.values()] == [0] * 2 * len(FUNCTIONS)
-    assert not (net.controller.paths.desired.counted or net.controller.planning.running.fitter.routes)
+    assert not (net.controller.provisioning.desired.counted or net.controller.planning.running.fitter.routes)
 
 
 def run_seed(seed, state_dir):

@@ -6,9 +6,9 @@ from itertools import permutations
 import networkx as nx
 import pytest
 
-from ryu_vnf_app.controller.paths.stage import PathStage
 from ryu_vnf_app.controller.planning.jobs import Answer
 from ryu_vnf_app.controller.planning.running_plan import RunningPlan
+from ryu_vnf_app.controller.provisioning.stage import Provisioning
 from ryu_vnf_app.model import validate
 from tests.controller.simulation import Network
 
@@ -61,7 +61,7 @@ def watch(monkeypatch, owner, method, name_of):
 def work(monkeypatch):
     """Gives the flows that were booked, and those that were rendered, since it was last called."""
     booked = [watch(monkeypatch, RunningPlan, method, lambda each: each.id) for method in ("admit", "keep")]
-    rendered = watch(monkeypatch, PathStage, "_steer", lambda flow: flow.id)
+    rendered = watch(monkeypatch, Provisioning, "_steer", lambda flow: flow.id)
 
     def take():
         found = {*booked[0], *booked[1]}, set(rendered)
@@ -100,7 +100,7 @@ def test_after_every_event_a_full_recomputation_changes_nothing(seed):
         moved += incremental != before
         validate(net.operations.problem(), net.operations.plan())
         controller.planning.recompute()
-        controller.paths.review_all()
+        controller.provisioning.review_all()
         come_to_rest(net)
         assert outcome(net) == incremental
     assert moved >= 4

@@ -61,7 +61,8 @@ def test_it_names_just_the_flows_whose_packets_would_go_otherwise(seed):
 
 
 def punt_rules(net, dpid):
-    return {text for at, text in net.rules() if at == dpid and "CONTROLLER" in text and "in_port" not in text}
+    rules = (text.partition(",")[2] for at, text in net.rules() if at == dpid)  # without their cookies
+    return {text for text in rules if "CONTROLLER" in text and "in_port" not in text}
 
 
 def test_it_foretells_instances_and_rules(tmp_path):
@@ -90,7 +91,7 @@ def test_it_foretells_instances_and_rules(tmp_path):
     assert len(told.flows) == 4 and told.rules.of_flows >= 16
     net.reload()
     net.check(connections)
-    net.until(lambda: net.controller.settled and not net.controller.dataplane.policies_changing)
+    net.until(lambda: net.controller.settled and not net.controller.world.fence.is_up)
     after, events = punt_rules(net, 1), [each.message for each in net.operations.events()]
     assert (told.rules.punt_added, told.rules.punt_removed) == (len(after - before), len(before - after))
     assert f"the configuration was reloaded: {'; '.join(told.changes)}" in events

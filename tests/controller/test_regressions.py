@@ -346,7 +346,7 @@ def test_an_icmp_error_is_not_sent_to_a_rule_of_its_address_s_former_user(tmp_pa
         like = next(each for each in net.switches[2].entries.values() if kind(each) == Kind.RECLASSIFIER)
         match = exact(in_port=ids.ends[0].port, eth_type=ETH_IPV4, ipv4_src=int(request.receiver.ip))
         rule = like._replace(key=rule_key(like.priority, match))
-        net.controller.dataplane.updates.installed[2][rule.key] = rule
+        net.controller.dataplane.updates.reclassifiers.add(2, rule)
     net.hosts[1].received = []
     net.post(request.answer(net.aliases[request])._replace(is_error=True))
     net.run(0.2)

@@ -17,6 +17,7 @@ from ryu_vnf_app.steering.classes import CLASSES, Split
 from ryu_vnf_app.steering.classifier import Classifier
 from ryu_vnf_app.steering.dataplane import Dataplane, MustWait, switches_of
 from ryu_vnf_app.steering.entries import CONTROLLER, Kind, Rule, matches
+from ryu_vnf_app.steering.grace import Grace
 from ryu_vnf_app.steering.punt_rules import policy_punts, punt_entries
 from ryu_vnf_app.steering.rendered_paths import Direction, Path, Visit, render
 from ryu_vnf_app.steering.tables import Table
@@ -44,10 +45,10 @@ class Bench:
             self.instances[name].append(ends)
             self.behind.update({ends[-1]: (name, ends[0]), ends[0]: (name, ends[-1])})
         self.vlan_vid = rng.choice([0, 0x1000 | 7])
-        self.dataplane = Dataplane(Labels(kind=rng.choice(["vlan", "mpls"])))
+        self.grace = Grace(IN_FLIGHT_S)
+        self.dataplane = Dataplane(Labels(kind=rng.choice(["vlan", "mpls"])), self.grace)
         self.equip({n: Abilities(failover=rng.random() < 0.7, select=True) for n in self.graph})
         self.dataplane.updates.start_removing()
-        self.dataplane.policies_changing = False
         self.unanswered, self.hung, self.installed = {}, set(), set()
         self.entries = {switch: {} for switch in self.graph}
         self.tables = {switch: Table([]) for switch in self.graph}
@@ -64,12 +65,13 @@ class Bench:
         appliance = {"id": "a", "function": "a", "switch": 1, "ports": [1]}
         config = Config(functions={"a": {}}, appliances=[appliance], policies=policies)
         self.classifier = Classifier(config)
-        policy_matches = policy_punts(self.classifier.terms, list)
+        policy_matches = policy_punts(dict(enumerate(self.classifier.terms)), list)
         for switch in self.graph:
             self.dataplane.set_punt_rules(switch, punt_entries(Abilities(), policy_matches, [], [], {}, 1))
 
     def equip(self, abilities):
         self.dataplane.restyle(self.dataplane.labels.settings, abilities, self.peers)
+        self.dataplane.fabric.renew()
 
     def port(self, switch):
         self.last_port[switch] += 1
@@ -176,7 +178,7 @@ class Bench:
         """Switches take their writes one change at a time, in any order, and at any pace."""
         updates = self.dataplane.updates
         for _ in range(changes):
-            self.installed.update(updates.advance(self.now, IN_FLIGHT_S))
+            self.installed.update(updates.advance())
             for switch, write in updates.take_writes(lambda _: True).items():
                 queue = [(entry, entry in write.remove) for entry in write.entries]
                 self.rng.shuffle(queue)
@@ -195,7 +197,7 @@ class Bench:
             self.check(switch)
             if not queue:
                 del self.unanswered[switch]
-                updates.on_answer(switch, write, self.now)
+                updates.on_answer(switch, write)
 
     def note_for_the_cache(self, switch, entry, remove):
         if isinstance(entry, Rule) and entry.kind in (Kind.LABEL, Kind.RECLASSIFIER):
@@ -209,10 +211,10 @@ class Bench:
         self.now += IN_FLIGHT_S
         self.gone.clear()
         self.back.clear()
-        self.dataplane.labels.now, self.resting = self.now, set()
+        self.grace.now, self.resting = self.now, set()
         self.check()
         self.roll_out()
-        self.dataplane.labels.collect(self.dataplane.updates.clean_before)
+        self.dataplane.collect()
 
     def move_to_a_new_plan(self):
         waiting = {flow: self.random_rendered_path(flow) for flow in FLOWS}

@@ -101,14 +101,14 @@ def _arrivals(world: World, supposed: World, flows: Iterable[FlowChange]) -> Ite
             )
     needed = {name for flow in flows for each in flow.then for name in each.chain}
     for name, function in config.functions.items():
-        missing = max(function.min_instances, name in needed) - running.count(name)
+        missing = max(function.least_instances, name in needed) - running.count(name)
         if missing > 0 and any(site.can_run(name, function) for site in config.sites):
             yield InstanceChange(id=None, function=name, effect=f"at least {missing} would be started")
 
 
 def _rule_changes(controller: Controller, book: PolicyBook, flows: Iterable[Flow]) -> RuleChanges:
     world, macs_at = controller.world, controller.punting.macs_at
-    old, new = (set(policy_punts(each.classifier.terms, macs_at)) for each in (world.book, book))
+    old, new = (set(policy_punts(each.terms, macs_at)) for each in (world.book, book))
     classifying = (
         any(port.role in ("edge", "instance") for port in switch.ports.values())
         for switch in world.topology.switches.values()

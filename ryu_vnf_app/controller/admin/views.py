@@ -60,7 +60,7 @@ def _link(controller: Controller, link: Link) -> LinkStatus:
         up=link.up,
         delay_ms=link.delay_ms,
         bandwidth_mbps=controller.world.topology.bandwidth_mbps(link.ends),
-        protected=link.up and all(map(controller.dataplane.fabric.is_protected, link.ends)),
+        protected=link.up and all(map(controller.dataplane.forwarding.is_protected, link.ends)),
     )
 
 

@@ -15,6 +15,7 @@ from ryu_vnf_app.controller.planning.snapshot import Snapshot, dpid_of, take_sna
 from ryu_vnf_app.controller.traffic.flows import Flow, Flows
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.status import NotFound, WhatIfQuery
+from ryu_vnf_app.network.spreading import Spreading
 
 
 def _cut_links(world: World, query: WhatIfQuery) -> list[set[int]]:
@@ -55,7 +56,7 @@ def suppose(controller: Controller, query: WhatIfQuery, flows: Iterable[Flow]) -
     supposed.journal, supposed.flows = Journal(), Flows()
     supposed.flows.by_id = {each.id: each for each in copies.values()}
     supposed.bindings = world.bindings.rehearse(copies)
-    supposed.addresses, supposed.cuts = Addresses(), Cuts()
+    supposed.addresses, supposed.cuts, supposed.spreading = Addresses(), Cuts(), Spreading()
     pool.sites = copy(pool.sites)
     pool.sites.configured = {d: site for d, site in pool.sites.configured.items() if d not in failed}
     plain = controller.traffic.monitoring.loads.plain_links

@@ -82,6 +82,15 @@ def leave_behind(world: World, bundle: Bundle, name: str, bindings: Iterable[Bin
         world.cuts.of_bindings(name, cause, bindings)
 
 
+def discard_copies(world: World, bundle: Bundle, but: str | None = None) -> None:
+    """Has former standbys forget its connections."""
+    for name in [name for name in bundle.copies if name != but]:
+        del bundle.copies[name]
+        if not bundle.is_held_by(name):
+            bundle.leftovers.setdefault(name, Leftover(world.now, needed=False))
+    world.bindings.note_transit(bundle)
+
+
 def merge(world: World, bundle: Bundle, other: Bundle) -> None:
     """The other's bindings join this bundle, and its holder."""
     if other is bundle:
@@ -92,6 +101,7 @@ def merge(world: World, bundle: Bundle, other: Bundle) -> None:
     for name, leftover in other.leftovers.items():
         if not bundle.is_held_by(name) and (leftover.needed or name not in bundle.leftovers):
             bundle.leftovers[name] = Leftover(world.now, leftover.needed)
+    bundle.copies = {**other.copies, **bundle.copies}
     if not bundle.holders:
         _hold(world, bundle, holders)
     bundle.has_state, bundle.awaits_copy = bundle.has_state or other.has_state, other.awaits_copy
@@ -143,7 +153,7 @@ def end(world: World, binding: Binding) -> None:
     world.addresses.end(binding)
     tied = bundle in table.in_transit or world.addresses.of(bundle) or any(b.is_wide for b in bundle.bindings)
     for other in list(bundle.bindings)[1:] if binding.is_wide and not tied else ():
-        own = Bundle(bundle.role, has_state=bundle.has_state)
+        own = Bundle(bundle.role, has_state=bundle.has_state, copies=dict(bundle.copies))
         table.set_holders(own, bundle.holders)
         table.regroup(other, own)
 

@@ -168,7 +168,7 @@ class Census:
         # Those without a binding of their own are of a host or a prefix that stands for them.
         unbound = {c: n for c, n in numbers.items() if (role, ip_network(c)) not in table.by_client}
         total = sum(unbound.values())
-        settled_at = asked_at - 2 * world.config.timers.in_flight_s - world.config.timers.answer_s / 5
+        settled_at = asked_at - 2 * world.grace.seconds - world.config.timers.answer_s / 5
         for binding in table.on(instance.id):
             yield
             if binding not in table.all or not self._is_in_use(instance):

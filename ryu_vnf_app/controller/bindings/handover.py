@@ -30,10 +30,10 @@ _RETRY_S = 5
 _CATCH_UP_S = 1  # between copies, while switches may still send packets to the source
 _UNCONFIRMED_S = 0.2  # a switch that hangs elsewhere must not hold the second copy up
 _SALVAGE_S = 30  # a dead instance is kept this long for the sake of its state
-_Refused = Union[list[Connections], Exception]
+Refused = Union[list[Connections], Exception]
 
 
-def _members(group: Sequence[Bundle]) -> list[Binding]:
+def members(group: Sequence[Bundle]) -> list[Binding]:
     return [binding for bundle in group for binding in bundle.bindings]
 
 
@@ -66,7 +66,10 @@ class Handover:
         for (name, targets, final), group in copies.items():
             self._catch_up(group, world.instances[name], [world.instances[each] for each in targets], final)
 
-    def _can_take(self, target: LiveInstance) -> bool:
+    def is_busy(self, bundle: Bundle) -> bool:
+        return bundle in self._busy
+
+    def can_take(self, target: LiveInstance) -> bool:
         pool = self._world.book.address_pools.get(target.function, ()) if target.hands_over else ()
         return target.works and not self._forgetting[target.id] and set(pool) <= set(target.addresses)
 
@@ -80,11 +83,11 @@ class Handover:
                 bundles.abandon_move(world, bundle, _RETRY_S * (target is None))
         elif target.phase == "running" and not (target.works and target.hands_over):
             self._prepared(group, move, target, ValueError(target.fault or "it cannot take state"))
-        elif self._can_take(target):
-            work = self._copying(source, [target], self._to_copy(group, source), final=False)
-            self._call(group, work, partial(self._prepared, group, move, target))
+        elif self.can_take(target):
+            work = self.copying(source, [target], self._to_copy(group, source), final=False)
+            self.call(group, work, partial(self._prepared, group, move, target))
 
-    def _prepared(self, group: list[Bundle], move: Move, taker: LiveInstance, result: _Refused) -> None:
+    def _prepared(self, group: list[Bundle], move: Move, taker: LiveInstance, result: Refused) -> None:
         world, (source, target) = self._world, (move.source.instance, move.target.instance)
         group = [each for each in group if each.move and each.move[:2] == move[:2]]
         if not isinstance(result, Exception) and (
@@ -98,11 +101,11 @@ class Handover:
             if (instance := world.instances.get(source)) is not None and instance.retired:
                 bundles.lose(world, source, f"it is down: {instance.fault or instance.retired}")
         elif group:
-            members = [each for each in _members(group) if not each.is_alias]
+            clients = [each for each in members(group) if not each.is_alias]
             for bundle in group:
                 bundles.complete_move(world, bundle)
-            world.journal.counters["clients_moved"] += len(members)
-            whose = str(members[0]) + f" and {len(members) - 1} more" * (len(members) > 1)
+            world.journal.counters["clients_moved"] += len(clients)
+            whose = str(clients[0]) + f" and {len(clients) - 1} more" * (len(clients) > 1)
             world.journal.note("handover", f"the connections of {whose} move from {source} to {target}")
 
     def _due(self, bundle: Bundle, name: str, confirmed_before: float, clean_before: float) -> bool | None:
@@ -126,7 +129,7 @@ class Handover:
         if None in targets and not bundle.flows:
             bundles.rebind(world, bundle, (Holder(name, source.dpid or 0),))
             return None
-        if not targets or not all(each and self._can_take(each) for each in targets):
+        if not targets or not all(each and self.can_take(each) for each in targets):
             return None
         if not all(each and each.hands_over for each in targets):
             self._give_up(bundle, name, "their new instance cannot take state")
@@ -138,7 +141,7 @@ class Handover:
             return None
         if leftover.left_at is None:
             leftover.left_at = world.now
-        if clean_before > leftover.left_at and world.now > leftover.left_at + world.config.timers.in_flight_s:
+        if clean_before > leftover.left_at and world.grace.is_over(leftover.left_at):
             return True
         if leftover.copied_at is None:
             switched = confirmed_before > leftover.left_at or world.now > leftover.left_at + _UNCONFIRMED_S
@@ -168,7 +171,7 @@ class Handover:
             same = (each for each in group if each.leftovers.get(source.id) is began[each][0])
             return [each for each in same if each.holders == began[each][1]]
 
-        def copied(result: _Refused) -> None:
+        def copied(result: Refused) -> None:
             if isinstance(result, Exception):
                 self._failed(current(), source, targets, result)
                 return
@@ -184,13 +187,13 @@ class Handover:
                 world.cuts.of_connections(source.id, cause, self._own(result, group))
                 self._forget(current(), source)
 
-        self._call(group, self._copying(source, targets, self._to_copy(group, source), final), copied)
+        self.call(group, self.copying(source, targets, self._to_copy(group, source), final), copied)
 
     def _own(self, refused: list[Connections], group: list[Bundle]) -> list[Connections]:
         """A copy may have had other clients' connections too."""
         if not refused:
             return []
-        clients = selections.known_prefixes(self._world, (each.client for each in _members(group)))
+        clients = selections.known_prefixes(self._world, (each.client for each in members(group)))
         return [each for each in refused if any(each.client in prefix for prefix in clients)]
 
     def _failed(
@@ -213,10 +216,10 @@ class Handover:
             each for each in world.bindings.in_transit if each.move and each.move.target[0] == source.id
         ]
         staying = self._staying([each for each in group if not each.is_held_by(source.id)], source)
-        selection = selections.to_forget(world, _members(group), staying + _members(arriving))
+        selection = selections.to_forget(world, members(group), staying + members(arriving))
         leaves = source.retired or not group
 
-        def done(result: _Refused) -> None:
+        def done(result: Refused) -> None:
             self._forgetting[source.id] -= 1
             if isinstance(result, Exception):
                 self._resting[source.id] = world.now + _RETRY_S
@@ -230,7 +233,7 @@ class Handover:
         if selection is None or leaves:
             done([])
         else:
-            self._call(group, partial(self._pool.sites.driver_of(source).forget, source.id, selection), done)
+            self.call(group, partial(self._pool.sites.driver_of(source).forget, source.id, selection), done)
 
     def _staying(self, group: list[Bundle], source: LiveInstance) -> list[Binding]:
         """All others whose state the source has."""
@@ -238,12 +241,12 @@ class Handover:
         unfetched = (
             b for b in table.in_transit if source.id in b.leftovers and b.leftovers[source.id].needed
         )
-        return _members([each for each in (*table.held_by.of(source.id), *unfetched) if each not in leaving])
+        return members([each for each in (*table.held_by.of(source.id), *unfetched) if each not in leaving])
 
     def _to_copy(self, group: list[Bundle], source: LiveInstance) -> Selection:
-        return selections.to_copy(self._world, _members(group), self._staying(group, source))
+        return selections.to_copy(self._world, members(group), self._staying(group, source))
 
-    def _copying(
+    def copying(
         self, source: LiveInstance, targets: list[LiveInstance], selection: Selection, final: bool
     ) -> Callable[[], list[Connections]]:
         exporter = self._pool.sites.driver_of(source)
@@ -258,10 +261,10 @@ class Handover:
 
         return copy
 
-    def _call(
-        self, group: list[Bundle], work: Callable[[], list[Connections]], done: Callable[[_Refused], None]
+    def call(
+        self, group: list[Bundle], work: Callable[[], list[Connections]], done: Callable[[Refused], None]
     ) -> None:
-        def finished(result: _Refused) -> None:
+        def finished(result: Refused) -> None:
             self._busy.difference_update(group)
             done(result)
 

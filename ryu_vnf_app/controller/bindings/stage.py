@@ -10,6 +10,7 @@ from ryu_vnf_app.controller.bindings import bundles, records
 from ryu_vnf_app.controller.bindings.binder import Binder
 from ryu_vnf_app.controller.bindings.census import Census
 from ryu_vnf_app.controller.bindings.handover import Handover
+from ryu_vnf_app.controller.bindings.mirror import Mirror
 from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Holder
 from ryu_vnf_app.controller.inventory.pool import Pool
 from ryu_vnf_app.controller.nat import leasing
@@ -36,6 +37,7 @@ class BindingStage:
         self._world, self._updates, self._store, self._background = world, updates, store, background
         self.census = Census(world, pool, background)
         self._handover = Handover(world, pool, background)
+        self._mirror = Mirror(world, self._handover)
         self._addresses = AddressUpkeep(world, pool, background)
         self._retired_at: dict[LiveInstance, float] = {}
         self._seen: dict[str, LiveInstance] = {}
@@ -140,6 +142,9 @@ class BindingStage:
     def follow(self) -> None:
         """Gives up the state of instances that have ended, or that must end and cannot hand it over."""
         world = self._world
+        for each in filter(None, map(world.instances.get, list(world.bindings.held_by))):
+            if not each.works:
+                self._mirror.take_over(each)
         for name in list(world.bindings.held_by):
             instance, seen = world.instances.get(name), self._seen.get(name)
             if seen is not None and instance is not seen:
@@ -161,6 +166,7 @@ class BindingStage:
             self.census.ask()
             self.census.advance()
             self._handover.advance(updates.confirmed_before, updates.clean_before)
+            self._mirror.advance()
         self._addresses.tick(updates.clean_before)
         world.cuts.report(world.journal)
         self._keep_record()

@@ -77,6 +77,8 @@ class Bundle:
     bindings: dict[Binding, None] = field(default_factory=dict)
     move: Optional[Move] = None
     leftovers: dict[str, Leftover] = field(default_factory=dict)  # by instance
+    # The standbys that have some of its state, each with when its last whole copy began.
+    copies: dict[str, Optional[float]] = field(default_factory=dict)
     awaits_copy: bool = False  # its holder was changed without a move, so its flows wait for the state
     retry_at: float = 0  # after a move that failed
     settled_at: float = 0  # when state last came to its holder from elsewhere

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ryu_vnf_app.controller.inventory.congestion import Congestion
 from ryu_vnf_app.controller.inventory.overload import Overloads
 from ryu_vnf_app.controller.inventory.routed import RoutedAppliances
 from ryu_vnf_app.controller.inventory.selftests import SelfTests
@@ -9,8 +10,9 @@ from ryu_vnf_app.controller.inventory.watches import Watches
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
-from ryu_vnf_app.network.probes import Form, Prober
+from ryu_vnf_app.network.probes import Form, Probe, Prober
 from ryu_vnf_app.network.switches import Port, PortDescription, Switch
+from ryu_vnf_app.network.topology import Link
 from ryu_vnf_app.steering.entries import CONTROLLER
 
 _PROBATION_S = 0.2  # without a probe coming through, before a port counts as an edge
@@ -18,6 +20,7 @@ _FORMER_TRUNK_PROBATION_S, _REPLUGGED_S = 3, 1
 _EDGE_PROBE_S = 3
 TRIES = 6  # of a circular probe, before a link counts as leading through an ordinary switch
 _SILENT_PERIODS = 3
+_ECHO_AFTER_MS = 5  # of waiting at a link. An echo then shows how much of that is the controller's own
 _LATE_S = 0.5  # a frame from a port that has been down for longer was not sent before it went down
 
 
@@ -33,7 +36,7 @@ class Discovery:
         self.loops: dict[Endpoint, tuple[Endpoint, float]] = {}  # the other end, and since when
         # Ports that can have no hosts now, and why. Traffic takes them before it looks at another frame.
         self.vacated: dict[Endpoint, str] = {}
-        self.watches = Watches(world, wire)
+        self.watches, self.congestion = Watches(world, wire), Congestion(world)
         self.overloads = Overloads(world, self.watches)
         self.self_tests, self.routed = SelfTests(world, wire), RoutedAppliances(world, wire, self.watches)
 
@@ -174,14 +177,15 @@ class Discovery:
             self._round_at[dpid] = now + (period / 8 if soon else period)
         self.watches.tick()
 
-    def _send(self, end: Endpoint, form: Form = "plain") -> None:
-        probe = self._prober.make(end, self._world.now, form, self._world.config.labels.kind == "mpls")
+    def _send(self, end: Endpoint, form: Form = "plain", patiently: bool = False) -> None:
+        prober = self.congestion.prober if patiently else self._prober
+        probe = prober.make(end, self._world.now, form, self._world.config.labels.kind == "mpls")
         self._wire.emit(end.dpid, probe, [end.port])
 
     def _round(self, switch: Switch) -> bool:
         """Probes one switch's ports. Returns whether something is uncertain, and worth asking again soon."""
         world, now, uncertain = self._world, self._world.now, False
-        period = world.config.timers.probe_s
+        period, queueing = world.config.timers.probe_s, False
         with_edges = now >= self._edges_at.get(switch.dpid, 0)
         if with_edges:
             self._edges_at[switch.dpid] = now + _EDGE_PROBE_S
@@ -189,8 +193,9 @@ class Discovery:
             end = Endpoint(switch.dpid, number)
             if not port.up or port.declared != "auto" or (port.learned == "edge" and not with_edges):
                 continue
-            self._send(end)
             link = self._topology.links.get(end)
+            is_watched = link is not None and self.congestion.watches(end, link)
+            self._send(end, patiently=is_watched)
             if port.learned == "new":
                 uncertain = True
                 self._serve_probation(switch, port, end)
@@ -199,6 +204,9 @@ class Discovery:
                 if far.connected:
                     liveness.sent(now, max(switch.answered_at, far.answered_at))
                 uncertain |= liveness.suspect
+                queueing |= link.queue_ms(end) > _ECHO_AFTER_MS
+                if (is_watched or self.congestion.watches(end, link)) and not far.counter_refresh_s:
+                    self._wire.read_port_counters(far.dpid)
                 world.needs_refresh |= (link.up and liveness.silent(now, period)) or (
                     link.damped and not self._topology.flaps(link, now)
                 )
@@ -217,7 +225,7 @@ class Discovery:
                 self.watches.sent(instance, switch)
                 uncertain |= instance.liveness.suspect
                 world.needs_refresh |= instance.fault is None and instance.liveness.silent(now, period)
-        if uncertain or with_edges:
+        if uncertain or with_edges or queueing:
             self._wire.echo(switch.dpid, now)
             if switch.answered_at >= self._asked_since.get(switch.dpid, 0):
                 self._asked_since[switch.dpid] = now
@@ -244,7 +252,9 @@ class Discovery:
         world, now = self._world, self._world.now
         probe = self._prober.redeem(token, now)
         if probe is None:
-            if not self.watches.redeem(token, at, self.instance_behind.get(at)):
+            if not (
+                self._redeem_late(token, at) or self.watches.redeem(token, at, self.instance_behind.get(at))
+            ):
                 world.journal.counters["probes_refused"] += 1
             return
         switch = self._topology.switches[probe.sender.dpid]
@@ -297,6 +307,23 @@ class Discovery:
         here = self._topology.switches[at.dpid]
         if switch.round_trips and here.round_trips:
             link.measure(1000 * (now - probe.sent_at - (switch.round_trip_s + here.round_trip_s) / 2))
+        self._note_wait(link, probe)
+
+    def _redeem_late(self, token: bytes, at: Endpoint) -> bool:
+        """Of a probe that may have been in a long queue. It keeps a link up, but makes none."""
+        probe, link = self.congestion.prober.redeem(token, self._world.now), self._topology.links.get(at)
+        if probe is not None and link is not None and link.far_end(at) == probe.sender and link.up:
+            link.liveness[probe.sender].heard(self._world.now)
+            for port in filter(None, map(self._topology.port, link.ends)):
+                port.probe_at = self._world.now
+            self._note_wait(link, probe)
+        return probe is not None
+
+    def _note_wait(self, link: Link, probe: Probe) -> None:
+        """What delays an echo as well is not the link's doing."""
+        switches = (self._topology.switches[end.dpid] for end in link.ends)
+        own_s = max((each.round_trips[-1] for each in switches if each.round_trips), default=0)
+        link.note_wait(probe.sender, 1000 * (self._world.now - probe.sent_at - own_s) - link.delay_ms)
 
     def _block_loop(self, at: Endpoint, port: Port, other_end: Endpoint, other: Port) -> None:
         """Two ports of one switch that are wired together: a stray cable, or an instance nobody has named."""

@@ -162,8 +162,7 @@ class Membership:
         self._purging.update(
             (dpid, world.now) for dpid in self._purging if updates.installed.holds_paths(dpid)
         )
-        gone_by = world.now - world.config.timers.in_flight_s
-        self._purging = {dpid: at for dpid, at in self._purging.items() if at > gone_by}
+        self._purging = {dpid: at for dpid, at in self._purging.items() if not world.grace.is_over(at)}
         self._refusals.end_suspensions()
         for dpid, switch in self._switches.items():
             usable = (

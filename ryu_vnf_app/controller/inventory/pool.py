@@ -59,7 +59,9 @@ class Pool:
             if known is None or former is None or _wiring(former) != _wiring(appliance):
                 known = LiveInstance(name, appliance.function, None, port_names=tuple(appliance.ports))
                 known.legs = tuple(map(Leg, appliance.leg_addresses))
-                known.flow_count = self._instances.get(name, known).flow_count  # paths count by name
+                old = self._instances.get(name, known)  # paths count by name
+                known.flow_count, known.backup_count = old.flow_count, old.backup_count
+                known.is_rewired, known.since = world.ready, world.now if world.ready else 0
                 self._instances[name] = known
             switch = world.topology.find(appliance.switch)
             known.appliance, known.dpid, known.retired = appliance, switch.dpid if switch else None, None
@@ -260,6 +262,14 @@ class Pool:
         for instance in filter(None, map(self._instances.get, names)):
             instance.flow_count, instance.idle_since = max(0, instance.flow_count + change), self._world.now
 
+    def count_backups(self, names: Iterable[str], change: int) -> None:
+        """Nor while a path fails over to it. That does not keep it from being idle."""
+        for instance in filter(None, map(self._instances.get, names)):
+            instance.backup_count, instance.backed_at = (
+                max(0, instance.backup_count + change),
+                self._world.now,
+            )
+
     def tick(self, clean_before: float) -> None:
         now = self._world.now
         self.failures.lift_bans()
@@ -289,18 +299,38 @@ class Pool:
             if holds_addresses and not self._free_address_groups(instance.function):
                 # Its flows would otherwise wait on it for a successor that cannot start.
                 instance.retired, world.needs_refresh = "its successor needs its addresses", True
-        if instance.flow_count or instance.idle_since >= clean_before or not world.ready:
-            return
-        if instance.appliance is None and self._is_needed(instance):
+        if instance.is_rewired and instance.since < clean_before:
+            instance.is_rewired, world.needs_refresh = False, True
+        surplus = self._is_surplus(instance, clean_before)
+        if surplus != instance.is_surplus:
+            instance.is_surplus, world.needs_refresh = surplus, True
+        if (
+            not surplus
+            or instance.backup_count
+            or instance.backed_at >= clean_before
+            or self._stands_by(instance)
+        ):
             return
         if instance.appliance is None:
-            outgoing = instance.retired or instance.draining_since is not None
-            idle = now - instance.idle_since > world.config.timers.instance_idle_s
-            if (outgoing or idle) and not self._may_still_be_tapping(instance):
-                self._stop(instance)
-        elif instance.retired:
+            self._stop(instance)
+        else:
             del self._instances[instance.id]
             world.needs_refresh = True
+
+    def _stands_by(self, instance: LiveInstance) -> bool:
+        return any(each.standby is instance for each in self._instances.values())
+
+    def _is_surplus(self, instance: LiveInstance, clean_before: float) -> bool:
+        world = self._world
+        if instance.flow_count or instance.idle_since >= clean_before or not world.ready:
+            return False
+        if instance.appliance is not None:
+            return bool(instance.retired)
+        outgoing = instance.retired or instance.draining_since is not None
+        idle = world.now - instance.idle_since > world.config.timers.instance_idle_s
+        return bool(outgoing or idle) and not (
+            self._is_needed(instance) or self._may_still_be_tapping(instance)
+        )
 
     def _is_needed(self, instance: LiveInstance) -> bool:
         """Although it has no flows."""

@@ -11,6 +11,7 @@ from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.network.switches import Switch
 from ryu_vnf_app.steering.dataplane import Dataplane
 from ryu_vnf_app.steering.entries import Group, Meter, Rule, values
+from ryu_vnf_app.steering.parts import is_next_hop
 
 _STRIKES, _FIRST_SUSPENSION_S, _LONGEST_SUSPENSION_S = 3, 2, 60
 _LEARNED_LIMIT_S = 300
@@ -67,6 +68,8 @@ class Refusals:
                 switch.refused["icmpv6_type"] = False
             elif isinstance(entry, Meter) or "meter" in names:
                 switch.refused["meters"] = False
+            elif isinstance(entry, Group) and is_next_hop(entry.id) and before.get("many_groups", True):
+                switch.refused["many_groups"] = False
             elif isinstance(entry, Group):
                 switch.refused["select" if entry.type == "select" else "failover"] = False
         world.needs_refresh = True

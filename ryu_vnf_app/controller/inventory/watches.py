@@ -13,13 +13,12 @@ from ryu_vnf_app.controller.outside import PortCount, RuleCount, Wire
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.counters import UNCOUNTED
-from ryu_vnf_app.network.probes import Liveness, Prober
+from ryu_vnf_app.network.probes import LONGEST_QUEUE_S, Liveness, Prober
 from ryu_vnf_app.network.switches import Switch
 from ryu_vnf_app.steering.entries import Entry, Key, Kind, Rule, values
 
 _LOOKS_IN_A_PERIOD = 5
 _QUIET_PERIODS = 1.5  # without a probe, before the counters are asked. Silence takes 2.5
-_LONGEST_QUEUE_S = 30
 _LATE_IN_A_ROW = 2
 _MOST_HUNCHES = 4  # a busy controller finds every probe late, and must not make itself busier
 _RULES_PER_S, _LEAST_RULES_GAP_S = 4000, 0.2
@@ -49,7 +48,7 @@ def _ways(instance: LiveInstance) -> list[Liveness]:
 
 class Watches:
     def __init__(self, world: World, wire: Wire) -> None:
-        self._world, self._wire, self._prober = world, wire, Prober(_LONGEST_QUEUE_S)
+        self._world, self._wire, self._prober = world, wire, Prober(LONGEST_QUEUE_S)
         self._watches: dict[LiveInstance, _Watch] = {}
         self._delays: WeakKeyDictionary[LiveInstance, _Delays] = WeakKeyDictionary()
         self._rules_due_at: dict[int, float] = {}

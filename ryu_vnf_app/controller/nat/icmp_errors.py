@@ -23,7 +23,7 @@ from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.frames import Frame, IcmpError
 from ryu_vnf_app.network.hosts import Host
 from ryu_vnf_app.steering.dataplane import Awaited, Dataplane
-from ryu_vnf_app.steering.entries import Kind, Rule, exact, intersect, matches
+from ryu_vnf_app.steering.entries import Rule, exact, intersect, matches
 from ryu_vnf_app.steering.oxm import EXACT, Match
 from ryu_vnf_app.steering.rendered_paths import Visit
 
@@ -150,7 +150,7 @@ class IcmpErrors:
             owed = functions[number + 1 :]
             if visit.tap or not owed:
                 continue
-            if self._dataplane.policies_changing and self._is_taken_at(dpid, visit.ports[0], headers):
+            if self._world.fence.is_up and self._is_taken_at(dpid, visit.ports[0], headers):
                 return True  # by a rule whose chain may no longer be known
             if term is None or term.policy is None or not (term.reply or len(visit.ports) == 1):
                 continue
@@ -164,24 +164,18 @@ class IcmpErrors:
 
     def _is_taken_at(self, dpid: int, port: int, headers: Headers) -> bool:
         headers = {**headers, "in_port": port}
-        return any(
-            rule.kind == Kind.RECLASSIFIER and matches(rule.match, headers) for rule in self._rules_in(dpid)
-        )
+        return any(matches(rule.match, headers) for rule in self._rules_in(dpid))
 
     def _may_meet_an_old_rule(self, at: Endpoint, error: IcmpError) -> bool:
         """Where it leaves a NAT, whose rules may be of a policy that is no longer known."""
         match = _coming_out(at.port, error)
-        return self._dataplane.policies_changing and any(
-            rule.kind == Kind.RECLASSIFIER and intersect(rule.match, match) is not None
-            for rule in self._rules_in(at.dpid)
+        return self._world.fence.is_up and any(
+            intersect(rule.match, match) is not None for rule in self._rules_in(at.dpid)
         )
 
     def _rules_in(self, dpid: int) -> Iterator[Rule]:
-        """Those that a switch has, is getting, or may still go by."""
-        updates = self._dataplane.updates
-        for table in (self._dataplane.desired.tables[dpid], updates.installed.get(dpid, {})):
-            yield from (each for each in table.values() if isinstance(each, Rule))
-        yield from updates.lag.removed_from(dpid)
+        """The reclassifier rules that a switch has, is getting, or may still go by."""
+        return self._dataplane.updates.reclassifiers.in_switch(dpid)
 
     def _send_on(self, flow: Flow, ahead: list[_Stop], data: bytes, error: IcmpError) -> None:
         world, data = self._world, frames.retagged(data, flow.key.src.vlan_vid)
@@ -228,7 +222,7 @@ class IcmpErrors:
         if nat is None:
             return False
         others = (book.policies[name] for name in book.slots.get(nat.function, ()) if name != flow.key.policy)
-        return self._dataplane.policies_changing or any(each.match.proto in (None, ICMP) for each in others)
+        return self._world.fence.is_up or any(each.match.proto in (None, ICMP) for each in others)
 
     def _expect(
         self,
@@ -241,10 +235,15 @@ class IcmpErrors:
     ) -> None:
         """Takes note of where an error will come out, so that no new rule takes it from there meanwhile."""
         config, key = self._world.config, (at, error.identity)
-        self._under_way[key] = _UnderWay(
-            flow, ahead, self._world.now + config.timers.in_flight_s, config.policies, data[:12]
+        self._under_way[key] = _UnderWay(flow, ahead, self._world.grace.ends_at, config.policies, data[:12])
+        self._dataplane.awaited[key] = Awaited(
+            at.dpid, _coming_out(at.port, error), at_risk or self._world.fence.is_up
         )
-        self._dataplane.awaited[key] = Awaited(at.dpid, _coming_out(at.port, error), at_risk)
+
+    def reconfigure(self) -> None:
+        """The ways of those that are under way were found safe under other policies."""
+        awaited = self._dataplane.awaited
+        awaited.update({key: each._replace(at_risk=True) for key, each in awaited.items()})
 
     def _stop_expecting(self, key: tuple[Endpoint, bytes]) -> _UnderWay:
         del self._dataplane.awaited[key]

@@ -22,7 +22,6 @@ from ryu_vnf_app.model.wiring import ETH_IPV4, Endpoint, Headers
 from ryu_vnf_app.network.frames import Address, Frame
 from ryu_vnf_app.network.hosts import Host
 from ryu_vnf_app.steering.classifier import shares_a_rank
-from ryu_vnf_app.steering.dataplane import Dataplane
 from ryu_vnf_app.steering.entries import matches
 from ryu_vnf_app.steering.terms import header_matches
 
@@ -42,13 +41,12 @@ class NatPackets:
     def __init__(
         self,
         world: World,
-        dataplane: Dataplane,
         dropped: drops.Drops,
         holding: Holding,
         opening: Opening,
         resolution: Resolution,
     ) -> None:
-        self._world, self._dataplane, self._dropped = world, dataplane, dropped
+        self._world, self._dropped = world, dropped
         self._holding, self._opening, self._resolution = holding, opening, resolution
         self._sought: list[tuple[LiveInstance, Waiting]] = []  # replies whose client has yet to answer ARP
 
@@ -82,12 +80,8 @@ class NatPackets:
         It has crossed half of its chain, which must not have changed since.
         """
         world, src, dst = self._world, frame.address("src"), frame.address("dst")
-        if (
-            self._dataplane.policies_changing
-            or not isinstance(src, IPv4Address)
-            or dst is None
-            or nat.retired
-        ):
+        is_fenced = any(map(world.fence.closes_policy, world.book.slots[nat.function]))
+        if is_fenced or not isinstance(src, IPv4Address) or dst is None or nat.retired:
             return False
         packet = Waiting(at, frame, world.now + HOLD_S, world.config.policies)
         if at.port == nat.ports[0]:
@@ -149,6 +143,8 @@ class NatPackets:
                 self._resolution.seek(client, receiver)
             return True
         if host is None or receiver is None or host.key.vlan_vid != vlan_vid:
+            return False
+        if any(world.fence.closes_host(each.key.mac) for each in (host, receiver)):
             return False
         flow = self._flow_of_reply(nat, binding, packet, host, receiver)
         if flow is not None:

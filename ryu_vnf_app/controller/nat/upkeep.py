@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from functools import partial
 from ipaddress import IPv4Address
 
+from ryu_vnf_app.controller.bindings import bundles
 from ryu_vnf_app.controller.bindings.selections import known_prefixes
 from ryu_vnf_app.controller.inventory.pool import Pool
 from ryu_vnf_app.controller.nat import leasing, sharing, sides
@@ -63,8 +64,9 @@ class AddressUpkeep:
             steered = (
                 f for f in clash.binding.flows if f.key.policy in clash.policies and f.path.rendering.paths
             )
+            bundles.discard_copies(world, bundle)  # or else a failure would bring the connections back
             if clash.ended_at is not None:
-                if world.now > clash.ended_at + world.config.timers.in_flight_s:
+                if world.grace.is_over(clash.ended_at):
                     clashes.discard(clash.binding, clash)
             elif clash.due_at is None or bundle in world.bindings.in_transit:
                 continue

@@ -1,1 +1,1 @@
-"""From routes to rendered paths. It owns the rules that are desired for each flow."""
+"""From a flow and its routes to its rendered path. Nothing here changes anything."""

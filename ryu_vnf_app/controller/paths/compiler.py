@@ -27,13 +27,6 @@ from ryu_vnf_app.steering.rendered_paths import (
 Directions = tuple[Direction, ...]
 
 
-def shortest_route(world: World, flow: Flow) -> LiveRoutes:
-    """For a flow that is not planned. It keeps its present or adopted walk if none is shorter."""
-    present = flow.path.rendering.routes or flow.plan.routes
-    walk = world.topology.shortest_walk(flow.src.dpid, flow.dst.dpid, present[0].walk if present else ())
-    return (LiveRoute(1, walk),) if walk else ()
-
-
 def path_of(world: World, flow: Flow, route: LiveRoute) -> Path:
     """A route in terms of ports. Raises NotYet if a link or an instance of it does not work."""
     if route.walk[0] != flow.src.dpid:
@@ -49,7 +42,9 @@ def path_of(world: World, flow: Flow, route: LiveRoute) -> Path:
             )
         tap, macs = world.config.functions[stop.function].tap, instance.macs if instance.legs else ()
         visits.append(visit_of(stop.hop, position, instance.ports, tap, macs))
-    return Path(route.share, flow.src, flow.dst, links_along(world, route.walk), tuple(visits))
+    return Path(
+        route.share, flow.src, flow.dst, links_along(world, route.walk, flow.path.cables), tuple(visits)
+    )
 
 
 def _positions(world: World, flow: Flow, route: LiveRoute) -> list[int]:
@@ -140,7 +135,9 @@ def is_still_safe(
             if visit and bool(visit.macs) != bool(instance.legs):
                 return False
             # A NAT's successor may need its addresses, and so cannot start before it is given up.
-            ends_now = instance.retired and (instance.appliance or instance.addresses)
+            ends_now = instance.retired and (
+                instance.appliance or (instance.addresses and not instance.standby)
+            )
             if instance.dpid != route.walk[stop.hop] or ends_now:
                 return False
         if opens_doomed_connections(world, flow, route, was_left=rendering is not flow.path.rendering):

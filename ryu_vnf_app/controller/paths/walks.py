@@ -18,9 +18,15 @@ from ryu_vnf_app.steering.rendered_paths import (
 )
 
 
-def links_along(world: World, walk: tuple[int, ...]) -> tuple[DirectedLink, ...]:
+def links_along(
+    world: World, walk: tuple[int, ...], cables: frozenset[Endpoint] | None = None
+) -> tuple[DirectedLink, ...]:
+    """Of parallel links, it takes the best. With `cables`, it keeps those or takes the emptiest."""
+    topology, pairs = world.topology, zip(walk, walk[1:])
     try:
-        return tuple(map(world.topology.best.__getitem__, zip(walk, walk[1:])))
+        if cables is None or not topology.has_parallel_links:
+            return tuple(map(topology.best.__getitem__, pairs))
+        return tuple(world.spreading.cable(topology, pair, cables) for pair in pairs)
     except KeyError:
         raise NotYet("a link of its route is down") from None
 

@@ -150,6 +150,14 @@ class Translator:
             routes.append(LiveRoute(share, tuple(walk), tuple(stops)))
         return tuple(routes)
 
+    def with_side_nodes(self, walk: Sequence[int], like: Sequence[str]) -> list[str]:
+        """A walk as nodes. It steps aside to instances at the same hops as another of its length does."""
+        if not self._has_side_nodes:
+            return list(map(switch_id, walk))
+        switches = list(map(dpid_of, like))
+        hops = accumulate(map(ne, switches, switches[1:]), initial=0)
+        return [node if dpid_of(node) == walk[hop] else switch_id(walk[hop]) for node, hop in zip(like, hops)]
+
     def match_up(self, plan: Plan, former: Sequence[Route]) -> Translator:
         """A translator for a new plan that leaves as many flows as it can on the instances that they have."""
         crossed: dict[str, set[str]] = defaultdict(set)

@@ -74,13 +74,15 @@ class Reservations:
         world, snapshot, alarms = self._world, running.snapshot, {}
         former, self.least = self.least, {}
         for name, function in world.config.functions.items():
-            if function.min_instances and name in snapshot.problem.hosting:
+            if function.least_instances and name in snapshot.problem.hosting:
                 own = [holder for holder, of in former.items() if of == name]
-                missing = self._choose(running, name, function.min_instances, own)
+                missing = self._choose(running, name, function.least_instances, own)
                 if missing > 0:
+                    is_least = function.min_instances == function.least_instances
+                    what = "`min_instances`" if is_least else "instances, so it has no `standby`"
                     alarms[name] = (
-                        f"{name} has room for only {function.min_instances - missing} of its "
-                        f"{function.min_instances} `min_instances`. Give it more sites or resources"
+                        f"{name} has room for only {function.least_instances - missing} of its "
+                        f"{function.least_instances} {what}. Give it more sites or resources"
                     )
         return alarms
 

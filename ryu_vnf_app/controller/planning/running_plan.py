@@ -129,6 +129,12 @@ class RunningPlan:
         same = all([stop.function for stop in route.stops] == asked for route in routes)
         return FlowPlan(routes if same else self._live_routes(demand))
 
+    def rewalk(self, demand: LiveDemand, routes: LiveRoutes) -> bool:
+        """Books a flow on other walks of the same length, between the same stops. False changes nothing."""
+        booked = self.fitter.routes.outlines(demand.id)
+        walks = [self.translator.with_side_nodes(new.walk, old) for new, (_, old, _) in zip(routes, booked)]
+        return self.fitter.rewalk(demand.id, walks)
+
     def _try(
         self, demand: LiveDemand, former: LiveRoutes, scale: float, bounded: bool, pins: Pins
     ) -> LiveRoutes | str:

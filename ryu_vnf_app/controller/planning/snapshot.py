@@ -164,7 +164,8 @@ class _Builder:
                 each for each in self.world.instances.values() if each.function == real and each.addresses
             ]
             fixed = self.fixed.keys() - self.handing_over
-            free = len(groups) - sum(each.id in fixed for each in held) + uses[name]
+            room = max(len(groups), 2 * (settings.standby and real in self.world.handing_over))
+            free = room - sum(each.id in fixed for each in held) + uses[name]
             most = max(0, free if most is None else min(most, free))
         fields = {
             key: getattr(settings, key)
@@ -193,7 +194,7 @@ def take_snapshot(
     links = []
     for (a, b), ends in sorted(topology.best.items()):
         if a < b:
-            link, mbps = topology.links[ends[0]], topology.bandwidth_mbps(ends)
+            link, mbps = topology.links[ends[0]], topology.joint_bandwidth_mbps((a, b))
             if mbps is not None:
                 mbps = max(
                     _LEAST_BANDWIDTH * mbps, mbps - max(plain_mbps.get((a, b), 0), plain_mbps.get((b, a), 0))

@@ -13,6 +13,7 @@ from ryu_vnf_app.controller.bindings.binder import Binder
 from ryu_vnf_app.controller.bindings.table import Holder, Pins
 from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.planning.demands import LiveDemand, demand_of, pins_of
+from ryu_vnf_app.controller.planning.equal_cost import spread
 from ryu_vnf_app.controller.planning.evacuation import follow_planner, plan_moves
 from ryu_vnf_app.controller.planning.reservations import Reservations
 from ryu_vnf_app.controller.planning.running_plan import RunningPlan, obeys
@@ -173,6 +174,7 @@ class Planning:
         for queue in (self._displaced, self._short, self._retries, self._drifted, self._surging):
             queue.pop(flow, None)
         self._binder.release(flow)
+        self._world.spreading.set_walks(flow, [])
         # A new flow may have taken its name.
         if flow.id not in self._world.flows.by_id and self.booked.pop(flow.id, None) is not None:
             self.running.remove(flow.id)
@@ -223,9 +225,21 @@ class Planning:
                 if running.knows(demand):
                     self.cost = self.cost if self.booked else None  # that of no flows says nothing
                     self.booked[flow.id] = demand
-                    self._apply(flow, running.admit(demand, self._present_routes(flow, pins), pins), urgency)
+                    plan = running.admit(demand, self._present_routes(flow, pins), pins)
+                    self._apply(flow, self._spread(running, flow, demand, plan), urgency)
                 elif not self._recomputing:  # or else the plan that is being built takes it
                     self._apply(flow, _UNREACHABLE, urgency)
+
+    def _spread(self, running: RunningPlan, flow: Flow, demand: LiveDemand, plan: FlowPlan) -> FlowPlan:
+        """Books a flow's new routes on paths of the same cost that have fewer flows, if they have room."""
+        former = flow.plan.routes or flow.path.inherited
+        if not plan.routes or plan.routes == former or plan.remark is not None:
+            return plan
+        routes = spread(self._world, plan.routes, former)
+        if routes != plan.routes and running.rewalk(demand, routes):
+            plan = plan._replace(routes=routes)
+        self._world.spreading.set_walks(flow, [route.walk for route in plan.routes or ()])
+        return plan
 
     def _move_to_room(self, flow: Flow) -> None:
         world, running, routes = self._world, self.running, flow.plan.routes
@@ -238,7 +252,7 @@ class Planning:
         if plan is None:
             plan = running.admit(self.booked[flow.id], routes, pins)
         else:
-            self.booked[flow.id] = demand
+            self.booked[flow.id], plan = demand, self._spread(running, flow, demand, plan)
         self._apply(flow, plan, Urgency.REVIEW)
 
     def _apply(self, flow: Flow, plan: FlowPlan, urgency: Urgency, is_stale: bool = False) -> None:
@@ -256,6 +270,7 @@ class Planning:
             self._displaced[flow] = None
             return
         former, flow.plan = flow.plan.routes, plan
+        world.spreading.set_walks(flow, [route.walk for route in plan.routes or ()])
         if plan.remark is None:
             self._short.pop(flow, None)
         else:
@@ -298,6 +313,9 @@ class Planning:
         self.reservations.book(running)
         for flows in rounds:
             yield from book(flows)
+        for flow in (each for each in admitted if each in world.flows):  # none can take another's room now
+            admitted[flow] = self._spread(running, flow, demands[flow.id], admitted[flow])
+            yield
         totals = Totals()
         try:
             yield from running.check(totals)

@@ -279,6 +279,8 @@ class Adoption:
             if (flow := self._open(key, src, dst)) is None:
                 return
             flow.plan = FlowPlan(tuple(self._to_its_end(route, flow) for route in routes) or None)
+            if world.topology.has_parallel_links:
+                self._adopt_cables(flow, self._follow(dpid, rule, fields))
             if key.addresses is not None and routes and routes[0].stops:
                 self._remember_onward(flow, routes[0].stops[-1].instance, self._follow(dpid, rule, fields))
         if policy is not None:
@@ -289,6 +291,12 @@ class Adoption:
                 and intersect(term.match, rule.match) == rule.match
                 for term in world.book.classifier.terms_of(policy.name, key.eth_type)
             )
+
+    def _adopt_cables(self, flow: Flow, journey: Journey) -> None:
+        topology = self._world.topology
+        arrivals = (each.at for each in journey.lookups if each.at in topology.peers)
+        flow.path.cables = topology.parallel_ends((topology.peers[end], end) for end in arrivals)
+        self._world.spreading.count_cables(flow.path.cables, 1)
 
     def _has_true_addresses(self, key: FlowKey, routes: LiveRoutes, src: Host, dst: Host) -> bool:
         """Rules from before a policy gained its NAT have the policy's addresses, and not their hosts'.

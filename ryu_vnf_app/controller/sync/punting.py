@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
 from itertools import count
 from typing import Callable
 
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.model.config import Ingress, Policy
+from ryu_vnf_app.model.config import Ingress
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.rates import Budget
 from ryu_vnf_app.network.switches import Switch
 from ryu_vnf_app.steering.dataplane import Dataplane
-from ryu_vnf_app.steering.entries import Rule
-from ryu_vnf_app.steering.oxm import Match
-from ryu_vnf_app.steering.punt_rules import is_policy_punt, policy_punts, punt_entries
+from ryu_vnf_app.steering.entries import MEANING, Rule
+from ryu_vnf_app.steering.punt_rules import PolicyPunts, is_policy_punt, policy_punts, punt_entries
 
 _METERED_S, _BLOCKED_S = 5, 1
 
@@ -26,16 +24,14 @@ class Punting:
         self._budgets: dict[Endpoint, Budget] = defaultdict(Budget)
         self._throttled: dict[int, dict[int, int]] = defaultdict(dict)  # by switch and port: a small number
         self._throttled_until: dict[Endpoint, float] = {}
-        self._policy_punts: list[tuple[int, Match]] = []
-        # Punt rules of earlier policies. Every switch holds them until those policies' flows are gone: else a
-        # packet could enter under its new policy, and then meet a reclassifier rule of its old one.
-        self._lingering: list[tuple[int, Match]] = []
-        self._policy_punts_for: tuple[object, int] = (None, 0)
-        self._policies: list[Policy] = []
-        self._tied_to_hosts = False
+        self._book = world.book
+        self._places: dict[
+            int, frozenset[Ingress]
+        ] = {}  # by MAC address; empty unless a policy has `ingress`
+        self._of_policies = policy_punts(world.book.terms, self.macs_at)
+        self._seen = -1, 0  # the version of the hosts, and how often the fence had been lowered
+        self._inherited: dict[int, PolicyPunts] = {}
         self._made_from: dict[int, object] = {}
-        self._changed_at: float | None = None  # since when rendered paths and punt rules have agreed again
-        self._confirmed_at: float | None = None  # since when the switches have held them
         self.due = True
 
     def admits(self, at: Endpoint) -> bool:
@@ -70,44 +66,57 @@ class Punting:
         hosts, is_at = self._world.hosts, self._world.topology.is_at
         return sorted({key.mac for at, keys in hosts.by_port.items() if is_at(at, place) for key in keys})
 
-    def _linger(self, former: Iterable[tuple[int, Match]]) -> None:
-        self._lingering = sorted({*self._lingering, *former} - set(self._policy_punts))
-        self._dataplane.policies_changing = self.due = True
-        self._changed_at = self._confirmed_at = None
-        self._dataplane.updates.doubt_unwritten()
-
     def review(self) -> None:
         """For when ports or switches have changed."""
         self.due = True
 
-    def on_configuration(self) -> None:
-        """Packets are dealt with before the next refresh, and the rules are outdated already."""
-        self._dataplane.policies_changing |= self._world.config.policies != self._policies
+    def configure(self) -> None:
+        """Raises the fence at once: packets are dealt with before the next refresh."""
+        world, former, self._book = self._world, self._book, self._world.book
+        if world.ready:
+            world.fence.raise_for_policies(former, world.book, self._of_policies)
+        self._follow_hosts(among=former.places & world.book.places)
 
     def inherit(self) -> None:
-        """Takes over the punt rules that an earlier controller left in any switch."""
-        tables = self._dataplane.updates.installed.values()
-        self._linger(
-            (rule.priority, rule.match)
-            for table in tables
-            for rule in table.values()
-            if isinstance(rule, Rule) and is_policy_punt(rule)
-        )
+        """Raises the fence over whatever differs from the punt rules that an earlier controller left."""
+        tables = filter(None, map(self._inherited_at, self._dataplane.updates.installed))
+        self._world.fence.raise_for_inherited(self._world.book, list(tables))
+        self._inherited.clear()
+        self._follow_hosts(among=set())
+
+    def _inherited_at(self, dpid: int) -> PolicyPunts:
+        if dpid not in self._inherited:
+            rules = (
+                each for each in self._dataplane.updates.installed[dpid].values() if isinstance(each, Rule)
+            )
+            self._inherited[dpid] = {
+                (r.priority, r.match): r.cookie & MEANING for r in rules if is_policy_punt(r)
+            }
+        return self._inherited[dpid]
+
+    def _follow_hosts(self, among: set[Ingress]) -> None:
+        """A host that has left may come back under other policies. `among`: the places to compare."""
+        world, former, old_punts = self._world, self._places, self._of_policies
+        places = defaultdict[int, frozenset[Ingress]](frozenset)
+        for at, keys in world.hosts.by_port.items() if world.book.places else ():
+            here = {place for place in world.book.places if world.topology.is_at(at, place)}
+            for key in keys:
+                places[key.mac] |= here
+        self._places = world.fence.places = dict(places)
+        self._of_policies, self.due = policy_punts(world.book.terms, self.macs_at), True
+        left = {mac: was for mac, was in former.items() if mac not in places or (was ^ places[mac]) & among}
+        if left and among:
+            gone = {rule: meaning for rule, meaning in old_punts.items() if rule not in self._of_policies}
+            world.fence.raise_for_hosts(left, gone)
 
     def refresh(self, idle: Callable[[], set[int]]) -> None:
-        world, classifier = self._world, self._world.book.classifier
-        if self._policy_punts_for[0] is not classifier or (
-            self._tied_to_hosts and self._policy_punts_for[1] != world.hosts.version
-        ):
-            self._policy_punts_for = classifier, world.hosts.version
-            self._tied_to_hosts = any(term.origin or term.target for term in classifier.terms)
-            policy_matches = policy_punts(classifier.terms, self.macs_at)
-            if policy_matches != self._policy_punts or world.config.policies != self._policies:
-                former, self._policy_punts = self._policy_punts, policy_matches
-                self._policies = world.config.policies
-                self._linger(former)
-        if self.due:
+        world, (hosts_seen, lowered) = self._world, self._seen
+        self._seen = world.hosts.version, world.fence.lowered
+        if world.book.places and hosts_seen != world.hosts.version:
+            self._follow_hosts(among=world.book.places)
+        if self.due or lowered != world.fence.lowered:
             self.due, suspended = False, idle()
+            of_policies = {**self._of_policies, **world.fence.old_punts}
             legs = [
                 (each.dpid, port) for each in world.instances.values() if each.legs for port in each.ports
             ]
@@ -116,39 +125,30 @@ class Punting:
                     self._made_from.pop(dpid, None)
                     self._dataplane.set_punt_rules(dpid, ())
                 else:
-                    self._refresh_switch(switch, [port for at, port in legs if at == dpid])
+                    self._refresh_switch(switch, of_policies, [port for at, port in legs if at == dpid])
 
-    def _refresh_switch(self, switch: Switch, legs: list[int]) -> None:
+    def _refresh_switch(self, switch: Switch, of_policies: PolicyPunts, legs: list[int]) -> None:
         roles = {number: port.role for number, port in switch.ports.items()}
         # Packets are classified only where hosts or instances are, so only there must policies be punted.
-        policy_matches = (
-            self._policy_punts + self._lingering
-            if not {"edge", "instance"}.isdisjoint(roles.values())
-            else []
-        )
+        if {"edge", "instance"}.isdisjoint(roles.values()):
+            of_policies = {}
+        if not self._world.ready:  # their cookies must last until the fence has them
+            of_policies = {**of_policies, **self._inherited_at(switch.dpid)}
         unmanaged = [number for number, role in roles.items() if role == "unmanaged"]
         abilities, throttled = switch.abilities, dict(self._throttled[switch.dpid])
         if throttled and abilities.max_rules is not None:
             room = abilities.max_rules - self._dataplane.desired.rule_counts[switch.dpid]
-            if room < len(throttled) * (len(policy_matches) + 7):
+            if room < len(throttled) * (len(of_policies) + 7):
                 throttled = {}
         budget = self._world.config.limits.packets_per_port
-        inputs = abilities, policy_matches, unmanaged, legs, throttled, budget
+        inputs = abilities, of_policies, unmanaged, legs, throttled, budget
         if self._made_from.get(switch.dpid) != inputs:
             self._made_from[switch.dpid] = inputs
             self._dataplane.set_punt_rules(switch.dpid, punt_entries(*inputs))
 
     def paths_are_current(self) -> None:
         """Call it when all desired paths are of the present policies. Older ones may still be installed."""
-        now, updates = self._world.now, self._dataplane.updates
+        updates = self._dataplane.updates
         self._dataplane.release_old_punt_rules()
-        if self._changed_at is None:
-            self._changed_at = now
-        if not self._dataplane.policies_changing or updates.confirmed_before <= self._changed_at:
-            return
-        # Until a switch had its new punt rules, it let the packets of a new policy in under an old one.
-        if self._confirmed_at is None:
-            self._confirmed_at = now
-        drained = now > self._confirmed_at + self._world.config.timers.in_flight_s
-        if drained and updates.clean_before > self._changed_at:
-            self._dataplane.policies_changing, self._lingering, self.due = False, [], True
+        self._world.fence.advance(updates.confirmed_before, updates.clean_before)
+        self.due |= self._seen[1] != self._world.fence.lowered

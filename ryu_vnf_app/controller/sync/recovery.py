@@ -97,4 +97,4 @@ class Recovery:
             self._closed_at = math.inf
         else:  # the wait runs from when they are known to be closed, however long that took
             self._closed_at = min(self._closed_at, self._world.now)
-        return self._world.now >= self._closed_at + self._world.config.timers.in_flight_s
+        return self._world.grace.is_over(self._closed_at)

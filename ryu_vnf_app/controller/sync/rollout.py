@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable
 
 from ryu_vnf_app.controller.outside import Refusal, Wire
@@ -20,22 +19,19 @@ class Rollout:
         self._world, self._wire, self._updates = world, wire, updates
         self._awaited: dict[int, tuple[Write, float]] = {}  # with when it was sent
         self._gathering_since: float | None = None
-        self._missing_at = -math.inf  # when a switch was last seen to be disconnected
 
     def advance(self, more_to_come: bool) -> list[Hashable]:
         """Returns the paths that are now installed.
 
         With a backlog, the writes of a while are gathered: each costs both sides far more than its rules do.
         """
-        world, in_flight_s = self._world, self._world.config.timers.in_flight_s
+        world = self._world
         if self._gathering_since is None:
             self._gathering_since = world.now
         if more_to_come and world.now < self._gathering_since + _LONGEST_GATHERING_S:
             return []
         self._gathering_since, switches = None, world.topology.switches
-        installed = self._updates.advance(
-            world.now, in_flight_s, world.now < self._missing_at + 4 * in_flight_s
-        )
+        installed = self._updates.advance()
         writes = self._updates.take_writes(lambda dpid: switches[dpid].connected)
         for dpid, write in writes.items():
             self._awaited[dpid] = write, world.now
@@ -53,11 +49,12 @@ class Rollout:
             refused = {refusal.entry.key for refusal in refusals}
             parts = (write.remove, write.add, write.replace)
             write = Write(*([entry for entry in part if entry.key not in refused] for part in parts))
-        self._updates.on_answer(dpid, write, self._world.now)
+        self._updates.on_answer(dpid, write)
 
     def on_disconnect(self, dpid: int) -> None:
         """What became of its write is known only once its table has been read again."""
-        world, self._missing_at = self._world, self._world.now
+        world = self._world
+        world.grace.note_missing_switch()
         if dpid in self._awaited:
             name, first = world.switch_name(dpid), self._awaited.pop(dpid)[0].entries[0]
             world.journal.counters["updates_aborted"] += 1
@@ -68,7 +65,7 @@ class Rollout:
         """Unless `patient`, closes the connection of each switch that has left a write unanswered."""
         world = self._world
         if not all(switch.connected for switch in world.topology.switches.values()):
-            self._missing_at = world.now
+            world.grace.note_missing_switch()
         for dpid, (write, sent_at) in list(self._awaited.items()):
             if world.now - sent_at > world.config.timers.answer_s and not patient:
                 self._awaited[dpid] = write, world.now

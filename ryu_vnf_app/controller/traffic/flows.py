@@ -190,6 +190,9 @@ class Flows:
         """Those behind a NAT that have one of its addresses."""
         return list(self._behind.get(mac, ()))
 
+    def behind_nats(self) -> list[Flow]:
+        return [flow for flows in self._behind.values() for flow in flows]
+
     def of_host(self, host: HostKey) -> list[Flow]:
         returning = (flow for flow in self._returning if host in flow.hosts(backwards=True))
         return [*self.by_host.get(host, ()), *returning]

@@ -8,6 +8,7 @@ from ryu_vnf_app.controller.inventory.discovery import Discovery
 from ryu_vnf_app.controller.nat.icmp_errors import IcmpErrors
 from ryu_vnf_app.controller.nat.packets import NatPackets
 from ryu_vnf_app.controller.outside import PortCount, RuleCount, Wire
+from ryu_vnf_app.controller.policy_book import PolicyBook
 from ryu_vnf_app.controller.traffic.hosts.learning import Learning
 from ryu_vnf_app.controller.traffic.hosts.resolution import Resolution
 from ryu_vnf_app.controller.traffic.packets.drops import MALFORMED, Drops
@@ -53,9 +54,7 @@ class Traffic:
         self._routers = Routers(world, wire, resolution)
         self._errors = IcmpErrors(world, wire, dropped, dataplane)
         opening = Opening(world, dropped, dataplane)
-        self._translated = translated = NatPackets(
-            world, dataplane, dropped, self.holding, opening, resolution
-        )
+        self._translated = translated = NatPackets(world, dropped, self.holding, opening, resolution)
         self.packet_in = PacketIn(
             world,
             dropped,
@@ -105,10 +104,15 @@ class Traffic:
     def on_port_counters(self, dpid: int, readings: Sequence[PortCount]) -> None:
         self.metering.on_port_counters(dpid, readings)
         self._discovery.watches.on_port_counters(dpid, readings)
+        self._discovery.congestion.on_port_counters(dpid, readings)
 
     def on_all_counters(self, dpid: int, rules: Sequence[RuleCount], ports: Sequence[PortCount]) -> None:
         self.losses.on_counters(dpid, rules, ports)
         self._discovery.watches.on_rule_counters(dpid, rules, self._dataplane.updates.installed.get(dpid, {}))
+
+    def configure(self, former: PolicyBook) -> None:
+        self._world.flows.reconfigure(self._world.book, former)
+        self._errors.reconfigure()
 
     def follow(self) -> None:
         """Forgets the hosts at the ports that the inventory has given up."""
@@ -126,7 +130,7 @@ class Traffic:
         self._translated.tick()
         if self._world.ready:
             self._routers.tick()
-        self.holding.tick(may_resend=not self._dataplane.policies_changing)
+        self.holding.tick()
         self.packet_in.retry_parked(always=True)
         return self.holding.take_bounces()
 

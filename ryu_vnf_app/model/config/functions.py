@@ -42,6 +42,14 @@ class FunctionConfig(Function):
         description="How long a quiet client stays with a stateful instance that cannot report connections.",
     )
     min_instances: Count = Field(0, description="So many always run, at different sites if there are any.")
+    standby: bool = Field(
+        False,
+        description="A second instance is always ready, and has a copy of the connections of the first.",
+    )
+
+    @property
+    def least_instances(self) -> int:
+        return max(self.min_instances, 2 * self.standby)
 
     @property
     def keeps_state(self) -> bool:
@@ -59,6 +67,10 @@ class FunctionConfig(Function):
             raise FieldError("a tap only gets copies, so it cannot translate addresses", "tap")
         if self.max_instances is not None and self.min_instances > self.max_instances:
             raise FieldError(f"it is more than `max_instances`, {self.max_instances}", "min_instances")
+        if self.standby and self.max_instances is not None and self.max_instances < 2:
+            raise FieldError(
+                f"it needs a second instance, but `max_instances` is {self.max_instances}", "standby"
+            )
         if isinstance(self.run, Container):
             _check_limits(self.resources, "resources")
             for switch, terms in self.at.items():

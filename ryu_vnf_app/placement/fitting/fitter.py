@@ -10,7 +10,7 @@ from ryu_vnf_app.placement.fitting import rebasing
 from ryu_vnf_app.placement.fitting.booked_routes import Memory, RouteView, book_walk, suits
 from ryu_vnf_app.placement.fitting.ledger import Booking, Ledger, Slot, Step
 from ryu_vnf_app.placement.fitting.reasons import out_of_reach, why_not
-from ryu_vnf_app.placement.fitting.routing import book_demand, book_steps
+from ryu_vnf_app.placement.fitting.routing import book_demand, book_steps, delay_left
 from ryu_vnf_app.placement.fitting.topology import Topology
 
 _CROWD = 2000  # so many demands are always fitted in a hurry, or the time limits would not hold
@@ -223,6 +223,28 @@ class Fitter:
         ]
         attempts = (book_steps(self._ledger, demand, share, steps) for share, steps in wishes)
         return suits(demand, wishes) and self._book_all(demand, attempts)
+
+    def rewalk(self, demand_id: str, walks: Sequence[Sequence[str]]) -> bool:
+        """Moves a demand's routes to walks with their stops at the same hops. False changes nothing."""
+        ledger, demand, former = self._ledger, self._demands[demand_id], self._routes.bookings[demand_id]
+        ways = [self._topology.arcs_along(walk) for walk in walks]
+        if None in ways:
+            return False
+
+        def book(old: Booking, arcs: tuple[int, ...] | None) -> Booking | None:
+            calls = [(slot, slot.node, hop) for slot, hop in zip(old.slots, old.hops)]
+            if arcs is None or sum([self._topology.delay[arc] for arc in arcs]) > delay_left(
+                ledger, demand, old.slots
+            ):
+                return None
+            outcome = ledger.book(demand, old.share, arcs, calls)
+            return outcome if isinstance(outcome, Booking) else None
+
+        self._release(demand_id)
+        moved = self._book_all(demand, map(book, former, ways))
+        if not moved:
+            self._book_all(demand, (book(old, old.arcs) for old in former))
+        return moved
 
     def remembers(self, demand_id: str) -> bool:
         """Whether it has lost its routes, and `fit` will try their instances first."""

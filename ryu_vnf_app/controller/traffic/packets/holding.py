@@ -128,7 +128,7 @@ class Holding:
         switches, self._bounced_at = self._bounced_at, set()
         return switches
 
-    def tick(self, may_resend: bool) -> None:
+    def tick(self) -> None:
         """Packets that came back from a table are tried again now and then, until their rule is mended."""
         now = self._world.now
         if now >= self._resend_at:
@@ -136,5 +136,5 @@ class Holding:
             self._held_of += Counter()  # forgets the ports that hold nothing
             self._deadlines = {data: at for data, at in self._deadlines.items() if now < at + _RETURN_S}
             for flow, kept in list(self._held.items()):
-                if (flow.confirmed and may_resend) or kept[0].deadline <= now:
+                if (flow.confirmed and not self._world.fence.may_punt(flow)) or kept[0].deadline <= now:
                     self.release(flow, flow.confirmed)

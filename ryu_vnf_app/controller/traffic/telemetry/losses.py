@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import lru_cache
 from typing import NamedTuple, Optional
 
 from ryu_vnf_app.controller.outside import PortCount, RuleCount, Wire
@@ -21,10 +20,10 @@ from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
 from ryu_vnf_app.network.counters import UNCOUNTED, lacks_bytes
 from ryu_vnf_app.network.tally import Tally
 from ryu_vnf_app.steering.entries import (
-    FAILOVER_IDS,
     IN_PORT,
     Actions,
     Entry,
+    Group,
     Key,
     Kind,
     Priority,
@@ -55,18 +54,18 @@ class _Reading(NamedTuple):
     rewritten: set[Key]
 
 
-@lru_cache(maxsize=1 << 9)
-def _outputs(actions: Actions) -> tuple[tuple[int, int | None], ...]:
+def _outputs(actions: Actions, table: Mapping[Key, Entry]) -> Iterator[tuple[int, int | None]]:
     """Each port that a rule sends to, and the label or tag that was set last. Select groups tell neither."""
-    found, label = [], None
+    label = None
     for name, value in actions:
+        group = table.get((-1, value)) if name == "group" else None
         if name in ("vlan_vid", "mpls_label"):
             label = value & ~VLAN_PRESENT if name == "vlan_vid" else value
         elif name == "output":
-            found.append((value, label))
-        elif name == "group" and value >> 24 == FAILOVER_IDS >> 24:
-            found.append((value & 0xFFF, label))
-    return tuple(found)
+            yield value, label
+        elif isinstance(group, Group) and group.type == "ff" and group.buckets:
+            for port, own in _outputs(group.buckets[0].actions, table):
+                yield port, label if own is None else own
 
 
 def _should_pass_packets(world: World, instance: LiveInstance) -> bool:
@@ -216,7 +215,7 @@ class Losses:
             values(rule.match).get("in_port") for rule, _, _ in sending if rule.kind == Kind.RECLASSIFIER
         }
         for rule, packets, _ in sending:
-            for port, _ in _outputs(rule.actions):
+            for port, _ in _outputs(rule.actions, self._updates.installed.get(dpid, {})):
                 entered[port] += packets
         for each in world.instances.values():
             if each.dpid == dpid and _should_pass_packets(world, each) and came_out.isdisjoint(each.ports):
@@ -270,7 +269,7 @@ class Losses:
             )
             world.journal.alarm("unmanaged", name, message, world.now + _SHOWN_S)
         came_by = values(rule.match).get("in_port")
-        for number, label in _outputs(rule.actions):
+        for number, label in _outputs(rule.actions, self._updates.installed.get(dpid, {})):
             out = Endpoint(dpid, (came_by or 0) if number == IN_PORT else number)
             far = world.topology.peers.get(out)
             if far is None and came_by is None and rule.kind == Kind.RESOLVE:

@@ -21,7 +21,8 @@ from ryu_vnf_app.steering.classes import CLASSES
 _COUNTERS_PER_S, _SWITCHES_PER_S, _TURN_S = 4000, 100, 0.1
 # Deals a split flow's classes again, given whether it overloads an instance. Says whether any moves.
 EvenOut = Callable[[Flow, bool], bool]
-_FLOW_ALARMS = ("dropped", "bypass", "over-limit", "two-way")
+_NOISE_MS = 5  # of a queue's measured wait
+_FLOW_ALARMS = ("dropped", "bypass", "over-limit", "two-way", "delay")
 
 
 @dataclass
@@ -55,9 +56,10 @@ class Loads:
             sent = [metering.sent_mbps(Endpoint(instance.dpid or 0, port)) for port in instance.ports]
             if sent and sent[0] is not None:
                 self.instances[instance.id] = sum(filter(None, sent))
-        for pair, (out, _) in world.topology.best.items():
-            if (mbps := metering.sent_mbps(out)) is not None:
-                self.links[pair] = mbps
+        for pair, cables in world.topology.cables.items():
+            sent = [metering.sent_mbps(out) for out, _ in cables]
+            if any(mbps is not None for mbps in sent):
+                self.links[pair] = sum(filter(None, sent))
 
 
 def _why_dropped(flow: Flow) -> str:
@@ -66,6 +68,30 @@ def _why_dropped(flow: Flow) -> str:
         return flow.path.obstacle or "its route is being set up"
     remedy = "Give its functions an instance or a site with room that its hosts' switches can reach"
     return f"{flow.plan.remark}. {remedy}"
+
+
+def _too_slow(world: World, flow: Flow) -> str | None:
+    """The alarm of a flow that would keep its delay bound but for the queues at its links."""
+    assert flow.policy is not None and flow.policy.max_delay_ms is not None
+    links, rendering, bound = world.topology.links, flow.path.rendering, flow.policy.max_delay_ms
+    for route, path in zip(rendering.routes, rendering.paths):
+        own_ms = flow.path.spent_ms + sum(
+            world.config.functions[stop.function].delay_ms
+            for stop in route.stops
+            if stop.function in world.config.functions
+        )
+        for way in range(1 + flow.policy.symmetric):
+            ends = [link[way] for link in path.links if link[way] in links]
+            waits = {end: wait for end in ends if (wait := links[end].queue_ms(end)) > _NOISE_MS}
+            total = own_ms + sum(links[end].delay_ms for end in ends) + sum(waits.values())
+            if waits and total > bound:
+                worst = max(waits, key=waits.__getitem__)
+                return (
+                    f"traffic of policy {flow.policy.name} takes {total:.0f} ms, over its `max_delay_ms` of "
+                    f"{bound:g}: packets queue for {waits[worst]:.0f} ms at {world.port_name(worst)}. "
+                    "Give that port its real `mbps`, so that flows are planned round it, or send less"
+                )
+    return None
 
 
 class Monitoring:
@@ -180,6 +206,8 @@ class Monitoring:
             alarms["over-limit"].setdefault(
                 name, f"traffic of policy {name} is steered beyond a limit: {flow.plan.remark}"
             )
+        if flow.policy.max_delay_ms is not None and (message := _too_slow(self._world, flow)) is not None:
+            alarms["delay"].setdefault(name, message)
         for route in flow.path.rendering.routes[:1] if flow.policy.on_failure == "bypass" else ():
             for function in set(flow.chain(self._world.book)) - {stop.function for stop in route.stops}:
                 alarms["bypass"][f"{name}: {function}"] = (
@@ -193,7 +221,7 @@ class Monitoring:
             if capacity is not None:
                 yield name, Load(mbps, capacity)
         for pair, mbps in self.loads.links.items():
-            bandwidth = topology.bandwidth_mbps(topology.best[pair]) if pair in topology.best else None
+            bandwidth = topology.joint_bandwidth_mbps(pair)
             if bandwidth is not None:
                 yield pair, Load(mbps, bandwidth)
 

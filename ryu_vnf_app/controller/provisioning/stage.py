@@ -11,23 +11,28 @@ from ryu_vnf_app.controller.inventory.changes import Changes
 from ryu_vnf_app.controller.inventory.pool import Pool
 from ryu_vnf_app.controller.nat import sides
 from ryu_vnf_app.controller.paths import compiler, splitting
-from ryu_vnf_app.controller.paths.desired_paths import DesiredPaths, Users
 from ryu_vnf_app.controller.paths.directions import directions_of
-from ryu_vnf_app.controller.paths.resolution_paths import ResolutionPaths
-from ryu_vnf_app.controller.paths.routed import LegArpPaths
+from ryu_vnf_app.controller.paths.standbys import standbys_of
 from ryu_vnf_app.controller.paths.walks import delay_ms
-from ryu_vnf_app.controller.routes import LiveRoutes, NotYet, Rendering, Urgency, instances_of
+from ryu_vnf_app.controller.provisioning.backups import Backups
+from ryu_vnf_app.controller.provisioning.desired_paths import DesiredPaths, Users
+from ryu_vnf_app.controller.provisioning.leg_arp import LegArpPaths
+from ryu_vnf_app.controller.provisioning.rebalancing import Rebalancing, SentMbps
+from ryu_vnf_app.controller.provisioning.resolution_paths import ResolutionPaths
+from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, NotYet, Rendering, Urgency, instances_of
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.steering.classes import CLASSES
-from ryu_vnf_app.steering.dataplane import Dataplane, MustWait, TableFull
+from ryu_vnf_app.steering.dataplane import Dataplane, Fenced, MustWait, TableFull
 from ryu_vnf_app.steering.desired import Place
 from ryu_vnf_app.steering.labels import OutOfLabels
 from ryu_vnf_app.steering.rendered_paths import RenderedPath
+from ryu_vnf_app.steering.standbys import with_standbys
 
 _LONGEST_RETRY_S = 30
 _SLICES = {Urgency.REPAIR: 6, Urgency.SETUP: 3, Urgency.REVIEW: 1}
 _LULL_S = 0.1  # without a new flow, before ARP gets whole slices
+_FEW = 10  # flows that wait for their rules, which leaves time for backup rules
 _REPAIR_S = 1  # a repair that is not confirmed by then waits for a sick switch
 
 
@@ -39,12 +44,33 @@ class _Unconfirmed(NamedTuple):
     rendering: Rendering = Rendering()
 
 
-def _link_ends(rendering: Rendering) -> set[Hashable]:
-    """One end of each link that it crosses."""
-    return {out for path in rendering.paths + rendering.opposite for out, _ in path.links}
+def _equipment(rendering: Rendering) -> set[Hashable]:
+    """One end of each link that it crosses, and its standbys."""
+    ends: set[Hashable] = {out for path in rendering.paths + rendering.opposite for out, _ in path.links}
+    return ends | rendering.standbys
 
 
-class PathStage:
+def _plain_route(world: World, flow: Flow) -> LiveRoutes:
+    """For a flow that is not planned. It keeps its present or adopted walk if none is shorter."""
+    topology, kept, present = (
+        world.topology,
+        flow.path.kept_walk,
+        flow.path.rendering.routes or flow.plan.routes,
+    )
+    if kept and all(pair in topology.best for pair in zip(kept, kept[1:])):
+        return (LiveRoute(1, kept),)
+    flow.path.kept_walk, ends = (), (flow.src.dpid, flow.dst.dpid)
+    if (
+        present
+        and (present[0].walk[0], present[0].walk[-1]) == ends
+        and topology.is_shortest(present[0].walk)
+    ):
+        return (LiveRoute(1, present[0].walk),)
+    walk = world.spreading.walk(topology, *ends)
+    return (LiveRoute(1, walk),) if walk else ()
+
+
+class Provisioning:
     """Renders the flows in its queues, the most urgent first. It starts the instances that they need."""
 
     def __init__(self, world: World, pool: Pool, dataplane: Dataplane) -> None:
@@ -52,8 +78,12 @@ class PathStage:
         self.desired, self._binder = DesiredPaths(dataplane), Binder(world)
         self._resolutions = ResolutionPaths(world, dataplane, self.desired)
         self._leg_arp = LegArpPaths(world, dataplane, self.desired)
+        self._backups = Backups(world, dataplane, self.desired)
+        self._rebalancing = Rebalancing(world)
         self._queues: list[dict[Flow, None]] = [{} for _ in Urgency]
         self._waiting: dict[Flow, None] = {}  # for an instance, a link, room, or the end of a back-off
+        self._fenced: dict[Flow, None] = {}
+        self._fence_lowered = 0
         self._unconfirmed: dict[Flow, _Unconfirmed] = {}
         self._users = Users[Flow]()
         self._repairs: set[Flow] = set()  # not yet confirmed
@@ -81,17 +111,22 @@ class PathStage:
     @property
     def settled(self) -> bool:
         """Whether all paths are desired that the flows need, and that ARP needs to go on without us."""
-        return not (self.backlog or self.reviewing or self._resolutions.lags)
+        return not (self.backlog or self.reviewing or self._resolutions.lags or self._backups.due)
 
     @property
     def busy(self) -> bool:
         """Whether `advance` has work to do at once."""
         queued = any(self._queues) or self._world.flows.changed or self._world.flows.removed
-        return bool(queued or (self._resolutions.due and not self._in_demand))
+        spare_work = (self._resolutions.due and not self._in_demand) or (self._backups.due and self._is_idle)
+        return bool(queued or spare_work)
 
     @property
     def _in_demand(self) -> bool:
         return self._world.now < self._steered_at + _LULL_S
+
+    @property
+    def _is_idle(self) -> bool:
+        return self.backlog + len(self._world.flows.added) + len(self._unconfirmed) <= _FEW
 
     def enqueue(self, flow: Flow, urgency: Urgency) -> None:
         self._queues[urgency][flow] = None
@@ -101,27 +136,37 @@ class PathStage:
         flows, review = self._world.flows, self._queues[Urgency.REVIEW]
         for flow in self._users.of(changes.links_lost | changes.instances):
             self.enqueue(flow, Urgency.REVIEW if flow.is_planned else Urgency.REPAIR)
+        if changes.instances:  # their NAT is on no route of theirs
+            review.update({flow: None for flow in flows.behind_nats() if flow.nat in changes.instances})
         self._resolutions.review_users(changes.links_lost)
+        self._backups.review_users(changes.links_lost)
         self._leg_arp.refresh()
         review.update(flows.multicast)  # an edge port may have come or gone
-        if changes.configuration or changes.abilities:
+        if changes.policies is None or changes.abilities:
             self.review_all()
-        elif changes.links_gained:  # only these take shortest ways of their own
+        elif changes.policies:
+            review.update(
+                {flow: None for flow in flows.by_id.values() if flow.key.policy in changes.policies}
+            )
+        if changes.links_gained:  # only these take shortest ways of their own
             review.update(
                 {flow: None for flow in flows.by_id.values() if flow.two_way or not flow.is_planned}
             )
             self._resolutions.choose(renew=True)
+            self._backups.review(flows.by_id.values())
 
     def review_all(self) -> None:
         """Renders every path again. The incremental work must equal this."""
         self._queues[Urgency.REVIEW].update(dict.fromkeys(self._world.flows.by_id.values()))
         self._resolutions.choose(renew=True)
+        self._backups.review(self._world.flows.by_id.values())
 
     def tick(self) -> None:
         for flow in [flow for flow in self._waiting if flow.path.retry_at <= self._world.now]:
             del self._waiting[flow]
             self.enqueue(flow, Urgency.REVIEW)
         self._resolutions.tick()
+        self._backups.tick()
         self._leg_arp.refresh()
 
     def advance(self, ended: Callable[[Flow], None], may_review: bool = True) -> None:
@@ -129,11 +174,14 @@ class PathStage:
         flows, pace = self._world.flows, self._world.pace
         for flow in pace.drain(flows.removed):
             self._set(flow, (), Rendering())
-            for queue in (*self._queues, self._waiting):
+            for queue in (*self._queues, self._waiting, self._fenced):
                 queue.pop(flow, None)
             self._unconfirmed.pop(flow, None)
             self._repairs.discard(flow)
             ended(flow)
+        if self._fence_lowered != self._world.fence.lowered:
+            self._fence_lowered = self._world.fence.lowered
+            self._queues[Urgency.SETUP].update(self._fenced)
         self._queues[Urgency.SETUP].update(flows.changed)
         flows.changed.clear()
         if self.backlog:
@@ -150,10 +198,12 @@ class PathStage:
                     return
         if may_review:
             self._resolutions.advance(sparingly=self._in_demand)
+        if may_review and self._is_idle and not self._queues[Urgency.REVIEW]:
+            self._backups.advance()
 
     def _steer(self, flow: Flow) -> None:
         world = self._world
-        for queue in (*self._queues, self._waiting):
+        for queue in (*self._queues, self._waiting, self._fenced):
             queue.pop(flow, None)
         if flow not in world.flows:
             return
@@ -161,10 +211,15 @@ class PathStage:
         if not directions or directions[0].reply != flow.replies_only:
             world.flows.remove(flow)
             return
+        fenced, queue = world.fence.closes(flow, directions), self._waiting
         try:
-            self._set(flow, *self._render(flow, directions))
+            if fenced and flow.replies_only:  # nothing would take them out of the NAT yet
+                raise Fenced
+            self._set(flow, *self._render(flow, directions), fenced)
             flow.path.obstacle = None
             return
+        except Fenced as cause:
+            flow.path.obstacle, may_stay, queue = str(cause), True, self._fenced
         except (MustWait, NotYet) as cause:
             flow.path.obstacle = str(cause)
             may_stay = not (isinstance(cause, MustWait) and cause.for_own_rules)
@@ -173,23 +228,22 @@ class PathStage:
             world.journal.alarm(kind, world.switch_name(error.dpid), str(error), world.now + _LONGEST_RETRY_S)
             self._back_off(flow)
             flow.path.obstacle, may_stay = str(error), True
-        self._waiting[flow] = None
+        queue[flow] = None
         rendered, rendering = self.desired.get(flow), flow.path.rendering
-        if not (may_stay and compiler.is_still_safe(world, flow, rendered, rendering, directions)):
-            self._set(flow, (), Rendering())
+        if may_stay and compiler.is_still_safe(world, flow, rendered, rendering, directions):
+            with suppress(MustWait, OutOfLabels, TableFull):
+                self._set(flow, rendered, rendering)  # its standbys may have changed
+                return
+        self._set(flow, (), Rendering())
 
     def _render(self, flow: Flow, directions: compiler.Directions) -> tuple[RenderedPath, Rendering]:
         """Raises NotYet."""
         world = self._world
-        routes = flow.plan.routes if flow.is_planned else compiler.shortest_route(world, flow)
+        routes = flow.plan.routes if flow.is_planned else _plain_route(world, flow)
         if routes is None:
             raise NotYet("it is being planned")
         if world.now < flow.path.retry_at:
             raise NotYet(flow.path.obstacle)
-        if (
-            flow.replies_only and self._dataplane.policies_changing
-        ):  # nothing would take them out of the NAT yet
-            raise NotYet("the policies are changing")
         if not routes:
             world.flows.link(flow, None)
             return compiler.compile_drop(world, flow, directions)
@@ -212,10 +266,13 @@ class PathStage:
             flow.path.spent_ms = max(flow.path.spent_ms, longer_ms)
         return rendered, rendering
 
-    def _set(self, flow: Flow, rendered: RenderedPath, rendering: Rendering) -> None:
+    def _set(self, flow: Flow, rendered: RenderedPath, rendering: Rendering, fenced: bool = False) -> None:
+        standbys, names = standbys_of(self._world, flow, rendering)
+        if names or rendering.standbys:
+            rendered, rendering = with_standbys(rendered, standbys), rendering._replace(standbys=names)
         old_rendered, old = self.desired.get(flow), flow.path.rendering
         former = self._unconfirmed.get(flow) or (0, old_rendered, old)
-        if self.desired.set(flow, rendered) or rendering != old:
+        if self.desired.set(flow, rendered, fenced) or rendering != old:
             # Only a path for the same packets and the same chain can be gone back to.
             same = bool(rendered) and rendering.directions == old.directions
             former = former if same else _Unconfirmed(0)
@@ -223,6 +280,8 @@ class PathStage:
             if not (old.paths and rendering.paths and (same or widened)):
                 flow.path.confirmed_revision = None
             self._record(flow, rendering)
+            if names or old.standbys:
+                self._backups.follow(flow)
         elif flow.confirmed or flow.path.state == "pending":
             return
         self._unconfirmed[flow] = _Unconfirmed(flow.revision, *former[1:])
@@ -233,11 +292,26 @@ class PathStage:
         former, present = instances_of(old.routes), instances_of(rendering.routes)
         self._pool.count_flows(present - former, 1)
         self._pool.count_flows(former - present, -1)
+        self._pool.count_backups(rendering.standbys - old.standbys, 1)
+        self._pool.count_backups(old.standbys - rendering.standbys, -1)
+        self._count_links(flow, rendering)
         self._binder.note_steered(flow, rendering.routes)
-        self._users.move(flow, _link_ends(old) | former, _link_ends(rendering) | present)
+        self._users.move(flow, _equipment(old) | former, _equipment(rendering) | present)
         if rendering.routes:  # they outlast a wait, so that connections return to their stateful instances
             routes, split = rendering.routes, rendering.split
             flow.path.class_routes = tuple(routes[n] for n in split.routes) if split else routes[:1] * CLASSES
+
+    def _count_links(self, flow: Flow, new: Rendering) -> None:
+        topology, spreading = self._world.topology, self._world.spreading
+        if not flow.is_planned:  # planning counts the walks that it chooses
+            spreading.set_walks(flow, [route.walk for route in new.routes])
+        if (topology.has_parallel_links or flow.path.cables) and not flow.is_multicast:
+            spreading.count_cables(flow.path.cables, -1)
+            flow.path.cables = topology.parallel_ends(link for path in new.paths for link in path.links)
+            spreading.count_cables(flow.path.cables, 1)
+
+    def rebalance(self, sent_mbps: SentMbps) -> None:
+        self._queues[Urgency.REVIEW].update(dict.fromkeys(self._rebalancing.review(sent_mbps)))
 
     def _back_off(self, flow: Flow) -> None:
         flow.path.retry_at = self._world.now + min(_LONGEST_RETRY_S, 2 ** min(flow.path.refusals, 5))
@@ -271,13 +345,14 @@ class PathStage:
         """Takes back the new paths that need a refused entry. Returns the flows that are on old routes."""
         self._resolutions.give_up(refused)
         self._leg_arp.give_up(refused)
+        self._backups.give_up(refused)
         reverted = []
         for flow in [flow for flow in self._unconfirmed if self._dataplane.updates.lacks_any(flow, refused)]:
             _, rendered, rendering = self._unconfirmed[flow]
             tried = flow.path.rendering
             if compiler.is_still_safe(self._world, flow, rendered, rendering, tried.directions):
-                with suppress(MustWait, OutOfLabels, TableFull):
-                    self._set(flow, rendered, rendering)
+                with suppress(Fenced, MustWait, OutOfLabels, TableFull):
+                    self._set(flow, rendered, rendering, self._world.fence.closes(flow, tried.directions))
             if flow.path.rendering is tried:
                 self._set(flow, (), Rendering())
             elif rendering.routes and flow.is_planned:

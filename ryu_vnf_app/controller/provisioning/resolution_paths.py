@@ -6,10 +6,10 @@ from collections.abc import Hashable, Iterable, Iterator
 from itertools import islice, product
 
 from ryu_vnf_app.controller.paths.arp import resolution_path
-from ryu_vnf_app.controller.paths.desired_paths import DesiredPaths, Users
+from ryu_vnf_app.controller.provisioning.desired_paths import DesiredPaths, Users, ports_of
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.network.hosts import HostKey
-from ryu_vnf_app.steering.dataplane import Dataplane, TableFull, switches_of
+from ryu_vnf_app.steering.dataplane import Dataplane, TableFull
 from ryu_vnf_app.steering.desired import Place
 from ryu_vnf_app.steering.labels import OutOfLabels
 from ryu_vnf_app.steering.rendered_paths import RenderedPath
@@ -18,10 +18,6 @@ _DELAY_S = 0.3  # lets the first flow of a new host go first
 _PERIOD_S = 5
 _SPARING_S = 0.05
 _Pair = tuple[int, HostKey]
-
-
-def _ports(rendered: RenderedPath) -> set[Hashable]:
-    return {step[:2] for rule in rendered for choice in rule.choices for step in choice.segment}
 
 
 class ResolutionPaths:
@@ -79,23 +75,17 @@ class ResolutionPaths:
         for pair in islice(self._world.pace.drain(self.due), 1 if sparingly else None):
             host = self._world.hosts.by_key.get(pair[1])
             rendered = resolution_path(self._world, pair[0], host) if host and pair in self._chosen else ()
-            if pair in self._dataplane.rendered_paths or self._has_room(rendered):
-                try:
-                    self._set(pair, rendered)
-                except (OutOfLabels, TableFull):
-                    self._set(pair, ())
-
-    def _has_room(self, rendered: RenderedPath) -> bool:
-        """A small table is kept mostly for flows."""
-        limits = ((dpid, self._dataplane.abilities[dpid].max_rules) for dpid in switches_of(rendered))
-        return all(
-            limit is None or 2 * self._dataplane.desired.rule_counts[dpid] < limit for dpid, limit in limits
-        )
+            try:
+                if pair not in self._dataplane.rendered_paths:
+                    self._desired.require_spare_room(rendered)
+                self._set(pair, rendered)
+            except (OutOfLabels, TableFull):
+                self._set(pair, ())
 
     def _set(self, pair: _Pair, rendered: RenderedPath) -> None:
         old = self._desired.get(pair)
         if self._desired.set(pair, rendered):
-            self._users.move(pair, _ports(old), _ports(rendered))
+            self._users.move(pair, ports_of(old), ports_of(rendered))
 
     def give_up(self, refused: set[Place]) -> None:
         """Removes the paths that need an entry which a switch has refused, until the next period."""

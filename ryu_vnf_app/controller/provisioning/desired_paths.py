@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.traffic.telemetry.metering import Counted
 from ryu_vnf_app.steering.classes import class_of
-from ryu_vnf_app.steering.dataplane import NO_PATH, Dataplane, rules_needed
+from ryu_vnf_app.steering.dataplane import NO_PATH, Dataplane, TableFull, rules_needed, switches_of
 from ryu_vnf_app.steering.desired import Place
 from ryu_vnf_app.steering.entries import COUNTED, SPLIT, Rule, runs_backwards
 from ryu_vnf_app.steering.rendered_paths import RenderedPath
@@ -36,6 +36,11 @@ class Users(Generic[T]):
         return {user: None for part in parts for user in self._of.get(part, ())}
 
 
+def ports_of(rendered: RenderedPath) -> set[Hashable]:
+    """Those that it leaves switches by."""
+    return {step[:2] for rule in rendered for choice in rule.choices for step in choice.segment}
+
+
 def _counted(compiled: Compiled) -> list[tuple[int, Rule]]:
     return [
         (dpid, rule) for dpid, rule, _ in compiled.entries if isinstance(rule, Rule) and rule.cookie & COUNTED
@@ -47,36 +52,54 @@ def _is_in_plan(name: Hashable) -> bool:
     return isinstance(name, Flow) and name.policy is not None and not (name.key.exempted or name.is_multicast)
 
 
+def _unplanned_rules(name: Hashable, rendered: RenderedPath) -> Counter[int]:
+    in_plan = _is_in_plan(name)
+    return rules_needed(rule for rule in rendered if not in_plan or rule.cookie & SPLIT)
+
+
 class DesiredPaths:
     """A path is named by its flow, or for ARP by a switch and a host, or by a routed appliance's port."""
 
     def __init__(self, dataplane: Dataplane) -> None:
         self._dataplane = dataplane
         self.counted: dict[Place, Counted] = {}  # the rules whose counters give rates
-        self.unplanned_rules: Counter[int] = Counter()  # by switch, the most that no plan knows of
+        self._unplanned: Counter[int] | None = None  # counted only while some table has a limit
         self._outdated: set[Hashable] = set()
 
     def get(self, name: Hashable) -> RenderedPath:
         return self._dataplane.rendered_paths.get(name, NO_PATH).rendered
 
+    def unplanned_rules(self) -> Counter[int]:
+        """By switch, the most that no plan knows of."""
+        if not self._dataplane.limits:
+            self._unplanned = None
+        elif self._unplanned is None:
+            self._unplanned = Counter()
+            for name, path in self._dataplane.rendered_paths.items():
+                self._unplanned.update(_unplanned_rules(name, path.rendered))
+        return self._unplanned or Counter()
+
+    def require_spare_room(self, rendered: RenderedPath) -> None:
+        """Half of a limited table is kept for flows' own rules. Raises TableFull."""
+        limits, counts = self._dataplane.limits, self._dataplane.desired.rule_counts
+        for dpid in limits.keys() & switches_of(rendered) if limits else ():
+            if 2 * counts[dpid] >= limits[dpid]:
+                raise TableFull(dpid)
+
     def outdate_all(self) -> None:
         """For when the same rendered path would give other rules."""
         self._outdated = set(self._dataplane.rendered_paths)
 
-    def set(self, name: Hashable, rendered: RenderedPath) -> bool:
+    def set(self, name: Hashable, rendered: RenderedPath, fenced: bool = False) -> bool:
         """Returns whether that changes anything. Raises what `Dataplane.set_path` does."""
         old = self._dataplane.rendered_paths.get(name, NO_PATH)
         if rendered == old.rendered and name not in self._outdated:
             return False
-        self._dataplane.set_path(name, rendered)
+        self._dataplane.set_path(name, rendered, fenced)
         self._outdated.discard(name)
-        in_plan = _is_in_plan(name)
-        for rules, count in (
-            (old.rendered, self.unplanned_rules.subtract),
-            (rendered, self.unplanned_rules.update),
-        ):
-            if unplanned := [rule for rule in rules if not in_plan or rule.cookie & SPLIT]:
-                count(rules_needed(unplanned))
+        if self._unplanned is not None:
+            self._unplanned.subtract(_unplanned_rules(name, old.rendered))
+            self._unplanned.update(_unplanned_rules(name, rendered))
         if isinstance(name, Flow):
             self._count_for(name, old, self._dataplane.rendered_paths.get(name, NO_PATH))
         return True
