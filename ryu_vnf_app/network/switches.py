@@ -74,6 +74,7 @@ class Switch:
     refused: dict[str, Union[bool, int]] = field(default_factory=dict)
     connected: bool = False  # and its table has been read
     usable: bool = False  # rendered paths may cross it
+    stalled: bool = False  # an echo is overdue, so more questions would only bury it
     answered_at: float = 0  # when the latest echo that it answered was sent
     packet_in_at: float = 0  # or when it connected
     round_trips: deque[float] = field(default_factory=lambda: deque(maxlen=8))

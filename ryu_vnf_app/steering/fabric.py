@@ -18,10 +18,11 @@ _SPARE_ENTRANCES = 500
 
 
 class _Built:
-    __slots__ = ("confirmed_in", "dpid", "entry", "needs", "users")
+    __slots__ = ("confirmed_in", "dpid", "entry", "is_rerouted", "needs", "users")
 
     def __init__(self, dpid: int, entry: Entry | None, needs: Iterable[Part]) -> None:
         self.dpid, self.entry, self.needs, self.users = dpid, entry, tuple(needs), 1
+        self.is_rerouted = False
         self.confirmed_in = -1  # the era in which it was found installed, with all that it needs
 
 
@@ -116,8 +117,13 @@ class Fabric:
         else:
             self._with_standbys.pop(next_hop, None)
 
-    def needs_of(self, part: Part) -> tuple[Part, ...]:
-        return self._built[part].needs
+    def awaited_by(self, part: Part, is_installed: Callable[[int, Entry], bool]) -> list[Place]:
+        """The entries that the switches must hold before a part's own is replaced.
+
+        One whose way has failed waits for none: it loses its packets meanwhile, and no order makes a loop.
+        """
+        built = self._built[part]
+        return [] if built.is_rerouted else self.unconfirmed(built.needs, is_installed)
 
     def unconfirmed(self, parts: Iterable[Part], is_installed: Callable[[int, Entry], bool]) -> list[Place]:
         """The entries of these parts, and of all that they lead to, that the switches do not hold yet."""
@@ -155,9 +161,13 @@ class Fabric:
         self._outdated.update(self._parts_sending_to(outdated))
         if peers != former:
             self._outdated.update(self._with_standbys)
-        trunks = detours.last_peers
-        lost = (end for end in self._sending_to if end in failed or (end in trunks and end not in peers))
-        return self._rebuild(self._parts_sending_to(lost))
+        trunks, joined = detours.last_peers, {end.dpid for end in peers}
+        lost = (
+            e
+            for e in self._sending_to
+            if e in failed or (e in trunks and e not in peers and e.dpid in joined)
+        )
+        return self._rebuild(self._parts_sending_to(lost), is_rerouted=True)
 
     def _parts_sending_to(self, ends: Iterable[Endpoint]) -> dict[Part, None]:
         return {part: None for end in sorted(ends) for part in self._sending_to.get(end, ())}
@@ -167,7 +177,7 @@ class Fabric:
         outdated, self._outdated = self._outdated, {}
         self._rebuild(outdated)
 
-    def _rebuild(self, parts: Iterable[Part]) -> list[Place]:
+    def _rebuild(self, parts: Iterable[Part], is_rerouted: bool = False) -> list[Place]:
         changed, unneeded = [], list[Part]()
         for part in list(parts):
             self._outdated.pop(part, None)
@@ -178,7 +188,7 @@ class Fabric:
             if (new.entry, new.needs) == (old.entry, old.needs):
                 continue
             self.forget_confirmations()
-            new.users, self._built[part] = old.users, new
+            new.users, new.is_rerouted, self._built[part] = old.users, is_rerouted, new
             if new.entry is not None and old.entry is not None:
                 self._desired.hold(new.dpid, new.entry, part)
                 self._desired.release(old.dpid, old.entry, part)

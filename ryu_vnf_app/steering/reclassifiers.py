@@ -84,6 +84,12 @@ class Reclassifiers:
         wanted = of_a_class.cookie & ~SPLIT, of_a_class.priority - Priority.SPLIT_STEP
         return [e for e in self._groups.get(group, {}).get(ends, ()) if (e.cookie, e.priority) == wanted]
 
+    def above(self, dpid: int, rule: Rule) -> list[Rule]:
+        """The rules that take classes of connections from this one."""
+        group, ends = _place(dpid, rule)
+        wanted = rule.cookie | SPLIT, rule.priority + Priority.SPLIT_STEP
+        return [e for e in self._groups.get(group, {}).get(ends, ()) if (e.cookie, e.priority) == wanted]
+
     def conflicts(self, dpid: int, rule: Rule) -> list[Rule]:
         """Rules of its priority that take some of the packets of a new one, for another point of a chain.
 

@@ -64,8 +64,8 @@ class Removals:
         self._released_in[place] = self.batch
         self.batch.released.add(place)
 
-    def cancel(self, place: Place) -> None:
-        """It has gone, or is to be looked at again."""
+    def cancel(self, place: Place) -> bool:
+        """It has gone, or is to be looked at again. Returns whether it was on its way out."""
         if place in self._released_in:
             batch = self._released_in.pop(place)
             batch.released.discard(place)
@@ -74,6 +74,9 @@ class Removals:
         elif self._stale.pop(place, None) is not None:
             for step in self._steps:
                 step.discard(place)
+        else:
+            return False
+        return True
 
     def end_batch(self) -> None:
         """Begins another, and lets what the confirmed ones have released become stale."""

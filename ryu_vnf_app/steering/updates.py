@@ -7,7 +7,7 @@ Nothing else orders two writes, so a switch that hangs delays only the paths tha
    gets nothing else until it has confirmed its punt rules.
 2. At once: new groups, label rules and reclassifier rules. No packet reaches them yet.
 3. A label rule or group that is there is replaced when all that it will lead to is confirmed. One that an
-   earlier controller left may lead anywhere until then.
+   earlier controller left may lead anywhere until then. One whose way has failed is replaced at once.
 4. When all of that is confirmed for a path, its other rules are written, from its last segment to its first.
 
 The rules for a split's classes count as being at the edge wherever they stand: they take packets from the
@@ -223,7 +223,7 @@ class Updates:
                 self._compare(touched.pop(), replacements)
             while replacements:  # only now is it known what differs downstream of them
                 place, want, part = replacements.pop()
-                if missing := self._fabric.unconfirmed(self._fabric.needs_of(part), self._is_installed):
+                if missing := self._fabric.awaited_by(part, self._is_installed):
                     self._replacements_waiting[missing[-1]].add(place)
                 else:
                     self._cleared[place[0]][place[1]] = want
@@ -237,7 +237,9 @@ class Updates:
             self._punt_is_not_due(dpid, key)
             if want is None:  # never written: the rule that it was to overrule takes packets until it goes
                 self._differing[place].lasts_until = self._removals.batch.number
-        self._removals.cancel(place)
+        if self._removals.cancel(place) and isinstance(want, Rule) and want.kind == Kind.RECLASSIFIER:
+            # Packets will come to it again, and the classes of its former split must not take them.
+            self._desired.touched.update((dpid, each.key) for each in self.reclassifiers.above(dpid, want))
         have = None if table is None else table.get(key)
         if key in self._unanswered.get(dpid, ()):  # it is compared again after the answer
             self._differ(place, want)

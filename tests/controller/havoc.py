@@ -8,6 +8,7 @@ from ryu_vnf_app.controller.routes import LiveRoute, LiveStop
 from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.steering.entries import Group
+from tests.controller.goals import Goals
 from tests.controller.simulation import LAG_TICKS, Network
 from tests.controller.traffic import BROADCAST, MULTICAST, MULTICAST6, TCP, UDP, Client, Datagram
 
@@ -36,6 +37,7 @@ class Havoc:
             self._add_clients()
         net.planner, net.lingering, net.on_change = self.random_plan, 0.2, self.send_one
         net.oracle.knows_all_traffic = net.ledger.judging = True
+        net.goals = Goals(net)
         net.start()
 
     def _equip(self, seed):
@@ -57,6 +59,11 @@ class Havoc:
             "capacity_mbps": rng.choice([100, None]),
         }
         net.hands_over = seed % 13 % 4 != 3
+        for name in ("sfw", "nat", "dpi") if seed % 17 % 3 == 0 else ():
+            net.config["functions"][name]["standby"] = True
+        if seed % 19 % 4 == 0:
+            switch = self.any_switch()
+            switch.abilities = switch.abilities._replace(many_groups=False)
         net.is_broken = lambda spec: (
             spec.settings.run.kind == "command" and spec.settings.run.argv == ["false"]
         )
@@ -250,11 +257,20 @@ class Havoc:
         switch.reachable = self.rng.random() < 0.7
         self.net.close(switch.dpid)
 
+    def switch_off(self):
+        """It takes its links down, and comes back without rules."""
+        switch = self.any_switch()
+        switch.reachable = False
+        self.reboot(switch)
+        for index, ends in enumerate(self.net.trunks):
+            if any(end.dpid == switch.dpid for end in ends):
+                self.net.set_trunk(index, False)
+
     def freeze(self):
         self.any_switch().frozen = True
 
-    def reboot(self):
-        switch = self.any_switch()
+    def reboot(self, switch=None):
+        switch = switch or self.any_switch()
         self.net.close(switch.dpid)
         self.net.ledger.rules_lost_at = self.net.now
         for key in list(switch.entries):
@@ -322,7 +338,7 @@ class Havoc:
         faults |= {self.freeze: 0.5, self.reboot: 1, self.refuse: 2, self.crash: 1, self.reload: 6}
         faults |= {self.surge: 1, self.swap_router: 0.5, self.mend: 9}
         faults |= {self.drain: 1.5, self.move_site: 0.5, self.upgrade: 1, self.shake_drivers: 0.5}
-        faults |= {self.fall_silent: 0.3}
+        faults |= {self.fall_silent: 0.3, self.switch_off: 0.7}
         self.rng.choices(list(faults), list(faults.values()))[0]()
         self.net.ledger.excuse()
         for _ in range(self.rng.choice([1, 2, 5, 25])):

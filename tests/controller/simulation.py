@@ -55,6 +55,7 @@ class Network:
             0,
         )  # whether drivers can move state, and how often they fail
         self.is_broken, self.ledger = lambda spec: False, Ledger(self, duty)
+        self.goals = None  # a judge of each write
         self.chores_stall = False  # as on a slow site
         self.config = {"functions": {}, "appliances": [], "sites": [], "policies": []}
         self.oracle, self.packets, self.chores = Oracle(), [], deque()
@@ -202,7 +203,10 @@ class Network:
             if verdict is not None or any((-1, group) not in switch.entries for group in groups):
                 refusals.append(Refusal(entry, bool(verdict), "the test says no"))
             else:
+                former = switch.entries.get(key)
                 switch.change(key, entry)
+                if self.goals is not None and (former or entry):
+                    self.goals.judge(switch, former, entry)
                 self.changes += 1
                 self.on_change()
 

@@ -177,8 +177,8 @@ def test_a_restart_adopts_everything_and_sends_no_rule(net):
 def test_a_refused_rule_keeps_the_old_plan_and_is_reported(net):
     net.appliance("a", "fw", 2)
     net.appliance("b", "fw", 4, at={"4": {"cost": 2}})
-    steering(net, 1)
     net.switches[4].refuses = lambda entry: False if getattr(entry, "kind", 0) == Kind.RECLASSIFIER else None
+    steering(net, 1)
     net.operations.drain("a")
     for _ in range(100):
         net.tick()

@@ -165,7 +165,7 @@ def check_nothing_leaks(net):
     net.until(lambda: not world.flows.by_id, 60)
     net.ledger.close_all()
     for function in net.config["functions"].values():
-        function["connection_idle_s"] = 1
+        function.update(connection_idle_s=1, standby=False)
     net.reload()
     net.until(lambda: not world.flows.by_id and not net.managed and net.controller.settled, 60)
     net.until(

@@ -112,7 +112,7 @@ def test_a_failed_link_touches_just_the_flows_that_cross_it(seed, work):
     by_use = sorted(range(len(net.trunks)), key=lambda index: len(users(net, net.trunks[index][0])))
     for index in (by_use[0], by_use[-1]):
         hit = users(net, net.trunks[index][0])
-        assert bool(hit) == (index != by_use[0]) and len(hit) < len(net.talks)
+        assert len(hit) < len(net.talks) and (hit or index == by_use[0])
         work()
         net.set_trunk(index, False)
         come_to_rest(net)
@@ -121,15 +121,18 @@ def test_a_failed_link_touches_just_the_flows_that_cross_it(seed, work):
         assert None not in [net.reach(*talk) for talk in net.talks]
 
 
-def test_a_failed_instance_touches_just_its_flows(work):
+def test_a_failed_instance_touches_just_its_flows_and_those_that_it_stood_by_for(work):
     net = mesh(0)
     flows = net.operations.flows()
     hit = {flow.id for flow in flows if "fw0" in [stop.instance for stop in flow.routes[0].stops]}
+    backed = {
+        flow.id for flow in net.controller.world.flows.by_id.values() if "fw0" in flow.path.rendering.standbys
+    }
     assert 0 < len(hit) < len(flows) / 2
     work()
     net.set_port(net.boxes["fw0"].ends[0], False)
     come_to_rest(net)
-    assert work() == (hit, hit)
+    assert work() == (hit, hit | backed)
 
 
 def test_a_drift_in_delay_books_no_flow_again_but_shows_in_the_problem(work):

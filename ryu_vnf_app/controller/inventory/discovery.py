@@ -172,8 +172,9 @@ class Discovery:
         due = sorted((at, dpid) for dpid, at in self._round_at.items() if at <= now)
         for _, dpid in self._world.pace.some(due):
             period, switch = self._world.config.timers.probe_s, self._topology.switches[dpid]
-            # Asking a switch more often that has stopped answering would only bury it.
-            soon = self._round(switch) and now - self._asked_since[dpid] < period
+            asked_at = self._asked_since.get(dpid, 0)
+            switch.stalled = switch.answered_at < asked_at < now - period / 2
+            soon = not switch.stalled and self._round(switch)
             self._round_at[dpid] = now + (period / 8 if soon else period)
         self.watches.tick()
 
@@ -205,7 +206,8 @@ class Discovery:
                     liveness.sent(now, max(switch.answered_at, far.answered_at))
                 uncertain |= liveness.suspect
                 queueing |= link.queue_ms(end) > _ECHO_AFTER_MS
-                if (is_watched or self.congestion.watches(end, link)) and not far.counter_refresh_s:
+                answers = now - far.answered_at < 2 * period and not far.counter_refresh_s
+                if (is_watched or self.congestion.watches(end, link)) and answers:
                     self._wire.read_port_counters(far.dpid)
                 world.needs_refresh |= (link.up and liveness.silent(now, period)) or (
                     link.damped and not self._topology.flaps(link, now)

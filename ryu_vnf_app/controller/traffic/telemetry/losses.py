@@ -127,7 +127,7 @@ class Losses:
             dpid = self._turn.pop()
             share = world.config.timers.stats_s / len(installed)
             self._next_at += max(share, len(installed.get(dpid, ())) / _COUNTERS_PER_S)
-            if world.topology.switches[dpid].connected:
+            if world.topology.switches[dpid].connected and not world.topology.switches[dpid].stalled:
                 self._wire.read_all_counters(dpid)
         if self.places:
             self.places = {end: each for end, each in self.places.items() if each[1] > world.now}

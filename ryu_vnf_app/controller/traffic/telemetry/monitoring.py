@@ -140,7 +140,7 @@ class Monitoring:
         )
         turns = max(1, min(len(switches), int(spread_s / _TURN_S)))
         for turn in range(turns):
-            for dpid in switches[turn::turns]:
+            for dpid in (each for each in switches[turn::turns] if not world.topology.switches[each].stalled):
                 self._wire.read_port_counters(dpid)
                 if dpid in busy:
                     self._wire.read_counters(dpid)
