@@ -57,6 +57,14 @@ class Port:
             return "edge"
         return "instance" if self.declared == "instance" else "unmanaged"
 
+    def is_replaced_by(self, description: PortDescription) -> bool:
+        """Whether another interface has its number now, so that nothing is known of its cable.
+
+        A switch's own interface takes the address of one of its ports, and changes it with them.
+        """
+        own = self.description
+        return own.number != LOCAL_PORT and 0 not in (own.mac, description.mac) and own.mac != description.mac
+
     def relearn(self) -> None:
         self.learned, self.first_probed_at = "new", None
 

@@ -39,7 +39,11 @@ class Goals:
         headers = {"in_port": 0, "eth_type": ETH_IPV4, **values(rule.match)}
         found, place = self._ends(switch, rule, headers, (), {}), (switch.dpid, rule.key)
         goal = None if is_new else self._goals.get(place)
-        for end in found if goal else ():
+        # A multicast tree's branches are installed one by one. It has no groups, and no new ways.
+        is_a_tree = len(
+            {end[2] for end in found if end[2] not in self.net.behind}
+        ) > 1 and "group" not in dict(rule.actions)
+        for end in found if goal and not is_a_tree else ():
             if not any(
                 end[:2] == old[:2] and (end[2] == old[2] or end[3] == old[3] is not None) for old in goal
             ):
@@ -47,7 +51,7 @@ class Goals:
         self._goals[place] = goal or found
 
     def _ends(self, switch, rule, headers, taps, known):
-        """Where a packet may leave the fabric: its taps, its tags, the port, and what may stand in for that."""
+        """Where a packet may leave the fabric: its taps, its tags, the port, and that port's role."""
         groups = (switch.table.groups.get(value) for name, value in rule.actions if name == "group")
         buckets = [bucket for group in filter(None, groups) for bucket in group.buckets]
         found = set()

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 from ryu_vnf_app.controller.bindings import bundles, selections
 from ryu_vnf_app.controller.bindings.handover import Handover, Refused, members
 from ryu_vnf_app.controller.bindings.table import Bundle, Holder
+from ryu_vnf_app.controller.routes import Role
 from ryu_vnf_app.controller.world import LiveInstance, World
 
 _PAUSE_S = 0.5  # between copies, at the least
@@ -78,6 +79,16 @@ class Mirror:
         for bundle in (each for each in group if target.id in each.copies):
             bundle.copies[target.id] = began_at
 
+    def _may_take(self, standby: LiveInstance, bundle: Bundle) -> bool:
+        """A function that is twice in a chain needs two instances, and the standby may be the other."""
+        table, (function, _) = self._world.bindings, bundle.role
+        times = max((policy.chain.count(function) for policy in self._world.config.policies), default=1)
+        roles = {Role(function, number) for number in range(times)} - {bundle.role}
+        own = (table.by_client.of((role, each.client)) for role in roles for each in bundle.bindings)
+        is_twice = any(flow.policy and flow.policy.chain.count(function) > 1 for flow in bundle.flows)
+        is_the_other = any(each.bundle.is_held_by(standby.id) for found in own for each in found)
+        return len(bundle.holders) == 1 and not (is_twice or is_the_other)
+
     def take_over(self, failed: LiveInstance) -> None:
         """Makes its standby the holder. The switches are sending its flows there already."""
         world, standby = self._world, failed.standby
@@ -86,7 +97,7 @@ class Mirror:
         ages, clients = list[float](), 0
         for bundle in world.bindings.held_by.of(failed.id):
             copied_at = bundle.copies.get(standby.id)
-            if len(bundle.holders) == 1 and (bundle.flows or copied_at is not None):
+            if (bundle.flows or copied_at is not None) and self._may_take(standby, bundle):
                 bundles.rebind(world, bundle, (Holder(standby.id, standby.dpid or 0),))
                 if copied_at is not None and failed.id in bundle.leftovers:
                     bundle.leftovers[failed.id].copied = True

@@ -93,6 +93,9 @@ class Discovery:
         if port is not None and present and port.description == description:
             return
         self._world.needs_refresh = True
+        if port is not None and present and port.is_replaced_by(description):
+            self.on_port(switch, port.description, present=False)
+            port = None
         if not present:
             switch.ports.pop(end.port, None)
             self._topology.unjoin(end)
