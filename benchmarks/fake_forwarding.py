@@ -32,6 +32,7 @@ class Port:
     datapath: Datapath = field(repr=False)
     number: int
     up: bool = True
+    silent: bool = False  # it loses all that it sends
     beyond: Port | None = field(default=None, repr=False)  # where its packets come in again; None: a host
     function: str | None = None  # of the appliance that lies between
     counter: Counter = field(default_factory=Counter)
@@ -90,7 +91,7 @@ class Journey:
         return next((each.actions for each in group.buckets if here.ports[each.watch_port].up), ())
 
     def _leave(self, port: Port | None, bits: int, tags: tuple[int, ...]) -> None:
-        if port is None or not port.up:
+        if port is None or not port.up or port.silent:
             return
         self.counters.append(port.counter)
         if port.function is not None:

@@ -46,7 +46,7 @@ class Fabric:
     changes: int = 0
     dropped: int = 0
     echo_ms: list[float] = field(default_factory=list)
-    history: list[Change] | None = None  # of the rules, while someone wants it
+    history: list[Change] | None = None  # of the rules and groups, while someone wants it
     on_delivery: Callable[[Port, Packet, list[str]], None] = lambda port, packet, functions: None
     on_change: Callable[[Counter], None] = lambda counter: None  # gets that of the rule or group
 
@@ -171,7 +171,10 @@ class Switch(asyncio.Protocol):
                 self._send(_FLOW_REMOVED, head + former.match)
 
     def _put(self, key: Key, rule: Rule | None) -> None:
-        fabric, change = self._fabric, self.datapath.table.put(key, rule)
+        self._note(self.datapath.table.put(key, rule))
+
+    def _note(self, change: Change) -> None:
+        fabric = self._fabric
         fabric.changes += 1
         if fabric.history is not None:
             fabric.history.append(change)
@@ -180,15 +183,10 @@ class Switch(asyncio.Protocol):
 
     def _change_group(self, body: bytes) -> None:
         command, kind, number = struct.unpack_from("!HBxI", body)
-        groups = self.datapath.table.groups
-        self._fabric.changes += 1
-        if number in groups:
-            self._fabric.on_change(groups.pop(number).counter)
-        if command == _DELETE_GROUP:
-            return
-        if kind != FAST_FAILOVER or not self._fabric.has_groups:
+        if command != _DELETE_GROUP and (kind != FAST_FAILOVER or not self._fabric.has_groups):
             raise NotImplementedError(f"the emulated switches lack groups of type {kind}")
-        groups[number] = Group(read_buckets(body[8:]), Counter(), struct.pack("!H", len(body)) + body[2:])
+        group = Group(read_buckets(body[8:]), Counter(), struct.pack("!H", len(body)) + body[2:])
+        self._note(self.datapath.table.put_group(number, None if command == _DELETE_GROUP else group))
 
     # What it is asked.
 

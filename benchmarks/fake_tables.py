@@ -71,9 +71,16 @@ class Group(NamedTuple):
 class Change(NamedTuple):
     at: float
     table: Table
-    key: Key
-    before: Rule | None
-    after: Rule | None
+    key: Key | int  # or the id of a group
+    before: Rule | Group | None
+    after: Rule | Group | None
+
+    def make(self, undo: bool = False) -> None:
+        entry = self.before if undo else self.after
+        if isinstance(self.key, int):
+            self.table.put_group(self.key, entry if isinstance(entry, Group) else None)
+        else:
+            self.table.put(self.key, entry if isinstance(entry, Rule) else None)
 
 
 def _records(data: bytes, length_at: int) -> Iterator[bytes]:
@@ -154,6 +161,12 @@ class Table:
             else:
                 self._shapes[key[:2]][key.bits] = rule
         return Change(time.monotonic(), self, key, before, rule)
+
+    def put_group(self, number: int, group: Group | None) -> Change:
+        before = self.groups.pop(number, None)
+        if group is not None:
+            self.groups[number] = group
+        return Change(time.monotonic(), self, number, before, group)
 
     def find(self, bits: int) -> Rule | None:
         for mask, rules in self._in_order:

@@ -1,9 +1,11 @@
-"""How long the controller takes to repair many flows at once, on emulated switches without groups.
+"""How long many flows are out after a fault, on emulated switches.
 
-    python -m benchmarks.repair [--switches 250] [--flows 10000] [--manager ryu]
+    python -m benchmarks.repair [--switches 250] [--flows 10000] [--no-groups] [--manager ryu]
 
-A link goes down, and then an instance's ports: each time the one whose share of the flows is nearest to a
-tenth. The time runs until the last of those flows crosses its chain again, both ways.
+An instance's ports go down, a link goes silent, and a switch dies: each time the one whose share of the flows
+is nearest to a fifth. The time runs until the last of those flows crosses its chain again, both ways. For the
+link it starts with the first write, since probes take `timers.probe_s` times three to notice it. Machines
+differ, so each outage is also given as the number of new flows that the same run opened in as much time.
 """
 
 from __future__ import annotations
@@ -23,78 +25,98 @@ from benchmarks.fake_network import Network, backbone
 from benchmarks.fake_tables import Change
 
 _RESOLUTION_S = 0.001
-_Parts = Mapping[str, tuple[Port, Port]]
+_Parts = Mapping[str, Sequence[Port]]
 
 
-def has_way_round(graph: nx.Graph[int], a: int, b: int) -> bool:
-    others = graph.copy()
-    others.remove_edge(a, b)
-    return nx.has_path(others, a, b)
+def survives(
+    graph: nx.Graph[int], switches: Sequence[int] = (), links: Sequence[tuple[int, int]] = ()
+) -> bool:
+    """Whether the rest of the network stays connected."""
+    return nx.is_connected(nx.restricted_view(graph, switches, links))
 
 
-async def users(hosts: Hosts, flows: Sequence[Flow], parts: _Parts) -> dict[str, list[Flow]]:
+async def most_like_a_fifth(hosts: Hosts, flows: Sequence[Flow], parts: _Parts) -> tuple[str, list[Flow]]:
+    """One of the parts, and the flows that cross it."""
     names = {port.counter: name for name, ports in parts.items() for port in ports}
-    found: dict[str, list[Flow]] = {}
+    users: dict[str, list[Flow]] = {}
     for flow in flows:
         met = hosts.follow(flow.request()).counters + hosts.follow(flow.reply()).counters
         for name in sorted({names[counter] for counter in met if counter in names}):
-            found.setdefault(name, []).append(flow)
+            users.setdefault(name, []).append(flow)
         await asyncio.sleep(0)  # the switches must go on answering
-    return found
+    if not users:
+        sys.exit("no flow crosses anything that has a way round it: use more switches")
+    name = min(users, key=lambda name: abs(len(users[name]) - len(flows) / 5))
+    return name, users[name]
 
 
-def repaired_at(history: Sequence[Change], hosts: Hosts, flows: Sequence[Flow]) -> float | None:
+def writes_needed(history: Sequence[Change], hosts: Hosts, flows: Sequence[Flow]) -> int | None:
     """Winds the tables back and replays the changes. Trying flows during the repair would slow it down."""
     for change in reversed(history):
-        change.table.put(change.key, change.before)
-    broken, found, tried_at = list(flows), None, 0.0
-    for change, following in zip(history, [*history[1:], None]):
-        change.table.put(change.key, change.after)
-        if broken and (following is None or following.at - tried_at > _RESOLUTION_S):
-            tried_at = change.at
+        change.make(undo=True)
+    found, tried_at, broken = None, 0.0, list(flows)
+    for number, change in enumerate([*history, None]):
+        if found is None and (change is None or change.at - tried_at > _RESOLUTION_S):
+            tried_at = change.at if change else tried_at
             while broken and hosts.works(broken[-1]):
                 broken.pop()
-            found = None if broken else change.at
+            found = None if broken else number
+        if change is not None:
+            change.make()
     return found
 
 
-async def fail_one(network: Network, flows: Sequence[Flow], parts: _Parts) -> None:
+async def fail(network: Network, kind: str, parts: _Parts, flows: list[Flow], rate: float) -> list[Flow]:
+    """Returns the flows that can go on."""
     fabric, hosts = network.fabric, network.hosts
-    used = await users(hosts, flows, parts)
-    if not used:
-        sys.exit("no flow crosses anything that has a way round it: use more switches")
-    name = min(used, key=lambda name: abs(len(used[name]) - len(flows) / 10))
+    name, hit = await most_like_a_fifth(hosts, flows, parts)
     history: list[Change] = []
     fabric.history, began = history, time.monotonic()
-    fabric.cut(parts[name][0])
+    for port in parts[name]:
+        if kind == "link":
+            port.silent = True
+        elif port.up:
+            fabric.cut(port)
+    if kind == "switch":
+        dead = parts[name][0].datapath
+        fabric.switches[dead.dpid].hang_up()
+        flows, hit = ([f for f in each if dead.dpid not in f[:2]] for each in (flows, hit))
     await network.rest()
     fabric.history = None
-    ended, broken = repaired_at(history, hosts, used[name]), await hosts.broken(flows)
-    if ended is None or broken:
-        sys.exit(f"after {name} failed under {len(used[name])} flows, {broken} do not work")
-    print(f"{name}: {len(used[name])} of {len(flows)} flows repaired in {1000 * (ended - began):.0f} ms")
+    writes, broken = writes_needed(history, hosts, hit), await hosts.broken(flows)
+    if writes is None or broken:
+        sys.exit(f"after {name} failed under {len(hit)} flows, {broken} do not work")
+    seconds = history[writes - 1].at - (history[0].at if kind == "link" else began) if writes else 0
+    print(
+        f"{kind} {name}: {len(hit)} flows work again after {1000 * seconds:.0f} ms and {writes} writes, "
+        f"as long as {seconds * rate:.0f} new flows take; {len(history)} writes in all"
+    )
+    await network.rest()  # the replay has kept the controller waiting
+    return flows
 
 
 async def measure(args: argparse.Namespace) -> None:
-    network = Network(backbone(args.switches, args.seed), args.seed, groups=False)
-    flows = network.hosts.draw_flows(args.flows)
-    links = {
-        f"link s{a}-s{b}": ends
-        for (a, b), ends in network.links.items()
-        if has_way_round(network.graph, a, b)
-    }
+    network = Network(backbone(args.switches, args.seed), args.seed, groups=not args.no_groups)
+    flows, graph = network.hosts.draw_flows(args.flows), network.graph
     async with our_controller(network, args.manager, timers=NO_EXPIRY) as controller:
         await controller.learn_links()
         await controller.learn_hosts()
-        await network.hosts.open_all(flows, at_once=200)
+        rate = await network.hosts.open_all(flows, at_once=200)
+        links = {
+            f"s{a}-s{b}": ends for (a, b), ends in network.links.items() if survives(graph, links=[(a, b)])
+        }
         await network.rest()
-        await fail_one(network, flows, links)
-        await network.rest()  # the replay has kept the controller waiting
-        await fail_one(
-            network, flows, {f"instance {name}": ends for name, ends in network.appliances.items()}
-        )
+        flows = await fail(network, "instance", network.appliances, flows, rate)
+        flows = await fail(network, "link", links, flows, rate)
+        graph.remove_edges_from(pair for pair, ends in network.links.items() if ends[0].silent)
+        trunks = [end for ends in network.links.values() for end in ends]
+        spare = (dpid for dpid in graph if dpid not in network.sites and survives(graph, switches=[dpid]))
+        switches = {f"s{dpid}": [end for end in trunks if end.datapath.dpid == dpid] for dpid in spare}
+        await fail(network, "switch", switches, flows, rate)
         await controller.report_troubles()
 
 
 if __name__ == "__main__":
-    run(measure(options(__doc__).parse_args()))
+    parser = options(__doc__)
+    parser.add_argument("--no-groups", action="store_true", help="switches without failover groups")
+    run(measure(parser.parse_args()))

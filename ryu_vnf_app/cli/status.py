@@ -72,6 +72,7 @@ def run(args: argparse.Namespace) -> int:
             *(each["id"], each["function"], controller.switch(each["switch"]), each["state"], each["flows"]),
             each.get("clients") or None,
             " of ".join(figure(each[key]) for key in ("load_mbps", "capacity_mbps") if each[key] is not None),
+            each.get("standby"),
             each["reason"],
         )
         for each in instances
@@ -79,7 +80,10 @@ def run(args: argparse.Namespace) -> int:
     print_blocks(
         table([], facts),
         table(["Since", "Alarm", "Message"], [(_clock(a["since"]), a["kind"], a["message"]) for a in alarms]),
-        table(["Instance", "Function", "Switch", "State", "Flows", "Clients", "Mbit/s", "Reason"], loads),
+        table(
+            ["Instance", "Function", "Switch", "State", "Flows", "Clients", "Mbit/s", "Standby", "Reason"],
+            loads,
+        ),
         table(["Time", "Event"], [(_clock(e["time"]), e["message"]) for e in events[-_SHOWN_EVENTS:]]),
     )
     return 0

@@ -5,7 +5,7 @@ the chain [fw, ids] has become [ids, fw], that rule would deliver it without `id
 
 1. Every switch gets the new punt rules and keeps the old ones. Between them they take all packets whose
    policy changes, and the controller holds those. The flows that had them lose their rules.
-2. The switches confirm that, the grace period passes, and the old rules are removed.
+2. The switches confirm that, the old rules are removed, and the grace period passes.
 3. The fence is lowered: the old punt rules go, and the flows that waited get their rules.
 
 Changes may overlap, and each is lowered by itself. A punt rule's cookie says what its term means, so a new
@@ -39,7 +39,6 @@ class _Change:
     # By MAC address, the places named by `ingress` that a host was at when it left.
     hosts: Mapping[int, frozenset[Ingress]] = field(default_factory=dict)
     withdrawn_at: Optional[float] = None  # since when no desired rule is of the old policies
-    confirmed_at: Optional[float] = None  # since when the switches have agreed
 
 
 class Fence:
@@ -129,32 +128,17 @@ class Fence:
 
     # Steps 2 and 3.
 
-    def advance(self, confirmed_before: float, clean_before: float) -> None:
-        """Call it when all desired paths are of the present policies. The times are those of `Updates`."""
-        now = self._grace.now
+    def advance(self, clean_before: float) -> None:
+        """Call it when all desired paths are of the present policies.
+
+        `clean_before`: what was changed before then is confirmed, removed, and past its grace period.
+        """
         for change in self._changes:
             if change.withdrawn_at is None:
-                change.withdrawn_at = now
-            if change.confirmed_at is None and self._is_confirmed(change.withdrawn_at, confirmed_before):
-                change.confirmed_at = now
-        while self._changes and self._is_over(self._changes[0], clean_before):
+                change.withdrawn_at = self._grace.now
+        while self._changes and (self._changes[0].withdrawn_at or 0) < clean_before:
             del self._changes[0]
             self.lowered += 1
-
-    def _is_confirmed(self, withdrawn_at: float, confirmed_before: float) -> bool:
-        """Until a switch has its new punt rules, it lets packets in under their old policy."""
-        return withdrawn_at < confirmed_before
-
-    def _is_over(self, change: _Change, clean_before: float) -> bool:
-        if change.withdrawn_at is None or change.confirmed_at is None:
-            return False
-        return self._has_drained(change.confirmed_at) and self._is_clean(change.withdrawn_at, clean_before)
-
-    def _has_drained(self, confirmed_at: float) -> bool:
-        return self._grace.is_over(confirmed_at)
-
-    def _is_clean(self, withdrawn_at: float, clean_before: float) -> bool:
-        return withdrawn_at < clean_before
 
 
 def _blind_to_punt_rules(book: PolicyBook, changed: list[Term]) -> set[str]:

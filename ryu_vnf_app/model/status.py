@@ -91,6 +91,7 @@ class InstanceStatus(Record):
     load_mbps: float
     capacity_mbps: Optional[float]
     clients: int = Field(0, description="Whose state it holds, or has yet to hand over.")
+    standby: Optional[str] = Field(None, description="The instance that takes its flows if it fails.")
     change: Optional[Literal["pending", "draining", "failed"]] = Field(
         None, description="How far it has followed the configuration. Absent: all the way."
     )

@@ -30,6 +30,7 @@ class Port:
     learned: Literal["new", "edge", "trunk"] = "new"
     first_probed_at: Optional[float] = None
     was_trunk: bool = False
+    former_mac: int = 0  # a port whose interface has been deleted shows none
     declared: str = "auto"  # the configuration's role, or `instance`
     declared_mbps: Optional[float] = None
     described_at: float = 0
@@ -62,8 +63,12 @@ class Port:
 
         A switch's own interface takes the address of one of its ports, and changes it with them.
         """
-        own = self.description
-        return own.number != LOCAL_PORT and 0 not in (own.mac, description.mac) and own.mac != description.mac
+        known = self.description.mac or self.former_mac
+        return (
+            description.number != LOCAL_PORT
+            and 0 not in (known, description.mac)
+            and known != description.mac
+        )
 
     def relearn(self) -> None:
         self.learned, self.first_probed_at = "new", None

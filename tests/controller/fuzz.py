@@ -15,6 +15,7 @@ from queue import SimpleQueue
 import pytest
 
 from tests.controller.conftest import make_sets_repeatable
+from tests.controller.fence_steps import STEPS, switch_off
 from tests.controller.test_faults import run_seed
 
 _LONGEST_S = 300  # as for any test
@@ -70,7 +71,12 @@ def main():
     parser.add_argument("--minutes", type=float, help="10, unless --count is given")
     parser.add_argument("--count", type=int, help="the most seeds to run")
     parser.add_argument("--first", type=int, default=random.randrange(10**6, 10**9), help="random by default")
+    parser.add_argument(
+        "--without", choices=STEPS, help="a step of the fence to switch off; seeds must then fail"
+    )
     options = parser.parse_args()
+    if options.without:
+        switch_off(options.without, pytest.MonkeyPatch())
     minutes = options.minutes or (float("inf") if options.count else 10)
     return fuzz(islice(count(options.first), options.count), 60 * minutes)
 

@@ -55,6 +55,7 @@ class Network:
             0,
         )  # whether drivers can move state, and how often they fail
         self.is_broken, self.ledger = lambda spec: False, Ledger(self, duty)
+        self.queues = {}  # by the end of a link, the seconds that packets wait there
         self.goals = None  # a judge of each write
         self.chores_stall = False  # as on a slow site
         self.config = {"functions": {}, "appliances": [], "sites": [], "policies": []}
@@ -337,6 +338,8 @@ class Network:
                 return
         elif out in self.peers:
             packet.at = self.peers[out]
+            if out in self.queues:
+                packet.due = self.now + self.queues[out]
         else:
             for host in [host for host in self.hosts.values() if host.at == out]:
                 self.deliver(packet, host)

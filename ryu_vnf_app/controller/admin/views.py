@@ -197,5 +197,6 @@ def instance_status(controller: Controller, instance: LiveInstance) -> InstanceS
         load_mbps=round(controller.traffic.monitoring.loads.instances.get(instance.id, 0), 4),
         capacity_mbps=controller.world.capacity_mbps(instance),
         clients=controller.world.bindings.count_on(instance.id),
+        standby=instance.standby.id if instance.standby else None,
         change=_change(controller.world, instance),
     )

@@ -105,6 +105,7 @@ class Discovery:
             was_up, port.carries = port.up, port.carries and not port.description.up and not description.up
             if description.name != port.description.name:  # a policy's `ingress` may give either name
                 self.vacate(end, "is on a port that was renamed")
+            port.former_mac = port.description.mac or port.former_mac
             port.description, port.described_at = description, self._world.now
             if was_up == port.up:
                 return

@@ -148,7 +148,6 @@ class Punting:
 
     def paths_are_current(self) -> None:
         """Call it when all desired paths are of the present policies. Older ones may still be installed."""
-        updates = self._dataplane.updates
         self._dataplane.release_old_punt_rules()
-        self._world.fence.advance(updates.confirmed_before, updates.clean_before)
+        self._world.fence.advance(self._dataplane.updates.clean_before)
         self.due |= self._seen[1] != self._world.fence.lowered
