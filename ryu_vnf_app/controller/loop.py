@@ -73,7 +73,7 @@ class Controller:
             provisioning.even_out,
         )
         self.bindings = BindingStage(world, pool, dataplane.updates, store, background)
-        self.planning = Planning(world, self._snapshot(), provisioning.enqueue, lambda: provisioning.backlog)
+        self.planning = Planning(world, self._snapshot(), provisioning.enqueue)
         self.optimising = Optimising(world, background, planner, self.planning)
         self.rollout = Rollout(world, wire, dataplane.updates)
         self._recovery: Recovery | None = Recovery(
@@ -155,7 +155,7 @@ class Controller:
         """Whether `advance` has more to do at once. Else it can wait for the next tick."""
         if self.inventory.due or self.punting.due or self.dataplane.updates.has_news:
             return True
-        if self.inventory.audits.to_read(with_audits=not self.repairing):
+        if self.inventory.audits.to_read(with_audits=self._may_audit):
             return True
         if self._unplanned is not None:
             return not self._is_rerouting
@@ -175,6 +175,11 @@ class Controller:
         return self._unplanned is not None or self.planning.refitting or self.provisioning.repairing
 
     @property
+    def _may_audit(self) -> bool:
+        """While an earlier controller's rules are adopted, each table has only just been read."""
+        return self.world.ready and self.world.rush.has_time and not self.repairing
+
+    @property
     def _is_behind(self) -> bool:
         """Whether planning has yet to hear of a change."""
         return self.inventory.due or self._unplanned is not None
@@ -186,10 +191,11 @@ class Controller:
     def advance(self) -> None:
         """Does a few slices of work."""
         world = self.world
+        world.rush.note(world.now, self.planning.waiting + self.provisioning.backlog)
         if world.now >= self.tick_at:
             self.tick_at = world.now + TICK_S
             self._tick()
-        self.inventory.audits.advance(with_audits=not self.repairing)
+        self.inventory.audits.advance(with_audits=self._may_audit)
         if self._recovery is not None:
             self._recover(self._recovery)
         if self.inventory.due:

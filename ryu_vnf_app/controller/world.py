@@ -15,7 +15,7 @@ from ryu_vnf_app.controller.bindings.table import Bindings
 from ryu_vnf_app.controller.fence import Fence
 from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.nat.addresses import Addresses
-from ryu_vnf_app.controller.pace import Pace
+from ryu_vnf_app.controller.pace import Pace, Rush
 from ryu_vnf_app.controller.policy_book import PolicyBook
 from ryu_vnf_app.controller.traffic.flows import Flows
 from ryu_vnf_app.model import SiteTerms
@@ -125,7 +125,7 @@ def terms_at(function: FunctionConfig, switch: Switch) -> SiteTerms:
 
 class World:
     def __init__(self, book: PolicyBook, now: float, pace: Pace) -> None:
-        self.pace = pace
+        self.pace, self.rush = pace, Rush()
         self.book = book
         self.now = now
         self.grace = Grace(book.config.timers.in_flight_s, now)

@@ -48,7 +48,7 @@ class Loop:
         self._flows: list[Flow | None] = [None] * len(scenario.flows)
         self._failed: set[frozenset[int]] = set()
         self._snapshot = self._take_snapshot()
-        self._planning = Planning(self.world, self._snapshot, routed=lambda *_: None, waiting=lambda: 0)
+        self._planning = Planning(self.world, self._snapshot, routed=lambda *_: None)
         self._optimising = Optimising(self.world, self._ask, self._timed(planner), self._planning)
         self._forecast = Forecast(self.world)
         self._asked_at, self._answer_at = 0.0, math.inf

@@ -72,6 +72,9 @@ class Choice(NamedTuple):
     segment: Segment
 
 
+Choices = tuple[Choice, ...]
+
+
 class ClassifierRule(NamedTuple):
     """Recognises unlabelled packets, and sends them on their next segment. Each match is one flow entry."""
 
@@ -79,7 +82,7 @@ class ClassifierRule(NamedTuple):
     in_port: Optional[int]
     matches: tuple[tuple[int, Match], ...]  # with priorities
     cookie: int
-    choices: tuple[Choice, ...]
+    choices: Choices
     vlan_vid: int  # that its packets have on that segment, labels aside
     eth_type: int
     tree: Tree = ()  # instead of choices
@@ -138,7 +141,10 @@ class Direction(NamedTuple):
 
 
 _Port = tuple[int, int]
-_step, _cookie = lru_cache(maxsize=1 << 12)(Step), lru_cache(maxsize=1 << 12)(cookie)  # many rules share each
+step_of, _cookie = (
+    lru_cache(maxsize=1 << 12)(Step),
+    lru_cache(maxsize=1 << 12)(cookie),
+)  # many rules share each
 
 
 @lru_cache(maxsize=1 << 13)
@@ -148,7 +154,7 @@ def _only_way(
     """Many flows share each segment. A tap is given by the number of links before it, and its port."""
     outs = [*[(out, arrival.port) for out, arrival in links], (end, 0)]
     steps = [
-        _step(dpid, port, tuple(tap for at, tap in taps if at == hop) if taps else (), next_in_port)
+        step_of(dpid, port, tuple(tap for at, tap in taps if at == hop) if taps else (), next_in_port)
         for hop, ((dpid, port), next_in_port) in enumerate(outs)
     ]
     return (Choice(1, (), tuple(steps)),)

@@ -10,9 +10,16 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 from typing import NamedTuple, Optional
 
-from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.steering.entries import exact
-from ryu_vnf_app.steering.rendered_paths import Choice, ClassifierRule, RenderedPath, Segment, Standby, Step
+from ryu_vnf_app.steering.rendered_paths import (
+    Choice,
+    Choices,
+    ClassifierRule,
+    RenderedPath,
+    Segment,
+    Standby,
+    Step,
+)
 
 Standbys = Mapping[tuple[int, int], Standby]  # by the switch and the port of the instance
 # The steps from one switch as far as another, without the last switch's own. None: there is no way.
@@ -44,7 +51,7 @@ def with_standbys(rendered: RenderedPath, standbys: Standbys) -> RenderedPath:
     return tuple(rules)
 
 
-def _starting_at(dpid: int, segment: Segment, between: WayBetween) -> Segment | None:
+def starting_at(dpid: int, segment: Segment, between: WayBetween) -> Segment | None:
     """A segment with the same goal, from another switch."""
     steps: list[Step] = []
     here = _Stop(dpid, ())
@@ -59,22 +66,14 @@ def _starting_at(dpid: int, segment: Segment, between: WayBetween) -> Segment | 
     return (*steps, segment[-1]._replace(taps=here.taps))
 
 
-def _moved(rule: ClassifierRule, to: Endpoint, between: WayBetween) -> ClassifierRule | None:
-    choices = []
-    for weight, first, segment in rule.choices:
-        moved = _starting_at(to.dpid, segment, between)
-        if moved is None:
-            return None
-        choices.append(Choice(weight, first, moved))
-    scope = exact(in_port=to.port) + tuple(field for field in rule.scope if field[0] != "in_port")
-    return rule._replace(dpid=to.dpid, in_port=to.port, choices=tuple(choices), scope=scope)
-
-
-def backup_rules(rendered: RenderedPath, standbys: Standbys, between: WayBetween) -> Iterator[ClassifierRule]:
+def backup_rules(
+    rendered: RenderedPath, standbys: Standbys, moved: Callable[[int, Choices], Optional[Choices]]
+) -> Iterator[ClassifierRule]:
     """For each rule behind an instance. A split flow may have rules of its own behind the standby."""
     copied_from = {rule[:2]: rule[:2] for rule in rendered}
     for rule in rendered:
         standby = standbys.get((rule.dpid, rule.in_port or 0))
         if standby is not None and copied_from.setdefault(standby[:2], rule[:2]) == rule[:2]:
-            backup = _moved(rule, Endpoint(standby.dpid, standby.port), between)
-            yield from () if backup is None else (backup,)
+            scope = exact(in_port=standby.port) + tuple([each for each in rule.scope if each[0] != "in_port"])
+            if (choices := moved(standby.dpid, rule.choices)) is not None:
+                yield rule._replace(dpid=standby.dpid, in_port=standby.port, choices=choices, scope=scope)

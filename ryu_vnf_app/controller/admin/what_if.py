@@ -65,7 +65,7 @@ def plan_what_if(
     world, snapshot = suppose(controller, query, paced(list(controller.world.flows.by_id.values())))
     flows = world.flows.by_id.values()
     before = {flow: flow.plan.routes or () for flow in flows}
-    planning = Planning(world, snapshot, routed=lambda *_: None, waiting=lambda: 0)
+    planning = Planning(world, snapshot, routed=lambda *_: None)
     planning.reservations.least = dict(controller.planning.reservations.least)
     planning.recompute()
     _finish(world, planning, pause)

@@ -11,6 +11,7 @@ from ryu_vnf_app.controller.bindings.cuts import Cuts
 from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.nat.addresses import Addresses
+from ryu_vnf_app.controller.pace import Rush
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, dpid_of, take_snapshot
 from ryu_vnf_app.controller.traffic.flows import Flow, Flows
 from ryu_vnf_app.controller.world import World
@@ -53,7 +54,7 @@ def suppose(controller: Controller, query: WhatIfQuery, flows: Iterable[Flow]) -
         name: replace(each, retired="its site has failed") if each.dpid in failed else each
         for name, each in world.instances.items()
     }
-    supposed.journal, supposed.flows = Journal(), Flows()
+    supposed.journal, supposed.flows, supposed.rush = Journal(), Flows(), Rush()
     supposed.flows.by_id = {each.id: each for each in copies.values()}
     supposed.bindings = world.bindings.rehearse(copies)
     supposed.addresses, supposed.cuts, supposed.spreading = Addresses(), Cuts(), Spreading()

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
+from typing import Optional
 
 from ryu_vnf_app.controller.paths.walks import links_along
 from ryu_vnf_app.controller.routes import Rendering, instances_of
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import LiveInstance, World
-from ryu_vnf_app.steering.rendered_paths import RenderedPath, Segment, Standby, Step
-from ryu_vnf_app.steering.standbys import Standbys, backup_rules
+from ryu_vnf_app.steering.rendered_paths import Choices, Segment, Standby, step_of
+from ryu_vnf_app.steering.standbys import Standbys, starting_at
+
+_MOST_KEPT = 20_000
 
 
 def _protected(world: World, flow: Flow, rendering: Rendering) -> Iterator[LiveInstance]:
@@ -43,10 +45,28 @@ def standbys_of(world: World, flow: Flow, rendering: Rendering) -> tuple[Standby
     return ports, frozenset(names)
 
 
-def _way_between(world: World, start: int, end: int) -> Segment | None:
-    walk = world.topology.shortest_walk(start, end)
-    return (walk and tuple(Step(*out, (), arrival.port) for out, arrival in links_along(world, walk))) or None
+class BackupWays:
+    """Shortest ways from standbys, for one state of the links. Many flows share each."""
 
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._between: dict[tuple[int, int], Optional[Segment]] = {}
+        self._choices: dict[tuple[int, Choices], Optional[Choices]] = {}
 
-def backup_path(world: World, rendered: RenderedPath, standbys: Standbys) -> RenderedPath:
-    return tuple(backup_rules(rendered, standbys, partial(_way_between, world)))
+    def starting_at(self, dpid: int, choices: Choices) -> Choices | None:
+        """The same goals, from another switch. None if it cannot reach them."""
+        if (dpid, choices) not in self._choices:
+            if len(self._choices) > _MOST_KEPT:
+                self._choices.clear()
+            moved = [(each, starting_at(dpid, each.segment, self._way)) for each in choices]
+            found = tuple(each._replace(segment=segment) for each, segment in moved if segment)
+            self._choices[dpid, choices] = found if len(found) == len(choices) else None
+        return self._choices[dpid, choices]
+
+    def _way(self, start: int, end: int) -> Segment | None:
+        if (start, end) not in self._between:
+            links = links_along(self._world, self._world.topology.shortest_walk(start, end) or ())
+            self._between[start, end] = (
+                tuple(step_of(*out, (), arrival.port) for out, arrival in links) or None
+            )
+        return self._between[start, end]

@@ -113,7 +113,7 @@ class Optimising:
     def relieve(self, relief: Relief) -> None:
         """For when a load nears its limit. It may pass, so few flows move, now and for `calm_s`."""
         if relief.needs_plan:
-            self._due_at, self._pressed = 0, True
+            self._due_at, self._pressed, self._planning.is_pressed = 0, True, True
         if relief.surging:
             self._planning.make_room(relief.surging)
             self.cautious_until = self._world.now + self._world.config.optimizer.calm_s
@@ -151,6 +151,7 @@ class Optimising:
         if world.now < self._fallback_until:
             optimizer = optimizer.model_copy(update={"algorithm": "auto", "parameters": {}})
         pressed, self._pressed = self._pressed, False
+        self._planning.is_pressed = pressed
         job = Job(self._planning.snapshot, self._for_the_load(optimizer, pressed))
         yield from add_flows(world, self._planning, job)
         if not job.flows:

@@ -23,7 +23,7 @@ from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model import InvalidPlan, Totals
 
-_FEW, _BACKLOG = 5, 10
+_FEW = 5
 _UPKEEP_S = 0.2
 _UNREACHABLE = FlowPlan((), 0, "its switch cannot be used")
 
@@ -36,21 +36,21 @@ def _dismantle(running: RunningPlan, demands: dict[str, LiveDemand]) -> Work:
 
 
 class Planning:
-    """`routed` is told of each flow that has new routes. `waiting` counts the flows that wait for rules."""
+    """`routed` is told of each flow that has new routes."""
 
     def __init__(
         self,
         world: World,
         snapshot: Snapshot,
         routed: Callable[[Flow, Urgency], None],
-        waiting: Callable[[], int],
     ) -> None:
-        self._world, self._routed, self._waiting = world, routed, waiting
+        self._world, self._routed = world, routed
         self.snapshot, self.running = snapshot, RunningPlan(snapshot)
         self.booked: dict[str, LiveDemand] = {}
         self.cost: float | None = None
         self._binder, self.reservations = Binder(world), Reservations(world)
         self._proposed: dict[Flow, LiveRoutes] = {}  # for when their state has moved
+        self.is_pressed = False  # the plan that is being made is to bring relief
         self._upkeep_at = 0.0
         self._displaced: dict[Flow, None] = {}
         self._short: dict[Flow, None] = {}  # rejected or over a limit, so any change may help them
@@ -87,8 +87,13 @@ class Planning:
 
     @property
     def has_backlog(self) -> bool:
-        """Optimising can wait for flows that hold packets; a repair cannot."""
-        return len(self._world.flows.added) + len(self._displaced) + self._waiting() > _BACKLOG
+        """Optimising can wait for flows that hold packets, unless an instance or a link is filling up."""
+        return not (self._world.rush.has_time or self.is_pressed)
+
+    @property
+    def waiting(self) -> int:
+        """How many flows have yet to be fitted."""
+        return len(self._world.flows.added) + len(self._displaced)
 
     def follow(self, snapshot: Snapshot, recompute: bool = False) -> bool:
         """Takes the network as it is now. Returns whether more than its figures have changed."""

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
-
-from ryu_vnf_app.controller.paths.standbys import backup_path, standbys_of
-from ryu_vnf_app.controller.provisioning.desired_paths import DesiredPaths, Users, ports_of
+from ryu_vnf_app.controller.paths.standbys import BackupWays, standbys_of
+from ryu_vnf_app.controller.provisioning.desired_paths import DesiredPaths
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.steering.dataplane import Backup, Dataplane, Fenced, MustWait, TableFull
 from ryu_vnf_app.steering.desired import Place
 from ryu_vnf_app.steering.labels import OutOfLabels
 from ryu_vnf_app.steering.rendered_paths import RenderedPath
+from ryu_vnf_app.steering.standbys import backup_rules
 
 _RETRY_S, _REFUSED_S = 1, 30
 
@@ -21,7 +20,7 @@ class Backups:
         self._world, self._dataplane, self._desired = world, dataplane, desired
         self.due: dict[Flow, None] = {}
         self._retry_at: dict[Flow, float] = {}
-        self._users = Users[Flow]()
+        self._ways = BackupWays(world)
 
     def follow(self, flow: Flow) -> None:
         """For a flow whose own path has changed. Rules that it has must not go on leading the old way."""
@@ -30,11 +29,9 @@ class Backups:
         else:
             self.due[flow] = None
 
-    def review_users(self, ports: Iterable[Hashable]) -> None:
-        """Queues those that leave by these ports."""
-        self.due.update(self._users.of(ports))
-
-    def review(self, flows: Iterable[Flow]) -> None:
+    def review_all(self) -> None:
+        """For when links have changed. Until then, the fabric takes their packets round a failure."""
+        self._ways, flows = BackupWays(self._world), self._world.flows.by_id.values()
         self.due.update({flow: None for flow in flows if flow.path.rendering.standbys})
 
     def tick(self) -> None:
@@ -50,9 +47,8 @@ class Backups:
         self._retry_at.pop(flow, None)
         standbys, names = standbys_of(world, flow, rendering)
         # Where they have changed, the flow's own path is rendered again, and this follows.
-        rendered = (
-            backup_path(world, self._desired.get(flow), standbys) if names <= rendering.standbys else ()
-        )
+        own = self._desired.get(flow) if names <= rendering.standbys else ()
+        rendered = tuple(backup_rules(own, standbys, self._ways.starting_at))
         try:
             if rendered and not self._desired.get(Backup(flow)):
                 self._desired.require_spare_room(rendered)
@@ -65,10 +61,7 @@ class Backups:
         self._retry_at[flow] = self._world.now + seconds
 
     def _set(self, flow: Flow, rendered: RenderedPath, fenced: bool = False) -> None:
-        name = Backup(flow)
-        old = self._desired.get(name)
-        if self._desired.set(name, rendered, fenced):
-            self._users.move(flow, ports_of(old), ports_of(rendered))
+        self._desired.set(Backup(flow), rendered, fenced)
 
     def give_up(self, refused: set[Place]) -> None:
         """Removes those that need an entry which a switch has refused."""

@@ -31,8 +31,6 @@ from ryu_vnf_app.steering.standbys import with_standbys
 
 _LONGEST_RETRY_S = 30
 _SLICES = {Urgency.REPAIR: 6, Urgency.SETUP: 3, Urgency.REVIEW: 1}
-_LULL_S = 0.1  # without a new flow, before ARP gets whole slices
-_FEW = 10  # flows that wait for their rules, which leaves time for backup rules
 _REPAIR_S = 1  # a repair that is not confirmed by then waits for a sick switch
 
 
@@ -87,7 +85,7 @@ class Provisioning:
         self._unconfirmed: dict[Flow, _Unconfirmed] = {}
         self._users = Users[Flow]()
         self._repairs: set[Flow] = set()  # not yet confirmed
-        self._repairs_until = self._steered_at = 0.0
+        self._repairs_until = 0.0
 
     @property
     def backlog(self) -> int:
@@ -117,16 +115,7 @@ class Provisioning:
     def busy(self) -> bool:
         """Whether `advance` has work to do at once."""
         queued = any(self._queues) or self._world.flows.changed or self._world.flows.removed
-        spare_work = (self._resolutions.due and not self._in_demand) or (self._backups.due and self._is_idle)
-        return bool(queued or spare_work)
-
-    @property
-    def _in_demand(self) -> bool:
-        return self._world.now < self._steered_at + _LULL_S
-
-    @property
-    def _is_idle(self) -> bool:
-        return self.backlog + len(self._world.flows.added) + len(self._unconfirmed) <= _FEW
+        return bool(queued or ((self._resolutions.due or self._backups.due) and not self._world.rush.is_on))
 
     def enqueue(self, flow: Flow, urgency: Urgency) -> None:
         self._queues[urgency][flow] = None
@@ -139,7 +128,8 @@ class Provisioning:
         if changes.instances:  # their NAT is on no route of theirs
             review.update({flow: None for flow in flows.behind_nats() if flow.nat in changes.instances})
         self._resolutions.review_users(changes.links_lost)
-        self._backups.review_users(changes.links_lost)
+        if changes.links_lost or changes.links_gained:
+            self._backups.review_all()
         self._leg_arp.refresh()
         review.update(flows.multicast)  # an edge port may have come or gone
         if changes.policies is None or changes.abilities:
@@ -153,13 +143,12 @@ class Provisioning:
                 {flow: None for flow in flows.by_id.values() if flow.two_way or not flow.is_planned}
             )
             self._resolutions.choose(renew=True)
-            self._backups.review(flows.by_id.values())
 
     def review_all(self) -> None:
         """Renders every path again. The incremental work must equal this."""
         self._queues[Urgency.REVIEW].update(dict.fromkeys(self._world.flows.by_id.values()))
         self._resolutions.choose(renew=True)
-        self._backups.review(self._world.flows.by_id.values())
+        self._backups.review_all()
 
     def tick(self) -> None:
         for flow in [flow for flow in self._waiting if flow.path.retry_at <= self._world.now]:
@@ -184,8 +173,6 @@ class Provisioning:
             self._queues[Urgency.SETUP].update(self._fenced)
         self._queues[Urgency.SETUP].update(flows.changed)
         flows.changed.clear()
-        if self.backlog:
-            self._steered_at = self._world.now
         for urgency in (each for each in Urgency if may_review or each != Urgency.REVIEW):
             if flows.removed:  # a new flow may have the rules of one that is still to go
                 return
@@ -197,8 +184,8 @@ class Provisioning:
                 if flows.removed:
                     return
         if may_review:
-            self._resolutions.advance(sparingly=self._in_demand)
-        if may_review and self._is_idle and not self._queues[Urgency.REVIEW]:
+            self._resolutions.advance(sparingly=self._world.rush.is_on)
+        if may_review and not (self._world.rush.is_on or self._queues[Urgency.REVIEW]):
             self._backups.advance()
 
     def _steer(self, flow: Flow) -> None:

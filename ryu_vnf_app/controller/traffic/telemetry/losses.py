@@ -122,7 +122,7 @@ class Losses:
         world, installed = self._world, self._updates.installed
         self._work_on_readings()
         self._next_at = max(self._next_at, world.now - world.config.timers.stats_s)
-        while self._next_at <= world.now and installed and not self._readings:
+        while self._next_at <= world.now and installed and not (self._readings or world.rush.is_on):
             self._turn = self._turn or sorted(installed)
             dpid = self._turn.pop()
             share = world.config.timers.stats_s / len(installed)
