@@ -113,3 +113,26 @@ def test_only_traffic_changes_the_hosts(stage):
         if isinstance(node, ast.Call) and file.name != "adoption.py"
     }
     assert bool(calls & {"hosts.add", "hosts.remove", "hosts.claim"}) == (stage == "traffic")
+
+
+CHANGING = (
+    "flows.add",
+    "flows.remove",
+    "flows.link",
+    "flows.widen",
+    ".require",
+    ".set_path",
+    ".note",
+    ".alarm",
+)
+
+
+def test_paths_only_compiles():
+    """It starts no instance, opens no flow and sets no rule: `provisioning` does."""
+    modules = [*modules_of("paths"), *modules_of("nat/rendering")]
+    nodes = [node for _, found in modules for node in found]
+    calls = {ast.unparse(node.func) for node in nodes if isinstance(node, ast.Call)}
+    imported = {alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
+    assert len(modules) > 5 and [each for each in calls if each.endswith(CHANGING)] == []
+    assert imported.isdisjoint({"Pool", "Binder", "Dataplane", "Wire", "leasing"})
+    assert list(shared_fields_written(nodes)) == []

@@ -8,12 +8,13 @@ from typing import Any
 from ryu_vnf_app.cli.client import Controller, add_client_arguments, confirm, print_json, segment
 from ryu_vnf_app.cli.tables import figure, print_blocks, table
 from ryu_vnf_app.cli.values import amount, names
+from ryu_vnf_app.model.config.match_fields import MATCH_FIELDS
 from ryu_vnf_app.model.config.values import parse_switch
 from ryu_vnf_app.model.errors import InputError
 from ryu_vnf_app.model.wiring import switch_id
 
 _ANY = "any"
-_HEADERS = ("src", "dst", "proto", "src_port", "dst_port")
+_HEADERS = tuple(each.name for each in MATCH_FIELDS)
 _SETTINGS = ("chain", "symmetric", "max_delay_ms", "on_failure", "split", "initial_mbps")
 
 

@@ -95,3 +95,10 @@ class Hosts:
 
     def at(self, port: Endpoint) -> list[Host]:
         return [self.by_key[key] for key in self.by_port.get(port, ())]
+
+
+class End(NamedTuple):
+    """The sender or the receiver of a packet. Behind a router, the address is not the host's own."""
+
+    host: Host
+    address: Address

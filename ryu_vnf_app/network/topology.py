@@ -46,7 +46,9 @@ class Link:
         return DAMPED_COST if self.damped else 1.0
 
     def note_wait(self, end: Endpoint, wait_ms: float) -> None:
-        self.waits_ms.setdefault(end, deque([0.0], maxlen=_WAITS)).append(max(0.0, wait_ms))
+        if end not in self.waits_ms:
+            self.waits_ms[end] = deque([0.0], maxlen=_WAITS)
+        self.waits_ms[end].append(max(0.0, wait_ms))
 
     def queue_ms(self, end: Endpoint) -> float:
         """How long packets wait at one end. A stall of the controller spoils fewer samples than it takes."""

@@ -41,6 +41,9 @@ class Installed(dict[int, dict[Key, Entry]]):
         keys, self._rewritten[dpid] = self._rewritten.get(dpid, set()), set()
         return keys
 
+    def rules(self, dpid: int, *kinds: int) -> list[Rule]:
+        return [each for each in self.get(dpid, {}).values() if isinstance(each, Rule) and each.kind in kinds]
+
     def holds_paths(self, dpid: int) -> bool:
         return any(isinstance(each, Rule) and each.kind != Kind.PUNT for each in self.get(dpid, {}).values())
 

@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple, Optional
 
-from ryu_vnf_app.model.config import Ingress, Policy, PolicyMatch
+from ryu_vnf_app.model.config import Ingress, Policy
+from ryu_vnf_app.model.config.match_fields import MATCH_FIELDS, MatchField
+from ryu_vnf_app.model.config.policies import Headers
 from ryu_vnf_app.model.config.values import Prefix, port_blocks
 from ryu_vnf_app.model.wiring import ETH_IPV4, ETH_IPV6, IPV6_FRAGMENT, TRANSPORTS
 from ryu_vnf_app.steering.entries import Priority, exact, intersect, join, values, without
-from ryu_vnf_app.steering.oxm import EXACT, Field, Match
+from ryu_vnf_app.steering.oxm import EXACT, Match
 
 PORT_FIELDS = tuple(f"{name}_{end}" for name in TRANSPORTS.values() for end in ("src", "dst"))
 _MOST_SPELLED_OUT = 4096
@@ -51,19 +53,20 @@ def prefix_match(end: str, prefix: Prefix | None) -> Match:
     return ((f"ipv{prefix.version}_{end}", int(prefix.network_address), mask),)
 
 
-def header_matches(match: PolicyMatch, reply: bool = False) -> Iterator[Match]:
-    sender, receiver = ("dst", "src") if reply else ("src", "dst")
-    transport = TRANSPORTS.get(match.proto or 0)
-    for version in match.ip_versions:
-        fields: list[Field] = [("eth_type", ETH_IPV4 if version == 4 else ETH_IPV6, EXACT)]
-        if match.proto is not None:
-            fields.append(("ip_proto", match.proto, EXACT))
-        for end, prefix in ((sender, match.src), (receiver, match.dst)):
-            fields += prefix_match(end, prefix)
-        sources = _port_blocks(f"{transport}_{sender}", match.src_port)
-        destinations = _port_blocks(f"{transport}_{receiver}", match.dst_port)
-        for ports in product(sources, destinations):
-            yield join(fields, *ports)
+def _field_matches(field: MatchField, match: Headers, reply: bool) -> list[Match]:
+    """A packet must fit one of them."""
+    value, end = field.of(match), field.end_in(reply)
+    if field.kind == "ports":
+        return _port_blocks(f"{TRANSPORTS.get(match.proto or 0)}_{end}", value)
+    if field.kind == "prefix":
+        return [prefix_match(str(end), value)]
+    return [() if value is None else exact(ip_proto=value)]
+
+
+def header_matches(match: Headers, reply: bool = False) -> Iterator[Match]:
+    choices = [_field_matches(each, match, reply) for each in MATCH_FIELDS]
+    types = [exact(eth_type=ETH_IPV4 if version == 4 else ETH_IPV6) for version in match.ip_versions]
+    return (join(*parts) for parts in product(types, *choices))
 
 
 def has_ports(match: Match) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple
 
+from ryu_vnf_app.model.config.match_fields import MATCH_FIELDS, MatchField
 from ryu_vnf_app.model.config.programs import (
     Command,
     Container,
@@ -139,19 +140,21 @@ def _stateless(program: Program, interface: str, exit: str | None) -> list[str]:
     return [*lines, verdicts[program.default]]
 
 
+def _condition(field: MatchField, rule: FirewallRule, family: str, swapped: bool) -> str:
+    value, end = field.of(rule), (field.end_in(swapped) or "")[:1]
+    if field.kind == "ports":
+        ranges = (f"{low}-{high}" if low < high else str(low) for low, high in value)
+        return f"th {end}port {{ {', '.join(ranges)} }}"
+    return f"{family} {end}addr {value}" if field.kind == "prefix" else f"meta l4proto {value}"
+
+
 def _matches(rule: FirewallRule, swapped: bool = False) -> Iterator[str]:
-    ends = ("d", "s") if swapped else ("s", "d")
-    ports = [
-        f"th {end}port {{ {', '.join(f'{low}-{high}' if low < high else str(low) for low, high in ranges)} }}"
-        for end, ranges in zip(ends, (rule.src_port, rule.dst_port))
-        if ranges
-    ]
+    given = [each for each in MATCH_FIELDS if each.of(rule) is not None]
     for version in rule.ip_versions:
         family = "ip" if version == 4 else "ip6"
         words = [f"meta protocol {family}"]
-        words += [f"{family} {end}addr {net}" for end, net in zip(ends, (rule.src, rule.dst)) if net]
-        if rule.proto is not None:
-            words.append(f"meta l4proto {rule.proto}")
+        words += [_condition(each, rule, family, swapped) for each in given if each.kind != "ports"]
+        ports = [_condition(each, rule, family, swapped) for each in given if each.kind == "ports"]
         yield " ".join([*words, *ports])
         if ports and rule.action == "accept":
             # Later fragments have no ports. They are useless without the first, which is judged in full.

@@ -13,8 +13,8 @@ from ipaddress import IPv4Address, ip_address
 from pathlib import Path
 from typing import Any
 
+from ryu_vnf_app.model.config.match_fields import MATCH_FIELDS
 from ryu_vnf_app.model.config.programs import FirewallRule
-from ryu_vnf_app.model.config.values import Prefix
 from ryu_vnf_app.vnf.conntrack.entries import TableError
 from ryu_vnf_app.vnf.conntrack.filters import FAMILIES, Range, Rule
 from ryu_vnf_app.vnf.conntrack.table import load
@@ -114,15 +114,9 @@ def _prefixes(selection: Selection) -> dict[str, Any]:
 
 
 def _plain(rule: FirewallRule) -> Rule:
-    def span(prefix: Prefix | None) -> list[Range]:
-        return [] if prefix is None else [(int(prefix.network_address), int(prefix.broadcast_address))]
-
-    conditions: dict[str, Sequence[Range]] = {
-        "family": [(FAMILIES[version],) * 2 for version in rule.ip_versions],
-        "proto": [] if rule.proto is None else [(rule.proto, rule.proto)],
-        "src": span(rule.src),
-        "dst": span(rule.dst),
-        "sport": rule.src_port or [],
-        "dport": rule.dst_port or [],
-    }
-    return rule.action == "accept", {name: ranges for name, ranges in conditions.items() if ranges}
+    version = rule.ip_versions[0]  # it has only one if it has a prefix
+    conditions: dict[str, Sequence[Range]] = {"family": [(FAMILIES[each],) * 2 for each in rule.ip_versions]}
+    for field in (each for each in MATCH_FIELDS if each.of(rule) is not None):
+        name = f"{str(field.end)[0]}port" if field.kind == "ports" else field.name
+        conditions[name] = field.ranges(rule, version)
+    return rule.action == "accept", conditions

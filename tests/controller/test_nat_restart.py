@@ -17,7 +17,7 @@ def star(tmp_path):
 
 def ends_of_flows(net):
     """The host numbers that each client's flow has by its MAC addresses, and by its IP addresses."""
-    keys = [flow.key for flow in net.controller.world.flows.by_id.values() if flow.nat is None]
+    keys = [flow.key for flow in net.controller.world.flows.by_id.values() if flow.kind != "from-nat"]
     return {(key.src.mac, key.dst.mac): tuple(int(each) & 255 for each in key.addresses) for key in keys}
 
 

@@ -60,7 +60,7 @@ class Reassignment:
     def takers(self, flow: Flow) -> list[Policy | None]:
         """In their order. None stands for no policy."""
         found: dict[int, Policy | None] = {}
-        if flow.key.eth_type not in IP_VERSIONS or flow.nat is not None or flow.key.exempted is not None:
+        if flow.key.eth_type not in IP_VERSIONS or flow.kind == "from-nat" or flow.kind == "exempted":
             return []
         packets = self._packets_of(flow)
         for old, new, shared in self._possible_heirs(flow.key.policy):
@@ -99,7 +99,7 @@ class Reassignment:
         src, dst = (self._addresses(flow, end, version) for end in (0, 1))
         if key.clients is not None:
             src = addresses_in(key.clients, version)
-        if flow.is_multicast:
+        if flow.kind == "multicast":
             dst = addresses_in(_GROUPS[version], version)
         return _EVERYTHING[version == 6]._replace(src=src, dst=dst)
 

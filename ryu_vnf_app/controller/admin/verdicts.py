@@ -16,23 +16,16 @@ from ryu_vnf_app.model.config.programs import (
     StatefulFirewall,
 )
 from ryu_vnf_app.model.status import Verdict
-from ryu_vnf_app.model.wiring import IP_VERSIONS, TRANSPORTS, Headers
+from ryu_vnf_app.model.wiring import Headers
+from ryu_vnf_app.steering.entries import matches
+from ryu_vnf_app.steering.terms import header_matches
 
 _Judgement = tuple[Literal["passes", "drops", "unknown"], Optional[str]]
 _ANSWERS_ONLY: _Judgement = "unknown", "it passes only answers to connections that it has seen"
 
 
 def _matches(rule: FirewallRule, headers: Headers, swapped: bool) -> bool:
-    version, proto = IP_VERSIONS[headers["eth_type"]], headers["ip_proto"]
-    if version not in rule.ip_versions or rule.proto not in (None, proto):
-        return False
-    ends = ("dst", "src") if swapped else ("src", "dst")
-    for end, prefix, ports in zip(ends, (rule.src, rule.dst), (rule.src_port, rule.dst_port)):
-        if prefix and headers[f"ipv{version}_{end}"] & int(prefix.netmask) != int(prefix.network_address):
-            return False
-        if ports and not any(low <= headers[f"{TRANSPORTS[proto]}_{end}"] <= high for low, high in ports):
-            return False
-    return True
+    return any(matches(each, headers) for each in header_matches(rule, swapped))
 
 
 def _by_rules(firewall: Firewall | StatefulFirewall, headers: Headers, backwards: bool) -> _Judgement:

@@ -127,7 +127,7 @@ class BindingStage:
         }
         for flow in (*world.flows.by_id.values(), *world.flows.removed):
             old, new = (book.policies.get(flow.key.policy or "") for book in (former, world.book))
-            if old is None or flow.nat is not None or not flow.path.rendering.paths:
+            if old is None or flow.kind == "from-nat" or not flow.path.rendering.paths:
                 continue
             chain = new.chain if new is not None else []
             unknowing = (world.book.stateful - set(old.chain)) | turned_stateful

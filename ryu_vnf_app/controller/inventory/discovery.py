@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from ryu_vnf_app.controller.inventory.congestion import Congestion
 from ryu_vnf_app.controller.inventory.overload import Overloads
-from ryu_vnf_app.controller.inventory.routed import RoutedAppliances
 from ryu_vnf_app.controller.inventory.selftests import SelfTests
 from ryu_vnf_app.controller.inventory.watches import Watches
 from ryu_vnf_app.controller.outside import Wire
+from ryu_vnf_app.controller.routed.checks import RoutedAppliances
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
 from ryu_vnf_app.network.probes import Form, Probe, Prober
@@ -327,9 +327,11 @@ class Discovery:
 
     def _note_wait(self, link: Link, probe: Probe) -> None:
         """What delays an echo as well is not the link's doing."""
-        switches = (self._topology.switches[end.dpid] for end in link.ends)
-        own_s = max((each.round_trips[-1] for each in switches if each.round_trips), default=0)
-        link.note_wait(probe.sender, 1000 * (self._world.now - probe.sent_at - own_s) - link.delay_ms)
+        wait_ms = 1000 * (self._world.now - probe.sent_at) - link.delay_ms
+        if wait_ms > _ECHO_AFTER_MS:
+            round_trips = [self._topology.switches[end.dpid].round_trips for end in link.ends]
+            wait_ms -= 1000 * max([each[-1] if each else 0 for each in round_trips])
+        link.note_wait(probe.sender, wait_ms)
 
     def _block_loop(self, at: Endpoint, port: Port, other_end: Endpoint, other: Port) -> None:
         """Two ports of one switch that are wired together: a stray cable, or an instance nobody has named."""

@@ -9,9 +9,9 @@ from ipaddress import IPv4Address
 from ryu_vnf_app.controller.inventory import revisions
 from ryu_vnf_app.controller.inventory.failures import INFANCY_S, Failures
 from ryu_vnf_app.controller.inventory.revisions import revision_of
-from ryu_vnf_app.controller.inventory.routed import fault_of_legs
 from ryu_vnf_app.controller.inventory.sites import MakeDriver, SiteDriver, Sites
 from ryu_vnf_app.controller.outside import Background
+from ryu_vnf_app.controller.routed.checks import fault_of_legs
 from ryu_vnf_app.controller.store import State
 from ryu_vnf_app.controller.world import InstancePhase, LiveInstance, World, terms_at
 from ryu_vnf_app.model.config import Appliance

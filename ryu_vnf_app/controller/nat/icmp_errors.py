@@ -190,7 +190,7 @@ class IcmpErrors:
         if at_risk and self._has_rules_for(flow.src.dpid, error.sender):
             self._dropped.report(drops.ICMP_ERROR, world.port_name(flow.dst), policy=flow.key.policy)
             return
-        if flow.nat is None:
+        if flow.kind != "from-nat":
             world.journal.counters["icmp_errors_relayed"] += 1
         elif nat is not None and nat.ports:
             way_out = Endpoint(flow.src.dpid, nat.ports[0])
@@ -199,7 +199,7 @@ class IcmpErrors:
                 return
             self._expect(way_out, error, flow, None, data, at_risk)
         self._wire.emit(
-            flow.src.dpid, data if flow.nat is None else frames.retagged(data, 0), [flow.src.port]
+            flow.src.dpid, data if flow.kind != "from-nat" else frames.retagged(data, 0), [flow.src.port]
         )
 
     def _send_through(

@@ -17,6 +17,7 @@ from ryu_vnf_app.controller.routes import Role
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Policy, PolicyMatch
+from ryu_vnf_app.model.config.match_fields import OF_ONE_CLIENT
 from ryu_vnf_app.model.config.programs import FirewallRule
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.hosts import HostKey
@@ -284,7 +285,7 @@ def _settle_clashes(world: World, use: Use, function: str, first_sight: bool) ->
 
 
 def _rule(policy: Policy, stays: bool) -> FirewallRule:
-    fields = {key: getattr(policy.match, key) for key in ("dst", "proto", "src_port", "dst_port")}
+    fields = {each.name: each.of(policy.match) for each in OF_ONE_CLIENT}
     stated = {key: value for key, value in fields.items() if value is not None}
     return FirewallRule.model_construct(action="accept" if stays else "drop", **stated)
 

@@ -9,8 +9,8 @@ from ipaddress import IPv4Address, ip_network
 
 from ryu_vnf_app.controller.bindings.table import Binding
 from ryu_vnf_app.controller.nat import leasing, sides
+from ryu_vnf_app.controller.routed.address_pairs import attachment
 from ryu_vnf_app.controller.routes import Role
-from ryu_vnf_app.controller.traffic.address_pairs import attachment
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.controller.traffic.hosts.resolution import Resolution
 from ryu_vnf_app.controller.traffic.packets import drops
@@ -31,7 +31,7 @@ _MOST_SOUGHT = 100
 
 def _policy_behind(users: dict[str, Policy], headers: Headers, reply: bool) -> Policy | None:
     for policy in users.values():
-        bare = policy.match.model_copy(update={"src": None, "src_port": None})
+        bare = policy.match.behind_a_nat()
         if any(matches(match, headers) for match in header_matches(bare, reply)):
             return policy
     return None
@@ -157,7 +157,7 @@ class NatPackets:
         world = self._world
         addresses = sides.addresses_of(world, binding)
         flows = [flow for each in addresses for flow in world.flows.by_addresses.get((each, server), ())]
-        behind = (flow for flow in flows if flow.nat is not None and flow.path.rendering.paths)
+        behind = (flow for flow in flows if flow.kind == "from-nat" and flow.path.rendering.paths)
         return min(behind, key=lambda flow: (flow.replies_only, -flow.active_at), default=None)
 
     def _flow_of_reply(

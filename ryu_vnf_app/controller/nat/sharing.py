@@ -12,40 +12,18 @@ from ipaddress import IPv4Address, ip_network
 
 from ryu_vnf_app.controller.nat.addresses import Lease
 from ryu_vnf_app.model.config import Config, Policy, PolicyMatch
+from ryu_vnf_app.model.config.match_fields import OF_ONE_CLIENT
 from ryu_vnf_app.model.config.nat_addresses import confusable
 from ryu_vnf_app.vnf.driver import Connections
-
-_Ranges = tuple[tuple[int, int], ...]
-
-
-def _port_pairs(one: PolicyMatch, other: PolicyMatch) -> list[tuple[_Ranges, _Ranges]]:
-    every: _Ranges = ((0, 65535),)
-    pairs = (one.src_port, other.src_port), (one.dst_port, other.dst_port)
-    return [(mine or every, theirs or every) for mine, theirs in pairs]
 
 
 def _overlaps(one: PolicyMatch, other: PolicyMatch) -> bool:
     """Here and in `_covers`, both are known to match the client."""
-    if one.dst and other.dst and not one.dst.overlaps(other.dst):
-        return False
-    return (None in (one.proto, other.proto) or one.proto == other.proto) and all(
-        any(a[0] <= b[1] and b[0] <= a[1] for a in mine for b in theirs)
-        for mine, theirs in _port_pairs(one, other)
-    )
+    return all(each.overlaps(one, other) for each in OF_ONE_CLIENT)
 
 
 def _covers(one: PolicyMatch, other: PolicyMatch) -> bool:
-    if (
-        one.dst
-        and one.dst.prefixlen
-        and not (other.dst and other.dst[0] in one.dst and other.dst[-1] in one.dst)
-    ):
-        return False
-    return one.proto in (None, other.proto) and all(
-        any(a[0] <= b[0] and b[1] <= a[1] for a in mine)
-        for mine, theirs in _port_pairs(one, other)
-        for b in theirs
-    )
+    return all(each.covers(one, other) for each in OF_ONE_CLIENT)
 
 
 def takers(policies: Sequence[Policy], lease: Lease) -> tuple[str, ...]:

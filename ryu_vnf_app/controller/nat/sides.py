@@ -2,32 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from ipaddress import IPv4Address
 
 from ryu_vnf_app.controller.bindings.table import Binding, Bundle
 from ryu_vnf_app.controller.nat import leasing, sharing
 from ryu_vnf_app.controller.policy_book import mac_of
+from ryu_vnf_app.controller.routed.address_pairs import Addresses
 from ryu_vnf_app.controller.routes import LiveRoute, NotYet, Role
-from ryu_vnf_app.controller.traffic.address_pairs import Addresses
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.config import Policy
-from ryu_vnf_app.model.config.nat_addresses import confusable
 from ryu_vnf_app.model.wiring import ETH_IPV4, Endpoint
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import HostKey
-from ryu_vnf_app.steering.classifier import shares_a_rank
-from ryu_vnf_app.steering.entries import Priority
-from ryu_vnf_app.steering.oxm import Match
-from ryu_vnf_app.steering.rendered_paths import Direction, Path
-from ryu_vnf_app.steering.terms import fragment_matches, header_matches
+from ryu_vnf_app.steering.rendered_paths import Path
 
 _QUIET_PERIODS = 1.5  # of the counters, after which two addresses may go to another VLAN
 
 
 def position_in(world: World, flow: Flow) -> int | None:
-    return None if flow.key.addresses is None else world.book.nat_position(flow.policy)
+    return world.book.nat_position(flow.policy) if flow.kind in ("to-nat", "from-nat") else None
 
 
 def binding_of(world: World, flow: Flow) -> Binding | None:
@@ -86,7 +80,7 @@ def holder_of(world: World, address: IPv4Address) -> LiveInstance | None:
 
 def is_held_up(world: World, flow: Flow) -> bool:
     """Whether some of a flow's connections may have an address that stands for another chain, or VLAN."""
-    binding = binding_of(world, flow) if flow.nat is None else None
+    binding = binding_of(world, flow) if flow.kind == "to-nat" else None
     if binding is None or flow.key.addresses is None:
         return False
     pairs = ((each, flow.key.addresses[1]) for each in addresses_of(world, binding))
@@ -122,7 +116,7 @@ def join_onward(world: World, flow: Flow, route: LiveRoute, path: Path, delay_ms
     key, policy = flow.key, flow.policy
     if key.addresses is not None and position_in(world, flow) is not None:
         _claim(world, flow, key.addresses)
-    if flow.nat is not None or not path.visits or path.visits[-1].position != position_in(world, flow):
+    if flow.kind == "from-nat" or not path.visits or path.visits[-1].position != position_in(world, flow):
         world.flows.link(flow, None)
         return
     nat, binding = world.instances[route.stops[-1].instance], binding_of(world, flow)
@@ -158,58 +152,3 @@ def join_onward(world: World, flow: Flow, route: LiveRoute, path: Path, delay_ms
 def _claim(world: World, flow: Flow, addresses: Addresses) -> None:
     quiet_since = world.now - _QUIET_PERIODS * world.config.timers.stats_s
     world.addresses.vlans.claim(world.flows, flow, addresses, quiet_since)
-
-
-def matches_behind(world: World, flow: Flow, reply: bool) -> list[tuple[int, Match]]:
-    """Behind a NAT, a policy knows its packets by destination alone. No punt rule applies to them."""
-    policy, book, instance = flow.policy, world.book, world.instances.get(flow.nat or "")
-    address = book.translated.get(flow.key.src.mac)
-    users = policies_at(world, instance, address) if instance and address else {}
-    if policy is None or instance is None or policy not in users.values():
-        return []  # the address may soon stand for another chain, even at the same port
-    if flow.replies_only and not reply:
-        return []
-    function, own = instance.function, book.policies[policy.name]
-    bare = policy.match.model_copy(update={"src": None, "src_port": None})
-    found = [match for match in header_matches(bare, reply) if ("eth_type", ETH_IPV4, -1) in match]
-    # Where addresses are leased, any policy that only its ports tell from this one may come to share it.
-    others = map(book.policies.__getitem__, book.slots[function] if instance.hands_over else users)
-    if not any(confusable(own, o, function, by_port=False) > confusable(own, o, function) for o in others):
-        found += dict.fromkeys(piece for match in found for piece in fragment_matches(match))
-    crossing = list(book.slots[function])
-    priority = Priority.TRANSLATED + len(crossing) - crossing.index(policy.name)
-    return [(priority, match) for match in dict.fromkeys(found)]
-
-
-def cut_at_nat(
-    world: World, flow: Flow, directions: Sequence[Direction], paths: list[Path]
-) -> tuple[Sequence[Direction], list[Path]]:
-    """The directions and paths of a flow's own side of its NAT, with the MAC addresses to set there."""
-    position, onward = position_in(world, flow), flow.onward
-    if flow.nat is not None:
-        untag = flow.key.src.mac if flow.key.src.vlan_vid else None
-        return [
-            each._replace(to_nat=untag) if each.reply else each._replace(from_nat=position)
-            for each in directions
-        ], paths
-    if onward is not None:
-        path, visit = paths[0], paths[0].visits[-1]
-        to_nat = Path(
-            1, flow.src, Endpoint(onward.src.dpid, visit.ports[0]), path.links[: visit.hop], path.visits[:-1]
-        )
-        return [
-            each._replace(from_nat=position) if each.reply else each._replace(to_nat=onward.key.src.mac)
-            for each in directions
-        ], [to_nat]
-    if position is not None and _fits_both_ways(world, flow):  # it bypasses the NAT
-        return [each for each in directions if not each.reply], paths
-    return directions, paths
-
-
-def _fits_both_ways(world: World, flow: Flow) -> bool:
-    """Whether a translated flow's answers would be requests themselves, on the level of its replies."""
-    assert flow.policy is not None and flow.key.addresses is not None
-    match, (client, server) = flow.policy.match, flow.key.addresses
-    ends = (match.src, server), (match.dst, client)
-    swapped = all(net is None or address in net for net, address in ends)
-    return swapped and shares_a_rank(flow.policy, world.config)

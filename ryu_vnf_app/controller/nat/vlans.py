@@ -8,8 +8,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Optional
 
+from ryu_vnf_app.controller.routed.address_pairs import Addresses
 from ryu_vnf_app.controller.routes import NotYet
-from ryu_vnf_app.controller.traffic.address_pairs import Addresses
 from ryu_vnf_app.controller.traffic.flows import Flow, Flows
 from ryu_vnf_app.model.wiring import VLAN_PRESENT
 

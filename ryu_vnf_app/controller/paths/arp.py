@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 from ryu_vnf_app.controller.paths.walks import links_along
-from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import (
     ADVERTISEMENT,
@@ -62,16 +59,6 @@ def resolution_path(world: World, dpid: int, host: Host) -> RenderedPath:
                 )
             )
     return tuple(rules)
-
-
-def nat_arp_answers(world: World, flow: Flow) -> Iterator[ClassifierRule]:
-    """Lets the server's switch answer for a translated address, also while the controller is away."""
-    server = world.hosts.by_key.get(flow.key.dst)
-    if flow.nat is None or flow.key.addresses is None or server is None:
-        return
-    ours, our_mac = int(flow.key.addresses[0]), flow.key.src.mac
-    for theirs in (int(address) for address in server.addresses if address.version == 4):
-        yield arp_answer(server.at, Priority.RESOLVE, server.key, theirs, ours, our_mac)
 
 
 def arp_answer(

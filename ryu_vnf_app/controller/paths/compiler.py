@@ -6,8 +6,8 @@ from itertools import zip_longest
 
 from ryu_vnf_app.controller.bindings.lookup import opens_doomed_connections
 from ryu_vnf_app.controller.nat import sides
-from ryu_vnf_app.controller.paths import routed
-from ryu_vnf_app.controller.paths.arp import nat_arp_answers
+from ryu_vnf_app.controller.nat.rendering import cut_at_nat, nat_arp_answers
+from ryu_vnf_app.controller.paths import address_punts
 from ryu_vnf_app.controller.paths.walks import links_along, multicast_tree, opposite_path
 from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, NotYet, Rendering
 from ryu_vnf_app.controller.traffic.flows import Flow
@@ -50,14 +50,14 @@ def path_of(world: World, flow: Flow, route: LiveRoute) -> Path:
 def _positions(world: World, flow: Flow, route: LiveRoute) -> list[int]:
     """Where in the policy's chain each stop stands. It refuses a route that would break the promise."""
     policy, at_nat = flow.policy, world.book.nat_position(flow.policy)
-    if policy is None or flow.key.exempted is not None:
+    if policy is None or flow.kind == "exempted":
         return []
     if at_nat is None and [stop.function for stop in route.stops] == policy.chain:
         return list(range(len(route.stops)))
-    first = at_nat + 1 if at_nat is not None and flow.nat is not None else 0
+    first = at_nat + 1 if at_nat is not None and flow.kind == "from-nat" else 0
     ahead = iter(list(enumerate(policy.chain))[first:])
     positions = [next((at for at, name in ahead if name == stop.function), -1) for stop in route.stops]
-    last = at_nat if at_nat is not None and flow.nat is None else len(policy.chain) - 1
+    last = at_nat if at_nat is not None and flow.kind == "to-nat" else len(policy.chain) - 1
     whole = positions == list(range(first, last + 1))
     past_nat = at_nat in positions[:-1]
     if -1 in positions or past_nat or not (whole or policy.on_failure == "bypass"):
@@ -74,7 +74,7 @@ def compile_unicast(
     split: Split | None,
 ) -> tuple[RenderedPath, Rendering]:
     """A flow that leads to a NAT must have been joined to the one behind it."""
-    ways, paths = sides.cut_at_nat(world, flow, directions, paths)
+    ways, paths = cut_at_nat(world, flow, directions, paths)
     opposite = tuple(opposite_path(world, *each) for each in zip(routes, paths)) if flow.two_way else ()
     rendered = render(ways, paths, flow.key.src.vlan_vid, flow.key.eth_type, split, opposite)
     if flow.key.addresses is not None:
@@ -84,7 +84,7 @@ def compile_unicast(
 
 def _punt_rules(world: World, flow: Flow, rendered: RenderedPath) -> RenderedPath:
     carrying = tuple(rule for rule in rendered if kind_of(rule.cookie) == Kind.RECLASSIFIER)
-    return tuple(routed.punt_rules(world, flow, carrying))
+    return tuple(address_punts.punt_rules(world, flow, carrying))
 
 
 def _lacks_punt_rules(world: World, flow: Flow, rendered: RenderedPath) -> bool:
@@ -111,7 +111,7 @@ def compile_multicast(
 def compile_drop(world: World, flow: Flow, directions: Directions) -> tuple[RenderedPath, Rendering]:
     """Drops a flow in the switch, which still counts it, and spares the controller its packets."""
     path, translated = Path(1, flow.src, flow.dst, ()), world.book.nat_position(flow.policy) is not None
-    own = [each for each in directions if not translated or each.reply == (flow.nat is not None)]
+    own = [each for each in directions if not translated or each.reply == (flow.kind == "from-nat")]
     rendered = render(own, [path], flow.key.src.vlan_vid, flow.key.eth_type, opposite=[path.backwards()])
     return dropping(rendered), Rendering(directions)
 

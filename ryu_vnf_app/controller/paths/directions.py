@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 
-from ryu_vnf_app.controller.nat import sides
+from ryu_vnf_app.controller.nat.rendering import matches_behind
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.network.frames import Address
@@ -58,8 +58,8 @@ def _own_matches(world: World, flow: Flow) -> Iterator[tuple[bool, bool, _Matche
     step = 0 if key.exempted is None else Priority.EXEMPTED_STEP
     for opposite, reply in product((False, True)[: 1 + flow.two_way], (False, True)):
         sender, receiver = (flow.dst, flow.src) if reply != opposite else (flow.src, flow.dst)
-        if flow.nat is not None:
-            found = sides.matches_behind(world, flow, reply)
+        if flow.kind == "from-nat":
+            found = matches_behind(world, flow, reply)
         elif not step and (opposite, reply) in terms.matches:
             found = terms.matches[opposite, reply]
         else:
@@ -106,7 +106,7 @@ def directions_of(world: World, flow: Flow) -> tuple[Direction, ...]:
     """How the flow's packets are recognised, and what is owed to them. Empty if it can have none."""
     key, policy = flow.key, flow.policy
     chain = () if policy is None else (*policy.chain, policy.on_failure)
-    if flow.is_multicast:
+    if flow.kind == "multicast":
         matches = tuple(_multicast_matches(world, flow))
         return (Direction(False, matches, key.src.mac, key.dst.mac, key.policy, chain),) if matches else ()
     if flow.routed and any(map(world.book.is_translated, key.addresses or ())):

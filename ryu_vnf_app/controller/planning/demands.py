@@ -113,7 +113,7 @@ def demand_of(world: World, snapshot: Snapshot, flow: Flow) -> LiveDemand:
         return policy.on_failure == "drop" or part in snapshot.reach.get(staying.get(Role(name), name), ())
 
     asked = flow.chain(world.book)
-    if position is not None and flow.nat is None and not can_cross(asked[-1]):
+    if flow.kind == "to-nat" and not can_cross(asked[-1]):
         asked = policy.chain
     chain = [name for name in asked if can_cross(name)]
     if staying:
@@ -133,7 +133,7 @@ def demand_of(world: World, snapshot: Snapshot, flow: Flow) -> LiveDemand:
     delay = policy.max_delay_ms
     if delay is not None and position is not None:
         behind = sum(world.config.functions[name].delay_ms for name in policy.chain[len(asked) :])
-        delay = max(0.0, delay - (behind if flow.nat is None else flow.path.spent_ms))
+        delay = max(0.0, delay - (behind if flow.kind != "from-nat" else flow.path.spent_ms))
     elif delay is not None:
         delay = max(0.0, delay - flow.path.spent_ms)
     rules = flow.terms(world.book).count

@@ -196,7 +196,7 @@ class Planning:
         for flow in pace.drain(flows.added):
             if not flow.is_planned:
                 self._routed(flow, Urgency.SETUP)
-            elif flow.plan.routes is None or flow.nat is not None:
+            elif flow.plan.routes is None or flow.kind == "from-nat":
                 self._fit_all([flow], Urgency.SETUP)
         if not self.repairing:
             self._fit_all(pace.drain(self._retries), Urgency.SETUP)
@@ -280,7 +280,7 @@ class Planning:
             self._short.pop(flow, None)
         else:
             self._short[flow] = None
-        if plan.routes != former or (flow.nat is not None and not flow.confirmed):
+        if plan.routes != former or (flow.kind == "from-nat" and not flow.confirmed):
             world.journal.counters["flows_moved"] += bool(former and plan.routes and plan.routes != former)
             self._routed(flow, urgency if former else Urgency.SETUP)
 

@@ -49,7 +49,7 @@ def _counted(compiled: Compiled) -> list[tuple[int, Rule]]:
 
 def _is_in_plan(name: Hashable) -> bool:
     """Whether the plan counts its rules. That must not change while a flow lives."""
-    return isinstance(name, Flow) and name.policy is not None and not (name.key.exempted or name.is_multicast)
+    return isinstance(name, Flow) and name.kind in ("steered", "to-nat", "from-nat")
 
 
 def _unplanned_rules(name: Hashable, rendered: RenderedPath) -> Counter[int]:

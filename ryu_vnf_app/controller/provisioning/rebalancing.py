@@ -76,7 +76,7 @@ class Rebalancing:
             mbps = rates[flow]
             if load <= _ROOMY * self._bandwidth(out) or load - mbps < (1 - _ROOMY) * load:
                 continue
-            if flow not in moved and not flow.is_multicast and (way := self._other_way(flow, out, mbps)):
+            if flow not in moved and flow.kind != "multicast" and (way := self._other_way(flow, out, mbps)):
                 self._take(flow, way, mbps)
                 load, moved[flow] = load - mbps, None
 

@@ -16,9 +16,9 @@ from ryu_vnf_app.controller.paths.standbys import standbys_of
 from ryu_vnf_app.controller.paths.walks import delay_ms
 from ryu_vnf_app.controller.provisioning.backups import Backups
 from ryu_vnf_app.controller.provisioning.desired_paths import DesiredPaths, Users
-from ryu_vnf_app.controller.provisioning.leg_arp import LegArpPaths
 from ryu_vnf_app.controller.provisioning.rebalancing import Rebalancing, SentMbps
 from ryu_vnf_app.controller.provisioning.resolution_paths import ResolutionPaths
+from ryu_vnf_app.controller.routed.leg_arp import LegArpPaths
 from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, NotYet, Rendering, Urgency, instances_of
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
@@ -234,7 +234,7 @@ class Provisioning:
         if not routes:
             world.flows.link(flow, None)
             return compiler.compile_drop(world, flow, directions)
-        if flow.is_multicast:
+        if flow.kind == "multicast":
             return compiler.compile_multicast(world, flow, directions, routes)
         routes, split = splitting.routes_in_use(world, flow, routes)
         for route in routes:
@@ -292,7 +292,7 @@ class Provisioning:
         topology, spreading = self._world.topology, self._world.spreading
         if not flow.is_planned:  # planning counts the walks that it chooses
             spreading.set_walks(flow, [route.walk for route in new.routes])
-        if (topology.has_parallel_links or flow.path.cables) and not flow.is_multicast:
+        if (topology.has_parallel_links or flow.path.cables) and flow.kind != "multicast":
             spreading.count_cables(flow.path.cables, -1)
             flow.path.cables = topology.parallel_ends(link for path in new.paths for link in path.links)
             spreading.count_cables(flow.path.cables, 1)

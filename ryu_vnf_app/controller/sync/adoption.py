@@ -8,10 +8,11 @@ from itertools import count
 
 from ryu_vnf_app.controller.inventory.stage import Inventory
 from ryu_vnf_app.controller.inventory.wiring import wiring_of
+from ryu_vnf_app.controller.nat.adoption import has_true_addresses, remember_onward
 from ryu_vnf_app.controller.pace import Work
+from ryu_vnf_app.controller.routed.address_pairs import attachment
 from ryu_vnf_app.controller.routes import FlowPlan, LiveRoute, LiveRoutes, LiveStop
 from ryu_vnf_app.controller.sync.inherited_flows import InheritedFlows
-from ryu_vnf_app.controller.traffic.address_pairs import attachment
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint, Headers, is_multicast
@@ -31,15 +32,8 @@ from ryu_vnf_app.steering.entries import (
     runs_backwards,
     values,
 )
-from ryu_vnf_app.steering.installed import Installed
 from ryu_vnf_app.steering.tables import Journey, Table, follow
 from ryu_vnf_app.steering.updates import Updates
-
-
-def rules_in(installed: Installed, dpid: int, *kinds: int) -> list[Rule]:
-    return [
-        each for each in installed.get(dpid, {}).values() if isinstance(each, Rule) and each.kind in kinds
-    ]
 
 
 class Adoption:
@@ -60,7 +54,7 @@ class Adoption:
             yield
         self._keys = InheritedFlows(world.book)
         rules = [
-            (dpid, rule) for dpid in self._tables for rule in rules_in(self._installed, dpid, Kind.CLASSIFIER)
+            (dpid, rule) for dpid in self._tables for rule in self._installed.rules(dpid, Kind.CLASSIFIER)
         ]
         for dpid, rule in rules:
             fields = values(rule.match)
@@ -76,7 +70,7 @@ class Adoption:
                 host.sent_from = address_in(fields, "src")
             yield
         for dpid in self._tables:
-            for rule in rules_in(self._installed, dpid, Kind.RESOLVE):
+            for rule in self._installed.rules(dpid, Kind.RESOLVE):
                 self._adopt_address(dpid, rule)
                 yield
         # The classifier rules that make a flow come before those that add to it.
@@ -97,7 +91,7 @@ class Adoption:
     def _close_dead_ends(self) -> Work:
         """Where a switch has lost its rules, others still send it labels that nothing says the meaning of."""
         for dpid in self._tables:
-            for rule in rules_in(self._installed, dpid, Kind.CLASSIFIER, Kind.RECLASSIFIER, Kind.RESOLVE):
+            for rule in self._installed.rules(dpid, Kind.CLASSIFIER, Kind.RECLASSIFIER, Kind.RESOLVE):
                 begins = rule.actions and (rule.kind == Kind.RESOLVE or rule.cookie & COUNTED)
                 if begins and self._leg_of(dpid, rule) is None and not self._arrives(dpid, rule):
                     self._updates.remove_at_once((dpid, rule.key))
@@ -224,7 +218,10 @@ class Adoption:
         else:
             taken = bool(flows.like(key.undivided()))
         policy = world.book.policies.get(key.policy or "")
-        return None if taken else flows.add(key, policy, src.at, dst.at, world.now, src.at, routed=routed)
+        if taken:
+            return None
+        translated = key.policy in world.book.translating
+        return flows.add(key, policy, src.at, dst.at, world.now, src.at, routed=routed, translated=translated)
 
     def _adopt_opposite(self, dpid: int, rule: Rule) -> None:
         world, key = self._world, self._key(rule)
@@ -274,7 +271,7 @@ class Adoption:
         elif flow is None:
             routes, end = self._routes(dpid, rule, fields)
             dst = world.hosts.by_key.get(key.dst) or (end and self._host(*key.dst, end))
-            if not dst or not self._has_true_addresses(key, routes, src, dst):
+            if not dst or not has_true_addresses(world, key, routes, src, dst):
                 return
             if (flow := self._open(key, src, dst)) is None:
                 return
@@ -282,7 +279,14 @@ class Adoption:
             if world.topology.has_parallel_links:
                 self._adopt_cables(flow, self._follow(dpid, rule, fields))
             if key.addresses is not None and routes and routes[0].stops:
-                self._remember_onward(flow, routes[0].stops[-1].instance, self._follow(dpid, rule, fields))
+                remember_onward(
+                    world,
+                    self._installed,
+                    self._routes,
+                    flow,
+                    routes[0].stops[-1].instance,
+                    self._follow(dpid, rule, fields),
+                )
         if policy is not None:
             priority = rule.priority - Priority.EXEMPTED_STEP * (key.exempted is not None)
             flow.fragments |= any(
@@ -297,16 +301,6 @@ class Adoption:
         arrivals = (each.at for each in journey.lookups if each.at in topology.peers)
         flow.path.cables = topology.parallel_ends((topology.peers[end], end) for end in arrivals)
         self._world.spreading.count_cables(flow.path.cables, 1)
-
-    def _has_true_addresses(self, key: FlowKey, routes: LiveRoutes, src: Host, dst: Host) -> bool:
-        """Rules from before a policy gained its NAT have the policy's addresses, and not their hosts'.
-
-        Behind the NAT, such a flow would take other clients' packets to the wrong host.
-        """
-        if key.addresses is None or key.policy in self._world.book.routed:
-            return True
-        translated = any(stop.function in self._world.book.slots for each in routes for stop in each.stops)
-        return translated or (key.addresses[0] in src.addresses and key.addresses[1] in dst.addresses)
 
     def _adopt_class(self, flow: Flow, dpid: int, rule: Rule) -> None:
         """A class of a split has many classifier rules, and the first tells its route."""
@@ -325,25 +319,3 @@ class Adoption:
     def _to_its_end(self, route: LiveRoute, flow: Flow) -> LiveRoute:
         rest = self._world.topology.shortest_walk(route.walk[-1], flow.dst.dpid) or ()
         return route._replace(walk=route.walk + rest[1:])
-
-    def _remember_onward(self, flow: Flow, name: str, journey: Journey) -> None:
-        """Finds the address that the NAT is asked for, and the routes behind it for the flow there."""
-        nat = self._world.instances[name]
-        assert flow.key.addresses is not None and flow.policy is not None
-        macs = (value for each in journey.lookups for field, value in each.rule.actions if field == "eth_dst")
-        address = next(filter(None, map(self._world.book.translated.get, macs)), None)
-        if address is None or nat.dpid is None or not nat.ports or nat.function not in flow.policy.chain:
-            return  # its chain, or the NAT, has changed
-        flow.path.inherited_address = address
-        translated = {
-            "in_port": nat.ports[-1],
-            "ipv4_src": int(address),
-            "ipv4_dst": int(flow.key.addresses[1]),
-        }
-        for rule in rules_in(self._installed, nat.dpid, Kind.RECLASSIFIER):
-            fields = values(rule.match)
-            if rule.cookie & COUNTED and translated.items() <= fields.items():
-                flow.path.inherited = self._routes(nat.dpid, rule, fields)[0]
-                rest = flow.policy.chain[flow.policy.chain.index(nat.function) + 1 :]
-                if flow.path.inherited and [stop.function for stop in flow.path.inherited[0].stops] == rest:
-                    return

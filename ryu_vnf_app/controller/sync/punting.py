@@ -12,7 +12,7 @@ from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.rates import Budget
 from ryu_vnf_app.network.switches import Switch
 from ryu_vnf_app.steering.dataplane import Dataplane
-from ryu_vnf_app.steering.entries import MEANING, Rule
+from ryu_vnf_app.steering.entries import MEANING, Kind
 from ryu_vnf_app.steering.punt_rules import PolicyPunts, is_policy_punt, policy_punts, punt_entries
 
 _METERED_S, _BLOCKED_S = 5, 1
@@ -86,9 +86,7 @@ class Punting:
 
     def _inherited_at(self, dpid: int) -> PolicyPunts:
         if dpid not in self._inherited:
-            rules = (
-                each for each in self._dataplane.updates.installed[dpid].values() if isinstance(each, Rule)
-            )
+            rules = self._dataplane.updates.installed.rules(dpid, Kind.PUNT)
             self._inherited[dpid] = {
                 (r.priority, r.match): r.cookie & MEANING for r in rules if is_policy_punt(r)
             }

@@ -7,9 +7,9 @@ from itertools import chain
 
 from ryu_vnf_app.controller.bindings.stage import BindingStage
 from ryu_vnf_app.controller.inventory.membership import RECONNECT_S
-from ryu_vnf_app.controller.inventory.routed import is_being_sought
 from ryu_vnf_app.controller.inventory.stage import Inventory
-from ryu_vnf_app.controller.sync.adoption import Adoption, rules_in
+from ryu_vnf_app.controller.routed.checks import is_being_sought
+from ryu_vnf_app.controller.sync.adoption import Adoption
 from ryu_vnf_app.controller.world import Phase, World
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.steering.entries import (
@@ -69,9 +69,9 @@ class Recovery:
         self._began_at = self._began_at or now
         for dpid in self._installed.keys() - self._links_used.keys():
             self._links_used[dpid] = {
-                values(rule.match).get("in_port", 0) for rule in rules_in(self._installed, dpid, Kind.LABEL)
+                values(rule.match).get("in_port", 0) for rule in self._installed.rules(dpid, Kind.LABEL)
             }
-            self._inherited |= bool(rules_in(self._installed, dpid, Kind.LABEL, Kind.CLASSIFIER))
+            self._inherited |= bool(self._installed.rules(dpid, Kind.LABEL, Kind.CLASSIFIER))
         seen = len(self._installed), len(topology.peers)
         if seen != self._seen:
             self._seen, self._quiet_since = seen, now

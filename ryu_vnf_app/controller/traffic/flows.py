@@ -6,11 +6,11 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
-from typing import NamedTuple, Optional, TypeVar
+from typing import Literal, NamedTuple, Optional, TypeVar
 
 from ryu_vnf_app.controller.policy_book import FlowTerms, PolicyBook
+from ryu_vnf_app.controller.routed.address_pairs import Addresses, AddressPairs, Attachment, attachment
 from ryu_vnf_app.controller.routes import FlowPath, FlowPlan
-from ryu_vnf_app.controller.traffic.address_pairs import Addresses, AddressPairs, Attachment, attachment
 from ryu_vnf_app.controller.traffic.client_prefixes import ClientPrefixes
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.config.values import Prefix
@@ -51,14 +51,31 @@ class FlowKey(NamedTuple):
         return FlowKey(self.policy, self.eth_type, self.dst, self.src, addresses, self.exempted)
 
 
+# plain       of no policy
+# multicast   to a group, of a policy without a chain or of none
+# exempted    its packets cross their chain on the other side of a router
+# steered     of a policy without a NAT
+# to-nat      a client's, as far as its policy's NAT
+# from-nat    from a NAT to a server; the clients of one translated address share it
+FlowKind = Literal["plain", "multicast", "exempted", "steered", "to-nat", "from-nat"]
+
+
+def _kind_of(key: FlowKey, translated: bool, nat: str | None) -> FlowKind:
+    if is_multicast(key.dst.mac):
+        return "multicast"
+    if key.policy is None:
+        return "plain"
+    if key.exempted is not None:
+        return "exempted"
+    return "from-nat" if nat is not None else "to-nat" if translated else "steered"
+
+
 @dataclass(eq=False)
 class Flow:
-    """Traffic writes its fields, but for `plan` and `path`.
-
-    A chain with a NAT makes two flows: one up to the NAT for each client, and a shared one behind it.
-    """
+    """Traffic writes its fields, but for `plan` and `path`."""
 
     id: str
+    kind: FlowKind
     key: FlowKey
     policy: Optional[Policy]
     src: Endpoint
@@ -105,14 +122,10 @@ class Flow:
         return self.rates[0].mbps, self.rates[1].mbps
 
     @property
-    def is_multicast(self) -> bool:
-        return is_multicast(self.key.dst.mac)
-
-    @property
     def is_planned(self) -> bool:
         """Flows without a chain or a delay bound just take the shortest path."""
         policy = self.policy
-        if policy is None or self.key.exempted is not None or self.is_multicast:
+        if policy is None or self.kind in ("exempted", "multicast"):
             return False
         return bool(policy.chain) or policy.max_delay_ms is not None
 
@@ -128,12 +141,12 @@ class Flow:
 
     def chain(self, book: PolicyBook) -> list[str]:
         """The part of its policy's chain that it stands for."""
-        if self.policy is None or self.key.exempted is not None:
+        if self.policy is None or self.kind == "exempted":
             return []
         position, chain = book.nat_position(self.policy), self.policy.chain
         if position is None:
             return chain
-        return chain[: position + 1] if self.nat is None else chain[position + 1 :]
+        return chain[: position + 1] if self.kind != "from-nat" else chain[position + 1 :]
 
     def terms(self, book: PolicyBook) -> FlowTerms:
         """Those that it has rules for."""
@@ -208,11 +221,14 @@ class Flows:
         planned_mbps: tuple[float, float] = (0, 0),
         nat: str | None = None,
         routed: bool = False,
+        translated: bool = False,
     ) -> Flow:
         name = f"{'plain' if policy is None else policy.name[:40]}-{digest(key):010x}"
         while name in self.by_id:
             name += "'"
-        flow = self.by_id[name] = self.by_key[key] = Flow(name, key, policy, src, dst, now, planned_mbps, nat)
+        flow = self.by_id[name] = self.by_key[key] = Flow(
+            name, _kind_of(key, translated, nat), key, policy, src, dst, now, planned_mbps, nat
+        )
         # A reply in fragments first shows what it is behind a NAT, and a router may make some.
         flow.fragments, flow.routed = key.addresses is not None, routed
         if routed and key.addresses is not None:
@@ -228,8 +244,8 @@ class Flows:
         self._opener[flow] = opener
         self.opened_by[opener].add(flow)
         self.added[flow] = None
-        if key.exempted is not None or flow.is_multicast:
-            (self.multicast if flow.is_multicast else self.exempted)[flow] = None
+        if key.exempted is not None or flow.kind == "multicast":
+            (self.multicast if flow.kind == "multicast" else self.exempted)[flow] = None
         return flow
 
     def remove(self, flow: Flow) -> None:
@@ -249,7 +265,7 @@ class Flows:
                 del self.divided[flow.key.undivided()]
         if flow.key.addresses is not None:
             _discard(self.by_addresses, flow.key.addresses, flow)
-        if flow.nat is not None:
+        if flow.kind == "from-nat":
             _discard(self._behind, flow.key.src.mac, flow)
         opener = self._opener.pop(flow)
         self.opened_by[opener].discard(flow)
@@ -265,7 +281,7 @@ class Flows:
         ):
             index.pop(flow, None)
         self.removed[flow] = None
-        if flow.is_multicast:
+        if flow.kind == "multicast":
             self.ended_multicast[flow] = None
         self.link(flow, None)
         for client in list(flow.clients):
@@ -324,13 +340,13 @@ class Flows:
         for flow in list(self.by_id.values()):
             if flow.key.policy is not None:
                 policy = book.policies.get(flow.key.policy)
-                if flow.key.exempted is not None:  # its router is tried again
+                if flow.kind == "exempted":  # its router is tried again
                     outdated = policy != flow.policy or not book.classifier.has_free_levels
                 else:
                     outdated = policy is None or book.keyed_by(policy) != former.keyed_by(flow.policy)
                 if outdated:
                     self.remove(flow)
-                elif flow.nat is None or flow.policy == former.policies.get(flow.key.policy):
+                elif flow.kind != "from-nat" or flow.policy == former.policies.get(flow.key.policy):
                     flow.policy = policy  # or else it shares another policy's taps
         self._merge_twins(book.joined, lambda twin: twin.key.policy in former.joined)
 

@@ -9,13 +9,13 @@ from ryu_vnf_app.controller.nat.icmp_errors import IcmpErrors
 from ryu_vnf_app.controller.nat.packets import NatPackets
 from ryu_vnf_app.controller.outside import PortCount, RuleCount, Wire
 from ryu_vnf_app.controller.policy_book import PolicyBook
+from ryu_vnf_app.controller.routed.icmp_errors import RouterErrors
 from ryu_vnf_app.controller.traffic.hosts.learning import Learning
 from ryu_vnf_app.controller.traffic.hosts.resolution import Resolution
 from ryu_vnf_app.controller.traffic.packets.drops import MALFORMED, Drops
 from ryu_vnf_app.controller.traffic.packets.holding import Holding
 from ryu_vnf_app.controller.traffic.packets.opening import Opening
 from ryu_vnf_app.controller.traffic.packets.packet_in import PacketIn
-from ryu_vnf_app.controller.traffic.packets.router_errors import RouterErrors
 from ryu_vnf_app.controller.traffic.packets.routers import Routers
 from ryu_vnf_app.controller.traffic.packets.strays import Strays
 from ryu_vnf_app.controller.traffic.telemetry.losses import Losses

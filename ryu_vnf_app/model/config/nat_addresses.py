@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from ryu_vnf_app.model.config.match_fields import KEPT_BY_NAT
 from ryu_vnf_app.model.config.policies import Policy
 
 
@@ -22,16 +23,10 @@ def go_on_alike(one: Policy, other: Policy, function: str) -> bool:
 
 def confusable(one: Policy, other: Policy, function: str, by_port: bool = True) -> bool:
     """Whether the two go on differently after `function` with packets that may look the same."""
-    a, b = one.match, other.match
-    if go_on_alike(one, other, function):
-        return False
-    if a.dst is not None and b.dst is not None and not a.dst.overlaps(b.dst):
-        return False
-    if a.proto is not None and b.proto is not None and a.proto != b.proto:
-        return False
-    if by_port and a.dst_port and b.dst_port:
-        return any(x[0] <= y[1] and y[0] <= x[1] for x in a.dst_port for y in b.dst_port)
-    return True
+    fields = (each for each in KEPT_BY_NAT if by_port or each.kind != "ports")
+    return not go_on_alike(one, other, function) and all(
+        each.overlaps(one.match, other.match) for each in fields
+    )
 
 
 def address_slots(policies: Sequence[Policy], function: str) -> dict[str, int]:

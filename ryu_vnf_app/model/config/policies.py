@@ -7,6 +7,7 @@ from typing import Literal, Optional
 from pydantic import Field, model_validator
 
 from ryu_vnf_app.model.base import Amount, Name, Record
+from ryu_vnf_app.model.config.match_fields import KEPT_BY_NAT, MATCH_FIELDS
 from ryu_vnf_app.model.config.values import WITH_PORTS, PortRanges, PortRef, PrefixValue, Protocol, SwitchRef
 from ryu_vnf_app.model.errors import FieldError
 
@@ -29,7 +30,7 @@ class Headers(Record):
     def _check_headers(self) -> Headers:
         if self.src is not None and self.dst is not None and self.src.version != self.dst.version:
             raise FieldError("`src` and `dst` mix IPv4 and IPv6", "dst")
-        for key in ("src_port", "dst_port"):
+        for key in (each.name for each in MATCH_FIELDS if each.kind == "ports"):
             if getattr(self, key) is not None and self.proto not in WITH_PORTS:
                 raise FieldError(f"`{key}` needs `proto` to be tcp, udp or sctp", key)
         if not self.ip_versions:
@@ -45,6 +46,10 @@ class Headers(Record):
 
 class PolicyMatch(Headers):
     ingress: Optional[Ingress] = Field(None, description="Where the sender is attached.")
+
+    def behind_a_nat(self) -> PolicyMatch:
+        """What is left to know its packets by there."""
+        return self.model_copy(update={each.name: None for each in MATCH_FIELDS if each not in KEPT_BY_NAT})
 
 
 class Policy(Record):

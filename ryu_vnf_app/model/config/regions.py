@@ -6,12 +6,13 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Generic, NamedTuple, TypeVar
 
+from ryu_vnf_app.model.config.match_fields import MATCH_FIELDS
 from ryu_vnf_app.model.config.policies import Headers
 from ryu_vnf_app.model.config.values import Prefix, port_blocks
 
 T = TypeVar("T")
 Ranges = tuple[tuple[int, int], ...]  # sorted, and with both ends included
-_ANY_PROTOCOL, _ANY_PORT = ((0, 255),), ((0, 65535),)
+_ANY_PORT = ((0, 65535),)
 _MOST_PIECES = 20_000
 
 
@@ -63,13 +64,12 @@ def addresses_in(prefix: Prefix | None, version: int) -> Ranges:
 
 def regions_of(headers: Headers) -> list[Region]:
     """One for each IP version."""
-    proto = _ANY_PROTOCOL if headers.proto is None else ((headers.proto, headers.proto),)
-    ports = headers.src_port or _ANY_PORT, headers.dst_port or _ANY_PORT
     return [
         Region(
-            ((each, each),), proto, addresses_in(headers.src, each), addresses_in(headers.dst, each), *ports
+            version=((version, version),),
+            **{each.name: each.ranges(headers, version) for each in MATCH_FIELDS},
         )
-        for each in headers.ip_versions
+        for version in headers.ip_versions
     ]
 
 

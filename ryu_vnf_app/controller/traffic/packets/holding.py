@@ -86,7 +86,7 @@ class Holding:
         paths = flow.path.rendering.paths
         if packet.policies != self._world.config.policies or not paths:
             return None
-        return paths[0].src if flow.nat is not None else paths[0].dst if flow.onward is not None else None
+        return paths[0].src if flow.kind == "from-nat" else paths[0].dst if flow.onward is not None else None
 
     def _resubmit(self, flow: Flow, packet: Waiting) -> bool:
         """Returns whether the switch could be given the packet now."""

@@ -8,35 +8,24 @@ the clients behind a router can have different instances.
 from __future__ import annotations
 
 from collections.abc import Collection
-from ipaddress import IPv4Address, ip_network
+from ipaddress import ip_network
 from itertools import product
-from typing import NamedTuple
 
+from ryu_vnf_app.controller.nat.admission import is_translatable
+from ryu_vnf_app.controller.routed.admission import is_routable, routed_flow
 from ryu_vnf_app.controller.routes import roles_in
-from ryu_vnf_app.controller.traffic.address_pairs import attachment
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.controller.traffic.packets import drops
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.config.values import Prefix
 from ryu_vnf_app.model.wiring import Headers
-from ryu_vnf_app.network.frames import Address, Frame
-from ryu_vnf_app.network.hosts import Host
+from ryu_vnf_app.network.frames import Frame
+from ryu_vnf_app.network.hosts import End, Host
 from ryu_vnf_app.network.switches import Port
 from ryu_vnf_app.steering.classes import CLASSES
 from ryu_vnf_app.steering.dataplane import Dataplane
 from ryu_vnf_app.steering.terms import Term
-
-_QUIET_PERIODS = 3  # of the counters, after which two addresses may go to other ports
-
-
-class AddressesInUse(Exception):
-    """The packet must wait until the rules for its addresses at other ports are gone."""
-
-
-class _End(NamedTuple):
-    host: Host
-    address: Address
 
 
 def swapped(headers: Headers) -> Headers:
@@ -57,20 +46,20 @@ class Opening:
         if term is None or policy is None or src is None or dst is None:
             key = FlowKey(None, eth_type, sender.key, receiver.key)
             return world.flows.by_key.get(key) or self.open(key, None, sender, receiver, sender, port)
-        near, far = _End(sender, src), _End(receiver, dst)
+        near, far = End(sender, src), End(receiver, dst)
         client, server = (far, near) if term.reply else (near, far)
         key = FlowKey(policy.name, eth_type, client.host.key, server.host.key)
         translated, routed = world.book.nat_position(policy) is not None, policy.name in world.book.routed
-        if translated and not self._is_translatable(policy, term, near):
+        if translated and not is_translatable(world, self._dropped, policy, term, near):
             return None
-        if routed and not self._is_routable(policy, near, far):
+        if routed and not is_routable(world, self._dropped, policy, near, far):
             return None
         if translated or routed:
             key = key._replace(addresses=(client.address, server.address))
         turned = self._is_turned(key, term, client, server, frame)
         if turned:
             key, client, server = key.turned(), server, client
-        flow = self._routed_flow(key, near, far) if routed else world.flows.taking(key, client.address)
+        flow = routed_flow(world, key, near, far) if routed else world.flows.taking(key, client.address)
         if flow is None:
             key = key._replace(clients=self._prefix_for(key, client))
             flow = self.open(key, policy, client.host, server.host, sender, port)
@@ -93,8 +82,10 @@ class Opening:
             name, limit = world.port_name(sender.at), "flows_per_port" if crowded else "flows"
             self._dropped.report(drops.OVER_LIMIT, f"flows at {name}", what="flows", port=name, key=limit)
             return None
-        routed = key.policy in world.book.routed
-        flow = flows.add(key, policy, client.at, server.at, world.now, sender.at, routed=routed)
+        translated, routed = world.book.keyed_by(policy)
+        flow = flows.add(
+            key, policy, client.at, server.at, world.now, sender.at, routed=routed, translated=translated
+        )
         flow.planned_mbps = self._first_guess_mbps(flow), 0
         world.journal.counters["flows_opened"] += 1
         return flow
@@ -109,52 +100,7 @@ class Opening:
                 return world.typical_mbps.get(flow.key.policy or "", 0)
         return guess
 
-    def _is_translatable(self, policy: Policy, term: Term, sender: _End) -> bool:
-        if term.reply:
-            what = "they are replies, but their requests did not come through the NAT"
-        elif not isinstance(sender.address, IPv4Address):
-            what = "they are IPv6, and the NAT translates only IPv4"
-        else:
-            return True
-        where = self._world.port_name(sender.host.at)
-        self._dropped.report(drops.UNTRANSLATABLE, where, policy=policy.name, what=what)
-        return False
-
-    def _is_routable(self, policy: Policy, sender: _End, receiver: _End) -> bool:
-        world, addresses = self._world, (sender.address, receiver.address)
-        where, details = world.port_name(sender.host.at), {"src": sender.address, "dst": receiver.address}
-        local = any(each.is_link_local or each.is_unspecified or each.is_multicast for each in addresses)
-        # The rules behind a NAT would take packets with its address.
-        if local or sender.address == receiver.address or any(map(world.book.is_translated, addresses)):
-            self._dropped.report(drops.UNROUTABLE, where, policy=policy.name, **details)
-            return False
-        wanted = attachment(addresses, sender.host.key.vlan_vid, sender.host.at, receiver.host.at)
-        conflict = world.flows.pairs.conflict(addresses, wanted)
-        if conflict is None:
-            return True
-        quiet_since = world.now - _QUIET_PERIODS * max(1, world.config.timers.stats_s)
-        others = world.flows.pairs.flows(addresses)
-        if any(flow.active_at > quiet_since for flow in others):
-            ports = " and ".join(map(world.port_name, (conflict.lower, conflict.higher)))
-            self._dropped.report(drops.ADDRESSES_IN_USE, where, ports=ports, **details)
-            return False
-        for flow in others:
-            world.flows.remove(flow)
-        raise AddressesInUse
-
-    def _routed_flow(self, key: FlowKey, sender: _End, receiver: _End) -> Flow | None:
-        """Two addresses have one flow, though the MAC addresses at their ports may differ or change."""
-        assert key.addresses is not None
-        flows, hosts = self._world.flows, (sender.host.key, receiver.host.key)
-        flow = flows.pairs.flow(key.policy, key.addresses)
-        if flow is not None and sender.address != key.addresses[0]:
-            flows.set_return_hosts(flow, hosts)
-        elif flow is not None and flow.key != key:
-            flows.remove(flow)
-            return None
-        return flow
-
-    def _is_turned(self, key: FlowKey, term: Term, client: _End, server: _End, frame: Frame) -> bool:
+    def _is_turned(self, key: FlowKey, term: Term, client: End, server: End, frame: Frame) -> bool:
         """Whether the packet goes with a flow in which its two hosts have the opposite roles.
 
         Flows that take the requests of both hosts must all be divided at the same end, or they would overlap.
@@ -181,7 +127,7 @@ class Opening:
         return bool(twins) and not own
 
     def _is_bound_elsewhere(
-        self, policy: Policy, key: FlowKey, client: _End, server: _End, twins: Collection[Flow]
+        self, policy: Policy, key: FlowKey, client: End, server: End, twins: Collection[Flow]
     ) -> bool:
         """Whether the client's host may have quiet connections to this server away from their instances."""
         table = self._world.bindings
@@ -203,7 +149,7 @@ class Opening:
         apart = len(places) > len({role for role, _ in places})
         return apart and not table.talkers(policy, key)
 
-    def _answers_are_requests(self, term: Term, frame: Frame, client: _End, server: _End) -> bool:
+    def _answers_are_requests(self, term: Term, frame: Frame, client: End, server: End) -> bool:
         """Whether both ends of the packet's connection count as its client."""
         if term.both_ways or term.fragment or term.reply:
             return not term.reply
@@ -213,7 +159,7 @@ class Opening:
         )
         return back is not None and back.policy is term.policy and not back.reply
 
-    def _prefix_for(self, key: FlowKey, client: _End) -> Prefix | None:
+    def _prefix_for(self, key: FlowKey, client: End) -> Prefix | None:
         """Of a new flow's clients. Where flows or rules are scarce, it takes all that no other flow has."""
         world, others = self._world, self._world.flows.divided.get(key)
         port = world.topology.port(client.host.at)
@@ -235,7 +181,7 @@ class Opening:
         stateful = (name for name in chain if name in world.book.stateful)
         return world.bindings.are_apart(stateful, key.src, prefix)
 
-    def _has_room(self, clients: int, client: _End) -> bool:
+    def _has_room(self, clients: int, client: End) -> bool:
         """Dividing may use up half of each limit."""
         flows, limits, counts = (
             self._world.flows,

@@ -9,12 +9,13 @@ from collections import defaultdict
 
 from ryu_vnf_app.controller.nat.icmp_errors import IcmpErrors
 from ryu_vnf_app.controller.nat.packets import NatPackets
+from ryu_vnf_app.controller.routed.admission import AddressesInUse
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.controller.traffic.hosts.learning import Learning
 from ryu_vnf_app.controller.traffic.hosts.resolution import Resolution
 from ryu_vnf_app.controller.traffic.packets import drops
 from ryu_vnf_app.controller.traffic.packets.holding import HOLD_S, Holding, Waiting
-from ryu_vnf_app.controller.traffic.packets.opening import AddressesInUse, Opening
+from ryu_vnf_app.controller.traffic.packets.opening import Opening
 from ryu_vnf_app.controller.traffic.packets.routers import Routers, conversation_of
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import ROUTER_PROBE, TAG_TYPES, VLAN_PRESENT, Endpoint, is_multicast, mac_text

@@ -104,7 +104,7 @@ class Routers:
         for flow in self._world.flows.by_host.get(client, ()):
             ours = any(each.key.policy == talk.policy for each in flow.clients or [flow])
             far = self._world.hosts.by_key.get(flow.key.dst if flow.key.src == client else flow.key.src)
-            if ours and flow.key.exempted is None and far is not None and talk.server not in far.addresses:
+            if ours and flow.kind != "exempted" and far is not None and talk.server not in far.addresses:
                 found.append(far)
         return sorted(found, key=lambda host: (not host.routes, host.key))[:_MOST_GATEWAYS]
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from ryu_vnf_app.controller.inventory.discovery import Discovery
 from ryu_vnf_app.controller.nat.icmp_errors import IcmpErrors
 from ryu_vnf_app.controller.nat.packets import NatPackets
+from ryu_vnf_app.controller.routed.icmp_errors import RouterErrors
 from ryu_vnf_app.controller.traffic.packets import drops
-from ryu_vnf_app.controller.traffic.packets.router_errors import RouterErrors
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import ETH_MPLS, VLAN_PRESENT, Endpoint, is_multicast, mac_text
 from ryu_vnf_app.network.frames import Frame

@@ -142,7 +142,7 @@ class Forecast:
                         grown[part][flow] = growth
                 else:
                     rising[flow] = wanted
-                if flow.key.policy is not None and flow.nat is None:
+                if flow.key.policy is not None and flow.kind != "from-nat":
                     rates[flow.key.policy].append(sum(wanted))
             if any(flow.planned_mbps):
                 bookings.add(flow, sum(flow.planned_mbps))

@@ -13,7 +13,7 @@ from ryu_vnf_app.steering.rendered_paths import ClassifierRule, RenderedPath
 
 def punt_rules(world: World, flow: Flow, reclassifiers: RenderedPath) -> Iterator[ClassifierRule]:
     """Punt rules for `ingress` know hosts by MAC address, and a router or a NAT loses that."""
-    for rule in reclassifiers if flow.nat is None and flow.key.addresses is not None else ():
+    for rule in reclassifiers if flow.kind == "to-nat" else ():
         if rule.cookie & COUNTED:
             terms = [term for term in world.book.classifier.terms if term.target is not None]
             yield from punt_rule_above(world, flow, rule, terms, backwards=True)
