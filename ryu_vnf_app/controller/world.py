@@ -79,6 +79,7 @@ class LiveInstance:
     flow_count: int = 0
     idle_since: float = 0
     standby: Optional[LiveInstance] = field(default=None, repr=False)  # takes its flows if it fails
+    fails_over: bool = False  # its switch has the groups to send them there
     backup_count: int = 0  # the flows that would come to it that way
     backed_at: float = -math.inf  # when that last changed
     is_surplus: bool = False  # it is to be stopped, as soon as it is nobody's standby

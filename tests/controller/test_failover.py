@@ -254,3 +254,14 @@ def test_the_judge_of_goals_notices_another_goal_and_a_loop(tmp_path):
     switch.change(rule.key, rule._replace(actions=back))
     with pytest.raises(Violation, match="can loop"):
         net.goals.judge(switch, None, rule._replace(actions=back))
+
+
+def test_switches_without_groups_get_no_backup_rules(tmp_path):
+    net = network(tmp_path)
+    for name, dpid in (("fw0", 3), ("fw1", 7)):
+        net.appliance(name, "fw", dpid)
+    net.config["switches"] = [{"switch": dpid, "groups": False} for dpid in net.switches]
+    start(net, ["fw"])
+    assert instances(net) == {"fw0"} and {rule.kind for rule in net.switches[7].table.rules} == {Kind.PUNT}
+    net.set_port(net.boxes["fw0"].ends[0], False)
+    net.until(lambda: instances(net) == {"fw1"})

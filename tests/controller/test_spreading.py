@@ -100,8 +100,9 @@ def test_flows_leave_a_link_that_is_full_and_then_stay(tmp_path, links, chained)
     assert net.changes == changes and not net.alarms("overload")
 
 
-def test_one_flow_that_fills_any_link_is_not_moved(tmp_path):
-    net = between_two_leaves(tmp_path, LEAF_SPINE, 1)
+@pytest.mark.parametrize("links", [LEAF_SPINE, [(1, 2)] * 2], ids=["leaf-spine", "cables"])
+def test_one_flow_that_fills_any_link_is_not_moved(tmp_path, links):
+    net = between_two_leaves(tmp_path, links, 1)
     declare(net, 10)
     set_rates(net, 12)
     net.start()

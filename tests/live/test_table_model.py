@@ -35,6 +35,7 @@ from ryu_vnf_app.steering.entries import (
     values,
 )
 from ryu_vnf_app.steering.oxm import FIELDS, rule_key
+from ryu_vnf_app.steering.parts import is_next_hop
 from ryu_vnf_app.steering.tables import Table
 from ryu_vnf_app.vnf.processes import run
 from tests.controller.simulation import Network
@@ -288,6 +289,13 @@ class Bridge:
         for group in groups:
             seen[f"{group.type} group"] += 1
             seen["detour"] += group.type == "ff" and group.buckets[0].watch_port in self.down
+            seen["standby"] += (
+                len(group.buckets) > 1
+                and len(group.buckets[0].actions) == 1
+                and is_next_hop(group.id)
+                and group.buckets[0].watch_port in self.down
+            )
+            seen["new way of a next hop"] += len(group.buckets) == 1 and is_next_hop(group.id)
             if group.type == "select" and used:  # the model counts only the live ones
                 bucket = sum(each.watch_port not in self.down for each in group.buckets[: used[0]])
         modelled = self.model.apply(rule.actions, headers, self.down, bucket)
@@ -302,6 +310,10 @@ class Bridge:
         seen["multicast"] += frame.dst == GROUP_MAC and len(real) > 1
         seen["two tags"] += len(frame.tags) > 1
         seen["tagged host"] += any(sent.tags == (10,) for _, sent in real) and rule.kind == Kind.LABEL
+        names = [name for name, _ in rule.actions]
+        seen["bypass"] += (
+            rule.kind == Kind.LABEL and names[1:2] in (["push_vlan"], ["push_mpls"]) and "pop" not in names[0]
+        )
         seen["two labels"] += len(frame.labels) > 1
         return [(out, frame.as_modelled(sent), sent) for out, sent in modelled]
 
@@ -342,6 +354,19 @@ class Plan(Network):
         self.until(lambda: self.controller.settled)
         self.run(2)
         self._talk(rng)
+        if seed % 4 in (1, 2):
+            self._lose_the_busiest_switch()
+
+    def _lose_the_busiest_switch(self):
+        """The tables stay as they are when the fabric has its new ways, before any flow has."""
+        dead = max(
+            (2, 3, 4), key=lambda dpid: sum(r.kind == Kind.LABEL for r in self.switches[dpid].table.rules)
+        )
+        self.controller._follow_changes = lambda changes: None
+        for index, ends in enumerate(self.trunks):
+            if dead in (ends[0].dpid, ends[1].dpid):
+                self.set_trunk(index, False)
+        self.run(0.1)
 
     def deliver(self, packet, host):
         """What arrives is for the simulation's own tests to judge."""
@@ -418,6 +443,7 @@ def compare_plan(daemon, seed, seen):
 
     for failures in (0, 1, 1, 2, 3):
         down = [end for trunk in rng.sample(plan.trunks, failures) for end in trunk]
+        down += plan.boxes["box0"].ends if failures == 2 else []
         for dpid, bridge in daemon.bridges.items():
             bridge.set_down({end.port for end in down if end.dpid == dpid})
         for dpid, bridge in daemon.bridges.items():
@@ -441,6 +467,7 @@ def test_the_model_and_open_vswitch_agree_on_the_rules_of_random_plans(lab):
             raise AssertionError(f"seed {seed}: {error}") from error
     kinds = ["push_vlan", "push_mpls", "two tags", "two labels", "tagged host", "detour", "select group"]
     kinds += ["split by ports", "copies", "multicast", "nat", "eth_src", "eth_dst"]
+    kinds += ["standby", "new way of a next hop", "bypass"]
     missing = [kind for kind in kinds if not seen[kind]]
     assert len(SEEDS) < 4 or not missing, f"no packet of {seen['packet']} tried these: {missing}"
 

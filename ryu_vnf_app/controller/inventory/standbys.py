@@ -55,3 +55,4 @@ def choose_standbys(world: World) -> None:
         instance.standby = choose(instance) if _wants_one(world, instance) else None
         if instance.standby is not None:
             backing[instance.standby.id] += 1
+            instance.fails_over = topology.switches[instance.dpid or 0].abilities.failover

@@ -28,6 +28,7 @@ def _protected(world: World, flow: Flow, rendering: Rendering) -> Iterator[LiveI
         if (
             instance is not None
             and instance.standby is not None
+            and instance.fails_over
             and policy.chain.count(instance.function) == 1
         ):
             yield instance

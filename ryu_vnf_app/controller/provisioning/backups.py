@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterable
+
 from ryu_vnf_app.controller.paths.standbys import BackupWays, standbys_of
 from ryu_vnf_app.controller.provisioning.desired_paths import DesiredPaths
 from ryu_vnf_app.controller.traffic.flows import Flow
@@ -20,6 +22,7 @@ class Backups:
         self._world, self._dataplane, self._desired = world, dataplane, desired
         self.due: dict[Flow, None] = {}
         self._retry_at: dict[Flow, float] = {}
+        self._unconfirmed: dict[Flow, None] = {}
         self._ways = BackupWays(world)
 
     def follow(self, flow: Flow) -> None:
@@ -61,12 +64,16 @@ class Backups:
         self._retry_at[flow] = self._world.now + seconds
 
     def _set(self, flow: Flow, rendered: RenderedPath, fenced: bool = False) -> None:
-        self._desired.set(Backup(flow), rendered, fenced)
+        if self._desired.set(Backup(flow), rendered, fenced):
+            self._unconfirmed[flow] = None
+
+    def confirm(self, installed: Iterable[Hashable]) -> None:
+        for name in installed:
+            if isinstance(name, Backup) and isinstance(name.of, Flow):
+                self._unconfirmed.pop(name.of, None)
 
     def give_up(self, refused: set[Place]) -> None:
         """Removes those that need an entry which a switch has refused."""
-        paths = self._dataplane.rendered_paths
-        backups = [name for name in paths if isinstance(name, Backup)]
-        for name in backups:
-            if isinstance(name.of, Flow) and self._dataplane.updates.lacks_any(name, refused):
-                self._put_off(name.of, _REFUSED_S)
+        lacks_any = self._dataplane.updates.lacks_any
+        for flow in [flow for flow in self._unconfirmed if lacks_any(Backup(flow), refused)]:
+            self._put_off(flow, _REFUSED_S)

@@ -77,7 +77,7 @@ class Rebalancing:
             if load <= _ROOMY * self._bandwidth(out) or load - mbps < (1 - _ROOMY) * load:
                 continue
             if flow not in moved and flow.kind != "multicast" and (way := self._other_way(flow, out, mbps)):
-                self._take(flow, way, mbps)
+                self._take(flow, way)
                 load, moved[flow] = load - mbps, None
 
     def _roomy(self, pair: tuple[int, int], mbps: float, own: set[Endpoint]) -> Iterator[DirectedLink]:
@@ -109,10 +109,11 @@ class Rebalancing:
             return None
         return list(filter(None, map(usable, walk, walk[1:])))
 
-    def _take(self, flow: Flow, way: list[DirectedLink], mbps: float) -> None:
+    def _take(self, flow: Flow, way: list[DirectedLink]) -> None:
         world = self._world
-        for out, _ in set(way) - set(flow.path.rendering.paths[0].links):
-            self._loads[out] += mbps
+        for ends in set(way) - set(flow.path.rendering.paths[0].links):
+            for out, mbps in zip(ends, flow.mbps):
+                self._loads[out] += mbps
         world.spreading.count_cables(flow.path.cables, -1)
         flow.path.cables = world.topology.parallel_ends(way)
         world.spreading.count_cables(flow.path.cables, 1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -185,7 +185,7 @@ class Provisioning:
                     return
         if may_review:
             self._resolutions.advance(sparingly=self._world.rush.is_on)
-        if may_review and not (self._world.rush.is_on or self._queues[Urgency.REVIEW]):
+        if may_review and self._world.rush.has_time and not self._queues[Urgency.REVIEW]:
             self._backups.advance()
 
     def _steer(self, flow: Flow) -> None:
@@ -313,9 +313,10 @@ class Provisioning:
             self.enqueue(flow, Urgency.SETUP)
         return split != rendering.split
 
-    def confirm(self, installed: Iterable[Hashable]) -> list[Flow]:
+    def confirm(self, installed: list[Hashable]) -> list[Flow]:
         """Takes the names of paths that the switches now hold. Returns the flows that can take packets."""
         confirmed = []
+        self._backups.confirm(installed)
         for flow in (name for name in installed if isinstance(name, Flow) and name in self._unconfirmed):
             revision = self._unconfirmed.pop(flow).revision
             self._repairs.discard(flow)

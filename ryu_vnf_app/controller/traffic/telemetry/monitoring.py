@@ -233,4 +233,15 @@ class Monitoring:
             else:
                 name = " to ".join(map(self._world.switch_name, part))
                 overloads[name] = f"the link from {name} carries {mbps:.3g} Mbit/s, over its {limit:g}"
+        overloads.update(self._overloaded_cables())
         self._world.journal.set_alarms("overload", {**overloads, **dict(self._overloads.alarms())})
+
+    def _overloaded_cables(self) -> Iterator[tuple[str, str]]:
+        """One of several parallel links can be full while they have room together."""
+        topology = self._world.topology
+        parallel = (each for each in topology.cables.values() if len(each) > 1)
+        for cable in (cable for each in parallel for cable in each):
+            mbps, limit = self._metering.sent_mbps(cable[0]), topology.bandwidth_mbps(cable)
+            if mbps is not None and limit is not None and mbps > limit:
+                name = self._world.port_name(cable[0])
+                yield name, f"the link at {name} carries {mbps:.3g} Mbit/s, over its {limit:g}"
