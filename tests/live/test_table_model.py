@@ -322,8 +322,9 @@ class Plan(Network):
     """A random network on which the controller has steered traffic of every kind."""
 
     def __init__(self, seed):
-        rng, size = random.Random(seed), 5
+        rng, size, loses_a_switch = random.Random(seed), 5, seed % 4 in (1, 2)
         graph = nx.connected_watts_strogatz_graph(size, rng.choice([2, 4]), 0.4, seed=seed)
+        graph = nx.cycle_graph(9) if loses_a_switch else graph
         links = [(a + 1, b + 1) for a, b in [*graph.edges, next(iter(graph.edges))]]
         super().__init__(seed, links, [1, *(rng.randint(1, size) for _ in range(3)), size])
         self.config["labels"] = {"kind": "mpls" if seed % 2 else "vlan"}
@@ -354,14 +355,11 @@ class Plan(Network):
         self.until(lambda: self.controller.settled)
         self.run(2)
         self._talk(rng)
-        if seed % 4 in (1, 2):
-            self._lose_the_busiest_switch()
+        if loses_a_switch:
+            self._lose(3)
 
-    def _lose_the_busiest_switch(self):
+    def _lose(self, dead):
         """The tables stay as they are when the fabric has its new ways, before any flow has."""
-        dead = max(
-            (2, 3, 4), key=lambda dpid: sum(r.kind == Kind.LABEL for r in self.switches[dpid].table.rules)
-        )
         self.controller._follow_changes = lambda changes: None
         for index, ends in enumerate(self.trunks):
             if dead in (ends[0].dpid, ends[1].dpid):
