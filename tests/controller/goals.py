@@ -3,11 +3,26 @@
 It follows the simulated tables through every bucket, so it covers all sets of failed ports at once.
 """
 
+from typing import NamedTuple, Optional
+
 from ryu_vnf_app.model.wiring import ETH_IPV4, Endpoint
 from ryu_vnf_app.steering.entries import CONTROLLER, Group, Kind, Rule, values
 from tests.controller.oracle import Violation
 
 _LABELS = ("vlan_vid", "vlans_under", "mpls_label", "labels_under", "eth_type")
+
+
+class _End(NamedTuple):
+    """Where a packet may leave the fabric. `branch` has the ports that it took where a tree forks."""
+
+    branch: tuple
+    taps: tuple
+    tags: tuple
+    port: Endpoint
+    role: Optional[tuple]  # of an instance's port that another instance may stand in for
+
+    def is_as_good_as(self, old):
+        return self[:3] == old[:3] and (self.port == old.port or self.role == old.role is not None)
 
 
 class Goals:
@@ -37,37 +52,44 @@ class Goals:
 
     def _follow(self, switch, rule, is_new):
         headers = {"in_port": 0, "eth_type": ETH_IPV4, **values(rule.match)}
-        found, place = self._ends(switch, rule, headers, (), {}), (switch.dpid, rule.key)
-        goal = None if is_new else self._goals.get(place)
-        # A multicast tree's branches are installed one by one. It has no groups, and no new ways.
-        is_a_tree = len(
-            {end[2] for end in found if end[2] not in self.net.behind}
-        ) > 1 and "group" not in dict(rule.actions)
-        for end in found if goal and not is_a_tree else ():
-            if not any(
-                end[:2] == old[:2] and (end[2] == old[2] or end[3] == old[3] is not None) for old in goal
-            ):
+        found, place = self._ends(switch, rule, headers, {}), (switch.dpid, rule.key)
+        goal = set() if is_new else self._goals.get(place, set())
+        # A multicast tree's branches may be installed one by one, and each has a goal of its own.
+        known_branches = {old.branch for old in goal}
+        for end in (each for each in found if each.branch in known_branches):
+            if not any(map(end.is_as_good_as, goal)):
                 raise Violation(f"at {self.net.now:.3f}, s{switch.dpid} {rule} leads to {end}, not to {goal}")
-        self._goals[place] = goal or found
+        self._goals[place] = goal | {end for end in found if end.branch not in known_branches}
 
-    def _ends(self, switch, rule, headers, taps, known):
-        """Where a packet may leave the fabric: its taps, its tags, the port, and that port's role."""
+    def _ends(self, switch, rule, headers, known):
         groups = (switch.table.groups.get(value) for name, value in rule.actions if name == "group")
         buckets = [bucket for group in filter(None, groups) for bucket in group.buckets]
         found = set()
         for number in range(len(buckets) or 1):
-            down, seen = {each.watch_port for each in buckets[:number]}, taps
-            for port, sent in switch.table.apply(rule.actions, headers, down, number):
-                out = Endpoint(switch.dpid, port)
-                box = self.net.behind.get(out)
-                if box is not None and box.tap:
-                    seen += (port,)
-                elif out in self.net.peers:
-                    found |= self._arrive(self.net.peers[out], sent, seen, known)
-                elif port in switch.ports and port != CONTROLLER:
-                    tags = tuple(sent.get(name, 0) for name in _LABELS[:3])
-                    found.add((seen, tags, out, box and self._role(box, out)))
+            down, taps = {each.watch_port for each in buckets[:number]}, ()
+            outputs = list(switch.table.apply(rule.actions, headers, down, number))
+            forks = sum(not self._is_tap(switch, port) for port, _ in outputs) > 1
+            for port, sent in outputs:
+                if self._is_tap(switch, port):
+                    taps += (port,)
+                    continue
+                branch = (port,) if forks else ()
+                for end in self._leave(switch, port, sent, known):
+                    found.add(end._replace(taps=taps + end.taps, branch=branch + end.branch))
         return found
+
+    def _is_tap(self, switch, port):
+        box = self.net.behind.get(Endpoint(switch.dpid, port))
+        return box is not None and box.tap
+
+    def _leave(self, switch, port, headers, known):
+        out = Endpoint(switch.dpid, port)
+        if out in self.net.peers:
+            return self._arrive(self.net.peers[out], headers, known)
+        if port not in switch.ports or port == CONTROLLER:
+            return ()
+        box, tags = self.net.behind.get(out), tuple(headers.get(name, 0) for name in _LABELS[:3])
+        return (_End((), (), tags, out, box and self._role(box, out)),)
 
     def _role(self, box, entrance):
         function = self.net.oracle.configs[-1][0].functions[box.function]
@@ -75,13 +97,13 @@ class Goals:
             (box.function, box.ends.index(entrance)) if function.standby or not function.keeps_state else None
         )
 
-    def _arrive(self, at, headers, taps, known):
+    def _arrive(self, at, headers, known):
         state = at, *(headers.get(name, 0) for name in _LABELS)
         if state in known and known[state] is None:
             raise Violation(f"at {self.net.now:.3f}, a packet can loop through {state}")
         if state not in known:
             switch, known[state] = self.net.switches[at.dpid], None
             rules = [each for each in switch.best_rules(headers, at.port) if each.kind == Kind.LABEL]
-            ends = (self._ends(switch, each, {**headers, "in_port": at.port}, (), known) for each in rules)
+            ends = (self._ends(switch, each, {**headers, "in_port": at.port}, known) for each in rules)
             known[state] = set().union(*ends)
-        return {(taps + end[0], *end[1:]) for end in known[state]}
+        return known[state]
