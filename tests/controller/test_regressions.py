@@ -435,6 +435,21 @@ def test_fragments_are_in_dispute_only_at_the_port_where_both_policies_apply(tmp
     net.until(lambda: net.reach(first, server, 80, fragment="first") is None and net.alarms("fragments"))
 
 
+def test_a_disputed_fragment_from_an_ingress_port_takes_no_shorter_chain_behind_a_nat(tmp_path):
+    net = with_a_nat(tmp_path)
+    net.appliance("ids", "ids", 2)
+    client, server, ends = net.hosts[1], net.hosts[3], {"src": "10.0.0.1", "proto": "udp"}
+    net.policy("free", [], {"proto": "udp", "dst_port": 53, "ingress": {"switch": server.at.dpid}})
+    net.policy("web", ["ids", "nat"], {**ends, "dst_port": 80}, symmetric=True)
+    net.policy("rest", ["nat"], {**ends, "dst_port": 443}, symmetric=True)
+    net.start()
+    net.until(lambda: net.reach(client, server, 80) and net.reach(client, server, 443))
+    request = Datagram(client, server, 80)
+    answer = request.answer(net.aliases[request])
+    net.until(lambda: net.deliveries(answer) == {1: ["nat-s1-1", "ids"]}, 3)
+    net.until(lambda: not net.deliveries(answer._replace(fragment="later")) and net.alarms("untranslatable"))
+
+
 def test_a_path_behind_a_nat_is_empty_before_its_instances_change_places(tmp_path):
     """The path up to the NAT stands, and goes on feeding the rule behind it for as long as that is there."""
     net = with_a_nat(tmp_path)

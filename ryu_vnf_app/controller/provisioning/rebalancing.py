@@ -58,13 +58,10 @@ class Rebalancing:
     def _rates_over(self, links: set[Endpoint]) -> dict[Endpoint, dict[Flow, float]]:
         rates = defaultdict[Endpoint, dict[Flow, float]](dict)
         for flow in self._world.flows.by_id.values():
-            rate, reply = flow.mbps
-            for ends in (
-                flow.path.rendering.paths[0].links
-                if (rate or reply) and flow.confirmed and flow.path.rendering.paths
-                else ()
-            ):
-                for out, mbps in zip(ends, (rate, reply)):
+            if not (any(flow.mbps) and flow.confirmed and flow.path.rendering.paths):
+                continue
+            for ends in flow.path.rendering.paths[0].links:
+                for out, mbps in zip(ends, flow.mbps):
                     if mbps and out in links:
                         rates[out][flow] = mbps
         return rates

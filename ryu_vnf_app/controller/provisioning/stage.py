@@ -14,12 +14,13 @@ from ryu_vnf_app.controller.paths import compiler, splitting
 from ryu_vnf_app.controller.paths.directions import directions_of
 from ryu_vnf_app.controller.paths.standbys import standbys_of
 from ryu_vnf_app.controller.paths.walks import delay_ms
+from ryu_vnf_app.controller.provisioning import ways
 from ryu_vnf_app.controller.provisioning.backups import Backups
 from ryu_vnf_app.controller.provisioning.desired_paths import DesiredPaths, Users
 from ryu_vnf_app.controller.provisioning.rebalancing import Rebalancing, SentMbps
 from ryu_vnf_app.controller.provisioning.resolution_paths import ResolutionPaths
 from ryu_vnf_app.controller.routed.leg_arp import LegArpPaths
-from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, NotYet, Rendering, Urgency, instances_of
+from ryu_vnf_app.controller.routes import LiveRoutes, NotYet, Rendering, Urgency, instances_of
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.steering.classes import CLASSES
@@ -46,26 +47,6 @@ def _equipment(rendering: Rendering) -> set[Hashable]:
     """One end of each link that it crosses, and its standbys."""
     ends: set[Hashable] = {out for path in rendering.paths + rendering.opposite for out, _ in path.links}
     return ends | rendering.standbys
-
-
-def _plain_route(world: World, flow: Flow) -> LiveRoutes:
-    """For a flow that is not planned. It keeps its present or adopted walk if none is shorter."""
-    topology, kept, present = (
-        world.topology,
-        flow.path.kept_walk,
-        flow.path.rendering.routes or flow.plan.routes,
-    )
-    if kept and all(pair in topology.best for pair in zip(kept, kept[1:])):
-        return (LiveRoute(1, kept),)
-    flow.path.kept_walk, ends = (), (flow.src.dpid, flow.dst.dpid)
-    if (
-        present
-        and (present[0].walk[0], present[0].walk[-1]) == ends
-        and topology.is_shortest(present[0].walk)
-    ):
-        return (LiveRoute(1, present[0].walk),)
-    walk = world.spreading.walk(topology, *ends)
-    return (LiveRoute(1, walk),) if walk else ()
 
 
 class Provisioning:
@@ -183,8 +164,8 @@ class Provisioning:
                     self._repairs_until = self._world.now + _REPAIR_S
                 if flows.removed:
                     return
-        if may_review:
-            self._resolutions.advance(sparingly=self._world.rush.is_on)
+        if may_review:  # the fence waits for every path, so they are not put off while it is up
+            self._resolutions.advance(sparingly=self._world.rush.is_on and not self._world.fence.is_up)
         if may_review and self._world.rush.has_time and not self._queues[Urgency.REVIEW]:
             self._backups.advance()
 
@@ -226,7 +207,7 @@ class Provisioning:
     def _render(self, flow: Flow, directions: compiler.Directions) -> tuple[RenderedPath, Rendering]:
         """Raises NotYet."""
         world = self._world
-        routes = flow.plan.routes if flow.is_planned else _plain_route(world, flow)
+        routes = flow.plan.routes if flow.is_planned else ways.plain_route(world, flow)
         if routes is None:
             raise NotYet("it is being planned")
         if world.now < flow.path.retry_at:
@@ -281,21 +262,12 @@ class Provisioning:
         self._pool.count_flows(former - present, -1)
         self._pool.count_backups(rendering.standbys - old.standbys, 1)
         self._pool.count_backups(old.standbys - rendering.standbys, -1)
-        self._count_links(flow, rendering)
+        ways.count(self._world, flow, rendering)
         self._binder.note_steered(flow, rendering.routes)
         self._users.move(flow, _equipment(old) | former, _equipment(rendering) | present)
         if rendering.routes:  # they outlast a wait, so that connections return to their stateful instances
             routes, split = rendering.routes, rendering.split
             flow.path.class_routes = tuple(routes[n] for n in split.routes) if split else routes[:1] * CLASSES
-
-    def _count_links(self, flow: Flow, new: Rendering) -> None:
-        topology, spreading = self._world.topology, self._world.spreading
-        if not flow.is_planned:  # planning counts the walks that it chooses
-            spreading.set_walks(flow, [route.walk for route in new.routes])
-        if (topology.has_parallel_links or flow.path.cables) and flow.kind != "multicast":
-            spreading.count_cables(flow.path.cables, -1)
-            flow.path.cables = topology.parallel_ends(link for path in new.paths for link in path.links)
-            spreading.count_cables(flow.path.cables, 1)
 
     def rebalance(self, sent_mbps: SentMbps) -> None:
         self._queues[Urgency.REVIEW].update(dict.fromkeys(self._rebalancing.review(sent_mbps)))
