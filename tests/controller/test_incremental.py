@@ -211,3 +211,20 @@ def test_a_silence_of_all_switches_is_blamed_on_none_and_buries_none(silent, sec
     net.until(lambda: net.reach(*net.hosts.values(), 9) == [])
     come_to_rest(net)
     assert closed == dropped
+
+
+@pytest.mark.parametrize("dead", [set(), {6}])
+def test_switches_that_come_back_one_by_one_from_a_common_silence_are_kept(dead):
+    net = Network(0, [(dpid, dpid + 1) for dpid in range(1, 6)], [1, 5])
+    net.start()
+    come_to_rest(net)
+    closed, close = set(), net.close
+    net.close = lambda dpid: (closed.add(dpid), close(dpid))
+    for switch in net.switches.values():
+        switch.frozen = True
+    net.run(6.5)
+    for dpid, switch in net.switches.items():
+        switch.frozen = dpid in dead
+        net.run(1)
+    net.run(2)
+    assert closed == dead

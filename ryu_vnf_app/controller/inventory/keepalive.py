@@ -39,7 +39,11 @@ class Keepalive:
                 self._wire.close(switch.dpid)
 
     def on_echo(self, dpid: int, sent_at: float) -> None:
-        switch = self._world.topology.switches[dpid]
+        world = self._world
+        switch, answer_s = world.topology.switches[dpid], world.config.timers.answer_s
+        if self.patient and world.now - switch.answered_at > _COMMON_SILENCE * answer_s:
+            # They come back one by one, as when a single process runs them all.
+            self._patient_until = world.now + _CATCHING_UP * answer_s
         switch.answered_at = max(switch.answered_at, sent_at)
-        switch.round_trips.append(self._world.now - sent_at)
+        switch.round_trips.append(world.now - sent_at)
         switch.round_trip_s = min(switch.round_trips)
