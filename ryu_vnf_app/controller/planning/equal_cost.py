@@ -27,9 +27,9 @@ def spread(world: World, routes: LiveRoutes, former: LiveRoutes) -> LiveRoutes:
 def _spread(world: World, route: LiveRoute, present: dict[tuple[int, int], Walk]) -> LiveRoute:
     topology, walk = world.topology, route.walk[:1]
     for leg in _legs(route):
-        if len(leg) > 2:
-            ends = leg[0], leg[-1]
-            other = present.get(ends, ())
+        ends = leg[0], leg[-1]
+        other = present.get(ends, ())
+        if len(leg) > 2 and leg != other:
             if not topology.is_shortest(other):
                 other = world.spreading.walk(topology, *ends) or leg
             leg = other if len(other) == len(leg) and topology.is_shortest(leg) else leg
