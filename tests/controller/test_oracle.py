@@ -16,7 +16,8 @@ KINDS = [
 SEEDS = (72023, 72069, 72012, 72003, 72027, 72004, 72019)
 EARLY = {  # a seed that soon has a kind of packet which the first does not
     **dict.fromkeys(["reply", "translated", "reply through a NAT", "ICMP error relayed"], 72069),
-    **dict.fromkeys(["one port", "routed"], 72012),
+    **dict.fromkeys(["one port", "routed"], 72061),
+    "TCP": 72003,
     "split by ports": 72027,
     "split by a group": 72004,
 }
