@@ -12,6 +12,7 @@ from typing import Optional
 
 import networkx as nx
 
+from ryu_vnf_app.controller.provisioning.ways import set_cables
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint
@@ -111,9 +112,7 @@ class Rebalancing:
         for ends in set(way) - set(flow.path.rendering.paths[0].links):
             for out, mbps in zip(ends, flow.mbps):
                 self._loads[out] += mbps
-        world.spreading.count_cables(flow.path.cables, -1)
-        flow.path.cables = world.topology.parallel_ends(way)
-        world.spreading.count_cables(flow.path.cables, 1)
+        set_cables(world, flow, way)
         if not flow.is_planned:
             flow.path.kept_walk = (flow.src.dpid, *(arrival.dpid for _, arrival in way))
         world.journal.counters["flows_moved"] += 1

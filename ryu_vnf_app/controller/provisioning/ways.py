@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, Rendering
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.network.topology import DirectedLink
 
 
 def plain_route(world: World, flow: Flow) -> LiveRoutes:
@@ -27,6 +30,11 @@ def count(world: World, flow: Flow, new: Rendering) -> None:
     if not flow.is_planned:  # planning counts the walks that it chooses
         spreading.set_walks(flow, [route.walk for route in new.routes])
     if (topology.has_parallel_links or flow.path.cables) and flow.kind != "multicast":
-        spreading.count_cables(flow.path.cables, -1)
-        flow.path.cables = topology.parallel_ends(link for path in new.paths for link in path.links)
-        spreading.count_cables(flow.path.cables, 1)
+        set_cables(world, flow, (link for path in new.paths for link in path.links))
+
+
+def set_cables(world: World, flow: Flow, links: Iterable[DirectedLink]) -> None:
+    """Where links are parallel, the flow keeps to these."""
+    world.spreading.count_cables(flow.path.cables, -1)
+    flow.path.cables = world.topology.parallel_ends(links)
+    world.spreading.count_cables(flow.path.cables, 1)
