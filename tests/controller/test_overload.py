@@ -217,6 +217,25 @@ def test_what_does_not_forward_does_not_pass_for_alive(tmp_path, habit, most_s):
     assert net.until(is_noticed) < most_s
 
 
+@pytest.mark.parametrize("queued", [600, 2000])
+def test_what_comes_out_of_a_queue_is_not_made_up_until_the_queue_must_be_empty(tmp_path, queued):
+    net = network(tmp_path, kind=Filtering)
+    net.appliance("box", "dpi", 2)
+    box, (client, _, server) = start(net, 0.001), net.hosts.values()
+    request = net.datagram(client, server, 80)
+    net.oracle.judge = lambda packet, host: False  # the frames that stand for the queue's
+    box.passes = lambda packet: False
+    net.send(client, server, 80, weight=queued * 100)
+
+    def is_noticed():
+        for _ in range(10):
+            net.inject(box.ends[1], request, weight=100)
+        return is_down(net, box)
+
+    emptied_s = queued / 10 * TICK_S
+    assert emptied_s < net.until(is_noticed, 40) < emptied_s + 4
+
+
 def test_an_instance_that_loses_only_probes_stays_with_its_capacity(tmp_path):
     net = network(tmp_path, [2], Filtering, capacity_mbps=100)
     box = start(net, 5)

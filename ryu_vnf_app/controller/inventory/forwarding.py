@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 from ryu_vnf_app.controller.outside import PortCount
 from ryu_vnf_app.network.counters import UNCOUNTED
+from ryu_vnf_app.network.probes import LONGEST_QUEUE_S
 from ryu_vnf_app.steering.entries import Key
 
 _RULE_LAG_S = 1  # Open vSwitch updates its rules' counters twice a second
-_QUEUED = 100  # packets that may come out although they went in earlier
+_LEAST_PACKETS = 100  # of flows, before it is judged whether an instance makes them up
 _GROWTH = 1.5  # of the bytes in an instance, beyond which it makes them up
 _LOSSY = 0.9
 
@@ -86,9 +87,12 @@ class Forwarding:
         return self._passed is not None and self._passed.bytes_out[0] < _LOSSY * self._passed.bytes_in[-1]
 
     def _makes_packets_up(self) -> bool:
-        if self._passed is None or self._packets_out <= _QUEUED:
+        if self._first is None or self._passed is None or self._packets_out <= _LEAST_PACKETS:
             return False
-        return sum(self._passed.bytes_out) > _GROWTH * sum(self._passed.bytes_in)
+        # What went in before this spell, and had not come out, may have been waiting in a queue.
+        queued = max(0, sum(self._first.bytes_in) - sum(self._first.bytes_out))
+        allowance = queued if self._clock < LONGEST_QUEUE_S else 0
+        return sum(self._passed.bytes_out) > _GROWTH * sum(self._passed.bytes_in) + allowance
 
     @property
     def goes_on(self) -> bool:
