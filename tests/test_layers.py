@@ -10,7 +10,7 @@ import pytest
 
 import ryu_vnf_app
 from ryu_vnf_app.controller.routes import FlowPath
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flows import Flow, FlowLoad
 
 MAY_IMPORT = {
     "model": set(),
@@ -62,8 +62,11 @@ WRITERS = {
         "world.handing_over",
         "world.sharing_addresses",
     },
-    "traffic": {"world.typical_mbps", *(f"flow.{each.name}" for each in fields(Flow))}
-    - {"flow.plan", "flow.path"},
+    "traffic": {
+        "world.typical_mbps",
+        *(f"flow.{each.name}" for each in fields(Flow) if each.name not in ("plan", "path")),
+        *(f"load.{each.name}" for each in fields(FlowLoad)),
+    },
     "planning": {"flow.plan"},
     "provisioning": {f"path.{each.name}" for each in fields(FlowPath)},
 }
@@ -92,7 +95,7 @@ def shared_fields_written(nodes):
         if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
             holder = ast.unparse(node.value).rpartition(".")[2].lstrip("_")
             holder = "flow" if holder in ("onward", "twin", "client") else holder
-            if holder in ("world", "flow", "plan", "path"):
+            if holder in ("world", "flow", "load", "plan", "path"):
                 yield f"{holder}.{node.attr}"
 
 

@@ -19,16 +19,16 @@ _UNEVEN = 1.25
 class Spreading:
     def __init__(self) -> None:
         self._walks: dict[Hashable, list[Walk]] = {}
-        self._flows = Counter[tuple[int, int]]()  # from one switch to its neighbour
+        # The walks that have come to, and left, each link. A counter adds much quicker than it subtracts.
+        self._come, self._gone = Counter[tuple[int, int]](), Counter[tuple[int, int]]()
         self._cable_flows = Counter[Endpoint]()  # where several links join two switches
         self._chosen: dict[int, dict[int, int]] = {}  # by destination and switch, the next switch
 
     def set_walks(self, flow: Hashable, walks: list[Walk]) -> None:
-        flows, former = self._flows, self._walks.pop(flow, [])
-        for change, each in ((-1, former), (1, walks)) if walks != former else ():
+        former = self._walks.pop(flow, [])
+        for counter, each in ((self._gone, former), (self._come, walks)) if walks != former else ():
             for walk in each:
-                for pair in zip(walk, walk[1:]):
-                    flows[pair] += change
+                counter.update(zip(walk, walk[1:]))
         if walks:
             self._walks[flow] = walks
 
@@ -40,19 +40,22 @@ class Spreading:
         """A shortest one, for a new flow."""
         if not topology.connects(src, dst):
             return None
-        onward, chosen, flows = topology.next_switches(dst), self._chosen.setdefault(dst, {}), self._flows
+        onward, chosen = topology.next_switches(dst), self._chosen.setdefault(dst, {})
         walk, here = [src], src
         while here != dst:
             options = onward[here]
             best = options[0]
             if len(options) > 1:
-                loads = {each: flows[here, each] / len(topology.cables[here, each]) for each in options}
+                loads = {each: self._flows_per_cable(topology, (here, each)) for each in options}
                 best, present = min(loads, key=loads.__getitem__), chosen.get(here, -1)
                 if present in loads and loads[present] <= _UNEVEN * loads[best]:
                     best = present
                 chosen[here] = best
             walk.append(here := best)
         return tuple(walk)
+
+    def _flows_per_cable(self, topology: Topology, pair: tuple[int, int]) -> float:
+        return (self._come.get(pair, 0) - self._gone.get(pair, 0)) / len(topology.cables[pair])
 
     def cable(self, topology: Topology, pair: tuple[int, int], kept: Container[Endpoint]) -> DirectedLink:
         """Of those that join two switches. `kept`: the ends of the flow's present ones. Raises KeyError."""

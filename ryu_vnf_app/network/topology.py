@@ -91,6 +91,7 @@ class Topology:
         self.part_of: dict[int, int] = {}
         self.can_mask_ports = self.can_select = False  # on every switch that is in use
         self.has_small_table = False  # on one of them
+        self._has_damped_links = False
         self._distances: dict[int, dict[int, float]] = {}
         self._next_switches: dict[int, _NextSwitches] = {}
         self._tree: nx.Graph[int] | None = None
@@ -131,6 +132,9 @@ class Topology:
     def bandwidth_mbps(self, link: DirectedLink) -> float | None:
         speeds = [port.mbps for port in map(self.port, link) if port is not None and port.mbps is not None]
         return min(speeds, default=None)
+
+    def delay_ms(self, links: Iterable[DirectedLink]) -> float:
+        return sum(self.links[out].delay_ms for out, _ in links)
 
     def joint_bandwidth_mbps(self, pair: tuple[int, int]) -> float | None:
         """Of all the links in use that join two switches."""
@@ -187,6 +191,7 @@ class Topology:
             if link.cost == self.links[self.best[a.dpid, b.dpid][0]].cost:
                 self.cables.setdefault((a.dpid, b.dpid), []).append((a, b))
                 self.cables.setdefault((b.dpid, a.dpid), []).append((b, a))
+        self._has_damped_links = any(link.damped for link in working)
         self.has_parallel_links = any(len(each) > 1 for each in self.cables.values())
         self.part_of = {dpid: min(part) for part in nx.connected_components(self.graph) for dpid in part}
 
@@ -202,7 +207,12 @@ class Topology:
 
     def distances_to(self, dst: int) -> dict[int, float]:
         if dst not in self._distances:
-            self._distances[dst] = dict(nx.single_source_dijkstra_path_length(self.graph, dst))
+            search = (
+                nx.single_source_dijkstra_path_length
+                if self._has_damped_links
+                else nx.single_source_shortest_path_length  # three times as quick
+            )
+            self._distances[dst] = dict(search(self.graph, dst))
         return self._distances[dst]
 
     def tree_from(self, root: int) -> list[DirectedLink]:

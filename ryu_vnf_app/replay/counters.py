@@ -59,7 +59,7 @@ class Counters:
         """Brings the flows' rates up to date. Returns the load of each part with a limit."""
         for traced, flow, sent in zip(self._scenario.flows, flows, self._sent):
             if flow is not None:
-                there, back = flow.rates
+                there, back = flow.load.rates
                 there.add(sent * _BYTES_PER_MBIT if there.started else 0, self._now)
                 if traced.reply:
                     back.add(sent * _BYTES_PER_MBIT * traced.reply if back.started else 0, self._now)

@@ -81,7 +81,7 @@ class Loop:
             self._plan()
             routes = self._startup.routes_in_use(self.routes, world.now)
             ready_at = self._startup.next_ready_at
-            state = routes, [flow and flow.planned_mbps for flow in self._flows]
+            state = routes, [flow and flow.load.planned_mbps for flow in self._flows]
             if state != self._state:
                 self._state, self._changed_at = state, world.now
             restless = counted_s > _RESTLESS_S + config.optimizer.calm_s + 4 * config.optimizer.period_s
@@ -127,10 +127,12 @@ class Loop:
         for traced, flow, mbps in zip(self._scenario.flows, self._flows, rates):
             if flow is not None:
                 rate, reply = mbps, mbps * traced.reply
-                flow.trends = Trend(rate), Trend(reply)
+                flow.load.trends = Trend(rate), Trend(reply)
                 if headroom is not None:
-                    rate, reply = map(planned_rate, flow.planned_mbps, (rate, reply), (headroom, headroom))
-                flow.planned_mbps = rate, reply
+                    rate, reply = map(
+                        planned_rate, flow.load.planned_mbps, (rate, reply), (headroom, headroom)
+                    )
+                flow.load.planned_mbps = rate, reply
         self._optimising.plan_soon()
         self._plan()
         if self._answer_at < math.inf:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from ryu_vnf_app.model.config import Labels
 from ryu_vnf_app.model.wiring import Abilities, Endpoint, switch_id
+from ryu_vnf_app.steering.compiled import Compiled
 from ryu_vnf_app.steering.desired import Desired, Place
 from ryu_vnf_app.steering.entries import (
     PUNT,
@@ -33,7 +34,7 @@ from ryu_vnf_app.steering.oxm import Match, rule_key, without_port
 from ryu_vnf_app.steering.punt_rules import is_policy_punt
 from ryu_vnf_app.steering.rendered_paths import ClassifierRule, RenderedPath
 from ryu_vnf_app.steering.terms import without_port_masks
-from ryu_vnf_app.steering.updates import Compiled, Updates
+from ryu_vnf_app.steering.updates import Updates
 
 
 class MustWait(Exception):

@@ -186,13 +186,14 @@ class Forwarding:
     def _pass_on(self, hop: Hop, in_port: int) -> Leaving:
         """For a label rule. It takes a bypass under a second label, since all labels can share those."""
         with suppress(OutOfLabels):
-            if self._needs_a_bypass(hop) and (bypass := self._bypass(hop)) is not None:
+            is_stuck = self._needs_a_bypass(hop)
+            if is_stuck and (bypass := self._bypass(hop)) is not None:
                 way, label = bypass
                 actions, labelled = _copies(hop, in_port, True)
                 wrapping, needs = self._wrap(way, in_port)
                 arrival = Arrival(label, way[-1].next_in_port)
                 return actions + _labelling(hop, label, labelled) + wrapping, [*needs, arrival]
-            if self._needs_a_bypass(hop) and (other := self._to_standby(hop)) is not None:
+            if is_stuck and (other := self._to_standby(hop)) is not None:
                 actions, labelled = _copies(hop, in_port, True)
                 leaving, needs = self.leave(other[1], in_port, labelled)
                 return actions + other[0] + leaving, needs
@@ -217,11 +218,12 @@ class Forwarding:
         """Of a segment's first hop. Its packets have their label on."""
         assert hop.onward is not None
         with suppress(OutOfLabels):
-            if self._needs_a_bypass(hop) and (bypass := self._bypass(hop)) is not None:
+            is_stuck = self._needs_a_bypass(hop)
+            if is_stuck and (bypass := self._bypass(hop)) is not None:
                 return self._bucket(
                     (), self._labels.first_hop(bypass[0], hop.encap, True, bypass[1]), in_port, True
                 )
-            if self._needs_a_bypass(hop) and (other := self._to_standby(hop)) is not None:
+            if is_stuck and (other := self._to_standby(hop)) is not None:
                 return self._bucket(*other, in_port, True)
         link = link_of(hop)
         if self._leads_elsewhere(hop):

@@ -20,76 +20,31 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import NamedTuple
 
+from ryu_vnf_app.steering.compiled import (
+    Compiled,
+    PathEntry,
+    goes_at_once,
+    is_always_fed,
+    punts,
+    takes_a_class,
+    turn,
+    waiting_for_others,
+)
 from ryu_vnf_app.steering.desired import Desired, Place
-from ryu_vnf_app.steering.entries import COUNTED, MEANING, SPLIT, Entry, Key, Kind, Meter, Rule
+from ryu_vnf_app.steering.entries import MEANING, Entry, Key, Kind, Rule
 from ryu_vnf_app.steering.fabric import Fabric
 from ryu_vnf_app.steering.grace import Grace
 from ryu_vnf_app.steering.installed import Installed, Write
 from ryu_vnf_app.steering.lag import Lag
-from ryu_vnf_app.steering.oxm import port_and_macs
 from ryu_vnf_app.steering.parts import Arrival, Failover, NextHop, Part
 from ryu_vnf_app.steering.reclassifiers import Reclassifiers, is_same
 from ryu_vnf_app.steering.removals import Batch, Removals
-from ryu_vnf_app.steering.rendered_paths import RenderedPath
-
-PathEntry = tuple[int, Entry, int]  # an entry after its switch, and before the number of its segment
-
-
-class Compiled(NamedTuple):
-    """A rendered path as entries. Its label rules and failover groups are parts of the shared fabric."""
-
-    rendered: RenderedPath
-    entries: list[PathEntry]
-    parts: list[Part]
-    follows: Hashable = None  # the name of a path that it leads into
-
-
-def _is_at_the_edge(entry: Entry) -> bool:
-    """Whether packets reach it without any other rule of its path sending them there."""
-    return isinstance(entry, Rule) and (
-        entry.kind in (Kind.CLASSIFIER, Kind.RESOLVE) or bool(entry.cookie & SPLIT)
-    )
-
-
-def _takes_a_class(entry: Entry) -> bool:
-    return isinstance(entry, Rule) and bool(entry.cookie & SPLIT)
-
-
-def _turn(each: PathEntry) -> tuple[int, bool]:
-    """The highest goes first."""
-    _, entry, segment = each
-    return segment, _takes_a_class(entry)
-
-
-def _waiting_for_others(entries: list[Entry], classes_wait: bool) -> set[Key]:
-    """Where both a rule and those for its classes are among these, the keys of the one kind."""
-    if not any(map(_takes_a_class, entries)):
-        return set()
-    rules = [(e, (e.cookie | SPLIT, port_and_macs(e.key))) for e in entries if isinstance(e, Rule)]
-    first = {kin for rule, kin in rules if _takes_a_class(rule) != classes_wait}
-    return {rule.key for rule, kin in rules if _takes_a_class(rule) == classes_wait and kin in first}
-
-
-def _is_always_fed(entry: Entry) -> bool:
-    """The rule at a NAT is fed by another path. The rest of its own only empties once it is removed."""
-    at_a_nat = isinstance(entry, Rule) and entry.kind == Kind.RECLASSIFIER and bool(entry.cookie & COUNTED)
-    return at_a_nat or _is_at_the_edge(entry)
 
 
 def _holds(table: Mapping[Key, Entry], rule: Rule) -> bool:
     there = table.get(rule.key)
     return isinstance(there, Rule) and is_same(there, rule)
-
-
-def _punts(entry: Entry) -> bool:
-    return entry.kind == Kind.PUNT if isinstance(entry, Rule) else isinstance(entry, Meter)
-
-
-def _goes_at_once(want: Entry, have: Entry | None) -> bool:
-    """Of an entry of a path. A select group is named after its buckets, so it never leads anywhere new."""
-    return not isinstance(want, Rule) or want.kind == Kind.PUNT or not (have or _is_at_the_edge(want))
 
 
 class Updates:
@@ -250,7 +205,7 @@ class Updates:
             owner = self._desired.owners[dpid][key]
             if isinstance(owner, (Arrival, Failover, NextHop)) and have is not None:
                 replacements.append((place, want, owner))
-            elif _goes_at_once(want, have) or (have is None and self._rules_below(dpid, want) == []):
+            elif goes_at_once(want, have) or (have is None and self._rules_below(dpid, want) == []):
                 self._cleared[dpid][key] = want
             else:
                 self._paths_due[owner] = None
@@ -266,14 +221,14 @@ class Updates:
 
     def _rules_below(self, dpid: int, entry: Entry) -> list[Rule] | None:
         """Of a class's rule behind an instance: those that the switch has. None for any other entry."""
-        if isinstance(entry, Rule) and entry.kind == Kind.RECLASSIFIER and _takes_a_class(entry):
+        if isinstance(entry, Rule) and entry.kind == Kind.RECLASSIFIER and takes_a_class(entry):
             table = self.installed[dpid]
             return [each for each in self.reclassifiers.below(dpid, entry) if _holds(table, each)]
         return None
 
     def _stays_fed(self, dpid: int, entry: Entry) -> bool:
         """Whether one that is no longer desired would go on taking packets, and may be removed."""
-        if not (self.removing and _is_always_fed(entry)):
+        if not (self.removing and is_always_fed(entry)):
             return False
         return all(each.key in self._desired.tables[dpid] for each in self._rules_below(dpid, entry) or ())
 
@@ -286,7 +241,7 @@ class Updates:
         if place not in self._differing:
             batch = self._differing[place] = self._removals.batch
             batch.unconfirmed += 1
-        if want is not None and _punts(want):
+        if want is not None and punts(want):
             self._punts_due[place[0]].add(place[1])
 
     def _settle(self, place: Place) -> None:
@@ -329,8 +284,8 @@ class Updates:
         if awaited is None:
             if not unwritten:
                 return True
-            first = max(map(_turn, unwritten))
-            for dpid, entry, _ in (each for each in unwritten if _turn(each) == first):
+            first = max(map(turn, unwritten))
+            for dpid, entry, _ in (each for each in unwritten if turn(each) == first):
                 awaited = dpid, key = dpid, entry.key
                 may_go = awaited in self._differing and key not in self._unanswered.get(dpid, ())
                 if may_go and self._desired.tables[dpid][key] == entry:
@@ -360,7 +315,7 @@ class Updates:
             yield from ((dpid, each.key) for dpid, each, _ in path.entries if (dpid, each.key) in returning)
         for dpid, entry, _ in unwritten:
             have = self.installed.get(dpid, {}).get(entry.key)
-            if have is not entry and _goes_at_once(entry, have):
+            if have is not entry and goes_at_once(entry, have):
                 yield dpid, entry.key
         yield from self._fabric.unconfirmed(path.parts, self._is_installed)
         if unwritten and (leader := self._paths.get(path.follows)) is not None:
@@ -391,12 +346,12 @@ class Updates:
     def _write_for(self, dpid: int, cleared: dict[Key, Entry | None]) -> Write:
         write, table, punts = Write(), self.installed[dpid], self._punts_due.get(dpid)
         going = [table[key] for key, want in cleared.items() if want is None]
-        if any(map(_takes_a_class, going)):  # nor do they go before the rule below them is replaced
+        if any(map(takes_a_class, going)):  # nor do they go before the rule below them is replaced
             changing = (table[key] for at, key in self._differing if at == dpid and key in table)
-            going += [each for each in changing if not _takes_a_class(each)]
+            going += [each for each in changing if not takes_a_class(each)]
         coming = [want for key, want in cleared.items() if want is not None and key not in table]
-        later = _waiting_for_others(going, classes_wait=True)
-        later |= _waiting_for_others(coming, classes_wait=False)
+        later = waiting_for_others(going, classes_wait=True)
+        later |= waiting_for_others(coming, classes_wait=False)
         for key, want in list(cleared.items()):
             if key in later:
                 continue

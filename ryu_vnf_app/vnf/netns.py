@@ -6,31 +6,27 @@ found. Its ports carry the same note in the switch's database, which unlike /run
 
 from __future__ import annotations
 
-import fcntl
 import hashlib
 import logging
 import os
 import re
 import secrets
 import shutil
-import socket
-import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import lru_cache, partial
-from ipaddress import IPv4Address
+from functools import partial
 from pathlib import Path
-from typing import Literal, Optional
 
 from pydantic import ValidationError
 
-from ryu_vnf_app.model.base import Record
 from ryu_vnf_app.model.config.programs import Command, Container, ContainerLimits
 from ryu_vnf_app.vnf import ovsdb
 from ryu_vnf_app.vnf.containers import InstanceContainer, find_engine, require_image
 from ryu_vnf_app.vnf.driver import HANDOVER, Connections, DriverError, InstanceSpec, Running, Selection
 from ryu_vnf_app.vnf.fence import Mandate, fenced, require_mandate
+from ryu_vnf_app.vnf.interfaces import has_carrier, mtu_of
 from ryu_vnf_app.vnf.namespace import Namespace
+from ryu_vnf_app.vnf.netns_note import Note, read_note
 from ryu_vnf_app.vnf.processes import run, wait_until
 from ryu_vnf_app.vnf.program import KeptProgram
 from ryu_vnf_app.vnf.tracking import Tracker, missing_library
@@ -39,31 +35,10 @@ RUN_DIR = Path("/run/ryu-vnf-app")
 _SITE_KEY, _NOTE_KEY = "vnf-site", "vnf-instance"
 # Open vSwitch leaves these to controllers, so an instance never gets the number of an unplugged appliance.
 _PORT_NUMBERS = range(32768, 65278, 2)
-_SIOCGIFFLAGS, _SIOCGIFMTU, _IFF_RUNNING = 0x8913, 0x8921, 0x40
 _LARGEST_MTU = 65535  # of a veth
 _STATEFUL, _STATELESS = ("stateful-firewall", "nat"), ("firewall", "limiter")  # those that can be updated
 
 log = logging.getLogger(__name__)
-
-
-class _Note(Record):
-    version: Literal[1] = 1
-    id: str
-    function: str
-    revision: str
-    addresses: tuple[IPv4Address, ...]
-    ports: tuple[str, ...]
-    has_program: bool
-    engine: Optional[str] = None  # if the program is a container
-
-    def text(self) -> str:
-        """Without an absent `engine`, for which the first release would not read the note."""
-        return self.model_dump_json(exclude_none=True)
-
-
-@lru_cache(maxsize=1024)  # a NAT's may have thousands of addresses, and each survey reads it three times
-def _read_note(text: bytes) -> _Note:
-    return _Note.model_validate_json(text)
 
 
 def _stateful_actions() -> frozenset[str]:
@@ -95,7 +70,7 @@ class NetnsDriver:
         if isinstance(program, Container):
             engine = find_engine(self._engine)
             require_image(engine, program.image, self._timeout_s)
-        note = _Note(
+        note = Note(
             id=spec.id,
             function=spec.function,
             revision=spec.revision,
@@ -173,7 +148,7 @@ class NetnsDriver:
             self._file(old.model_copy(update={"revision": "", "addresses": kept}))
             try:
                 self._note_at_ports(new)
-                self._namespace(old).change(program, spec.settings.tap, spec.addresses, _mtu_of(old.ports[0]))
+                self._namespace(old).change(program, spec.settings.tap, spec.addresses, mtu_of(old.ports[0]))
             except DriverError:
                 with suppress(DriverError):
                     self._file(old)
@@ -183,30 +158,30 @@ class NetnsDriver:
             self._file(new)
             return ended
 
-    def _note_of(self, instance: str) -> _Note:
+    def _note_of(self, instance: str) -> Note:
         for note in self._filed(self._folder(instance)):
-            if instance not in self._busy and all(map(_has_carrier, note.ports)):
+            if instance not in self._busy and all(map(has_carrier, note.ports)):
                 return note
         raise DriverError(f"instance {instance!r} is not running")
 
-    def _offering(self, instance: str, action: str) -> _Note:
+    def _offering(self, instance: str, action: str) -> Note:
         note = self._note_of(instance)
         if action not in self._actions(note):
             reason = missing_library() or "it tracks no connections"
             raise DriverError(f"instance {instance!r} has no action `{action}`: {reason}")
         return note
 
-    def _tracker(self, note: _Note) -> Tracker:
+    def _tracker(self, note: Note) -> Tracker:
         addresses = note.addresses if self._kind(note) == "nat" else None
         return Tracker(self._namespace(note), self._folder(note.id), addresses, self._timeout_s)
 
-    def _actions(self, note: _Note) -> frozenset[str]:
+    def _actions(self, note: Note) -> frozenset[str]:
         kind = self._kind(note)
         return (
             _stateful_actions() if kind in _STATEFUL else frozenset(["update"] if kind in _STATELESS else [])
         )
 
-    def _kind(self, note: _Note) -> str:
+    def _kind(self, note: Note) -> str:
         """Of a built-in function that is whole; else empty.
 
         It is filed beside the note, since earlier releases would not read a note that had it.
@@ -229,7 +204,7 @@ class NetnsDriver:
         notes = [note for folder in (RUN_DIR / self._site).glob("*") for note in self._filed(folder)]
         wanted = _needed_mtu() if notes else 0
         for note in notes:
-            narrow = any(0 < _mtu_of(port) < wanted for port in note.ports)
+            narrow = any(0 < mtu_of(port) < wanted for port in note.ports)
             if narrow and self._attached_ports(note.id) == note.ports:
                 try:
                     self._namespace(note).widen(wanted)
@@ -268,16 +243,16 @@ class NetnsDriver:
     def _folder(self, instance: str) -> Path:
         return RUN_DIR / self._site / self._name(instance)
 
-    def _kind_file(self, note: _Note) -> Path:
+    def _kind_file(self, note: Note) -> Path:
         return self._folder(note.id) / f"{note.ports[0]}.kind"
 
-    def _namespace(self, note: _Note) -> Namespace:
+    def _namespace(self, note: Note) -> Namespace:
         return Namespace(self._name(note.id), note.ports)
 
-    def _program(self, note: _Note) -> KeptProgram:
+    def _program(self, note: Note) -> KeptProgram:
         return KeptProgram(self._namespace(note), self._folder(note.id) / "pid", self._container(note))
 
-    def _container(self, note: _Note) -> InstanceContainer | None:
+    def _container(self, note: Note) -> InstanceContainer | None:
         """Its name is never used again, so that nothing left of a former instance is in the way."""
         name = f"{self._name(note.id).replace('+', '_')}-{note.ports[0][3:-1]}"
         return None if note.engine is None else InstanceContainer(note.engine, name, self._timeout_s)
@@ -288,7 +263,7 @@ class NetnsDriver:
             raise DriverError(f"this machine's Open vSwitch has no bridge with datapath id {self._site}")
         return str(rows[0]["name"])
 
-    def _build(self, spec: InstanceSpec, note: _Note) -> None:
+    def _build(self, spec: InstanceSpec, note: Note) -> None:
         settings, folder = spec.settings, self._folder(spec.id)
         if settings.run is None:
             raise DriverError(f"function {spec.function!r} has no `run` key")
@@ -311,17 +286,17 @@ class NetnsDriver:
         else:
             self._kind_file(note).write_text(self._namespace(note).kind())
 
-    def _file(self, note: _Note) -> None:
+    def _file(self, note: Note) -> None:
         require_mandate()
         folder = self._folder(note.id)
         (folder / "note.new").write_text(note.text())
         (folder / "note.new").replace(folder / "note.json")
 
-    def _note_at_ports(self, note: _Note) -> None:
+    def _note_at_ports(self, note: Note) -> None:
         words = [word for port in note.ports for word in ("--", "set", "Interface", port, _as_setting(note))]
         run(["ovs-vsctl", "--no-wait", *words], timeout_s=self._timeout_s, name="ovs-vsctl set")
 
-    def _attach(self, note: _Note, bridge: str) -> Running:
+    def _attach(self, note: Note, bridge: str) -> Running:
         # If a number is taken, Open vSwitch picks another.
         first, words = secrets.choice(_PORT_NUMBERS), []
         for number, port in enumerate(note.ports, first):
@@ -343,8 +318,8 @@ class NetnsDriver:
             raise DriverError(f"its ports did not come up on bridge {bridge}")
         return self._describe(note, numbers)
 
-    def _remove(self, instance: str, *known: _Note) -> None:
-        notes: Sequence[_Note] = ()
+    def _remove(self, instance: str, *known: Note) -> None:
+        notes: Sequence[Note] = ()
         try:
             notes = known or [note for note in self._survey()[0] if note.id == instance]
             words = [
@@ -361,13 +336,13 @@ class NetnsDriver:
             require_mandate()
             shutil.rmtree(self._folder(instance), ignore_errors=True)
 
-    def _survey(self) -> tuple[list[_Note], dict[str, int]]:
+    def _survey(self) -> tuple[list[Note], dict[str, int]]:
         """The site's instances, and the OpenFlow numbers of those ports that the switch has opened."""
         ours = ["external_ids", "includes", ["map", [[_SITE_KEY, self._site]]]]
         notes, numbers = {}, {}
         for row in ovsdb.select("Interface", ["name", "ofport", "external_ids"], ours):
             with suppress(ValueError):  # not a note of this version
-                note = _read_note(bytes.fromhex(row["external_ids"].get(_NOTE_KEY, "")))
+                note = read_note(bytes.fromhex(row["external_ids"].get(_NOTE_KEY, "")))
                 notes[note.id] = note
             if isinstance(row["ofport"], int) and row["ofport"] > 0:
                 numbers[row["name"]] = row["ofport"]
@@ -376,13 +351,13 @@ class NetnsDriver:
         return sorted(notes.values(), key=lambda note: note.id), numbers
 
     @staticmethod
-    def _filed(folder: Path) -> list[_Note]:
+    def _filed(folder: Path) -> list[Note]:
         with suppress(OSError, ValidationError):
-            return [_read_note((folder / "note.json").read_bytes())]
+            return [read_note((folder / "note.json").read_bytes())]
         return []
 
-    def _describe(self, note: _Note, numbers: dict[str, int]) -> Running:
-        alive = all(port in numbers and _has_carrier(port) for port in note.ports)
+    def _describe(self, note: Note, numbers: dict[str, int]) -> Running:
+        alive = all(port in numbers and has_carrier(port) for port in note.ports)
         alive = alive and (not note.has_program or self._program(note).alive())
         ports = tuple(numbers.get(port, port) for port in note.ports)
         actions = self._actions(note) if alive else frozenset()
@@ -391,7 +366,7 @@ class NetnsDriver:
         )
 
 
-def _as_setting(note: _Note) -> str:
+def _as_setting(note: Note) -> str:
     return f'external_ids:{_NOTE_KEY}="{note.text().encode().hex()}"'
 
 
@@ -400,19 +375,3 @@ def _needed_mtu() -> int:
     rows = ovsdb.select("Interface", ["mtu", "external_ids"])
     sizes = [row["mtu"] or 0 for row in rows if _SITE_KEY not in row["external_ids"]]
     return min(max([1500, *sizes]), _LARGEST_MTU)
-
-
-def _has_carrier(interface: str) -> bool:
-    return bool(_ask_about(interface, _SIOCGIFFLAGS, "H") & _IFF_RUNNING)
-
-
-def _mtu_of(interface: str) -> int:
-    return _ask_about(interface, _SIOCGIFMTU, "i")
-
-
-def _ask_about(interface: str, request: int, form: str) -> int:
-    """0 if there is no such interface."""
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle, suppress(OSError):
-        answer = fcntl.ioctl(handle.fileno(), request, struct.pack("16s24x", interface.encode()))
-        return int(struct.unpack_from(f"16x{form}", answer)[0])
-    return 0

@@ -17,6 +17,7 @@ from ryu_vnf_app.vnf.driver import Connections
 
 _LAG_S = 0.3  # of a switch behind its confirmation
 _RECORDING_S = 1  # for a new binding to be stored
+_NOTICING_S = 3  # for the controller to notice that the switches have turned to a standby
 
 
 class Cut(AssertionError):
@@ -49,6 +50,7 @@ class Life:
     opened_at: float
     over: bool = False
     alias: Optional[tuple] = None  # that a NAT gave it first
+    missed_at: Optional[float] = None  # since when its packets have come to a standby that lacks it
 
 
 def is_selected(selection, found, src_port):
@@ -127,14 +129,14 @@ class Ledger:
             lag_s = _LAG_S * (self.net.now <= self._being_left.get(box, 0))
             if packet.entered_at < life.opened_at + lag_s:  # it went by rules from before this one
                 return False
-            if self._is_on_its_way(box, key, life):
+            if self._is_on_its_way(box, key, life) or self._is_yet_to_be_fetched(box, key, life):
                 self.counts["waited for a copy"] += 1
                 return False
             self._cut(key, life, f"reached {box.id} without its state")
         if life is not None and not life.over:
             self.counts["moved"] += life.last_at is not box
             self.counts["went on"] += 1
-            life.last_at = box
+            life.last_at, life.missed_at = box, None
         elif not backwards:
             duties = self._duties(key.request)
             doomed = duties is None or self._has_failed(box) or self.net.now <= self._being_left.get(box, 0)
@@ -174,6 +176,23 @@ class Ledger:
         return any(b.id in bundle.leftovers for bundle in transit for b in (*boxes, box) if boxes) or any(
             unknown
         )
+
+    def _is_yet_to_be_fetched(self, box, key, life):
+        """A standby's copy lacks the newest connections, until the controller reads the instance again."""
+        instances = self.net.controller.world.instances if self.net.controller else {}
+
+        def may_be_its_standby(holder):
+            known = instances.get(holder.id)
+            if known is not None and known.standby is not None:
+                return known.standby.id == box.id
+            # One that is cut off has none any more, but the switches still know the former one.
+            return self.net.config["functions"][box.function].get("standby") and self._apart_from(holder)
+
+        holders = (b for b in self.net.boxes.values() if b.hands_over and b.state.get(key) is life)
+        if not any(map(may_be_its_standby, holders)):
+            return False
+        life.missed_at = life.missed_at or self.net.now
+        return self.net.now < life.missed_at + _NOTICING_S
 
     def _cut(self, key, life, how):
         if self.judging:

@@ -9,8 +9,8 @@ import sys
 import tempfile
 import time
 from itertools import count, islice, takewhile
+from multiprocessing.connection import wait
 from pathlib import Path
-from queue import SimpleQueue
 
 import pytest
 
@@ -22,35 +22,41 @@ _LONGEST_S = 300  # as for any test
 
 
 def give_up(*_):
-    raise RuntimeError(f"it has not ended after {_LONGEST_S} s")
+    raise RuntimeError(f"it has not ended after {_LONGEST_S} s of processor time")
 
 
-def try_seed(seed):
-    """Returns the seed, and its failure or None."""
+def try_seed(seed, answer):
+    """Sends its failure, or None."""
     with pytest.MonkeyPatch.context() as monkeypatch, tempfile.TemporaryDirectory() as state_dir:
         make_sets_repeatable(monkeypatch)
-        signal.signal(signal.SIGALRM, give_up)
-        signal.alarm(_LONGEST_S)
+        signal.signal(signal.SIGPROF, give_up)
+        signal.setitimer(signal.ITIMER_PROF, _LONGEST_S)
         try:
             run_seed(seed, Path(state_dir))
         except Exception as error:
-            return seed, f"{type(error).__name__}: {error}".splitlines()[0][:200]
-    return seed, None
+            answer.send(f"{type(error).__name__}: {error}".splitlines()[0][:200])
+        else:
+            answer.send(None)
 
 
 def results(seeds, seconds):
     """Each seed has a process of its own, so that no cache grows. One that has begun is always finished."""
-    deadline, cores, finished = time.monotonic() + seconds, os.cpu_count(), SimpleQueue()
-    due, running = takewhile(lambda _: time.monotonic() < deadline, seeds), 0
-    with multiprocessing.get_context("fork").Pool(cores, maxtasksperchild=1) as pool:
-        while True:
-            for seed in islice(due, cores - running):
-                pool.apply_async(try_seed, [seed], callback=finished.put)
-                running += 1
-            if not running:
-                return
-            yield finished.get()
-            running -= 1
+    deadline, context, running = time.monotonic() + seconds, multiprocessing.get_context("fork"), {}
+    due = takewhile(lambda _: time.monotonic() < deadline, seeds)
+    while True:
+        for seed in islice(due, os.cpu_count() - len(running)):
+            reader, writer = context.Pipe(duplex=False)
+            process = context.Process(target=try_seed, args=(seed, writer), daemon=True)
+            process.start()
+            writer.close()
+            running[reader] = seed, process
+        if not running:
+            return
+        for reader in wait(running):
+            seed, process = running.pop(reader)
+            process.join()
+            yield seed, f"it ended with status {process.exitcode}" if process.exitcode else reader.recv()
+            reader.close()
 
 
 def fuzz(seeds, seconds):

@@ -11,11 +11,13 @@ import pytest
 from ryu_vnf_app.controller.planning.jobs import Answer
 from ryu_vnf_app.model.config.nat_addresses import confusable
 from ryu_vnf_app.steering.entries import Kind, Priority, Rule
+from tests.controller import fence_steps
 from tests.controller.havoc import FUNCTIONS, SOURCE_PORTS, Havoc
-from tests.controller.oracle import duties, duty
+from tests.controller.oracle import Violation, duties, duty
+from tests.controller.storm import Storm
 
 SEEDS = range(*map(int, os.environ.get("FAULT_SEEDS", "0 8").split()))
-STEPS = 300
+STEPS, STORM_STEPS = 300, 5
 pytestmark = pytest.mark.usefixtures("repeatable_sets")
 
 
@@ -184,6 +186,13 @@ def check_nothing_leaks(net):
     assert not (net.controller.provisioning.desired.counted or net.controller.planning.running.fitter.routes)
 
 
+def weather_a_storm(seed, state_dir):
+    storm = Storm(seed, state_dir)
+    storm.run(1)
+    for _ in range(STORM_STEPS):
+        storm.step()
+
+
 def run_seed(seed, state_dir):
     havoc, log = Havoc(seed, state_dir), BufferingHandler(inf)
     if seed % 11 % 2:  # half of the seeds, whatever else a seed decides
@@ -192,6 +201,7 @@ def run_seed(seed, state_dir):
     gc.set_threshold(200_000)
     logging.root.addHandler(log)
     try:
+        weather_a_storm(seed, state_dir / "storm")
         for _ in range(STEPS):
             havoc.step()
         calm_down(havoc)
@@ -207,3 +217,11 @@ def run_seed(seed, state_dir):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_fault_breaks_the_promise_or_leaks(seed, tmp_path):
     run_seed(seed, tmp_path)
+
+
+@pytest.mark.parametrize("step", fence_steps.STEPS)
+def test_it_fails_without_any_one_step_of_the_fence(step, tmp_path, monkeypatch):
+    fence_steps.switch_off(step, monkeypatch)
+    with pytest.raises(Violation, match="did not cross its chain"):
+        for seed in range(6, 60):
+            weather_a_storm(seed, tmp_path / str(seed))

@@ -46,7 +46,7 @@ def test_rule_counters_that_jump_start_nothing_that_the_ports_do_not_bear_out(ne
     steering(net, 4, 4)
     net.run(10)
     for flow in net.controller.world.flows.by_id.values():
-        flow.rates[0].add(500_000, net.controller.world.now)  # a second's worth comes late
+        flow.load.rates[0].add(500_000, net.controller.world.now)  # a second's worth comes late
     net.run(15)
     assert (started(net), moved(net)) == (1, 0)
 

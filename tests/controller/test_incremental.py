@@ -149,7 +149,7 @@ def test_a_drift_in_delay_books_no_flow_again_but_shows_in_the_problem(work):
 def test_a_change_of_rate_books_just_that_flow_again_and_shows_in_the_problem(work):
     net = mesh(0)
     flow = next(flow for flow in net.controller.world.flows.by_id.values() if flow.key.policy == "web")
-    flow.planned_mbps = 0.5, 0.25
+    flow.load.planned_mbps = 0.5, 0.25
     work()
     net.operations.reoptimize()
     come_to_rest(net)

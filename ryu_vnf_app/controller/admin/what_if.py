@@ -44,8 +44,8 @@ def _shortcomings(world: World, flow: Flow, booked: LiveDemand, scale: float) ->
     crossed = {stop.function for stop in flow.plan.routes[0].stops}
     if skipped := [name for name in flow.chain(world.book) if name not in crossed]:
         yield f"it skips {', '.join(skipped)}"
-    planned = sum(flow.planned_mbps)
-    sent = min(planned, sum(flow.mbps) * scale) if flow.measured else planned
+    planned = sum(flow.load.planned_mbps)
+    sent = min(planned, sum(flow.mbps) * scale) if flow.load.measured else planned
     if sent > booked.load_mbps * 1.000001:
         yield f"it sends {sent:.4g} Mbit/s, and cannot be spread over more than {booked.load_mbps:.4g}"
     if flow.plan.remark is not None:

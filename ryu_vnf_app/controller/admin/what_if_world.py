@@ -39,9 +39,10 @@ def _failed_sites(world: World, snapshot: Snapshot, query: WhatIfQuery) -> set[i
 
 
 def _scaled(flow: Flow, scale: float) -> Flow:
-    rate, reply = flow.planned_mbps
-    classes = tuple(mbps * scale for mbps in flow.class_mbps)
-    return replace(flow, planned_mbps=(rate * scale, reply * scale), class_mbps=classes)
+    rate, reply = flow.load.planned_mbps
+    classes = tuple(mbps * scale for mbps in flow.load.class_mbps)
+    load = replace(flow.load, planned_mbps=(rate * scale, reply * scale), class_mbps=classes)
+    return replace(flow, load=load)
 
 
 def suppose(controller: Controller, query: WhatIfQuery, flows: Iterable[Flow]) -> tuple[World, Snapshot]:

@@ -16,7 +16,6 @@ from ryu_vnf_app.controller.bindings.lookup import (
 )
 from ryu_vnf_app.controller.bindings.table import MOST_PEERS, Binding, Bundle, Holder, holders_on
 from ryu_vnf_app.controller.nat import leasing
-from ryu_vnf_app.controller.policy_book import mac_of
 from ryu_vnf_app.controller.routes import LiveRoutes, NotYet, Role, roles_in
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
@@ -118,7 +117,7 @@ class Binder:
             return known
         if room_mbps is not None and self._needs_its_own(flow, role, known, room_mbps):
             binding = self._add(flow, Bundle(role), extra=True)
-            binding.policy = flow.key.policy if sum(flow.planned_mbps) > room_mbps else None
+            binding.policy = flow.key.policy if sum(flow.load.planned_mbps) > room_mbps else None
             return binding
         if known is not None and (known.extra or known.client != client_of(flow)):
             return known
@@ -152,7 +151,7 @@ class Binder:
 
         Not if the two ends may have connections already.
         """
-        world, policy, mbps = self._world, flow.policy, sum(flow.planned_mbps)
+        world, policy, mbps = self._world, flow.policy, sum(flow.load.planned_mbps)
         if policy is None or world.book.nat_position(policy) is not None:
             return False
         if known is not None and known.client != client_of(flow):
@@ -164,7 +163,7 @@ class Binder:
             return mbps > room_mbps and policy.split
         if min(mbps, policy.initial_mbps) > room_mbps and policy.split:
             return True
-        fills = mbps + sum(sum(each.planned_mbps) for each in known.flows) > room_mbps
+        fills = mbps + sum(sum(each.load.planned_mbps) for each in known.flows) > room_mbps
         return fills and not (flow.opened_by_reply or is_routed(world, flow))
 
     def settle(self, flow: Flow, routes: LiveRoutes) -> str | None:
@@ -274,19 +273,3 @@ class Binder:
             binding.knows_all_peers, binding.bundle.has_state = False, True
             table.set_holders(binding.bundle, holders)
             self._attach(flow, binding)
-
-    def adopt_behind_nat(self, flow: Flow) -> None:
-        """The flow behind its NAT is opened only later, but its rules are newer than the record too."""
-        world, table, address = self._world, self._table, flow.path.inherited_address
-        if address is None or flow.key.addresses is None or not flow.path.inherited:
-            return
-        client, host = ip_network(address), flow.key.dst._replace(mac=mac_of(address))
-        for role, holder in holders_on(flow.path.inherited[0]).items():
-            if role.function in world.book.stateful:
-                known = table.by_client.of((role, client))
-                binding = next((each for each in known if each.bundle.holders == (holder,)), None)
-                if binding is None:
-                    binding = table.add(client, Bundle(role, has_state=True), world.now, host)
-                    binding.extra, binding.knows_all_peers = bool(known), False
-                    table.set_holders(binding.bundle, (holder,))
-                table.add_peers(binding, peers_of(flow))

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from ipaddress import ip_network
 from typing import Optional
 
+from ryu_vnf_app.controller.bindings.lookup import peers_of
+from ryu_vnf_app.controller.bindings.table import Bundle, holders_on
+from ryu_vnf_app.controller.policy_book import mac_of
 from ryu_vnf_app.controller.routes import LiveRoutes
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint, Headers
 from ryu_vnf_app.network.hosts import Host
-from ryu_vnf_app.steering.entries import (
-    COUNTED,
-    Kind,
-    Rule,
-    values,
-)
+from ryu_vnf_app.steering.entries import COUNTED, Kind, Rule, values
 from ryu_vnf_app.steering.installed import Installed
 from ryu_vnf_app.steering.tables import Journey
 
@@ -57,3 +56,20 @@ def remember_onward(
             rest = flow.policy.chain[flow.policy.chain.index(nat.function) + 1 :]
             if flow.path.inherited and [stop.function for stop in flow.path.inherited[0].stops] == rest:
                 return
+
+
+def bind_behind_nat(world: World, flow: Flow) -> None:
+    """The flow behind its NAT is opened only later, but its rules are newer than the record too."""
+    table, address = world.bindings, flow.path.inherited_address
+    if address is None or flow.key.addresses is None or not flow.path.inherited:
+        return
+    client, host = ip_network(address), flow.key.dst._replace(mac=mac_of(address))
+    for role, holder in holders_on(flow.path.inherited[0]).items():
+        if role.function in world.book.stateful:
+            known = table.by_client.of((role, client))
+            binding = next((each for each in known if each.bundle.holders == (holder,)), None)
+            if binding is None:
+                binding = table.add(client, Bundle(role, has_state=True), world.now, host)
+                binding.extra, binding.knows_all_peers = bool(known), False
+                table.set_holders(binding.bundle, (holder,))
+            table.add_peers(binding, peers_of(flow))

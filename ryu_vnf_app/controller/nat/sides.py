@@ -108,11 +108,8 @@ def key_behind(policy: Policy, address: IPv4Address, server: HostKey, server_add
     return FlowKey(policy.name, ETH_IPV4, source, server, (address, server_address))
 
 
-def join_onward(world: World, flow: Flow, route: LiveRoute, path: Path, delay_ms: float) -> None:
-    """Opens the flow behind the NAT that a path leads to, if any. Raises NotYet until that has its rules.
-
-    `delay_ms`: of the path's links up to its last stop.
-    """
+def join_onward(world: World, flow: Flow, route: LiveRoute, path: Path) -> None:
+    """Opens the flow behind the NAT that a path leads to, if any. Raises NotYet until that has its rules."""
     key, policy = flow.key, flow.policy
     if key.addresses is not None and position_in(world, flow) is not None:
         _claim(world, flow, key.addresses)
@@ -137,13 +134,14 @@ def join_onward(world: World, flow: Flow, route: LiveRoute, path: Path, delay_ms
     if behind is None or not ready or is_held_up(world, flow):
         raise NotYet(f"its address {address} is being made ready")
     onward = open_behind(world, nat, behind, key_behind(behind, address, key.dst, key.addresses[1]), flow.dst)
-    if not onward.clients and not onward.measured:
-        onward.planned_mbps = flow.planned_mbps
+    if not onward.clients and not onward.load.measured:
+        onward.load.planned_mbps = flow.load.planned_mbps
         onward.path.inherited = onward.path.inherited or flow.path.inherited
     world.flows.take_requests(onward)
     flow.path.inherited = ()
-    delay_ms += sum(world.config.functions[stop.function].delay_ms for stop in route.stops)
-    onward.path.spent_ms = max(onward.path.spent_ms, delay_ms)
+    spent_ms = world.topology.delay_ms(path.links[: path.visits[-1].hop])
+    spent_ms += sum(world.config.functions[stop.function].delay_ms for stop in route.stops)
+    onward.path.spent_ms = max(onward.path.spent_ms, spent_ms)
     world.flows.link(flow, onward)
     if not onward.confirmed:
         raise NotYet("the way behind its NAT is not ready")

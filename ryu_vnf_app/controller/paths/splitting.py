@@ -14,7 +14,7 @@ _WORTH_MOVING, _WORTH_MOVING_IF_OVERLOADED = 1.25, 1.05
 
 
 def _weights(flow: Flow) -> list[float]:
-    measured = [rate.mbps for rate in flow.class_rates] or [0.0] * CLASSES
+    measured = [rate.mbps for rate in flow.load.class_rates] or [0.0] * CLASSES
     return [mbps + (_UNSEEN * sum(measured) or 1) for mbps in measured]
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
 
 from ryu_vnf_app.controller.routes import LiveRoute, NotYet
 from ryu_vnf_app.controller.world import World
@@ -45,10 +44,6 @@ def opposite_path(world: World, route: LiveRoute, path: Path) -> Path:
     links = links_along(world, before) + path.links[first:last] + links_along(world, after)
     visits = tuple(each._replace(hop=each.hop - first + len(before) - 1) for each in path.visits)
     return Path(path.share, path.dst, path.src, links, visits)
-
-
-def delay_ms(world: World, links: Iterable[DirectedLink]) -> float:
-    return sum(world.topology.links[out].delay_ms for out, _ in links)
 
 
 def multicast_tree(world: World, src: Endpoint) -> Tree:

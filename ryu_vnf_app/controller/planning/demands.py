@@ -83,15 +83,15 @@ def pins_of(world: World, snapshot: Snapshot, flow: Flow) -> Pins:
 
 def _split_load(world: World, flow: Flow, pins: Pins, largest: float) -> float | None:
     """The load to plan a flow with that may be split, or None if it is to stay on one route."""
-    load, routes = sum(flow.planned_mbps), len(flow.plan.routes or ())
+    load, routes = sum(flow.load.planned_mbps), len(flow.plan.routes or ())
     if any(binding.policy is None for binding in world.bindings.of_flow.get(flow, {}).values()):
         return None  # it shares its instances with its client's other flows
     if pins:  # its connections keep their classes
         return min(load, WHOLE * largest / max(share for share, _ in pins)) if len(pins) > 1 else None
-    if load <= (largest if routes < 2 else _REJOIN * largest) and (routes < 2 or flow.measured):
+    if load <= (largest if routes < 2 else _REJOIN * largest) and (routes < 2 or flow.load.measured):
         return None
-    if flow.class_mbps and routes > 1:  # its connections do not divide evenly, so it needs more room
-        return _instances_needed(flow.class_mbps, largest) * largest * WHOLE
+    if flow.load.class_mbps and routes > 1:  # its connections do not divide evenly, so it needs more room
+        return _instances_needed(flow.load.class_mbps, largest) * largest * WHOLE
     return min(load, CLASSES * largest * WHOLE)
 
 
@@ -119,7 +119,7 @@ def demand_of(world: World, snapshot: Snapshot, flow: Flow) -> LiveDemand:
     if staying:
         chain = [staying.get(role, role.function) for role in roles_in(chain)]
 
-    rate, reply = flow.planned_mbps
+    rate, reply = flow.load.planned_mbps
     largest = min(filter(None, (snapshot.largest_mbps.get(name) for name in chain)), default=math.inf)
     may_split = policy.name in snapshot.split_policies or len(pins) > 1
     divisible = may_split and position is None and len(set(chain)) == len(chain)

@@ -67,7 +67,7 @@ def _begin(world: World, group: list[Bundle], source: Holder, target: Holder | N
 
 
 def _load(bundle: Bundle) -> float:
-    return sum(sum(flow.planned_mbps) for flow in bundle.flows)
+    return sum(sum(flow.load.planned_mbps) for flow in bundle.flows)
 
 
 def _demand(world: World, running: RunningPlan, bundle: Bundle, source: Holder) -> LiveDemand:

@@ -9,11 +9,11 @@ from typing import Generic, TypeVar
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.traffic.telemetry.metering import Counted
 from ryu_vnf_app.steering.classes import class_of
+from ryu_vnf_app.steering.compiled import Compiled
 from ryu_vnf_app.steering.dataplane import NO_PATH, Dataplane, TableFull, rules_needed, switches_of
 from ryu_vnf_app.steering.desired import Place
 from ryu_vnf_app.steering.entries import COUNTED, SPLIT, Rule, runs_backwards
 from ryu_vnf_app.steering.rendered_paths import RenderedPath
-from ryu_vnf_app.steering.updates import Compiled
 
 T = TypeVar("T", bound=Hashable)
 

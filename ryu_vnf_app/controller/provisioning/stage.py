@@ -13,7 +13,6 @@ from ryu_vnf_app.controller.nat import sides
 from ryu_vnf_app.controller.paths import compiler, splitting
 from ryu_vnf_app.controller.paths.directions import directions_of
 from ryu_vnf_app.controller.paths.standbys import standbys_of
-from ryu_vnf_app.controller.paths.walks import delay_ms
 from ryu_vnf_app.controller.provisioning import ways
 from ryu_vnf_app.controller.provisioning.backups import Backups
 from ryu_vnf_app.controller.provisioning.desired_paths import DesiredPaths, Users
@@ -224,13 +223,11 @@ class Provisioning:
         paths = [compiler.path_of(world, flow, route) for route in routes]
         if flow in world.bindings.of_flow:
             self._binder.require(flow, tuple(routes[n] for n in split.routes) if split else routes[:1])
-        before_nat = (
-            paths[0].links[: paths[0].visits[-1].hop] if flow.key.addresses and paths[0].visits else ()
-        )
-        sides.join_onward(world, flow, routes[0], paths[0], delay_ms(world, before_nat))
+        if flow.kind in ("to-nat", "from-nat"):
+            sides.join_onward(world, flow, routes[0], paths[0])
         rendered, rendering = compiler.compile_unicast(world, flow, directions, routes, paths, split)
         for path, other in zip(rendering.paths, rendering.opposite):
-            longer_ms = delay_ms(world, other.links) - delay_ms(world, path.links)
+            longer_ms = world.topology.delay_ms(other.links) - world.topology.delay_ms(path.links)
             flow.path.spent_ms = max(flow.path.spent_ms, longer_ms)
         return rendered, rendering
 

@@ -70,6 +70,24 @@ def _kind_of(key: FlowKey, translated: bool, nat: str | None) -> FlowKind:
     return "from-nat" if nat is not None else "to-nat" if translated else "steered"
 
 
+@dataclass
+class FlowLoad:
+    """What a flow sends, and what it is planned with. Each pair is from the flow's `src`, and to it."""
+
+    planned_mbps: tuple[float, float] = (0, 0)
+    rates: tuple[Rate, Rate] = field(default_factory=lambda: (Rate(), Rate()))
+    trends: Optional[tuple[Trend, Trend]] = None  # of those
+    needed_at: float = -math.inf  # when they were last near the planned ones
+    # Where it is split, for each class of connections: its rate, and the rate to plan with.
+    class_rates: tuple[Rate, ...] = ()
+    class_mbps: tuple[float, ...] = ()  # empty until the split has overloaded an instance
+
+    @property
+    def measured(self) -> bool:
+        """Or else the planned rates are a guess."""
+        return self.trends is not None
+
+
 @dataclass(eq=False)
 class Flow:
     """Traffic writes its fields, but for `plan` and `path`."""
@@ -81,26 +99,30 @@ class Flow:
     src: Endpoint
     dst: Endpoint
     active_at: float
-    planned_mbps: tuple[float, float] = (0, 0)  # from `src`, and to it
-    nat: Optional[str] = None  # behind a NAT: that instance
-    replies_only: bool = False  # behind a NAT: a server has opened it, and no request is known to go there
-    first_addresses: Optional[Addresses] = None  # the client and the server of the packet that opened it
+    load: FlowLoad
+
+    # The packets that it takes, beyond those of its key.
+    fragments: bool = False  # rules for fragments are installed once one has been seen
+    two_way: bool = False  # both hosts send requests, and those share their instances
+    revision: int = 0  # goes up when it comes to take further packets
+
+    # The packet that opened it.
+    first_addresses: Optional[Addresses] = None  # its client and its server
     opened_by_reply: bool = False
+    source: Optional[Address] = None  # only of a multicast flow
+
+    # Through a routed appliance.
     routed: bool = False  # it is among the address pairs
     # Then the sender and the receiver of the packets from `dst`, if other than its own hosts: as under VRRP.
     return_hosts: Optional[tuple[HostKey, HostKey]] = None
-    rates: tuple[Rate, Rate] = field(default_factory=lambda: (Rate(), Rate()))
-    trends: Optional[tuple[Trend, Trend]] = None  # of those
-    needed_at: float = -math.inf  # when they were last near the planned ones
-    fragments: bool = False  # rules for fragments are installed once one has been seen
-    source: Optional[Address] = None  # of the packet that opened a multicast flow
-    two_way: bool = False  # both hosts send requests, and those share their instances
-    revision: int = 0  # goes up when it comes to take further packets
-    # Where it is split, for each class of connections: its rate, and the rate to plan with.
-    class_rates: tuple[Rate, ...] = ()
-    class_mbps: tuple[float, ...] = ()  # empty until the split has overloaded an instance
-    clients: set[Flow] = field(default_factory=set)  # behind a NAT: the flows that lead to it
-    onward: Optional[Flow] = None  # before a NAT: the flow behind it
+
+    # Only `to-nat`.
+    onward: Optional[Flow] = None  # the flow behind its NAT
+
+    # Only `from-nat`.
+    nat: Optional[str] = None  # the instance that it starts at
+    clients: set[Flow] = field(default_factory=set)  # the flows that lead to it
+    replies_only: bool = False  # a server has opened it, and no request is known to go there
 
     plan: FlowPlan = FlowPlan()  # noqa: RUF009 (it is a tuple)
     path: FlowPath = field(default_factory=FlowPath)
@@ -111,15 +133,12 @@ class Flow:
         return self.path.confirmed_revision == self.revision
 
     @property
-    def measured(self) -> bool:
-        """Or else the planned rates are a guess."""
-        return self.trends is not None
-
-    @property
     def mbps(self) -> tuple[float, float]:
         if self.clients:
-            return sum(c.rates[0].mbps for c in self.clients), sum(c.rates[1].mbps for c in self.clients)
-        return self.rates[0].mbps, self.rates[1].mbps
+            rates = [client.load.rates for client in self.clients]
+            return sum(there.mbps for there, _ in rates), sum(back.mbps for _, back in rates)
+        there, back = self.load.rates
+        return there.mbps, back.mbps
 
     @property
     def is_planned(self) -> bool:
@@ -227,7 +246,7 @@ class Flows:
         while name in self.by_id:
             name += "'"
         flow = self.by_id[name] = self.by_key[key] = Flow(
-            name, _kind_of(key, translated, nat), key, policy, src, dst, now, planned_mbps, nat
+            name, _kind_of(key, translated, nat), key, policy, src, dst, now, FlowLoad(planned_mbps), nat=nat
         )
         # A reply in fragments first shows what it is behind a NAT, and a router may make some.
         flow.fragments, flow.routed = key.addresses is not None, routed

@@ -86,7 +86,7 @@ class Opening:
         flow = flows.add(
             key, policy, client.at, server.at, world.now, sender.at, routed=routed, translated=translated
         )
-        flow.planned_mbps = self._first_guess_mbps(flow), 0
+        flow.load.planned_mbps = self._first_guess_mbps(flow), 0
         world.journal.counters["flows_opened"] += 1
         return flow
 
@@ -95,8 +95,8 @@ class Opening:
         world, guess = self._world, self._world.first_guess_mbps(flow.policy)
         capacity = world.book.divided.get(flow.key.policy or "")
         if capacity and guess:
-            unmeasured = (each for each in world.flows.like(flow.key.undivided()) if not each.measured)
-            if guess + sum(each.planned_mbps[0] for each in unmeasured) > CLASSES * capacity:
+            unmeasured = (each for each in world.flows.like(flow.key.undivided()) if not each.load.measured)
+            if guess + sum(each.load.planned_mbps[0] for each in unmeasured) > CLASSES * capacity:
                 return world.typical_mbps.get(flow.key.policy or "", 0)
         return guess
 

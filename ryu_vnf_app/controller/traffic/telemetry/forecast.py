@@ -114,12 +114,12 @@ class Forecast:
             if not flow.is_planned:
                 continue
             crossed, expected = busy & _parts_of(flow, with_links) if busy else _NONE, None
-            if flow.measured or any(each.rates[0].known for each in flow.clients or [flow]):
+            if flow.load.measured or any(each.load.rates[0].known for each in flow.clients or [flow]):
                 (rate, reply), ahead = flow.mbps, lead if crossed else 0
-                there, back = flow.trends = flow.trends or (Trend(rate), Trend(reply))
+                there, back = flow.load.trends = flow.load.trends or (Trend(rate), Trend(reply))
                 expected = there.expect(rate, weight, ahead), back.expect(reply, weight, ahead)
             if crossed:
-                needs.add(flow, sum(expected or flow.planned_mbps))
+                needs.add(flow, sum(expected or flow.load.planned_mbps))
             outlooks.append(_Outlook(flow, expected, crossed))
         return outlooks
 
@@ -134,31 +134,31 @@ class Forecast:
             if expected is not None:
                 crossed = busy and busy & pressed
                 wanted = self._wanted(flow, expected, bool(crossed))
-                if (growth := sum(wanted) - sum(flow.planned_mbps)) <= 0:
-                    flow.planned_mbps = wanted
+                if (growth := sum(wanted) - sum(flow.load.planned_mbps)) <= 0:
+                    flow.load.planned_mbps = wanted
                 elif crossed or len(flow.plan.routes or ()) != 1:
-                    flow.planned_mbps = wanted
+                    flow.load.planned_mbps = wanted
                     for part in crossed:
                         grown[part][flow] = growth
                 else:
                     rising[flow] = wanted
                 if flow.key.policy is not None and flow.kind != "from-nat":
                     rates[flow.key.policy].append(sum(wanted))
-            if any(flow.planned_mbps):
-                bookings.add(flow, sum(flow.planned_mbps))
+            if any(flow.load.planned_mbps):
+                bookings.add(flow, sum(flow.load.planned_mbps))
         yield from self._rise_into_room(rising, bookings)
         world.typical_mbps = {name: self._typical(name, each, bookings) for name, each in rates.items()}
         return self._relief(grown, bookings)
 
     def _wanted(self, flow: Flow, expected: Rates, pressed: bool) -> Rates:
         """The rates to plan with if there is room."""
-        now, optimizer, planned = self._world.now, self._world.config.optimizer, flow.planned_mbps
+        now, optimizer, planned = self._world.now, self._world.config.optimizer, flow.load.planned_mbps
         rate = planned_rate(planned[0], expected[0], optimizer.headroom)
         reply = planned_rate(planned[1], expected[1], optimizer.headroom)
-        if (rate < planned[0] or reply < planned[1]) and now < flow.needed_at + optimizer.hold_s:
+        if (rate < planned[0] or reply < planned[1]) and now < flow.load.needed_at + optimizer.hold_s:
             rate, reply = max(rate, planned[0]), max(reply, planned[1])
         else:
-            flow.needed_at = now
+            flow.load.needed_at = now
         if pressed:  # what it holds to spare would push other flows off
             most = 1 + optimizer.headroom
             return min(rate, most * expected[0]), min(reply, most * expected[1])
@@ -171,7 +171,7 @@ class Forecast:
         for number, (flow, wanted) in enumerate(rising.items(), 1):
             if number % FLOWS_IN_A_SLICE == 0:
                 yield 0
-            growth.add(flow, sum(wanted) - sum(flow.planned_mbps))
+            growth.add(flow, sum(wanted) - sum(flow.load.planned_mbps))
             crossed[flow] = instances_of(flow.plan.routes or ())
         shares = {part: bookings.room(part) / mbps for part, mbps in growth.mbps.items()}
         for number, (flow, wanted) in enumerate(rising.items(), 1):
@@ -179,9 +179,9 @@ class Forecast:
                 yield 0
             share = min([1, *map(shares.__getitem__, crossed[flow])])
             if share > 1e-6:
-                rate, reply = (old + share * (new - old) for old, new in zip(flow.planned_mbps, wanted))
-                bookings.add(flow, rate + reply - sum(flow.planned_mbps))
-                flow.planned_mbps = wanted if share == 1 else (rate, reply)
+                rate, reply = (old + share * (new - old) for old, new in zip(flow.load.planned_mbps, wanted))
+                bookings.add(flow, rate + reply - sum(flow.load.planned_mbps))
+                flow.load.planned_mbps = wanted if share == 1 else (rate, reply)
 
     def _relief(self, grown: Mapping[Part, Mapping[Flow, float]], bookings: _Bookings) -> Relief:
         full = [part for part in grown if isinstance(part, tuple) or bookings.room(part) < 0]

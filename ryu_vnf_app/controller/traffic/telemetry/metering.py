@@ -77,12 +77,12 @@ class Metering:
 
     def _book(self, owner: Counted, gained: float) -> None:
         flow, backwards, number = owner
-        flow.rates[backwards].add(gained, self._world.now)
+        flow.load.rates[backwards].add(gained, self._world.now)
         if flow.path.rendering.split is None:
-            flow.class_rates = ()
+            flow.load.class_rates = ()
         else:
-            flow.class_rates = flow.class_rates or tuple(Rate() for _ in range(CLASSES))
-            flow.class_rates[number].add(gained, self._world.now)
+            flow.load.class_rates = flow.load.class_rates or tuple(Rate() for _ in range(CLASSES))
+            flow.load.class_rates[number].add(gained, self._world.now)
 
     def _packet_bytes(self, dpid: int) -> float:
         packets, size = self._sizes.get(dpid, (0, 0))

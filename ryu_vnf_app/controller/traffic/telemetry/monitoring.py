@@ -36,9 +36,9 @@ class Loads:
     def add(self, flow: Flow, rate: float, reply: float) -> None:
         rendering = flow.path.rendering
         shares = [route.share for route in rendering.routes]
-        if rendering.split is not None and (total := sum(each.mbps for each in flow.class_rates)):
+        if rendering.split is not None and (total := sum(each.mbps for each in flow.load.class_rates)):
             shares = [0.0] * len(shares)
-            for number, measured in zip(rendering.split.routes, flow.class_rates):
+            for number, measured in zip(rendering.split.routes, flow.load.class_rates):
                 shares[number] += measured.mbps / total
         for share, route, path in zip(shares, rendering.routes, rendering.paths):
             for stop in route.stops:
@@ -160,7 +160,7 @@ class Monitoring:
                 world.flows.remove(flow)
                 continue
             rate, reply = flow.mbps
-            if flow.path.rendering.split is not None or flow.class_mbps:
+            if flow.path.rendering.split is not None or flow.load.class_mbps:
                 self._review_split(flow)
             if rate or reply:
                 loads.add(flow, rate, reply)
@@ -175,13 +175,20 @@ class Monitoring:
         rendering, headroom = flow.path.rendering, self._world.config.optimizer.headroom
         overloaded = not self._forecast.overloaded.isdisjoint(instances_of(rendering.routes))
         if rendering.split is None:
-            flow.class_mbps = ()
-        elif flow.confirmed and flow.path.obstacle is None and flow.class_rates and flow.class_rates[0].known:
+            flow.load.class_mbps = ()
+        elif (
+            flow.confirmed
+            and flow.path.obstacle is None
+            and flow.load.class_rates
+            and flow.load.class_rates[0].known
+        ):
             moved = self._even_out(flow, overloaded)
-            if not moved and (overloaded or flow.class_mbps):
-                self._newly_by_class |= not flow.class_mbps
-                pairs = zip(flow.class_mbps or (0.0,) * CLASSES, flow.class_rates)
-                flow.class_mbps = tuple(planned_rate(planned, rate.mbps, headroom) for planned, rate in pairs)
+            if not moved and (overloaded or flow.load.class_mbps):
+                self._newly_by_class |= not flow.load.class_mbps
+                pairs = zip(flow.load.class_mbps or (0.0,) * CLASSES, flow.load.class_rates)
+                flow.load.class_mbps = tuple(
+                    planned_rate(planned, rate.mbps, headroom) for planned, rate in pairs
+                )
 
     def _flow_alarms(self, flow: Flow, alarms: dict[str, dict[str, str]]) -> None:
         if flow.two_way and flow.policy is not None:
