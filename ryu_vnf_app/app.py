@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import gc
 import signal
 from typing import Any
 
 signal.signal(signal.SIGHUP, signal.SIG_IGN)  # the imports take a second, and a reload must not end them
+gc.disable()  # they leave little garbage, and looking for some would take a sixth of that second
 
 from ryu_vnf_app.openflow.framework import App, events, handler, hub  # noqa: E402
 from ryu_vnf_app.openflow.service import Service  # noqa: E402
 from ryu_vnf_app.openflow.session import VERSION  # noqa: E402
+
+gc.enable()
 
 
 class VnfApp(App):  # type: ignore[misc]

@@ -3,6 +3,7 @@
 set -eu
 cd "$(dirname "$0")/.."
 export PYTHONHASHSEED=0
+export OPENBLAS_NUM_THREADS=1 # its idle threads spin at the start of each of the many processes
 PATIENT="tests/steering tests/model tests/network tests/formats tests/controller tests/replay tests/cli/test_replay.py"
 PATIENT="$PATIENT tests/cluster/test_losses.py"
 for name in adaptation cohen fitting rebasing sang tomassilli; do PATIENT="$PATIENT tests/placement/test_$name.py"; done

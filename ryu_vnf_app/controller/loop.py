@@ -191,7 +191,7 @@ class Controller:
     def advance(self) -> None:
         """Does a few slices of work."""
         world = self.world
-        world.rush.note(world.now, self.planning.waiting + self.provisioning.backlog)
+        world.rush.note(world.now, self.planning.waiting + self.provisioning.waiting)
         if world.now >= self.tick_at:
             self.tick_at = world.now + TICK_S
             self._tick()

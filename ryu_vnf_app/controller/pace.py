@@ -10,7 +10,7 @@ T = TypeVar("T")
 Work = Iterator[None]  # it yields wherever it may be interrupted
 FLOWS_IN_A_SLICE = 300  # for work that is counted and not timed
 _SLICE_S = 0.005
-_FEW, _LULL_S, _SPARE_S = 10, 0.2, 0.5
+_FEW, _LULL_S, _SPARE_S = 10, 0.2, 1
 
 
 class Rush:

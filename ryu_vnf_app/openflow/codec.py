@@ -22,7 +22,7 @@ _GROUP_TYPES = ("all", "select", "indirect", "ff")
 NO_BUFFER, _WHOLE_PACKET = 0xFFFFFFFF, 0xFFFF
 _SEND_FLOW_REMOVED, PACKETS_PER_SECOND = 1, 2
 _TYPE_AND_LENGTH = struct.Struct("!HH")
-_FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
+_FLOW_MOD = struct.Struct("!QQBB4x2sIIIH2x")  # of a key, it takes the first two bytes: the priority
 _FLOW_STATS, _PRIORITY_AT = struct.Struct("!2xB21xQQQ"), 12
 _IN_PORT = pack_field(("in_port", 0, EXACT))[:4]
 _PORT_STATS = struct.Struct("!I4x8xQQQ72x")
@@ -57,7 +57,7 @@ def encode_actions(actions: Actions) -> bytes:
     return b"".join(map(_encode_action, actions))
 
 
-@lru_cache(maxsize=1 << 10)
+@lru_cache(maxsize=1 << 13)
 def encode_instructions(actions: Actions) -> bytes:
     meter = b""
     if actions and actions[0][0] == "meter":
@@ -68,15 +68,12 @@ def encode_instructions(actions: Actions) -> bytes:
 
 def flow_mod(rule: Rule, table: int, command: int) -> bytes:
     """Adding a rule replaces the one with its priority and match in one step, so that also modifies."""
+    key, actions, cookie = rule
     if command == DELETE:
-        head = _FLOW_MOD.pack(
-            rule.cookie, 2**64 - 1, table, _FLOW_DELETE_STRICT, 0, 0, rule.priority, NO_BUFFER, ANY, ANY, 0
-        )
-        return head + encode_match(rule.key[2:])
-    head = _FLOW_MOD.pack(
-        rule.cookie, 0, table, ADD, 0, 0, rule.priority, NO_BUFFER, ANY, ANY, _SEND_FLOW_REMOVED
-    )
-    return head + encode_match(rule.key[2:]) + encode_instructions(rule.actions)
+        head = _FLOW_MOD.pack(cookie, 2**64 - 1, table, _FLOW_DELETE_STRICT, key, NO_BUFFER, ANY, ANY, 0)
+        return head + encode_match(key[2:])
+    head = _FLOW_MOD.pack(cookie, 0, table, ADD, key, NO_BUFFER, ANY, ANY, _SEND_FLOW_REMOVED)
+    return head + encode_match(key[2:]) + encode_instructions(actions)
 
 
 @lru_cache(maxsize=1 << 9)
@@ -88,8 +85,7 @@ def packet_out_head(in_port: int, actions: Actions) -> bytes:
 
 def flow_purge(table: int, cookie: int, cookie_mask: int) -> bytes:
     return (
-        _FLOW_MOD.pack(cookie, cookie_mask, table, _FLOW_DELETE, 0, 0, 0, NO_BUFFER, ANY, ANY, 0)
-        + encode_match()
+        _FLOW_MOD.pack(cookie, cookie_mask, table, _FLOW_DELETE, b"", NO_BUFFER, ANY, ANY, 0) + encode_match()
     )
 
 

@@ -237,7 +237,7 @@ class Session:
         if prepared:
             self._writing.barriers.append(self._send(BARRIER_REQUEST))
         for rule in rules:
-            self._change(rule, codec.ADD)
+            self._writing.entries[self._send(FLOW_MOD, codec.flow_mod(rule, self._table, codec.ADD))] = rule
         if rules:
             self._writing.barriers.append(self._send(BARRIER_REQUEST))
 

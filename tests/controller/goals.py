@@ -43,7 +43,7 @@ class Goals:
             self._goals.pop((switch.dpid, entry.key), None)  # a flow's own rule may get another goal
         elif isinstance(entry, Group) and entry.type == "ff" and former is not None:
             self.new_ways += 1
-            users = {r.actions: r for r in switch.table.rules if ("group", entry.id) in r.actions}
+            users = {rule.actions: rule for rule in switch.users_of[entry.id].values()}
             for rule in users.values():
                 switch.table.put(former)
                 self._follow(switch, rule, is_new=(switch.dpid, rule.key) not in self._goals)

@@ -65,8 +65,16 @@ def duties(config, datagram, any_ports=False):
     yield Duty()
 
 
+_duties = {}  # each with its configuration, whose id thus stays its own
+
+
 def duty(config, datagram):
-    return next(duties(config, datagram))
+    question = id(config), datagram, datagram.sender.at, datagram.receiver.at
+    if question not in _duties:
+        if len(_duties) > 5000:
+            _duties.clear()
+        _duties[question] = next(duties(config, datagram)), config
+    return _duties[question][0]
 
 
 def _shared_an_address(config, owed, crossed):

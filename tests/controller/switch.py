@@ -30,6 +30,10 @@ def _as_bits(key):
     return tuple(place.values()), masks, values
 
 
+def _groups_of(entry):
+    return {value for name, value in getattr(entry, "actions", ()) if name == "group"}
+
+
 class Switch:
     def __init__(self, dpid):
         self.dpid, self.abilities = dpid, Abilities(failover=True, select=True, meters=True)
@@ -44,6 +48,7 @@ class Switch:
         self.refuses = lambda entry: None  # or whether it is for lack of room
         self.inbox, self.events = deque(), deque()
         self.table, self._index = Table(), defaultdict(dict)
+        self.users_of = defaultdict(dict)  # by the id of a group, the rules that send to it
         self.cache, self._uncached = None, deque()
 
     def lag(self, ticks):
@@ -65,7 +70,9 @@ class Switch:
         if entry is None:
             self.forget(key)
         if key in self.entries:
-            self.table.remove(self.entries.pop(key))
+            self.table.remove(former := self.entries.pop(key))
+            for group in _groups_of(former):
+                del self.users_of[group][key]
         if isinstance(key, bytes):
             place, mask, wanted = _as_bits(key)
             by_bits = self._index[place].setdefault(mask, {})
@@ -80,9 +87,11 @@ class Switch:
         if entry is not None:
             self.entries[key] = entry
             self.table.put(entry)
+            for group in _groups_of(entry):
+                self.users_of[group][key] = entry
         elif key[0] == -1:  # a group takes the rules that use it along
-            for rule in [rule for rule in self.table.rules if ("group", key[1]) in rule.actions]:
-                self.change(rule.key, None)
+            for user in list(self.users_of[key[1]]):
+                self.change(user, None)
 
     def best_rules(self, headers, in_port):
         """Where several match at one priority, a switch may take any."""

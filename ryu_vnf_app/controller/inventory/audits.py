@@ -43,9 +43,11 @@ class Audits:
             by_switch.pop(dpid, None)
 
     def tick(self) -> None:
-        at, dpid = min(((at, dpid) for dpid, at in self._audit_at.items()), default=(math.inf, 0))
-        if at <= self._world.now:
-            self.audit(dpid)
+        """Asks for no further table while one has yet to be taken in."""
+        if self._audit_at and not self.reading:
+            dpid = min(self._audit_at, key=self._audit_at.__getitem__)
+            if self._audit_at[dpid] <= self._world.now:
+                self.audit(dpid)
 
     def audit_soon(self, dpid: int) -> None:
         """Has a switch's table read back, but not more than once a second."""

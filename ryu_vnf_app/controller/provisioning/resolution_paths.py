@@ -16,7 +16,7 @@ from ryu_vnf_app.steering.rendered_paths import RenderedPath
 
 _DELAY_S = 0.3  # lets the first flow of a new host go first
 _PERIOD_S = 5
-_SPARING_S = 0.05
+_SPARING_S = 0.25
 _Pair = tuple[int, HostKey]
 
 

@@ -77,6 +77,11 @@ class Provisioning:
         )
 
     @property
+    def waiting(self) -> int:
+        """Those, and the flows whose rules a switch has yet to confirm. More writes would hold them up."""
+        return self.backlog + len(self._unconfirmed)
+
+    @property
     def repairing(self) -> bool:
         """Whether flows that a failure has hit are still without their new rules."""
         return bool(self._queues[Urgency.REPAIR] or (self._repairs and self._world.now < self._repairs_until))
