@@ -174,8 +174,9 @@ def job_script(command: Sequence[str], kernel: Path, planner: str) -> str:
             modprobe -q openvswitch || true  # it may be built in, and the tests check
             ip link set lo up
             cd {shlex.quote(str(ROOT))}
-            # The folder is named after the processor, which differs in here.
-            cp -a {shlex.quote(planner)}/. "$({find_planner})"
+            # The folder is named after the processor, which may differ in here.
+            folder=$({find_planner})
+            [ "$folder" = {shlex.quote(planner)} ] || cp -a {shlex.quote(planner)}/. "$folder"
             exec {shlex.join(command)}
         ) </dev/null >>/run/exchange/output 2>&1
         echo $? >/run/exchange/status

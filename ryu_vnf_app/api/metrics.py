@@ -64,6 +64,13 @@ class _ControllerCollector(Collector):
         yield _gauge(
             "policy_flows", "Flows of a policy", "policy", (((p.policy.name,), p.flows) for p in policies)
         )
+        denied = CounterMetricFamily(
+            "vnf_policy_denied_packets", "That a policy has dropped", labels=["policy"]
+        )
+        for each in policies:
+            if each.denied_packets is not None:
+                denied.add_metric([each.policy.name], each.denied_packets)
+        yield denied
 
     def _summary(self, summary: Summary) -> Iterator[Metric]:
         yield _gauge("info", "What is running", "version manager", [((summary.version, summary.manager), 1)])

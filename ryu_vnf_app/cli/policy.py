@@ -18,8 +18,8 @@ _HEADERS = tuple(each.name for each in MATCH_FIELDS)
 _SETTINGS = ("chain", "symmetric", "max_delay_ms", "on_failure", "split", "initial_mbps")
 
 
-def _ports(words: str) -> str | list[str]:
-    return words if words == _ANY else names(words)
+def _listed(words: str) -> str | list[str]:
+    return names(words) if "," in words else words
 
 
 def _bound(word: str) -> str | float:
@@ -33,14 +33,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "match", f"`change` keeps what is not given; `{_ANY}` clears it"
     ).add_argument
-    add("--src", metavar="PREFIX")
-    add("--dst", metavar="PREFIX")
-    add("--proto", metavar="NAME")
-    add("--src-port", type=_ports, metavar="PORTS")
-    add("--port", "--dst-port", dest="dst_port", type=_ports, metavar="PORTS", help="such as 80,8000-8099")
+    add("--src", type=_listed, metavar="ADDRESSES", help="prefixes and groups, such as staff,10.9.0.0/16")
+    add("--dst", type=_listed, metavar="ADDRESSES")
+    add("--proto", type=_listed, metavar="NAMES", help="such as tcp,udp")
+    add("--src-port", type=_listed, metavar="PORTS")
+    add("--port", "--dst-port", dest="dst_port", type=_listed, metavar="PORTS", help="such as 80,8000-8099")
+    add("--vlan", type=_listed, metavar="IDS", help="such as 10,20-29; 0 is untagged")
     add("--ingress", nargs="+", metavar=("SWITCH", "PORT"), help="where the sender is attached")
     add = parser.add_argument_group("treatment").add_argument
     add("--chain", type=names, metavar="F1,F2", help="'' exempts the traffic from later policies")
+    add("--action", dest="treatment", choices=["drop"], help="in place of a chain")
     add("--symmetric", action=argparse.BooleanOptionalAction, help="replies retrace the same instances")
     add("--max-delay-ms", type=_bound, metavar="MS")
     add("--on-failure", choices=["drop", "bypass"])
@@ -60,7 +62,10 @@ def _changes(args: argparse.Namespace) -> tuple[dict[str, Any], dict[str, Any]]:
         if len(args.ingress) > 2:
             raise InputError("--ingress takes a switch, and perhaps a port")
         match["ingress"] = None if args.ingress == [_ANY] else dict(zip(("switch", "port"), args.ingress))
-    return match, _given(args, _SETTINGS)
+    settings = _given(args, _SETTINGS)
+    if args.treatment:
+        settings = {"chain": [], "max_delay_ms": None, **settings, "action": args.treatment}
+    return match, settings
 
 
 def _words(value: Any) -> str:
@@ -81,6 +86,9 @@ def _row(controller: Controller, entry: dict[str, Any]) -> tuple[object, ...]:
         not policy["split"] and "not split",
     ]
     match, chain = " ".join(terms) or "everything", " > ".join(policy["chain"]) or "(exempt)"
+    if policy.get("action"):
+        chain = "(drop)"
+        options.append(f"{entry['denied_packets']:,} denied")
     return policy["name"], entry["source"], match, chain, entry["flows"], ", ".join(filter(None, options))
 
 
@@ -99,6 +107,8 @@ def run(args: argparse.Namespace) -> int:
         answer = controller.send("POST", "policies", {"name": args.name, "match": match, **settings})
     elif args.action == "change":
         old = controller.get(path)["policy"]
+        if "chain" in settings:  # it takes the place of an action
+            old.pop("action", None)
         answer = controller.send("PUT", path, {**old, "match": {**old["match"], **match}, **settings})
     elif args.action == "remove":
         controller.send("DELETE", path)

@@ -28,7 +28,7 @@ def preview_text(preview: dict[str, Any]) -> str:
 def _treatment(entry: dict[str, Any]) -> str:
     if entry["policy"] is None:
         return "no policy"
-    return f"{entry['policy']} ({' > '.join(entry['chain']) or 'no chain'})"
+    return f"{entry['policy']} ({' > '.join(entry['chain']) or entry.get('action') or 'no chain'})"
 
 
 def _flow_lines(flows: list[dict[str, Any]]) -> Iterator[str]:

@@ -14,12 +14,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--proto", help="a name or a number (default: tcp with --port, else ICMP)")
     parser.add_argument("--port", type=int, metavar="N", help="the destination port")
     parser.add_argument("--src-port", type=int, metavar="N", help="(default: 49152)")
+    parser.add_argument("--vlan", type=int, metavar="ID", help="0 is untagged (default: the sender's)")
     add_client_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     controller = Controller(args)
-    query = {key: getattr(args, key) for key in ("src", "dst", "proto", "port", "src_port")}
+    query = {key: getattr(args, key) for key in ("src", "dst", "proto", "port", "src_port", "vlan")}
     trace = controller.send(
         "POST", "trace", {key: value for key, value in query.items() if value is not None}
     )

@@ -17,7 +17,7 @@ Finding = Literal["known", "lost", "from a wrong clock"]
 
 
 def mark_of(config: Config, given_at: float) -> FileMark:
-    text = config.model_dump_json(include={"policies"}, exclude_defaults=True)
+    text = config.model_dump_json(include={"groups", "policies"}, exclude_defaults=True)
     return FileMark(short_hash(text), given_at)
 
 

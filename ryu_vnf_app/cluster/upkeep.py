@@ -18,7 +18,7 @@ def _digests(config: Config) -> dict[str, str]:
     sections = config.model_dump(
         mode="json",
         exclude_defaults=True,
-        include={"policies", "functions", "appliances", "sites", "switches", "labels"},
+        include={"groups", "policies", "functions", "appliances", "sites", "switches", "labels"},
         exclude={"sites": {"__all__": {"ssh"}}},
     )
     return {name: short_hash(json.dumps(content, sort_keys=True)) for name, content in sections.items()}

@@ -21,11 +21,12 @@ from typing import Optional
 from ryu_vnf_app.controller.policy_book import NO_CHAIN, PolicyBook
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.model.config import Ingress
-from ryu_vnf_app.steering.classifier import TermIndex
 from ryu_vnf_app.steering.entries import without
 from ryu_vnf_app.steering.grace import Grace
+from ryu_vnf_app.steering.oxm import Match
 from ryu_vnf_app.steering.punt_rules import PolicyPunts
 from ryu_vnf_app.steering.rendered_paths import Direction
+from ryu_vnf_app.steering.term_index import TermIndex
 from ryu_vnf_app.steering.terms import Term
 
 
@@ -36,6 +37,7 @@ class _Change:
     # What waits: flows with one of these terms, each a policy and a priority; and all of these policies.
     terms: set[tuple[str, int]] = field(default_factory=set)
     policies: set[str] = field(default_factory=set)
+    changed_terms: TermIndex = field(default_factory=TermIndex)  # their contested fragments wait too
     # By MAC address, the places named by `ingress` that a host was at when it left.
     hosts: Mapping[int, frozenset[Ingress]] = field(default_factory=dict)
     withdrawn_at: Optional[float] = None  # since when no desired rule is of the old policies
@@ -68,6 +70,7 @@ class Fence:
         new = [term for meaning, term in book.terms.items() if meaning not in former.terms]
         gone = [term for meaning, term in former.terms.items() if meaning not in book.terms]
         change = self._raise(old_punts, chained, new)
+        change.changed_terms.add(gone)
         change.policies = _blind_to_punt_rules(book, [*new, *gone])
         if any(former.nat_position(term.policy) is not None for term in gone):
             change.policies |= book.translating
@@ -82,10 +85,11 @@ class Fence:
             if not meaning & NO_CHAIN
         ]
         new = [term for meaning, term in book.terms.items() if meaning not in everywhere]
+        change = self._raise(old_punts, chained, new)
+        gone = (match for (_, match), meaning in old_punts.items() if meaning not in book.terms)
+        change.changed_terms.add(Term(None, False, match) for match in gone)
         # Nothing says what the addresses in the rules behind a NAT or a router stood for.
-        self._raise(old_punts, chained, new).policies = (
-            {*book.translating, *book.routed} if chained else set()
-        )
+        change.policies = {*book.translating, *book.routed} if chained else set()
 
     def raise_for_hosts(self, left: Mapping[int, frozenset[Ingress]], old_punts: PolicyPunts) -> None:
         """For hosts that have left their ports. One that joins has no packets under way yet."""
@@ -95,6 +99,7 @@ class Fence:
         """Only a packet that had a chain can be behind an instance. Other new terms need not wait."""
         change, index = _Change(old_punts, old_terms), TermIndex()
         self._changes.append(change)
+        change.changed_terms.add(new_terms)
         index.add({term[2:5]: term for each in self._changes for term in each.old_terms}.values())
         for term in new_terms:
             if term.policy is not None and any(index.overlapping(term)):
@@ -103,6 +108,10 @@ class Fence:
 
     def closes_policy(self, name: str) -> bool:
         return any(name in change.policies for change in self._changes)
+
+    def closes_fragments(self, match: Match) -> bool:
+        """Of contested ones. Any term that they match has a say in whose they are."""
+        return any(any(change.changed_terms.sharing(match)) for change in self._changes)
 
     def closes_host(self, mac: int) -> bool:
         """Whether it has come back at a port where other policies take its packets."""

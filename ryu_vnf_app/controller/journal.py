@@ -31,6 +31,7 @@ class Journal:
         self.events: deque[Event] = deque(maxlen=MOST_EVENTS)
         self._keep: Callable[[Event], None] = lambda _: None
         self.counters: Counter[str] = Counter()
+        self.denied: Counter[str] = Counter()  # packets, by the policy whose action has dropped them
         self._alarms: dict[str, dict[str, tuple[Alarm, float]]] = {}
 
     def go_on_from(self, earlier: Iterable[Event], keep: Callable[[Event], None]) -> None:
@@ -67,6 +68,11 @@ class Journal:
             self.note(kind, f"cleared: {raised.pop(subject)[0].message}")
         for subject, message in islice(messages.items(), _MOST_ALARMS_OF_A_KIND):
             self.alarm(kind, subject, message)
+
+    def deny(self, policy: str, packets: int = 1) -> None:
+        """That is what the operator asked for, so it raises no alarm."""
+        self.counters["packets_denied"] += packets
+        self.denied[policy] += packets
 
     def expire(self, now: float) -> None:
         for raised in self._alarms.values():

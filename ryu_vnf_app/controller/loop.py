@@ -252,6 +252,7 @@ class Controller:
         world, dataplane, inventory = self.world, self.dataplane, self.inventory
         changes = inventory.refresh()
         self.traffic.follow()
+        self.traffic.resolution.forget_ports()
         if dataplane.restyle(
             world.config.labels, inventory.abilities, world.topology.peers, inventory.failed_ports()
         ):

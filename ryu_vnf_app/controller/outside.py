@@ -46,6 +46,9 @@ class Wire(Protocol):
 
     def emit(self, dpid: int, data: bytes, ports: Sequence[int], in_port: int = CONTROLLER) -> None: ...
 
+    def emit_at_once(self, dpid: int, data: bytes, ports: tuple[int, ...]) -> None:
+        """In one message, of which some switches run only the first output."""
+
     def apply(self, dpid: int, data: bytes, actions: Actions, in_port: int) -> None:
         """Does to a frame what a rule with these actions would."""
 

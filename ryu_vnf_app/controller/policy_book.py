@@ -14,7 +14,7 @@ from ryu_vnf_app.model.config.programs import Firewall, Nat
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.topology import Topology
 from ryu_vnf_app.steering.classifier import Classifier, shares_a_rank
-from ryu_vnf_app.steering.entries import digest
+from ryu_vnf_app.steering.entries import digest, without
 from ryu_vnf_app.steering.terms import Term
 from ryu_vnf_app.vnf.driver import translated_mac
 
@@ -37,12 +37,18 @@ class FlowTerms:
     """The terms of one kind of flow, in each direction."""
 
     def __init__(self, by_way: Mapping[Way, Sequence[Term]]) -> None:
-        self.by_way = by_way
         self.count = sum(map(len, by_way.values()))
+        # Contested fragments get narrower rules, and every rule has its flow's VLAN in any case.
+        self.by_way = {
+            way: [
+                term._replace(match=without(term.match, "vlan_vid")) for term in terms if not term.contested
+            ]
+            for way, terms in by_way.items()
+        }
         # With their priorities, and only for the directions whose matches are the same for any two hosts.
         self.matches = {
             way: tuple((term.flow_priority, term.match) for term in terms)
-            for way, terms in by_way.items()
+            for way, terms in self.by_way.items()
             if not any(term.origin or term.target for term in terms)
         }
 
@@ -77,6 +83,11 @@ class PolicyBook:
         self.translating = frozenset(e.name for e in config.policies if self.nat_position(e) is not None)
         self.terms = {self._meaning(term): term for term in self.classifier.terms}
         self.places = {each.match.ingress for each in config.policies if each.match.ingress}
+        self.matches_vlans = any(each.match.vlan for each in config.policies)
+        # Their punt rules know packets by what a NAT or a router takes from them.
+        self.terms_by_link_layer = [
+            term for term in self.classifier.terms if term.origin or term.target or term.vlan_vid is not None
+        ]
         self._flow_terms: dict[object, FlowTerms] = {}
 
     def _meaning(self, term: Term) -> int:
@@ -86,48 +97,54 @@ class PolicyBook:
             [each and (each.switch, each.port) for each in (term.origin, term.target)],
         )
         owed = policy and (policy.name, policy.chain, policy.on_failure, self.keyed_by(policy))
-        return digest(owed, term.level, term.match, places) & ~NO_CHAIN | NO_CHAIN * (
-            not (policy and policy.chain)
-        )
+        marks = ["drop"] * bool(policy and policy.drops) + ["contested"] * term.contested
+        has_chain = term.contested or bool(policy and policy.chain)
+        return digest(owed, term.level, term.match, places, *marks) & ~NO_CHAIN | NO_CHAIN * (not has_chain)
 
     def policies_changed_since(self, former: PolicyBook) -> frozenset[str] | None:
         """Those whose flows may need other rules. None: any flow may."""
         if former is self:
             return frozenset()
         others = (
-            key for key, value in self.config if key != "policies" and value != getattr(former.config, key)
+            key
+            for key, value in self.config
+            if key not in ("policies", "groups") and value != getattr(former.config, key)
         )
         if any(others) or self.classifier.has_free_levels != former.classifier.has_free_levels:
             return None
         differing = self.terms.keys() ^ former.terms.keys()
         terms = [self.terms.get(meaning) or former.terms[meaning] for meaning in differing]
-        names = {term.policy.name for term in terms if term.policy is not None}
+        # Few flows have rules for fragments, and those are looked at after every change.
+        names = {term.policy.name for term in terms if term.policy is not None and not term.fragment}
         names.update(name for name, policy in self.policies.items() if policy != former.policies.get(name))
-        if any(term.origin or term.target for term in terms):  # each of their flows has punt rules for those
+        if any(term.origin or term.target or term.vlan_vid is not None for term in terms):  # flows punt those
             names |= self.translating | self.routed
         if not names.isdisjoint(self.translating | former.translating):  # they may share its addresses
             names |= self.translating
         return frozenset(names)
 
     def flow_terms(
-        self, policy: str, eth_type: int, fragments: bool, two_way: bool, lower_is_client: bool
+        self, policy: str, eth_type: int, vlan_vid: int, fragments: bool, two_way: bool, lower_is_client: bool
     ) -> FlowTerms:
-        """`lower_is_client`: it is exempted, and takes packets that fit both ways by their addresses."""
-        kind = policy, eth_type, fragments, two_way, lower_is_client
+        kind = policy, eth_type, vlan_vid if self.matches_vlans else 0, fragments, two_way, lower_is_client
         if kind not in self._flow_terms:
             found = defaultdict[Way, list[Term]](list)
             for term in self.classifier.terms_of(policy, eth_type):
-                if term.fragment and not fragments:
-                    continue
-                if not term.both_ways:
-                    found[False, term.reply].append(term)
-                    if two_way and policy in self.joined:
-                        found[True, term.reply].append(term)
-                elif two_way or lower_is_client:
-                    found[False, False].append(term)
-                    found[two_way, not two_way].append(term)
+                if (fragments or not term.fragment) and term.vlan_vid in (None, vlan_vid):
+                    for way in self.ways_of(term, two_way, lower_is_client):
+                        found[way].append(term)
             self._flow_terms[kind] = FlowTerms(dict(found))
         return self._flow_terms[kind]
+
+    def ways_of(self, term: Term, two_way: bool, lower_is_client: bool) -> list[Way]:
+        """The directions in which a flow has a term's packets.
+
+        `lower_is_client`: it is exempted, and takes packets that fit both ways by their addresses.
+        """
+        if term.both_ways:
+            return [(False, False), (two_way, not two_way)] if two_way or lower_is_client else []
+        is_joined = two_way and term.policy is not None and term.policy.name in self.joined
+        return [(opposite, term.reply) for opposite in (False, True)[: 1 + is_joined]]
 
     def _joins(self, policy: Policy) -> bool:
         """Whether all that two hosts send each other under it is one flow, whichever is the client.
@@ -188,7 +205,8 @@ class PolicyBook:
         slots = list(self.slots.get(function, {}).items())
         while slots and slots[-1][1] == 0:  # the first address is for all the rest
             slots.pop()
-        return [(self.policies[name].match.model_dump_json(exclude_defaults=True), n) for name, n in slots]
+        matches = ((self.policies[name].match.without_groups(), n) for name, n in slots)
+        return [(match.model_dump_json(exclude_defaults=True), n) for match, n in matches]
 
     def address_groups(self, function: str) -> list[tuple[IPv4Address, ...]]:
         """The addresses of a built-in NAT, in the shares that its instances get if they cannot hand over."""

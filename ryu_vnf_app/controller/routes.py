@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple, Optional
 
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.steering.classes import Split
+from ryu_vnf_app.steering.oxm import Match
 from ryu_vnf_app.steering.rendered_paths import Direction, Path
 
 
@@ -93,8 +94,10 @@ class FlowPath:
     spent_ms: float = 0
     cables: frozenset[Endpoint] = frozenset()  # both ends of its links, where there are parallel ones
     kept_walk: tuple[int, ...] = ()  # of a plain flow that was moved off a full link
-    inherited: LiveRoutes = ()  # the routes that an earlier controller had behind the NAT
-    inherited_address: Optional[IPv4Address] = None  # and the address that it had the NAT use
+    # What an earlier controller had for it.
+    inherited: LiveRoutes = ()  # the routes behind the NAT
+    inherited_fragments: tuple[tuple[int, Match], ...] = ()  # those of its rules, until it has others
+    inherited_address: Optional[IPv4Address] = None  # that it had the NAT use
 
     @property
     def state(self) -> Literal["steered", "pending", "dropped"]:

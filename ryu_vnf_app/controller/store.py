@@ -18,12 +18,12 @@ from ryu_vnf_app.model.base import Record
 from ryu_vnf_app.model.config import Policy, Site
 from ryu_vnf_app.model.errors import RunError
 
-VERSION = 1
+VERSION = 2
 _BINDINGS = "bindings.json"
 
 
 class State(Record):
-    version: Literal[1] = 1
+    version: Literal[1] = 1  # `text` says which it is stored with
     policies: list[Policy] = Field(default_factory=list)  # those added through the API
     drained: list[str] = Field(default_factory=list)  # likewise: instances, and sites as `site:` and their id
     switches: list[int] = Field(default_factory=list)  # to wait for after a restart
@@ -32,8 +32,13 @@ class State(Record):
     sites: dict[int, Site] = Field(default_factory=dict)  # where instances may be running
 
     def text(self, indent: int | None = None) -> str:
-        """Without a key for which a standby of the last release would take it for damaged."""
-        return self.model_dump_json(
+        """As version 1 if it can be, so that a standby of an earlier release reads it.
+
+        Version 2 has policies with groups, lists, `vlan` or `action`. Such a standby then says that it is too
+        old, and does not take the state for damaged.
+        """
+        is_new = any(each.action or each.match.vlan or each.match.has_lists for each in self.policies)
+        return self.model_copy(update={"version": VERSION if is_new else 1}).model_dump_json(
             indent=indent, exclude_none=True, exclude={"sites": {"__all__": {"drain"}}}
         )
 
@@ -59,7 +64,7 @@ def read_state(data: bytes, place: str) -> State:
         version = content.get("version") if isinstance(content, dict) else None
         if isinstance(version, int) and version > VERSION:
             raise RunError(f"{place} has version {version}, from a newer release; this one reads {VERSION}")
-        return State.model_validate(content)
+        return State.model_validate({**content, "version": 1} if version == VERSION else content)
     except (ValueError, RecursionError) as error:
         raise Damaged(error.errors()[0]["msg"] if isinstance(error, ValidationError) else error) from None
 

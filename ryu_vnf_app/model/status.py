@@ -66,6 +66,9 @@ class HostStatus(Record):
     port: int
 
 
+FlowState = Literal["steered", "pending", "dropped", "denied"]
+
+
 class FlowStatus(Record):
     id: str = Field(description="Also its demand's id in the live problem.")
     policy: Optional[str] = Field(description="Absent: no policy matches it.")
@@ -74,7 +77,7 @@ class FlowStatus(Record):
     chain: list[str]
     rate_mbps: float
     reply_mbps: float
-    state: Literal["steered", "pending", "dropped"]
+    state: FlowState = Field(description="`denied`: its policy drops it. `dropped`: it has no way.")
     reason: Optional[str] = Field(description="Why it is dropped, or what is wrong with its route.")
     routes: list[Route] = Field(description="Walks over switch ids.")
 
@@ -116,6 +119,7 @@ class PolicyStatus(Record):
     policy: Policy
     source: Literal["file", "api"]
     flows: int
+    denied_packets: Optional[int] = Field(None, description="Since the start. Absent: it does not drop.")
 
 
 class Alarm(Record):
@@ -168,6 +172,7 @@ class TraceQuery(Record):
     proto: Optional[IpProtocol] = Field(None, description="Absent: TCP with a port, ICMP without.")
     port: Optional[int] = Field(None, ge=0, le=65535)
     src_port: int = Field(49152, ge=0, le=65535)
+    vlan: Optional[int] = Field(None, ge=0, le=4094, description="0 is untagged. Absent: the sender's.")
 
 
 class TraceStep(Record):
@@ -232,6 +237,7 @@ class WhatIf(Record):
 class NextPolicy(Record):
     policy: Optional[str] = Field(description="Absent: no policy would match.")
     chain: list[str]
+    action: Optional[Literal["drop"]] = None
 
 
 class FlowChange(Record):
@@ -240,6 +246,7 @@ class FlowChange(Record):
     src: str
     dst: str
     chain: list[str]
+    action: Optional[Literal["drop"]] = None
     then: list[NextPolicy] = Field(description="Several, if its packets' ports or addresses would decide.")
 
 

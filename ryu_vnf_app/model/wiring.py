@@ -12,7 +12,7 @@ TAG_TYPES = (ETH_VLAN, 0x88A8, 0x9100, ETH_MPLS, 0x8848)
 IP_VERSIONS = {ETH_IPV4: 4, ETH_IPV6: 6}
 ICMP, IGMP, TCP, UDP, IPV6_FRAGMENT, ICMPV6, SCTP = 1, 2, 6, 17, 44, 58, 132
 ROUTER_PROBE = 255  # an IP protocol number that is reserved, so no host's traffic has it
-SOLICITATION, ADVERTISEMENT = 135, 136
+ROUTER_SOLICITATION, ROUTER_ADVERTISEMENT, SOLICITATION, ADVERTISEMENT = range(133, 137)
 TRANSPORTS = {TCP: "tcp", UDP: "udp", SCTP: "sctp"}
 LOCAL_PORT = 0xFFFFFFFE  # a switch's own interface
 SMALL_TABLE = 2000  # a switch with fewer rules than this spends none on detours or splits
@@ -52,6 +52,11 @@ class Abilities(NamedTuple):
 @lru_cache(maxsize=1 << 12)
 def switch_id(dpid: int) -> str:
     return f"{dpid:016x}"
+
+
+def vlan_id(vlan_vid: int) -> int:
+    """0 without a tag, and also with one that has only a priority: hosts take both alike."""
+    return vlan_vid & ~VLAN_PRESENT
 
 
 def mac_text(mac: int) -> str:

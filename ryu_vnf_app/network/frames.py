@@ -21,7 +21,9 @@ from ryu_vnf_app.model.wiring import (
     IGMP,
     IP_VERSIONS,
     IPV6_FRAGMENT,
+    ROUTER_ADVERTISEMENT,
     ROUTER_PROBE,
+    ROUTER_SOLICITATION,
     SOLICITATION,
     TRANSPORTS,
     VLAN_PRESENT,
@@ -37,7 +39,7 @@ ARP_REQUEST, ARP_REPLY = 1, 2
 CONTROLLER_ADDRESS = IPv4Address("169.254.0.118")
 CONTROLLER_ADDRESS6 = IPv6Address("fe80::76:ff:fe00:0")
 _ICMP_ERRORS, _ICMPV6_ERRORS = (3, 11, 12), (1, 2, 3, 4)
-_ICMPV6_HOUSEKEEPING = (130, 131, 132, 133, 134, 143)  # listeners' reports, and router discovery
+_ICMPV6_HOUSEKEEPING = (130, 131, 132, 143)  # listeners' reports
 _HOP_LIMIT = 8
 _NOT_ETHERNET_II = 0x05FF
 _IPV6_OPTIONS, _IPV6_AUTHENTICATION = (0, 43, 60), 51
@@ -62,6 +64,10 @@ class Frame(NamedTuple):
         """Whether it is ARP or neighbour discovery."""
         headers = self.headers
         return headers["eth_type"] == ETH_ARP or headers.get("icmpv6_type") in (SOLICITATION, ADVERTISEMENT)
+
+    @property
+    def finds_routers(self) -> bool:
+        return self.headers.get("icmpv6_type") in (ROUTER_SOLICITATION, ROUTER_ADVERTISEMENT)
 
     @property
     def announces(self) -> bool:

@@ -75,9 +75,9 @@ class Budget:
     def __init__(self) -> None:
         self._spent, self._at = 0.0, 0.0
 
-    def spend(self, now: float, per_second: float) -> bool:
+    def spend(self, now: float, per_second: float, cost: float = 1) -> bool:
         self._spent, self._at = max(0.0, self._spent - (now - self._at) * per_second), now
-        if self._spent + 1 > per_second:
+        if self._spent + cost > per_second:
             return False
-        self._spent += 1
+        self._spent += cost
         return True

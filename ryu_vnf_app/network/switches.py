@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Optional, Union
 
 from ryu_vnf_app.model.config import SwitchSettings
-from ryu_vnf_app.model.wiring import LOCAL_PORT, Abilities, switch_id
+from ryu_vnf_app.model.config.ranges import Ranges, holds
+from ryu_vnf_app.model.wiring import LOCAL_PORT, Abilities, switch_id, vlan_id
 from ryu_vnf_app.network.counters import Freshness
 
 # A trunk port is an end of an inter-switch link.
@@ -33,6 +34,7 @@ class Port:
     former_mac: int = 0  # a port whose interface has been deleted shows none
     declared: str = "auto"  # the configuration's role, or `instance`
     declared_mbps: Optional[float] = None
+    vlans: Optional[Ranges] = None  # that its hosts may use. None: all
     described_at: float = 0
     carries: bool = False  # frames have come from it, although it is out of the switch's sight
     probe_at: float = 0  # when a probe last came through it, either way
@@ -57,6 +59,9 @@ class Port:
         if self.declared in ("host", "uplink"):
             return "edge"
         return "instance" if self.declared == "instance" else "unmanaged"
+
+    def carries_vlan(self, vlan_vid: int) -> bool:
+        return self.vlans is None or holds(self.vlans, vlan_id(vlan_vid))
 
     def is_replaced_by(self, description: PortDescription) -> bool:
         """Whether another interface has its number now, so that nothing is known of its cable.
@@ -94,6 +99,7 @@ class Switch:
     round_trip_s: float = 0  # the least of those
     # What tests and counters have shown since it connected.
     has_table_port: bool = True  # it takes a packet-out to OFPP_TABLE
+    has_many_outputs: bool = False  # it runs every output of a packet-out, and not just the first
     packet_in_tag: int = 0  # what it puts on untagged frames that it hands over, as `vlan_vid`
     keeps_arp: bool = False  # some rule that is not ours takes ARP replies to its own interface
     lists_that_rule: bool = False
@@ -140,12 +146,13 @@ class Switch:
             (number for number, port in self.ports.items() if port.description.name == reference), None
         )
 
-    def flood_ports(self) -> list[int]:
+    def flood_ports(self, vlan_vid: int) -> list[int]:
         """Also those that may have a host, which would then answer."""
         return [
             number
             for number, port in self.ports.items()
             if (port.role == "edge" if port.up else port.is_out_of_sight and port.role in ("new", "edge"))
+            if port.carries_vlan(vlan_vid)
         ]
 
     def edge_ports(self) -> list[int]:

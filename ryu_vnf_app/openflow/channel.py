@@ -192,6 +192,10 @@ class Channel:
         if (session := self._session(dpid)) and len(session.outbox) < _MOST_UNSENT:
             session.emit(data, ports, in_port)
 
+    def emit_at_once(self, dpid: int, data: bytes, ports: tuple[int, ...]) -> None:
+        if (session := self._session(dpid)) and len(session.outbox) < _MOST_UNSENT:
+            session.emit_at_once(data, ports)
+
     def apply(self, dpid: int, data: bytes, actions: Actions, in_port: int) -> None:
         if (session := self._session(dpid)) and len(session.outbox) < _MOST_UNSENT:
             session.apply(data, actions, in_port)

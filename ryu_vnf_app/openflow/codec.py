@@ -83,6 +83,12 @@ def packet_out_head(in_port: int, actions: Actions) -> bytes:
     return struct.pack("!IIH6x", NO_BUFFER, in_port, len(encoded)) + encoded
 
 
+@lru_cache(maxsize=1 << 11)
+def flood_head(ports: tuple[int, ...]) -> bytes:
+    """Likewise. Ports are quicker to look up than actions."""
+    return packet_out_head(CONTROLLER, tuple(("output", port) for port in ports))
+
+
 def flow_purge(table: int, cookie: int, cookie_mask: int) -> bytes:
     return (
         _FLOW_MOD.pack(cookie, cookie_mask, table, _FLOW_DELETE, b"", NO_BUFFER, ANY, ANY, 0) + encode_match()

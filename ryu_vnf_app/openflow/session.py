@@ -246,19 +246,21 @@ class Session:
 
     def emit(self, data: bytes, ports: Sequence[int], in_port: int) -> None:
         for port in ports:
-            self._packet_out(data, (("output", port),), in_port)
+            self._packet_out(codec.packet_out_head(in_port, (("output", port),)) + data)
+
+    def emit_at_once(self, data: bytes, ports: tuple[int, ...]) -> None:
+        self._packet_out(codec.flood_head(ports) + data)
 
     def apply(self, data: bytes, actions: Actions, in_port: int) -> None:
+        """Each output gets a message of its own, since some switches run only the first."""
         changes: Actions = ()
         for action in actions:
             if action[0] in ("output", "group"):
-                self._packet_out(data, (*changes, action), in_port)
+                self._packet_out(codec.packet_out_head(in_port, (*changes, action)) + data)
             else:
                 changes += (action,)
 
-    def _packet_out(self, data: bytes, actions: Actions, in_port: int) -> None:
-        """Each output gets one of its own, since some switches run only the first."""
-        body = codec.packet_out_head(in_port, actions) + data
+    def _packet_out(self, body: bytes) -> None:
         if HEADER.size + len(body) <= _LONGEST_MESSAGE:
             self._send(PACKET_OUT, body)
 

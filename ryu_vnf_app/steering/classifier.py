@@ -9,16 +9,18 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Callable, Optional
+from collections.abc import Iterator, Mapping
+from itertools import chain
+from typing import Callable
 
 from ryu_vnf_app.model import InputError
 from ryu_vnf_app.model.config import Config, Ingress, Policy
-from ryu_vnf_app.model.problem import has_in_order
 from ryu_vnf_app.model.wiring import Endpoint, Headers, is_multicast
-from ryu_vnf_app.steering.entries import Priority, matches, values
-from ryu_vnf_app.steering.oxm import EXACT
-from ryu_vnf_app.steering.terms import Term, fragment_matches, has_ports, header_matches, overlap
+from ryu_vnf_app.steering import fragments
+from ryu_vnf_app.steering.entries import Priority, is_within, values
+from ryu_vnf_app.steering.oxm import Match
+from ryu_vnf_app.steering.term_index import TermIndex
+from ryu_vnf_app.steering.terms import Term, fragment_matches, header_matches, overlap
 
 IsAt = Callable[[Endpoint, Ingress], bool]
 Rank = list[Term]  # terms of equal precedence
@@ -36,10 +38,11 @@ def _terms(policy: Policy, reply: bool) -> Rank:
 
 def _both_ways(requests: Rank, replies: Rank) -> Rank:
     """The packets that fit a policy both as it is written and with their ends swapped. They are requests."""
+    index = TermIndex(replies)
     return [
         request._replace(match=shared, both_ways=True)
         for request in requests
-        for reply in replies
+        for reply in index.sharing(request.match)
         if request.fragment == reply.fragment and (shared := overlap(request, reply)) is not None
     ]
 
@@ -54,79 +57,9 @@ def shares_a_rank(policy: Policy, config: Config) -> bool:
     return not any(name in one_port and not config.functions[name].tap for name in policy.chain)
 
 
-def covers(one: Term, other: Term) -> bool:
-    """Whether a packet that goes the way of `one` has also crossed the chain of `other` in order."""
-    assert one.policy is not None and other.policy is not None
-    if not other.policy.chain:
-        return True
-    if one.reply != other.reply or (one.policy.on_failure, other.policy.on_failure) == ("bypass", "drop"):
-        return False
-    return has_in_order(one.policy.chain, other.policy.chain)
-
-
-class TermIndex:
-    """Terms seen so far. Exact hosts and ports, which most policies give, spare most comparisons."""
-
-    _FIELDS = ("ipv4_dst", "ipv4_src", "tcp_dst", "udp_dst")
-
-    def __init__(self) -> None:
-        self._all: list[Term] = []
-        self._by_value: dict[tuple[str, Optional[int]], list[Term]] = defaultdict(list)
-
-    def _keys(self, term: Term) -> list[tuple[str, Optional[int]]]:
-        given = {name: value for name, value, mask in term.match if mask == EXACT}
-        return [(name, given.get(name)) for name in self._FIELDS]
-
-    def add(self, terms: Iterable[Term]) -> None:
-        for term in terms:
-            self._all.append(term)
-            for key in self._keys(term):
-                self._by_value[key].append(term)
-
-    def overlapping(self, term: Term) -> Iterator[Term]:
-        choices = [(self._by_value[key], self._by_value[key[0], None]) for key in self._keys(term) if key[1]]
-        lists = min(choices, key=lambda pair: len(pair[0]) + len(pair[1]), default=(self._all, []))
-        return (other for terms in lists for other in terms if overlap(term, other) is not None)
-
-
-def _narrower(one: Ingress | None, other: Ingress | None) -> Ingress | None:
-    """Of two places that overlap."""
-    return (
-        other if one is None or (one.port is None and other is not None and other.port is not None) else one
-    )
-
-
-def _disputes(rank: Rank, below: TermIndex) -> tuple[Rank, Rank]:
-    """Fragments of `rank` that may be a later policy's instead: those to drop, and those to hand over."""
-    dropped: Rank = []
-    handed: Rank = []
-    for term in (term for term in rank if term.fragment):
-        lower_terms = [
-            other
-            for other in below.overlapping(term)
-            if other.policy is not None
-            and (other.fragment or not has_ports(other.match))
-            and not (term.both_ways and other.policy is term.policy)
-            and not covers(term, other)
-        ]
-        for lower in lower_terms:
-            shared = overlap(term, lower)
-            assert shared is not None
-            origin, target = _narrower(lower.origin, term.origin), _narrower(lower.target, term.target)
-            piece = Term(lower.policy, lower.reply, shared, origin, target, fragment=True)
-            alone = handed == [] or (handed[0].policy, handed[0].reply) == (lower.policy, lower.reply)
-            if alone and covers(lower, term):
-                handed.append(piece)
-            else:
-                dropped.append(piece._replace(policy=None, reply=False))
-    return list({term[2:]: term for term in dropped}.values()), list(
-        {term[2:]: term for term in handed}.values()
-    )
-
-
 def _ranks(config: Config) -> list[tuple[str, Rank]]:
     """From the lowest precedence up, each with a name that it keeps in later configurations."""
-    below, ranks = TermIndex(), []
+    ranks, below, seen = [], TermIndex(), set()
     for policy in reversed(config.policies):
         requests, replies = _terms(policy, False), _terms(policy, True) if policy.symmetric else []
         ways = [replies, requests]
@@ -135,25 +68,34 @@ def _ranks(config: Config) -> list[tuple[str, Rank]]:
             translated = any(map(config.translates, policy.chain))
             ways = [[], requests + replies, [] if translated else _both_ways(requests, replies)]
         for way, terms in enumerate(ways):
-            dropped, handed = _disputes(terms, below)
             whole = [term for term in terms if not term.fragment]
-            pieces = [term for term in terms if term.fragment]
-            for number, rank in enumerate((whole, pieces, handed, dropped)):
-                below.add(rank)
-                ranks += [(f"{policy.name}/{way}{number}", rank)] if rank else []
+            pieces = [term._replace(contested=_is_contested(term, below)) for term in terms if term.fragment]
+            ranks += [(f"{policy.name}/{way}{n}", rank) for n, rank in enumerate((whole, pieces)) if rank]
+            for term in filter(fragments.takes_fragments, terms):
+                # Many policies that differ only in their ports have the same fragments.
+                if (kind := (term.match, term.origin, term.target, fragments.treatment_of(term))) not in seen:
+                    seen.add(kind)
+                    below.add([term])
     return ranks
+
+
+def _is_contested(term: Term, below: TermIndex) -> bool:
+    return any(not fragments.covers(term, other) for other in below.overlapping(term))
 
 
 def _stack(ranks: list[tuple[str, Rank]], former: Mapping[str, int], gap: int) -> dict[str, int]:
     least = min(gap, 2)
     below, levels, held = TermIndex(), {}, sorted(former.values())
     for name, rank in ranks:
-        floor = max((other.level for term in rank for other in below.overlapping(term)), default=0)
+        floor = max(map(below.highest_level, rank))
         level = former.get(name, 0)
         if level < floor + least:
-            above = held[bisect_right(held, floor) :][:1]
+            at = bisect_right(held, floor)
+            above = held[at : at + 1]
             level = floor + max(least, min([gap, *((each - floor) // 4 for each in above)]))
         levels[name] = level
+        if level > _HIGHEST_LEVEL:  # a smaller gap is needed
+            break
         below.add(term._replace(level=level) for term in rank)
     return levels
 
@@ -169,6 +111,11 @@ class Classifier:
         else:
             raise InputError("too many policies overlap each other: the switches' priorities run out")
         self.terms = [term._replace(level=self.levels[name]) for name, rank in ranks[::-1] for term in rank]
+        self._index = TermIndex(self.terms)
+        # What the terms for contested fragments have as their protocol, by ethernet type.
+        self.contested_protocols: dict[int, set[int]] = defaultdict(set)
+        for fields in (values(term.match) for term in self.terms if term.contested):
+            self.contested_protocols[fields["eth_type"]].add(fields["ip_proto"])
         self._by_policy: dict[tuple[str, int], list[Term]] = defaultdict(list)
         for term in self.terms:
             if term.policy is not None:
@@ -182,12 +129,29 @@ class Classifier:
     ) -> Term | None:
         """The term of highest precedence that takes the packet. An unknown receiver may be anywhere."""
         to_a_group = is_multicast(headers.get("eth_dst", 0))  # which is attached nowhere
-        for term in self.terms:
-            if to_a_group and term.target:
-                continue
-            if matches(term.match, headers) and applies(term, sender, receiver, is_at):
-                return term
-        return None
+        taking = (
+            term
+            for term in self._index.taking(headers)
+            if not (to_a_group and term.target) and applies(term, sender, receiver, is_at)
+        )
+        highest = next(taking, None)
+        return fragments.judge(chain([highest], taking)) if highest and highest.contested else highest
+
+    def sharing(self, match: Match) -> Iterator[Term]:
+        """The terms that take some of its packets."""
+        return self._index.sharing(match)
+
+    def alike_round(self, fragment: Headers, term: Term) -> Match:
+        """Takes a contested fragment with its term. All fragments of the result are judged as that one is."""
+        return fragments.alike_round(fragment, term, self._below(term))
+
+    def are_judged_alike(self, match: Match, term: Term) -> bool:
+        """Of some of a contested term's fragments."""
+        return all(is_within(match, other.match) for other in self._below(term._replace(match=match)))
+
+    def _below(self, term: Term) -> Iterator[Term]:
+        lower = (other for other in self._index.overlapping(term) if other.level < term.level)
+        return filter(fragments.takes_fragments, lower)
 
 
 def applies(term: Term, sender: Endpoint, receiver: Endpoint | None, is_at: IsAt) -> bool:

@@ -187,6 +187,10 @@ def intersect(one: Match, other: Match) -> Match | None:
     return tuple(sorted(fields.values()))
 
 
+def is_within(match: Match, wider: Match) -> bool:
+    return intersect(match, wider) == tuple(sorted(match))
+
+
 def _show_value(name: str, value: int) -> str:
     if name in ("eth_src", "eth_dst", "arp_sha", "arp_tha"):
         return mac_text(value)

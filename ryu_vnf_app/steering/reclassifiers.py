@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 
-from ryu_vnf_app.steering.entries import MEANING, SPLIT, Priority, Rule, intersect
+from ryu_vnf_app.steering.entries import MEANING, SPLIT, Priority, Rule, intersect, is_within
 from ryu_vnf_app.steering.oxm import port_and_macs
 
 _ADDRESS_FIELDS = ("ipv4_src", "ipv4_dst", "ipv6_src", "ipv6_dst")
@@ -72,11 +72,14 @@ class Reclassifiers:
         return (rule for by_ends in groups for rules in by_ends.values() for rule in rules)
 
     def holds(self, dpid: int, rule: Rule) -> bool:
-        """Whether it is among them. Behind a NAT, priorities shift with the number of policies."""
+        """Whether it is among them, or a wider one. Behind a NAT, priorities shift with the policies."""
         group, ends = _place(dpid, rule)
-        start = 2 if rule.priority >= Priority.TRANSLATED else 0  # a key starts with its priority
-        alike = self._groups.get(group, {}).get(ends, ())
-        return any(each.key[start:] == rule.key[start:] and serves_the_same(each, rule) for each in alike)
+        return any(
+            serves_the_same(each, rule)
+            and (rule.priority >= Priority.TRANSLATED or each.priority == rule.priority)
+            and (each.key[2:] == rule.key[2:] or is_within(rule.match, each.match))
+            for each in self._groups.get(group, {}).get(ends, ())
+        )
 
     def below(self, dpid: int, of_a_class: Rule) -> list[Rule]:
         """The rules from which this one takes one class of connections."""

@@ -20,64 +20,53 @@ from ryu_vnf_app.steering.entries import (
     Group,
     Key,
     Rule,
-    matches,
 )
-from ryu_vnf_app.steering.oxm import EXACT, Match
+from ryu_vnf_app.steering.oxm import Match
 
 Output = tuple[int, Headers]
-_INDEXED = frozenset(
-    ("in_port", "eth_dst", "eth_src", "eth_type", "vlan_vid", "mpls_label", "ipv4_src", "ipv4_dst", "arp_tpa")
-)
 _LONGEST_JOURNEY = 5000
 _SET_ORDER, _FIELDS_ARE_SET = {"pop_vlan": 0, "pop_mpls": 1, "push_mpls": 2, "push_vlan": 3, "output": 5}, 4
 
 
-def _indexed(match: Match) -> tuple[tuple[str, ...], tuple[int, ...], Match]:
-    """The names and the values of the fields that a rule is found by, and its other fields."""
-    names, values, rest = [], [], []
-    for each in match:
-        if each[2] == EXACT and each[0] in _INDEXED:
-            names.append(each[0])
-            values.append(each[1])
-        else:
-            rest.append(each)
-    return tuple(names), tuple(values), tuple(rest)
+_Shape = tuple[tuple[str, int], ...]  # the names and the masks of a match's fields
+
+
+def _split(match: Match) -> tuple[_Shape, tuple[int, ...]]:
+    return tuple([(name, mask) for name, _, mask in match]), tuple([value for _, value, _ in match])
 
 
 class Table:
-    """A lookup takes one step for each combination of fields that its rules give exactly."""
+    """A lookup takes one step for each combination of fields and masks that its rules have."""
 
     def __init__(self, entries: Iterable[Entry] = ()) -> None:
         self.groups: dict[int, Group] = {}
-        self._index: dict[tuple[str, ...], dict[tuple[int, ...], dict[Key, tuple[Rule, Match]]]] = {}
+        self._index: dict[_Shape, dict[tuple[int, ...], dict[Key, Rule]]] = {}
         for entry in entries:
             self.put(entry)
 
     @property
     def rules(self) -> list[Rule]:
-        return [
-            rule for alike in self._index.values() for rules in alike.values() for rule, _ in rules.values()
-        ]
+        return [rule for alike in self._index.values() for rules in alike.values() for rule in rules.values()]
 
     def put(self, entry: Entry) -> None:
         if isinstance(entry, Rule):
-            names, values, rest = _indexed(entry.match)
-            self._index.setdefault(names, {}).setdefault(values, {})[entry.key] = entry, rest
+            shape, values = _split(entry.match)
+            self._index.setdefault(shape, {}).setdefault(values, {})[entry.key] = entry
         elif isinstance(entry, Group):
             self.groups[entry.id] = entry
 
     def remove(self, entry: Entry) -> None:
         if isinstance(entry, Rule):
-            names, values, _ = _indexed(entry.match)
-            self._index.get(names, {}).get(values, {}).pop(entry.key, None)
+            shape, values = _split(entry.match)
+            self._index.get(shape, {}).get(values, {}).pop(entry.key, None)
         elif isinstance(entry, Group):
             self.groups.pop(entry.id, None)
 
     def matching(self, headers: Headers) -> list[Rule]:
-        found, value_of = [], headers.get
-        for names, alike in self._index.items():
-            if rules := alike.get(tuple([value_of(name, 0) for name in names])):
-                found += [rule for rule, rest in rules.values() if matches(rest, headers)]
+        found, value_of = list[Rule](), headers.get
+        for shape, alike in self._index.items():
+            if rules := alike.get(tuple([value_of(name, 0) & mask for name, mask in shape])):
+                found += rules.values()
         return found
 
     def apply(self, actions: Actions, headers: Headers, down: Container[int], bucket: int) -> list[Output]:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple, Optional
 
 from ryu_vnf_app.model.config import Ingress, Policy
 from ryu_vnf_app.model.config.match_fields import MATCH_FIELDS, MatchField
 from ryu_vnf_app.model.config.policies import Headers
-from ryu_vnf_app.model.config.values import Prefix, port_blocks
-from ryu_vnf_app.model.wiring import ETH_IPV4, ETH_IPV6, IPV6_FRAGMENT, TRANSPORTS
+from ryu_vnf_app.model.config.values import Address, Prefix, port_blocks, protocols_in
+from ryu_vnf_app.model.wiring import ETH_IPV4, ETH_IPV6, IPV6_FRAGMENT, TRANSPORTS, VLAN_PRESENT
 from ryu_vnf_app.steering.entries import Priority, exact, intersect, join, values, without
 from ryu_vnf_app.steering.oxm import EXACT, Match
 
@@ -29,6 +29,12 @@ class Term(NamedTuple):
     fragment: bool = False
     level: int = 0
     both_ways: bool = False  # requests that would be requests with their ends swapped as well
+    contested: bool = False  # some of its fragments may be owed what its own way lacks
+
+    @property
+    def vlan_vid(self) -> int | None:
+        """None if it takes all VLANs."""
+        return values(self.match).get("vlan_vid")
 
     @property
     def punt_priority(self) -> int:
@@ -53,20 +59,35 @@ def prefix_match(end: str, prefix: Prefix | None) -> Match:
     return ((f"ipv{prefix.version}_{end}", int(prefix.network_address), mask),)
 
 
-def _field_matches(field: MatchField, match: Headers, reply: bool) -> list[Match]:
-    """A packet must fit one of them."""
+def between(src: Address, dst: Address) -> Match:
+    return exact(**{f"ipv{src.version}_src": int(src), f"ipv{src.version}_dst": int(dst)})
+
+
+def _field_matches(
+    field: MatchField, match: Headers, reply: bool, version: int, proto: int | None
+) -> list[Match]:
+    """A packet of that IP version and protocol must fit one of them."""
     value, end = field.of(match), field.end_in(reply)
+    if value is None:
+        return [()]
     if field.kind == "ports":
-        return _port_blocks(f"{TRANSPORTS.get(match.proto or 0)}_{end}", value)
+        return _port_blocks(f"{TRANSPORTS.get(proto or 0)}_{end}", value)
     if field.kind == "prefix":
-        return [prefix_match(str(end), value)]
-    return [() if value is None else exact(ip_proto=value)]
+        return list(dict.fromkeys(prefix_match(str(end), each) for each in value.in_version(version)))
+    if field.kind == "vlans":
+        tags = [VLAN_PRESENT | number for low, high in value for number in range(low, high + 1)]
+        # A tag with id 0 only gives a priority, and hosts take such a frame as an untagged one.
+        return [exact(vlan_vid=each) for each in [0] * (VLAN_PRESENT in tags) + tags]
+    return [exact(ip_proto=proto)]
 
 
 def header_matches(match: Headers, reply: bool = False) -> Iterator[Match]:
-    choices = [_field_matches(each, match, reply) for each in MATCH_FIELDS]
-    types = [exact(eth_type=ETH_IPV4 if version == 4 else ETH_IPV6) for version in match.ip_versions]
-    return (join(*parts) for parts in product(types, *choices))
+    for version in match.ip_versions:
+        eth_type = exact(eth_type=ETH_IPV4 if version == 4 else ETH_IPV6)
+        protocols: Sequence[int | None] = protocols_in(match.proto, version) if match.proto else [None]
+        for proto in protocols:
+            choices = [_field_matches(each, match, reply, version, proto) for each in MATCH_FIELDS]
+            yield from (join(eth_type, *parts) for parts in product(*choices))
 
 
 def has_ports(match: Match) -> bool:
@@ -98,7 +119,7 @@ def without_port_masks(match: Match) -> list[Match]:
     return found
 
 
-def _apart(one: Ingress | None, other: Ingress | None) -> bool:
+def _are_other_places(one: Ingress | None, other: Ingress | None) -> bool:
     """Whether no host can be at both. A name and a number may stand for the same thing."""
     if one is None or other is None:
         return False
@@ -106,7 +127,10 @@ def _apart(one: Ingress | None, other: Ingress | None) -> bool:
     return any(type(a) is type(b) and a != b for a, b in pairs)
 
 
+def are_apart(one: Term, other: Term) -> bool:
+    """Whether their places keep them from sharing a packet."""
+    return _are_other_places(one.origin, other.origin) or _are_other_places(one.target, other.target)
+
+
 def overlap(one: Term, other: Term) -> Match | None:
-    if _apart(one.origin, other.origin) or _apart(one.target, other.target):
-        return None
-    return intersect(one.match, other.match)
+    return None if are_apart(one, other) else intersect(one.match, other.match)

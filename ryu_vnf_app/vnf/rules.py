@@ -140,12 +140,14 @@ def _stateless(program: Program, interface: str, exit: str | None) -> list[str]:
     return [*lines, verdicts[program.default]]
 
 
-def _condition(field: MatchField, rule: FirewallRule, family: str, swapped: bool) -> str:
-    value, end = field.of(rule), (field.end_in(swapped) or "")[:1]
-    if field.kind == "ports":
-        ranges = (f"{low}-{high}" if low < high else str(low) for low, high in value)
-        return f"th {end}port {{ {', '.join(ranges)} }}"
-    return f"{family} {end}addr {value}" if field.kind == "prefix" else f"meta l4proto {value}"
+def _condition(field: MatchField, rule: FirewallRule, version: int, swapped: bool) -> str:
+    """A set must not have overlapping elements, and ranges do not."""
+    end, ranges = (field.end_in(swapped) or "")[:1], field.ranges(rule, version)
+    family, address = ("ip", IPv4Address) if version == 4 else ("ip6", IPv6Address)
+    name = {"prefix": f"{family} {end}addr", "protocol": "meta l4proto", "ports": f"th {end}port"}[field.kind]
+    text = address if field.kind == "prefix" else int
+    items = (f"{text(low)}-{text(high)}" if low < high else str(text(low)) for low, high in ranges)
+    return f"{name} {{ {', '.join(items)} }}"
 
 
 def _matches(rule: FirewallRule, swapped: bool = False) -> Iterator[str]:
@@ -153,8 +155,8 @@ def _matches(rule: FirewallRule, swapped: bool = False) -> Iterator[str]:
     for version in rule.ip_versions:
         family = "ip" if version == 4 else "ip6"
         words = [f"meta protocol {family}"]
-        words += [_condition(each, rule, family, swapped) for each in given if each.kind != "ports"]
-        ports = [_condition(each, rule, family, swapped) for each in given if each.kind == "ports"]
+        words += [_condition(each, rule, version, swapped) for each in given if each.kind != "ports"]
+        ports = [_condition(each, rule, version, swapped) for each in given if each.kind == "ports"]
         yield " ".join([*words, *ports])
         if ports and rule.action == "accept":
             # Later fragments have no ports. They are useless without the first, which is judged in full.

@@ -6,7 +6,7 @@ import hashlib
 import json
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from ipaddress import IPv4Address, ip_address
@@ -65,7 +65,7 @@ class Tracker:
 
     def forget(self, selection: Selection) -> list[Connections]:
         address = selection.address and selection.address.packed.hex()
-        rules = selection.rules and [_plain(rule) for rule in selection.rules]
+        rules = selection.rules and [each for rule in selection.rules for each in _plain(rule)]
         return self._ask("forget", **_prefixes(selection), address=address, rules=rules)[1]
 
     def enforce(self) -> list[Connections]:
@@ -113,10 +113,11 @@ def _prefixes(selection: Selection) -> dict[str, Any]:
     }
 
 
-def _plain(rule: FirewallRule) -> Rule:
-    version = rule.ip_versions[0]  # it has only one if it has a prefix
-    conditions: dict[str, Sequence[Range]] = {"family": [(FAMILIES[each],) * 2 for each in rule.ip_versions]}
-    for field in (each for each in MATCH_FIELDS if each.of(rule) is not None):
-        name = f"{str(field.end)[0]}port" if field.kind == "ports" else field.name
-        conditions[name] = field.ranges(rule, version)
-    return rule.action == "accept", conditions
+def _plain(rule: FirewallRule) -> Iterator[Rule]:
+    """One for each IP version."""
+    for version in rule.ip_versions:
+        conditions: dict[str, Sequence[Range]] = {"family": [(FAMILIES[version],) * 2]}
+        for field in (each for each in MATCH_FIELDS if each.of(rule) is not None):
+            name = f"{str(field.end)[0]}port" if field.kind == "ports" else field.name
+            conditions[name] = field.ranges(rule, version)
+        yield rule.action == "accept", conditions

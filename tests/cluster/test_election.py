@@ -126,7 +126,7 @@ def test_a_write_that_was_reported_as_failed_is_undone(lab):
 def test_a_damaged_state_is_set_aside_and_a_newer_one_is_left_alone(lab):
     etcd = EtcdServers()
     client, tenure = etcd.client(), elected(etcd).tenure
-    client.change({}, {"state": b'{"version": 2}'})
+    client.change({}, {"state": b'{"version": 3}'})
     with pytest.raises(RunError, match="from a newer release"):
         store_of(client, tenure)
     client.change({}, {"state": b'{"polic'})

@@ -64,7 +64,11 @@ def is_selected(selection, found, src_port):
     for rule in selection.rules or ():
         ports = (rule.dst_port, found.port), (rule.src_port, src_port)
         in_range = all(not ranges or any(a <= port <= b for a, b in ranges) for ranges, port in ports)
-        if in_range and rule.proto in (None, found.proto) and (rule.dst is None or found.server in rule.dst):
+        if (
+            in_range
+            and rule.proto in (None, (found.proto,))
+            and (rule.dst is None or found.server in rule.dst)
+        ):
             return rule.action == "drop"
     return selection.rules is None
 

@@ -16,6 +16,7 @@ FUNCTIONS = ["fw", "ids", "dpi", "tap"]
 PORTS = [80, 85, 443]
 SOURCE_PORTS = range(50000, 50016)
 _TAG = VLAN_PRESENT | 7
+_GROUPS = ["staff", "guests"]
 _PREFIXES = {
     4: ["10.0.0.0/30", "10.0.0.2/31", "10.0.0.1", "10.0.0.4", "10.0.0.0/28"],
     6: ["fd00::/126", "fd00::2/127"],
@@ -29,6 +30,9 @@ class Havoc:
         self.net = net = Network(seed, links, [1, 1, 3, 5], state_dir)
         self.rng = net.rng
         self._equip(seed)
+        self.is_a_campus = seed % 23 % 2 == 0
+        if self.is_a_campus:
+            net.config["groups"] = {name: self._random_group() for name in _GROUPS}
         net.config["timers"] = {"flow_idle_s": 4, "host_idle_s": 6, "instance_idle_s": 1, "answer_s": 2}
         net.config["optimizer"] = {"period_s": 1}
         net.config["policies"] = [self.random_policy(number) for number in range(3)]
@@ -132,7 +136,7 @@ class Havoc:
         large = rng.random() < 0.25
         if not all(each.abilities.port_masks for each in self.net.switches.values()) and rng.random() < 0.3:
             chain, symmetric, large = rng.sample(["fw", "ids"], rng.randint(1, 2)), False, True  # for a group
-        return {
+        policy = {
             "name": f"p{number}",
             "match": match,
             "chain": chain,
@@ -140,6 +144,31 @@ class Havoc:
             "on_failure": "bypass" if rng.random() < 0.15 else "drop",
             "initial_mbps": 130 if large else 0,
         }
+        return self._for_a_campus(policy) if self.is_a_campus else policy
+
+    def _random_group(self):
+        """It has both IP versions, so it goes with any other end."""
+        return [*self.rng.sample(_PREFIXES[4][:-1], self.rng.randint(1, 2)), self.rng.choice(_PREFIXES[6])]
+
+    def _for_a_campus(self, policy):
+        rng, match = self.rng, policy["match"]
+        for end in (end for end in ("src", "dst") if rng.random() < 0.3):
+            if "nat" in policy["chain"] or ":" not in str(match):
+                match[end] = rng.choice([*_GROUPS, [_GROUPS[0], "10.0.0.3"]])
+        if "proto" in match and rng.random() < 0.3:
+            match["proto"] = ["tcp", "udp"]
+        if rng.random() < 0.35:
+            match["vlan"] = rng.choice([0, 0, 7, 7, "6-8", [0, 7]])
+        return {**policy, "chain": [], "action": "drop"} if rng.random() < 0.15 else policy
+
+    def _edit_campus(self):
+        rng, config = self.rng, self.net.config
+        if rng.random() < 0.5:
+            config["groups"][rng.choice(_GROUPS)] = self._random_group()
+        else:
+            dpid, port = rng.choice(list(self.net.hosts.values())).at
+            vlans = rng.choice([0, 7, [0, 7], [0, 7], [0, 30]])
+            config["switches"] = [{"switch": dpid, "ports": [{"port": port, "vlans": vlans}]}]
 
     def random_plan(self, job):
         """Moves flows for no reason, to instances that exist and to new ones, and splits some."""
@@ -304,8 +333,10 @@ class Havoc:
 
     def edit(self):
         rng, policies = self.rng, self.net.config["policies"]
-        choice, policy = rng.randrange(5), rng.choice(policies)
-        if choice == 0:
+        choice, policy = rng.randrange(5 + self.is_a_campus), rng.choice(policies)
+        if choice == 5:
+            self._edit_campus()
+        elif choice == 0:
             policy["chain"] = policy["chain"][::-1]
         elif choice == 1:
             rng.shuffle(policies)

@@ -26,6 +26,14 @@ class Duty(NamedTuple):
         return self.policy.chain[:: -1 if self.reply else 1] if self.policy else []
 
     @property
+    def is_free(self):
+        return not (self.chain or self.is_denied)
+
+    @property
+    def is_denied(self):
+        return self.policy is not None and self.policy.action == "drop"
+
+    @property
     def may_skip(self):
         return self.policy is not None and self.policy.on_failure == "bypass"
 
@@ -40,10 +48,23 @@ class Duty(NamedTuple):
         return self.may_skip or all(name in ahead for name in self.chain)
 
 
+def _has_vlan(ranges, vlan_vid):
+    return ranges is None or any(low <= vlan_vid & 0xFFF <= high for low, high in ranges)
+
+
+def may_use(config, at, vlan_vid):
+    """Whether a port has that VLAN."""
+    ports = (port for each in config.switches if each.switch == at.dpid for port in each.ports)
+    return all(_has_vlan(each.vlans, vlan_vid) for each in ports if each.port == at.port)
+
+
 def _takes(match, datagram, any_ports):
-    for net, end in ((match.src, datagram.sender), (match.dst, datagram.receiver)):
-        if net is not None and (net.version != datagram.version or datagram.address(end) not in net):
+    for nets, end in ((match.src, datagram.sender), (match.dst, datagram.receiver)):
+        address = datagram.address(end)
+        if nets is not None and not (address and any(address in each for each in nets.prefixes)):
             return False
+    if not _has_vlan(match.vlan, datagram.vlan_vid):
+        return False
     for ranges, port in ((match.src_port, datagram.src_port), (match.dst_port, datagram.port)):
         if not (any_ports or ranges is None or any(low <= port <= high for low, high in ranges)):
             return False
@@ -51,7 +72,7 @@ def _takes(match, datagram, any_ports):
     if ingress and not (at and ingress.switch == at.dpid and ingress.port in (None, at.port)):
         return False
     hidden = any_ports and (datagram.version, datagram.fragment) == (6, "later")
-    return hidden or match.proto in (None, datagram.proto)
+    return hidden or match.proto is None or datagram.proto in match.proto
 
 
 def duties(config, datagram, any_ports=False):
@@ -97,12 +118,15 @@ def _shared_an_address(config, owed, crossed):
 def _crossed_its_chain(config, packet):
     datagram, crossed = packet.datagram, packet.crossed
     owed = duty(config, datagram)
+    if owed.is_denied and not datagram.is_error:
+        return False
     if datagram.is_error:
         # It retraces the packet that it is about, under whichever policy has translated that one. A policy
         # may also match the error itself.
         translating = (each for each in duties(config, datagram) if any(map(config.translates, each.chain)))
         itself = duty(config, datagram._replace(proto=ICMP))
-        return itself.is_way(crossed) or any(each.is_within(crossed) for each in translating)
+        is_its_own_way = itself.is_way(crossed) and not itself.is_denied
+        return is_its_own_way or any(each.is_within(crossed) for each in translating)
     if packet.mixed or _shared_an_address(config, owed, crossed):
         return owed.is_within(crossed)
     if not datagram.fragment:
@@ -164,9 +188,12 @@ class Oracle:
         self.reached[packet.serial].add(host.number)
 
         configs = [config for config, until in self.configs[::-1] if packet.entered_at <= until]
+        ends = datagram.sender.at, host.at
+        allowed = any(all(may_use(config, at, datagram.vlan_vid) for at in ends) for config in configs)
+        self._require(allowed, "is of a VLAN that a port does not have", packet, host)
         if isinstance(datagram.receiver, Everyone):
             self._require(host.at != datagram.sender.at, "came back to its sender", packet, host)
-            free = any(not duty(config, datagram).chain for config in configs)
+            free = any(duty(config, datagram).is_free for config in configs)
             self._require(free and not packet.crossed, "is multicast of a chain", packet, host)
             self.delivered["multicast by switches" if packet.trail else "multicast by the controller"] += 1
             return True
@@ -190,6 +217,10 @@ class Oracle:
         resolves = "arp_op" in headers or "ipv6_nd_target" in headers
         if resolves:
             self._require(not packet.labelled, "has a label on, or the wrong type", packet, host)
+            configs = [config for config, until in self.configs if packet.entered_at <= until]
+            ends = {host.at, packet.began_at} if packet.trail else {host.at}
+            allowed = any(all(may_use(each, at, headers["vlan_vid"]) for at in ends) for each in configs)
+            self._require(allowed or not configs, "is of a VLAN that a port does not have", packet, host)
         elif self.knows_all_traffic and headers["eth_type"] in (ETH_ARP, *IP_VERSIONS):
             self._require(False, "was sent by nobody", packet, host)
 

@@ -29,7 +29,7 @@ class Packet:
     released_without_table = False
 
     def __init__(self, at, data, entered_at, weight):
-        self.at, self.entered_at = at, entered_at
+        self.at, self.began_at, self.entered_at = at, at, entered_at
         self.weight = weight  # the bytes that it stands for
         self.load(data)
 

@@ -225,6 +225,9 @@ class Network:
     def emit(self, dpid, data, ports, in_port=CONTROLLER):
         self.apply(dpid, data, tuple(("output", port) for port in ports), in_port)
 
+    def emit_at_once(self, dpid, data, ports):
+        self.emit(dpid, data, ports if self.switches[dpid].has_many_outputs else ports[:1])
+
     def apply(self, dpid, data, actions, in_port=CONTROLLER):
         packet = self.make_packet(Endpoint(dpid, in_port), data, len(data))
         if packet.datagram is not None:

@@ -42,7 +42,7 @@ class Switch:
         # By a rule's key, and by the port that sent them.
         self.packets, self.bytes = defaultdict(int), defaultdict(int)
         self.received = defaultdict(int)  # bytes, by port
-        self.has_table_port = True
+        self.has_table_port = self.has_many_outputs = True
         self.connected = self.frozen = False
         self.reachable = True
         self.refuses = lambda entry: None  # or whether it is for lack of room

@@ -13,7 +13,7 @@ from ryu_vnf_app.model.config.nat_addresses import confusable
 from ryu_vnf_app.steering.entries import Kind, Priority, Rule
 from tests.controller import fence_steps
 from tests.controller.havoc import FUNCTIONS, SOURCE_PORTS, Havoc
-from tests.controller.oracle import Violation, duties, duty
+from tests.controller.oracle import Violation, duties, duty, may_use
 from tests.controller.storm import Storm
 
 SEEDS = range(*map(int, os.environ.get("FAULT_SEEDS", "0 8").split()))
@@ -47,6 +47,8 @@ def shares_its_server_with_another_vlan(havoc, config, datagram):
 def is_owed(havoc, config, datagram):
     """Whether a sound network must deliver it."""
     owed = duty(config, datagram)
+    if owed.is_denied or not all(may_use(config, end.at, datagram.vlan_vid) for end in datagram[:2]):
+        return False
     routed = {each.function for each in config.appliances if each.routed}
     if not routed.union(["nat"]).isdisjoint(owed.chain) and havoc.is_contested(datagram):
         return False
@@ -153,8 +155,11 @@ def check_multicast_reaches_all_without_the_controller(havoc):
     next_tick_at = controller.tick_at
     net.until(lambda: controller.tick_at > next_tick_at)
     for datagram in havoc.multicasts:
-        if not duty(config, datagram).chain:
-            others = {number: [] for number in net.hosts if number != datagram.sender.number}
+        members = [
+            number for number, host in net.hosts.items() if may_use(config, host.at, datagram.vlan_vid)
+        ]
+        if duty(config, datagram).is_free and datagram.sender.number in members:
+            others = {number: [] for number in members if number != datagram.sender.number}
             trees = list(controller.world.flows.multicast)
             send_and_settle(net, datagram, times=2)  # the second gets its rules
             if not all(each in controller.world.flows for each in trees):  # one was idle, and took the first

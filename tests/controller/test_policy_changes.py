@@ -84,8 +84,8 @@ def test_a_path_from_a_nat_does_not_stay_without_the_punt_rule_of_a_new_ingress(
     post_slowly(net, reply)
     net.post(request._replace(src_port=50001))
     net.run(LONGEST_JOURNEY_S)
-    # The controller gives the reply to its new policy's flow, if that has rules.
-    assert net.hosts[1].received == [["nat-s3-1", "dpi", "fw"]] * (obstacle == "a back-off")
+    # The controller gives the reply to its new policy's flow.
+    assert net.hosts[1].received == [["nat-s3-1", "dpi", "fw"]]
     net.switches[3].refuses = lambda entry: None
     net.until(lambda: net.reach(net.hosts[1], net.hosts[2], 7) == ["ids", "fw", "nat-s3-1"])
 

@@ -33,10 +33,10 @@ def test_a_second_controller_is_refused(tmp_path):
 
 
 def test_a_newer_state_is_refused_and_left_as_it_is(tmp_path):
-    (tmp_path / "state.json").write_text('{"version": 2}')
+    (tmp_path / "state.json").write_text('{"version": 3}')
     with pytest.raises(RunError, match="newer release"):
         Store(tmp_path)
-    assert (tmp_path / "state.json").read_text() == '{"version": 2}'
+    assert (tmp_path / "state.json").read_text() == '{"version": 3}'
 
 
 @pytest.mark.parametrize("content", [b"", b"[]", b"\xff\xfe\xfd", b'{"policies": [1]}', b"[" * 100_000])

@@ -31,7 +31,7 @@ def takes(match, src, dst, proto, src_port, dst_port):
     )
     ports = ((match.src_port, src_port), (match.dst_port, dst_port))
     in_ranges = all(ranges is None or any(a <= port <= b for a, b in ranges) for ranges, port in ports)
-    return prefixes and in_ranges and match.proto in (None, proto)
+    return prefixes and in_ranges and (match.proto is None or proto in match.proto)
 
 
 def taken_by(policy):

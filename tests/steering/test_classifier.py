@@ -1,4 +1,6 @@
 import random
+from ipaddress import IPv4Address
+from itertools import product
 
 import pytest
 
@@ -35,9 +37,13 @@ def winner(classified, headers):
     taking = [term for term in classified.terms if matches(term.match, headers)]
     top = [term for term in taking if term.level == max(each.level for each in taking)]
     assert len({term.policy and term.policy.name for term in top}) <= 1
-    assert top[:1] == list(filter(None, [classified.classify(headers, Endpoint(1, 1), None, None)]))
     assert len({term.reply for term in top}) <= 1
-    return top[0] if top else None
+    judged = classified.classify(headers, Endpoint(1, 1), None, None)
+    if not (top and top[0].contested):
+        assert judged == (top[0] if top else None)
+    else:  # its punt rule hands it to the controller
+        assert (judged.match, judged.level) == (top[0].match, top[0].level)
+    return judged
 
 
 def random_policy(rng):
@@ -59,7 +65,7 @@ def owed(policies, src, dst, src_port, dst_port):
             hosts, ports = (src, dst)[:: -1 if reply else 1], (src_port, dst_port)[:: -1 if reply else 1]
             nets = zip((parsed.src, parsed.dst), hosts)
             ranges = zip((parsed.src_port, parsed.dst_port), ports)
-            inside = all(net is None or int(net[0]) <= host <= int(net[-1]) for net, host in nets)
+            inside = all(net is None or IPv4Address(host) in net for net, host in nets)
             if inside and all(each is None or each[0][0] <= port <= each[0][1] for each, port in ranges):
                 ways.append(reply)
         if ways:
@@ -81,6 +87,42 @@ def test_the_first_match_wins_and_a_fragment_crosses_every_chain_that_it_may_owe
             if number is not None and policies[number][1] and (fragment is None or fragment.policy):
                 ahead = iter(fragment.policy.chain)
                 assert fragment.reply in ways and all(name in ahead for name in policies[number][1])
+
+
+def test_a_flows_rule_for_a_contested_fragment_takes_only_those_that_are_judged_alike():
+    pairs, wide = list(product(range(5), repeat=2)), 0
+    for seed in range(150):
+        rng = random.Random(seed)
+        classified = classifier(*(random_policy(rng) for _ in range(rng.randint(2, 6))))
+        judged = {pair: winner(classified, udp(*pair, 0, 0)) for pair in pairs}
+        for pair, term in ((pair, term) for pair, term in judged.items() if term and term.contested):
+            region = classified.alike_round(udp(*pair, 0, 0), term)
+            taken = [each for each in pairs if matches(region, udp(*each, 0, 0))]
+            assert pair in taken and all(judged[e] == term or judged[e].level > term.level for e in taken), (
+                seed
+            )
+            wide += len(taken) > 1
+    assert wide > 100
+
+
+def test_terms_grow_in_step_with_policies_that_all_overlap():
+    def terms(count):
+        servers = (str(IPv4Address("10.2.0.1") + n) for n in range(count))
+        return classifier(*(({"dst": each, "proto": "tcp", "dst_port": 443}, "a", True) for each in servers))
+
+    few, many = terms(10), terms(1000)
+    assert len(many.terms) == 100 * len(few.terms) == 4000 and many.has_free_levels
+    client, first, last = (int(IPv4Address(each)) for each in ("10.9.0.1", "10.2.0.1", "10.2.3.232"))
+
+    def owner(src, dst):
+        term = winner(many, {"eth_type": 0x800, "ip_proto": 6, "ipv4_src": src, "ipv4_dst": dst})
+        return term.policy and (term.policy.name, term.reply)
+
+    assert [owner(client, last), owner(first, client), owner(first, last)] == [
+        ("p999", False),
+        ("p0", True),
+        None,
+    ]
 
 
 @pytest.mark.parametrize(

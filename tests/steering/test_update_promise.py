@@ -18,7 +18,7 @@ from ryu_vnf_app.steering.classifier import Classifier
 from ryu_vnf_app.steering.dataplane import Dataplane, MustWait, switches_of
 from ryu_vnf_app.steering.entries import CONTROLLER, Kind, Rule, matches
 from ryu_vnf_app.steering.grace import Grace
-from ryu_vnf_app.steering.punt_rules import policy_punts, punt_entries
+from ryu_vnf_app.steering.punt_rules import PuntPorts, policy_punt_rules, policy_punts, punt_entries
 from ryu_vnf_app.steering.rendered_paths import Direction, Path, Visit, render
 from ryu_vnf_app.steering.tables import Table
 
@@ -67,7 +67,9 @@ class Bench:
         self.classifier = Classifier(config)
         policy_matches = policy_punts(dict(enumerate(self.classifier.terms)), list)
         for switch in self.graph:
-            self.dataplane.set_punt_rules(switch, punt_entries(Abilities(), policy_matches, [], [], {}, 1))
+            self.dataplane.set_punt_rules(
+                switch, punt_entries(Abilities(), policy_punt_rules(policy_matches, True), PuntPorts(), 1)
+            )
 
     def equip(self, abilities):
         self.dataplane.restyle(self.dataplane.labels.settings, abilities, self.peers)

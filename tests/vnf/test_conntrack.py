@@ -7,6 +7,7 @@ from ipaddress import ip_address, ip_network
 import pytest
 
 from ryu_vnf_app.model.config.programs import StatefulFirewall
+from ryu_vnf_app.model.config.values import protocols_in
 from ryu_vnf_app.vnf.conntrack import state
 from ryu_vnf_app.vnf.conntrack.entries import Entry, TableError, reverse
 from ryu_vnf_app.vnf.conntrack.filters import FAMILIES, Clients
@@ -51,7 +52,12 @@ def matches(rule, client, server, proto, *ports):
     ranges = zip((rule.src_port, rule.dst_port), ports)
     at_ports = [not own or any(low <= port <= high for low, high in own) for own, port in ranges]
     return all(
-        [*ends, *at_ports, rule.proto in (None, proto), ip_address(client).version in rule.ip_versions]
+        [
+            *ends,
+            *at_ports,
+            rule.proto is None or proto in protocols_in(rule.proto, ip_address(client).version),
+            ip_address(client).version in rule.ip_versions,
+        ]
     )
 
 
@@ -61,6 +67,10 @@ def test_rules_that_are_read_back_from_the_kernel_mean_what_was_written(lab):
     prefixes += [{"dst": "::/0"}, {"src": "fd00::1", "dst": "fd00::/127"}, {"src": "::/96"}]
     services = [{}, {"proto": 47}, {"proto": 2}, {"proto": "udp"}, {"proto": "sctp", "src_port": "1-9"}]
     services += [{"proto": "tcp", "src_port": 9, "dst_port": 80}, {"proto": "udp", "dst_port": [9, "70-90"]}]
+    prefixes += [
+        {"src": ["10.0.0.1", "10.0.0.0/31", "10.1.0.0/16", "fd00::1"], "dst": ["10.0.0.2", "fd00::/64"]}
+    ]
+    services += [{"proto": ["tcp", "udp"], "dst_port": 80}, {"proto": ["icmp", "icmpv6", "gre"]}]
     written = [{**ends, **service} for ends in prefixes for service in services]
     written += [{"proto": "icmp"}, {"proto": "icmpv6"}]
     hosts = [("10.0.0.1", "10.0.0.2"), ("10.0.0.2", "10.0.0.1"), ("fd00::1", "fd00::1"), ("::1", "fd00::2")]

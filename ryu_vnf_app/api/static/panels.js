@@ -3,6 +3,7 @@
 const MOST_ROWS = 200;
 const TONES = new Map(Object.entries({
   "in sync": "good", updating: "warn", starting: "warn", pending: "warn", draining: "warn", stopping: "warn",
+  denied: "quiet",
   dropped: "bad", rejected: "bad", down: "bad", "dropping traffic": "bad", "has alarms": "bad",
 }));
 

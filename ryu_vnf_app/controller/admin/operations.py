@@ -29,9 +29,10 @@ from ryu_vnf_app.formats.faults import Fault, build
 from ryu_vnf_app.model import InputError, Plan, Problem, status
 from ryu_vnf_app.model.config import Config, Policy
 from ryu_vnf_app.model.config.differences import differences, policy_differences
-from ryu_vnf_app.model.config.excesses import excesses_of_policy
+from ryu_vnf_app.model.config.excesses import excesses_of_lists, excesses_of_policy
+from ryu_vnf_app.model.config.groups import GroupLookup
 from ryu_vnf_app.model.config.hidden import hidden_entries
-from ryu_vnf_app.model.errors import RunError
+from ryu_vnf_app.model.errors import FieldError, RunError
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import Host
 from ryu_vnf_app.steering.tables import Table
@@ -49,7 +50,10 @@ def with_policies(config: Config, added: Sequence[Policy]) -> Config:
     if not first:
         return config
     try:
-        return build(Config, {**dict(config), "policies": [*first, *config.policies]})
+        joined = build(Config, {**dict(config), "policies": [*first, *config.policies]})
+        for excess in excesses_of_lists(joined.policies):
+            raise InputError(str(Fault(excess.path, excess.cause)))
+        return joined
     except InputError as error:
         names = ", ".join(policy.name for policy in first)
         raise InputError(f"with the policies of the API ({names}) first: {error}") from None
@@ -205,7 +209,10 @@ class LiveOperations:
         in_file = {policy.name for policy in self._file.policies}
         return [
             status.PolicyStatus(
-                policy=policy, source="file" if policy.name in in_file else "api", flows=flows[policy.name]
+                policy=policy,
+                source="file" if policy.name in in_file else "api",
+                flows=flows[policy.name],
+                denied_packets=self._world.journal.denied[policy.name] if policy.drops else None,
             )
             for policy in self._world.config.policies
         ]
@@ -255,7 +262,11 @@ class LiveOperations:
     def put_policy(self, policy: Policy) -> bool:
         with self._one_change_at_a_time():
             self._refuse_if_in_file(policy.name)
-            for excess in excesses_of_policy(policy):
+            try:
+                complete = GroupLookup(self._file.groups).for_policy(policy)
+            except FieldError as error:
+                raise InputError(str(Fault(error.path, error.cause))) from None
+            for excess in excesses_of_policy(complete):
                 raise InputError(str(Fault(excess.path, excess.cause)))
             policies = {each.name: each for each in self._store.state.policies}
             added = policy.name not in policies
@@ -351,9 +362,9 @@ class LiveOperations:
         tracing.find_hosts(self._look_for, self._pause)
         return tracing.trace(self._read_back()[0], self._controller.pool.sites.configured)
 
-    def _look_for(self, address: Address, asker: Host | None) -> None:
+    def _look_for(self, address: Address, asker: Host | None, vlan: int | None) -> None:
         with self._controlling():
-            self._controller.traffic.resolution.look_for(address, asker)
+            self._controller.traffic.resolution.look_for(address, asker, vlan)
 
     def verify(self) -> status.Verification:
         tables, unread = self._read_back()
@@ -362,8 +373,8 @@ class LiveOperations:
         for violation in self._paced(
             Inspection(self._world, tables, self._controller.dataplane.desired).verify()
         ):
-            packets += 1
-            if violation is not None and len(violations) < _MOST_VIOLATIONS:
+            packets += bool(violation)
+            if isinstance(violation, status.Violation) and len(violations) < _MOST_VIOLATIONS:
                 violations.setdefault((violation.policy, violation.switch, violation.rule), violation)
         rules = sum(len(table.rules) for table in tables.values())
         return status.Verification(

@@ -54,9 +54,20 @@ def _flow_change(world: World, flow: Flow, takers: list[Policy | None]) -> FlowC
     if all(_treatment(each) == _treatment(flow.policy) for each in takers):
         return None
     src, dst = views.ends_of(world, flow)
-    then = [NextPolicy(policy=each and each.name, chain=each.chain if each else []) for each in takers]
+    then = [
+        NextPolicy(policy=each and each.name, chain=each.chain if each else [], action=each and each.action)
+        for each in takers
+    ]
     chain = flow.policy.chain if flow.policy else []
-    return FlowChange(id=flow.id, policy=flow.key.policy, src=src, dst=dst, chain=chain, then=then)
+    return FlowChange(
+        id=flow.id,
+        policy=flow.key.policy,
+        src=src,
+        dst=dst,
+        chain=chain,
+        action=flow.policy and flow.policy.action,
+        then=then,
+    )
 
 
 def _effect_on(instance: LiveInstance, supposed: World, sites: Sites) -> str | None:

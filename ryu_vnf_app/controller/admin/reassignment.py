@@ -9,8 +9,9 @@ from typing import NamedTuple, Optional
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Ingress, Policy, PolicyMatch
-from ryu_vnf_app.model.config.regions import Ranges, Region, Regions, addresses_in, regions_of
-from ryu_vnf_app.model.wiring import IP_VERSIONS, Endpoint
+from ryu_vnf_app.model.config.ranges import Ranges
+from ryu_vnf_app.model.config.regions import Region, Regions, addresses_in, regions_of
+from ryu_vnf_app.model.wiring import IP_VERSIONS, Endpoint, vlan_id
 
 # Whether the sender of the packets in question, or with True their receiver, is attached at a place.
 _IsAt = Callable[[Ingress, bool], bool]
@@ -101,7 +102,8 @@ class Reassignment:
             src = addresses_in(key.clients, version)
         if flow.kind == "multicast":
             dst = addresses_in(_GROUPS[version], version)
-        return _EVERYTHING[version == 6]._replace(src=src, dst=dst)
+        vlan = vlan_id(key.src.vlan_vid)
+        return _EVERYTHING[version == 6]._replace(src=src, dst=dst, vlan=((vlan, vlan),))
 
     def _addresses(self, flow: Flow, end: int, version: int) -> Ranges:
         """Of its sender, or with 1 of its receiver. A router may stand for any."""

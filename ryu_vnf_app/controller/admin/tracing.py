@@ -22,6 +22,7 @@ from ryu_vnf_app.model.wiring import (
     Endpoint,
     Headers,
     switch_id,
+    vlan_id,
 )
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import Host
@@ -30,7 +31,11 @@ from ryu_vnf_app.steering.tables import Journey, Passage, Table, follow
 _QUESTIONS, _LOOKS, _LOOK_S = 3, 10, 0.03  # about a second in all
 
 
-def _known_host(world: World, address: Address) -> Host | None:
+def _is_in(host: Host, vlan: int | None) -> bool:
+    return vlan in (None, vlan_id(host.key.vlan_vid))
+
+
+def _known_host(world: World, address: Address, vlan: int | None) -> Host | None:
     """The one that has the address, or has sent from it, or whose flows have it."""
 
     def candidates() -> Iterator[Host | None]:
@@ -44,18 +49,19 @@ def _known_host(world: World, address: Address) -> Host | None:
                 hosts.get(end) for end, own in zip((key.src, key.dst), key.addresses or ()) if own == address
             )
 
-    return next(filter(None, candidates()), None)
+    return next((host for host in candidates() if host is not None and _is_in(host, vlan)), None)
 
 
-def _host(world: World, address: Address) -> Host:
+def _host(world: World, address: Address, vlan: int | None) -> Host:
     routers = (
         host
         for host in world.hosts.by_key.values()
-        if (port := world.topology.port(host.at)) and port.declared == "uplink"
+        if (port := world.topology.port(host.at)) and port.declared == "uplink" and _is_in(host, vlan)
     )
-    host = _known_host(world, address) or next(routers, None)
+    host = _known_host(world, address, vlan) or next(routers, None)
     if host is None:
-        raise NotFound(f"no host answers for {address}, and no router is known on an uplink")
+        where = "" if vlan is None else f" in VLAN {vlan}"
+        raise NotFound(f"no host answers for {address}{where}, and no router is known on an uplink")
     return host
 
 
@@ -104,7 +110,7 @@ class Tracing:
             proto = TCP if query.port is not None else {4: ICMP, 6: ICMPV6}[src.version]
         if query.port is not None and proto not in TRANSPORTS:
             raise InputError("a port needs the protocol to be tcp, udp or sctp")
-        self._world, self._src, self._dst = world, src, dst
+        self._world, self._src, self._dst, self._vlan = world, src, dst, query.vlan
         self._headers = {
             "eth_type": ETH_IPV4 if src.version == 4 else ETH_IPV6,
             "ip_proto": proto,
@@ -115,7 +121,7 @@ class Tracing:
             self._headers.update({f"{name}_src": query.src_port, f"{name}_dst": query.port or 0})
 
     def find_hosts(
-        self, look_for: Callable[[Address, Host | None], None], pause: Callable[[float], None]
+        self, look_for: Callable[[Address, Host | None, int | None], None], pause: Callable[[float], None]
     ) -> None:
         """Asks for an end that has not spoken yet, in the name of the other if that one is known."""
         world, src, dst = self._world, self._src, self._dst
@@ -125,11 +131,11 @@ class Tracing:
             if not (one.is_multicast or one.is_unspecified)
         ]
         for look in range(_QUESTIONS * _LOOKS):
-            silent = [(one, other) for one, other in silent if _known_host(world, one) is None]
+            silent = [(one, other) for one, other in silent if _known_host(world, one, self._vlan) is None]
             if not silent:
                 return
             for one, other in silent if look % _LOOKS == 0 else ():
-                look_for(one, _known_host(world, other))
+                look_for(one, _known_host(world, other, self._vlan), self._vlan)
             pause(_LOOK_S)
 
     def _hosts(self) -> tuple[Host, Host]:
@@ -137,8 +143,12 @@ class Tracing:
         world, addresses = self._world, (self._src, self._dst)
         for flow in world.flows.pairs.flows(addresses):
             sender, receiver = flow.hosts(backwards=flow.key.addresses != addresses)
-            return world.hosts.by_key[sender], world.hosts.by_key[receiver]
-        return _host(world, self._src), _host(world, self._dst)
+            if _is_in(world.hosts.by_key[sender], self._vlan):
+                return world.hosts.by_key[sender], world.hosts.by_key[receiver]
+        src = _host(world, self._src, self._vlan)
+        return src, _known_host(world, self._dst, vlan_id(src.key.vlan_vid)) or _host(
+            world, self._dst, self._vlan
+        )
 
     def _follow(
         self, tables: Mapping[int, Table], sites: Mapping[int, Site], start: Endpoint, headers: Headers
@@ -177,12 +187,18 @@ class Tracing:
             )
             for at, rule, passages in journey.lookups
         ]
+        outcome, detail = journey.outcome, _detail(world, journey, verdicts)
+        if policy is not None and policy.drops and len(journey.lookups) == 1 and not journey.deliveries:
+            outcome, detail = (
+                "dropped",
+                f"dropped at {world.switch_name(sender.at.dpid)}: its policy has `action: drop`",
+            )
         return Trace(
             policy=policy.name if policy else None,
             chain=[] if policy is None else policy.chain[:: -1 if reply else 1],
             steps=steps,
             instances=[passage.instance for passage in journey.passages],
-            outcome=journey.outcome,
-            detail=_detail(world, journey, verdicts),
+            outcome=outcome,
+            detail=detail,
             verdicts=verdicts,
         )

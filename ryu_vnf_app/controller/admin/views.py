@@ -13,6 +13,7 @@ from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model import Plan, Rejection, Route, Stop
 from ryu_vnf_app.model.status import (
     BindingStatus,
+    FlowState,
     FlowStatus,
     HostStatus,
     InstanceStatus,
@@ -110,6 +111,9 @@ def flow_status(controller: Controller, flow: Flow) -> FlowStatus:
     remark = flow.plan.remark
     if not flow.is_planned:
         remark = "no path joins its hosts" if flow.path.state == "dropped" else None
+    state: FlowState = flow.path.state if flow.confirmed else "pending"
+    if flow.is_denied:
+        state, remark = "denied" if state == "dropped" else "pending", "its policy has `action: drop`"
     reason = flow.path.obstacle or remark or _loss(controller, flow) or note
     routes = [
         Route(
@@ -128,7 +132,7 @@ def flow_status(controller: Controller, flow: Flow) -> FlowStatus:
         chain=flow.chain(world.book),
         rate_mbps=round(rate, 4),
         reply_mbps=round(reply, 4),
-        state=flow.path.state if flow.confirmed else "pending",
+        state=state,
         reason=reason and with_names(reason, world.switch_name),
         routes=routes,
     )

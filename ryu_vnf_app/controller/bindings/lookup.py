@@ -101,6 +101,10 @@ def _turned(world: World, flow: Flow, role: Role) -> Iterator[Binding]:
     if policy is None or not policy.symmetric or world.book.nat_position(policy) is not None:
         return
     servers: list[Client] = [*map(ip_network, addresses[1:] if addresses else ()), flow.key.dst]
+    # The flow takes packets to all addresses of that host, whichever its first packet was for.
+    host = None if flow.key.addresses else world.hosts.by_key.get(flow.key.dst)
+    of_its_host = [ip_network(each) for each in host.addresses] if host else []
+    servers += (each for each in of_its_host if each not in servers)
     found = [each for server in servers for each in world.bindings.by_client.of((role, server))]
     found += world.bindings.wide_by_host.of((role, flow.key.dst))
     # An adopted flow may not show its server's address, and that may last have been seen in another VLAN.
@@ -112,6 +116,7 @@ def _turned(world: World, flow: Flow, role: Role) -> Iterator[Binding]:
         known = by_host or (addresses and addresses[0] in each.peers)
         known = known or _was_called(world, each, flow)
         fits = not addresses or isinstance(each.client, HostKey) or addresses[1] in each.client
+        fits |= each.client in of_its_host and (flow.key.subject, client_of(flow)) in each.talks
         if known and fits and each.policy in (None, policy.name):
             yield each
 

@@ -36,6 +36,7 @@ class Discovery:
         self.loops: dict[Endpoint, tuple[Endpoint, float]] = {}  # the other end, and since when
         # Ports that can have no hosts now, and why. Traffic takes them before it looks at another frame.
         self.vacated: dict[Endpoint, str] = {}
+        self.narrowed: set[Endpoint] = set()  # likewise, those that may no longer have all their VLANs
         self.watches, self.congestion = Watches(world, wire), Congestion(world)
         self.overloads = Overloads(world, self.watches)
         self.self_tests, self.routed = SelfTests(world, wire), RoutedAppliances(world, wire, self.watches)
@@ -70,6 +71,9 @@ class Discovery:
             for number, port in switch.ports.items():
                 end, settings = Endpoint(dpid, number), given.get(number)
                 port.declared_mbps = None if settings is None else settings.mbps
+                if port.vlans != (vlans := None if settings is None else settings.vlans):
+                    port.vlans = vlans
+                    self.narrowed.add(end)
                 role = "instance" if end in self.instance_behind else settings.role if settings else "auto"
                 if role != port.declared:
                     port.declared = role

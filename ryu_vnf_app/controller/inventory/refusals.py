@@ -11,6 +11,7 @@ from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.network.switches import Switch
 from ryu_vnf_app.steering.dataplane import Dataplane
 from ryu_vnf_app.steering.entries import Group, Meter, Rule, values
+from ryu_vnf_app.steering.oxm import EXACT
 from ryu_vnf_app.steering.parts import is_next_hop
 
 _STRIKES, _FIRST_SUSPENSION_S, _LONGEST_SUSPENSION_S = 3, 2, 60
@@ -66,6 +67,8 @@ class Refusals:
                 self._limit_learned_at[dpid] = world.now
             elif isinstance(entry, Rule) and "icmpv6_type" in values(entry.match):
                 switch.refused["icmpv6_type"] = False
+            elif isinstance(entry, Rule) and any(n == "vlan_vid" and m != EXACT for n, _, m in entry.match):
+                switch.refused["port_masks"] = False
             elif isinstance(entry, Meter) or "meter" in names:
                 switch.refused["meters"] = False
             elif isinstance(entry, Group) and is_next_hop(entry.id) and before.get("many_groups", True):

@@ -16,9 +16,9 @@ from ryu_vnf_app.steering.entries import CONTROLLER, TABLE, Entry, Priority, Rul
 
 _PERIOD_S, _RETEST_S = 5, 0.05
 _MISSES = 3
-_THROUGH_TABLE, _STRAIGHT_BACK = (
+_THROUGH_TABLE, _STRAIGHT_BACK, _TWICE = (
     frames.ethernet(CONTROLLER_MAC + 1, CONTROLLER_MAC, 0, ETH_PROBE, text)
-    for text in (b"table", b"straight")
+    for text in (b"table", b"straight", b"twice")
 )
 
 
@@ -46,13 +46,14 @@ class _Tests:
     arp_misses: int = 0
     table_back: bool = False
     arp_back: bool = False
+    copies_back: int = 0
 
 
 class SelfTests:
-    """A round has three frames. The last needs no rule, so when it is back, the others have had their time.
+    """The last frame of a round needs no rule, so when it is back, the others have had their time.
 
     One goes through the table, which not every switch can do. One is an ARP reply to the switch's own
-    interface, which the hidden rules of Open vSwitch's in-band control would take.
+    interface, which the hidden rules of Open vSwitch's in-band control would take. One has two outputs.
     """
 
     def __init__(self, world: World, wire: Wire) -> None:
@@ -74,12 +75,15 @@ class SelfTests:
         for dpid, tests in self._tests.items():
             if tests.due_at <= now:
                 tests.due_at, tests.table_back, tests.arp_back = now + _PERIOD_S, False, False
+                tests.copies_back = 0
                 self._send(self._world.topology.switches[dpid])
         self._next_at = min((tests.due_at for tests in self._tests.values()), default=math.inf)
 
     def _send(self, switch: Switch) -> None:
         if switch.has_table_port and (reply := _arp_reply(switch)) is not None:
             self._wire.emit(switch.dpid, reply, [TABLE])
+        if not switch.has_many_outputs:
+            self._wire.emit_at_once(switch.dpid, _TWICE, (CONTROLLER, CONTROLLER))
         self._wire.emit(switch.dpid, _THROUGH_TABLE, [TABLE])
         self._wire.emit(switch.dpid, _STRAIGHT_BACK, [CONTROLLER])
 
@@ -91,6 +95,9 @@ class SelfTests:
             tests.arp_back, tests.arp_misses, switch.keeps_arp = True, 0, False
         elif data.startswith(b"table", frame.payload_at):
             tests.table_back, tests.table_misses, switch.has_table_port = True, 0, True
+        elif data.startswith(b"twice", frame.payload_at):
+            tests.copies_back += 1
+            switch.has_many_outputs |= tests.copies_back == 2
         elif data.startswith(b"straight", frame.payload_at):
             switch.packet_in_tag = frame.headers["vlan_vid"]
             self._judge(switch, tests)

@@ -15,6 +15,7 @@ from ryu_vnf_app.controller.nat.vlans import VlanTies
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.model.config import Policy, PolicyMatch
 from ryu_vnf_app.model.config.programs import FirewallRule
+from ryu_vnf_app.model.config.ranges import Ranges
 from ryu_vnf_app.model.wiring import Endpoint
 
 
@@ -59,6 +60,7 @@ class Addresses:
         self.uses: dict[IPv4Address, Use] = {}
         self.leases: dict[Binding, dict[Lease, tuple[str, ...]]] = {}  # each with the policies that take it
         self.ports: dict[Binding, Endpoint] = {}  # of the clients, which a policy's `ingress` asks for
+        self.client_vlans: dict[Binding, Ranges] = {}  # likewise for its `vlan`: all that they were seen in
         self.clashes = Index[Binding, Clash]()
         self.vlans = VlanTies()
         self.inherited: set[tuple[IPv4Address, str]] = set()  # uses by policies under an earlier controller
@@ -104,6 +106,7 @@ class Addresses:
     def end(self, binding: Binding) -> None:
         self.set_leases(binding, {})
         self.ports.pop(binding, None)
+        self.client_vlans.pop(binding, None)
         self.clashes.pop(binding, None)
         for use in self.of(binding.bundle) if not binding.bundle.bindings else ():
             self.give(use.address, None)

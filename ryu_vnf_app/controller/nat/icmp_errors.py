@@ -103,9 +103,7 @@ class IcmpErrors:
         for other in map(book.policies.__getitem__, book.slots[nat]):
             sure = other.on_failure == "drop" or own.on_failure == "bypass" or not position
             covers = sure and has_in_order(other.chain[: other.chain.index(nat)], own.chain[:position])
-            takes = other.match.proto in (None, ICMP) and (
-                other.match.dst is None or sender in other.match.dst
-            )
+            takes = other.match.takes_protocol(ICMP) and other.match.takes_addresses(None, sender)
             if takes and not (covers or go_on_alike(own, other, nat)):
                 return True
         return False
@@ -222,7 +220,7 @@ class IcmpErrors:
         if nat is None:
             return False
         others = (book.policies[name] for name in book.slots.get(nat.function, ()) if name != flow.key.policy)
-        return self._world.fence.is_up or any(each.match.proto in (None, ICMP) for each in others)
+        return self._world.fence.is_up or any(each.match.takes_protocol(ICMP) for each in others)
 
     def _expect(
         self,

@@ -5,8 +5,9 @@ A new client gets addresses of its own while there are any, so that it can be mo
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from ipaddress import IPv4Address
+from itertools import product
 
 from ryu_vnf_app.controller.bindings import bundles
 from ryu_vnf_app.controller.bindings.table import Binding, Bundle
@@ -17,9 +18,12 @@ from ryu_vnf_app.controller.routes import Role
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Policy, PolicyMatch
-from ryu_vnf_app.model.config.match_fields import OF_ONE_CLIENT
+from ryu_vnf_app.model.config.address_sets import AddressSet
+from ryu_vnf_app.model.config.match_fields import OF_ONE_CLIENT, VLAN
 from ryu_vnf_app.model.config.programs import FirewallRule
-from ryu_vnf_app.model.wiring import Endpoint
+from ryu_vnf_app.model.config.ranges import holds, merged, shared
+from ryu_vnf_app.model.config.values import protocols_in
+from ryu_vnf_app.model.wiring import Endpoint, vlan_id
 from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.vnf.driver import Connections
 
@@ -79,25 +83,29 @@ def policies_of(world: World, binding: Binding) -> list[Policy]:
     """Those that take packets of the client through its NAT."""
     at, client = world.addresses.ports.get(binding), binding.client
     assert not isinstance(client, HostKey)
+    vlans = world.addresses.client_vlans.get(binding, ())
     crossing = map(world.book.policies.__getitem__, world.book.slots.get(binding.bundle.role.function, ()))
     return [
         policy
         for policy in crossing
-        if policy.match.src is None or client.network_address in policy.match.src
+        if policy.match.takes_addresses(client.network_address, None)
+        if policy.match.vlan is None or shared(policy.match.vlan, vlans)
         if policy.match.ingress is None or (at and world.topology.is_at(at, policy.match.ingress))
     ]
 
 
 def is_hidden(world: World, binding: Binding, policy: Policy) -> bool:
     """Whether earlier policies have come to take all that this one took of the client."""
-    policies = policies_of(world, binding)
-    return policy.name not in sharing.takers(policies, Lease(IPv4Address(0), policy.match))
+    return policy.name not in _takers(world, binding, Lease(IPv4Address(0), policy.match))
+
+
+def _takers(world: World, binding: Binding, lease: Lease) -> tuple[str, ...]:
+    return sharing.takers(policies_of(world, binding), lease, world.addresses.client_vlans.get(binding))
 
 
 def _set(world: World, binding: Binding, leases: Iterable[Lease]) -> None:
-    policies = policies_of(world, binding)
     pool = world.book.address_pools.get(binding.bundle.role.function, ())
-    taken = {lease: sharing.takers(policies, lease) for lease in leases if lease.address in pool}
+    taken = {lease: _takers(world, binding, lease) for lease in leases if lease.address in pool}
     world.bindings.version += taken != world.addresses.leases.get(binding, {})
     world.addresses.set_leases(binding, taken)
 
@@ -117,10 +125,20 @@ def add_lease(world: World, binding: Binding, lease: Lease) -> None:
     _set(world, binding, [*earlier, lease])
 
 
-def note_port(world: World, binding: Binding, at: Endpoint) -> None:
-    """At another port, other policies may take the connections that a client has."""
-    if (former := world.addresses.ports.get(binding)) != at:
-        world.addresses.ports[binding] = at
+def _place(world: World, binding: Binding, at: Endpoint, vlan_vid: int) -> bool:
+    """Returns whether that is news."""
+    addresses, vlan = world.addresses, vlan_id(vlan_vid)
+    vlans = addresses.client_vlans.get(binding, ())
+    if addresses.ports.get(binding) == at and holds(vlans, vlan):
+        return False
+    addresses.ports[binding], addresses.client_vlans[binding] = at, merged([*vlans, (vlan, vlan)])
+    return True
+
+
+def note_port(world: World, binding: Binding, at: Endpoint, vlan_vid: int) -> None:
+    """At another port or in another VLAN, other policies may take the connections that a client has."""
+    former = world.addresses.ports.get(binding)
+    if _place(world, binding, at, vlan_vid):
         _set(world, binding, list(world.addresses.leases.get(binding, ())))
         review(world, first_sight=former is None)
 
@@ -130,7 +148,7 @@ def lease_for(world: World, flow: Flow, binding: Binding) -> Use | None:
     policy, function, addresses = flow.policy, binding.bundle.role.function, world.addresses
     if policy is None or world.bindings.rehearsal:
         return None
-    note_port(world, binding, flow.src)
+    note_port(world, binding, flow.src, flow.key.src.vlan_vid)
     if not leases_addresses(world, binding.bundle):
         addresses.set_leases(binding, {})
         for spare in (each for each in addresses.of(binding.bundle) if not each.users):
@@ -201,7 +219,7 @@ def adopt(world: World, flow: Flow) -> None:
             and role.function in world.book.slots
             and leases_addresses(world, binding.bundle)
         ):
-            world.addresses.ports[binding] = flow.src
+            _place(world, binding, flow.src, flow.key.src.vlan_vid)
             world.addresses.inherited.add((address, policy.name))
             add_lease(world, binding, sharing.lease_of(policies_of(world, binding), policy, address))
 
@@ -276,7 +294,12 @@ def _settle_clashes(world: World, use: Use, function: str, first_sight: bool) ->
         policies, leases = policies_of(world, binding), world.addresses.leases[binding]
         had = {name for lease, names in leases.items() if lease.address == use.address for name in names}
         kept = [each for each in policies if each.name in had - leaving]
-        rules = [_rule(each, each in kept) for each in policies] + [FirewallRule(action="drop")]
+        # A connection does not show its VLAN, so it ends if it could be of a policy that leaves.
+        sure = [each for each in policies if each.match.vlan is None or each.name in had & leaving]
+        ordered = [*sure, *(each for each in kept if each not in sure)]
+        rules = [rule for each in ordered for rule in _rules(each, each in kept)] + [
+            FirewallRule(action="drop")
+        ]
         own = tuple(lease for lease in leases if lease.address == use.address)
         world.addresses.clashes.add(binding, Clash(binding, use.address, leaving, tuple(rules), own))
         others = [lease for lease in leases if lease.address != use.address]
@@ -284,10 +307,19 @@ def _settle_clashes(world: World, use: Use, function: str, first_sight: bool) ->
         world.flows.changed.update(binding.flows)
 
 
-def _rule(policy: Policy, stays: bool) -> FirewallRule:
-    fields = {each.name: each.of(policy.match) for each in OF_ONE_CLIENT}
-    stated = {key: value for key, value in fields.items() if value is not None}
-    return FirewallRule.model_construct(action="accept" if stays else "drop", **stated)
+def _rules(policy: Policy, stays: bool) -> Iterator[FirewallRule]:
+    """Without lists of addresses or protocols, which a driver need not know."""
+    match = policy.match
+    fields = {each.name: each.of(match) for each in OF_ONE_CLIENT if each != VLAN}
+    servers: Sequence[object] = (
+        [AddressSet.of(each) for each in match.dst.in_version(4)] if match.dst else [None]
+    )
+    protocols: Sequence[object] = (
+        [(each,) for each in protocols_in(match.proto, 4)] if match.proto else [None]
+    )
+    for dst, proto in product(servers, protocols):
+        stated = {key: value for key, value in {**fields, "dst": dst, "proto": proto}.items() if value}
+        yield FirewallRule.model_construct(action="accept" if stays else "drop", **stated)
 
 
 def take_report(world: World, binding: Binding, found: Sequence[Connections], complete: bool) -> None:
@@ -300,7 +332,8 @@ def take_report(world: World, binding: Binding, found: Sequence[Connections], co
         and {each.address for each in found} == {e.address for e in present}
     ):
         return
-    exact = any(world.book.policies[name].match.ingress for name in world.book.slots.get(function, ()))
+    crossing = (world.book.policies[name].match for name in world.book.slots.get(function, ()))
+    exact = any(match.ingress or match.vlan for match in crossing)
     leases: dict[Lease, None] = {} if complete else dict.fromkeys(present)
     for flow in binding.flows if complete else ():
         address = None if flow.onward is None else flow.onward.key.addresses
@@ -311,7 +344,7 @@ def take_report(world: World, binding: Binding, found: Sequence[Connections], co
         if each.address is None:
             continue
         lease = sharing.lease_for_report(each.address, each)
-        names = sharing.takers(policies, lease)
+        names = _takers(world, binding, lease)
         known = {name for old, taken in present.items() if old.address == each.address for name in taken}
         names = tuple(name for name in names if name in known) or names
         if exact and binding not in world.addresses.ports:  # which policy it has is not known yet

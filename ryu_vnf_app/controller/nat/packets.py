@@ -179,7 +179,7 @@ class NatPackets:
             return None  # it looks like a request, whose punt rule outranks the rules for replies
         assert addresses[0] is not None and addresses[1] is not None
         if nat.hands_over:
-            leasing.note_port(world, binding, client.at)
+            leasing.note_port(world, binding, client.at, client.key.vlan_vid)
             leases = world.addresses.leases.get(binding, {})
             unsettled = any(world.addresses.uses[lease.address].changed_at for lease in leases)
             if (

@@ -67,9 +67,7 @@ def _fits_both_ways(world: World, flow: Flow) -> bool:
     """Whether a translated flow's answers would be requests themselves, on the level of its replies."""
     assert flow.policy is not None and flow.key.addresses is not None
     match, (client, server) = flow.policy.match, flow.key.addresses
-    ends = (match.src, server), (match.dst, client)
-    swapped = all(net is None or address in net for net, address in ends)
-    return swapped and shares_a_rank(flow.policy, world.config)
+    return match.takes_addresses(server, client) and shares_a_rank(flow.policy, world.config)
 
 
 def nat_arp_answers(world: World, flow: Flow) -> Iterator[ClassifierRule]:

@@ -12,8 +12,10 @@ from ipaddress import IPv4Address, ip_network
 
 from ryu_vnf_app.controller.nat.addresses import Lease
 from ryu_vnf_app.model.config import Config, Policy, PolicyMatch
-from ryu_vnf_app.model.config.match_fields import OF_ONE_CLIENT
+from ryu_vnf_app.model.config.address_sets import AddressSet
+from ryu_vnf_app.model.config.match_fields import OF_ONE_CLIENT, VLAN
 from ryu_vnf_app.model.config.nat_addresses import confusable
+from ryu_vnf_app.model.config.ranges import Ranges, shared
 from ryu_vnf_app.vnf.driver import Connections
 
 
@@ -22,18 +24,21 @@ def _overlaps(one: PolicyMatch, other: PolicyMatch) -> bool:
     return all(each.overlaps(one, other) for each in OF_ONE_CLIENT)
 
 
-def _covers(one: PolicyMatch, other: PolicyMatch) -> bool:
+def _covers(one: PolicyMatch, other: PolicyMatch, vlans: Ranges | None = None) -> bool:
+    """`vlans`: the client's, if they are known."""
+    if vlans is not None and one.vlan is not None:
+        other = other.model_copy(update={"vlan": shared(VLAN.ranges(other), vlans)})
     return all(each.covers(one, other) for each in OF_ONE_CLIENT)
 
 
-def takers(policies: Sequence[Policy], lease: Lease) -> tuple[str, ...]:
+def takers(policies: Sequence[Policy], lease: Lease, vlans: Ranges | None) -> tuple[str, ...]:
     """Those of a client's policies, in their order, that some connections of the lease may belong to."""
     found, earlier = [], list(lease.shadows)
     for policy in policies:
-        hidden = any(_covers(each, policy.match) for each in earlier)
+        hidden = any(_covers(each, policy.match, vlans) for each in earlier)
         if _overlaps(policy.match, lease.match) and not hidden:
             found.append(policy.name)
-        if _covers(policy.match, lease.match):
+        if _covers(policy.match, lease.match, vlans):
             break
         earlier.append(policy.match)
     return tuple(found)
@@ -49,7 +54,9 @@ def lease_of(policies: Sequence[Policy], policy: Policy, address: IPv4Address) -
 def lease_for_report(address: IPv4Address, found: Connections) -> Lease:
     ports = ((found.port, found.port),) if found.port else None
     match = PolicyMatch.model_construct(
-        dst=ip_network(found.server), proto=found.proto or None, dst_port=ports
+        dst=AddressSet.of(ip_network(found.server)),
+        proto=(found.proto,) if found.proto else None,
+        dst_port=ports,
     )
     return Lease(address, match)
 
@@ -103,7 +110,13 @@ def treatment(config: Config, policy: Policy, sharing: Iterable[Policy], functio
 def look(policy: Policy, function: str) -> object:
     """All that matters of a policy behind the NAT."""
     match = policy.match
-    return match.dst, match.proto, match.dst_port, rest_of(policy, function), policy.on_failure
+    return (
+        match.dst and match.dst.prefixes,
+        match.proto,
+        match.dst_port,
+        rest_of(policy, function),
+        policy.on_failure,
+    )
 
 
 def first_alike(policy: Policy, policies: Iterable[Policy], function: str) -> Policy:

@@ -102,7 +102,7 @@ def _lacks_punt_rules(world: World, flow: Flow, rendered: RenderedPath) -> bool:
 def compile_multicast(
     world: World, flow: Flow, directions: Directions, routes: LiveRoutes
 ) -> tuple[RenderedPath, Rendering]:
-    tree = multicast_tree(world, flow.src)
+    tree = multicast_tree(world, flow.src, flow.key.src.vlan_vid)
     everywhere = Path(1, flow.src, flow.src, tuple(link for fork in tree for link in fork.links))
     rendered = render_multicast(directions[0], flow.src, tree, flow.key.src.vlan_vid, flow.key.eth_type)
     return rendered, Rendering(directions, routes, (everywhere,))

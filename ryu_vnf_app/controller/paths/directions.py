@@ -6,15 +6,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 
 from ryu_vnf_app.controller.nat.rendering import matches_behind
+from ryu_vnf_app.controller.paths.contested import contested_terms, must_wait
+from ryu_vnf_app.controller.policy_book import Way
 from ryu_vnf_app.controller.traffic.flows import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.steering.classifier import applies
-from ryu_vnf_app.steering.entries import Kind, Priority, cookie, exact, intersect
+from ryu_vnf_app.steering.entries import Kind, Priority, cookie, exact, intersect, without
 from ryu_vnf_app.steering.meanings import BY_HOSTS, Selector
 from ryu_vnf_app.steering.oxm import Match
 from ryu_vnf_app.steering.rendered_paths import ClassifierRule, Direction
-from ryu_vnf_app.steering.terms import Term, prefix_match
+from ryu_vnf_app.steering.terms import Term, between, prefix_match
 
 _Matches = Sequence[tuple[int, Match]]
 
@@ -25,7 +27,7 @@ def _narrowed(found: _Matches, to: Match) -> _Matches:
 
 
 def _between(found: _Matches, src: Address, dst: Address) -> _Matches:
-    return _narrowed(found, exact(**{f"ipv{src.version}_src": int(src), f"ipv{src.version}_dst": int(dst)}))
+    return _narrowed(found, between(src, dst))
 
 
 def punt_rule_above(
@@ -36,10 +38,11 @@ def punt_rule_above(
     way = -1 if backwards else 1
     (sender, receiver), lowest = (flow.src, flow.dst)[::way], min(rule.matches)[0]
     found = [
-        (term.punt_priority, term.match)
+        (term.punt_priority, without(term.match, "vlan_vid"))
         for term in terms
         if term.punt_priority > lowest
         and ("eth_type", flow.key.eth_type, -1) in term.match
+        and term.vlan_vid in (None, flow.key.src.vlan_vid)
         and applies(term, sender, receiver, world.topology.is_at)
     ]
     if matches := tuple(_between(found, *flow.key.addresses[::way])):
@@ -53,7 +56,7 @@ def _own_matches(world: World, flow: Flow) -> Iterator[tuple[bool, bool, _Matche
     if flow.policy is None:
         yield False, False, [(Term(None, False, ()).flow_priority, exact(eth_type=key.eth_type))]
         return
-    terms, addresses = flow.terms(world.book), key.addresses or key.exempted
+    terms = flow.terms(world.book)
     found: _Matches
     step = 0 if key.exempted is None else Priority.EXEMPTED_STEP
     for opposite, reply in product((False, True)[: 1 + flow.two_way], (False, True)):
@@ -68,26 +71,47 @@ def _own_matches(world: World, flow: Flow) -> Iterator[tuple[bool, bool, _Matche
                 for term in terms.by_way.get((opposite, reply), ())
                 if applies(term, sender, receiver, world.topology.is_at)
             ]
-        if addresses is not None:
-            found = _between(found, *addresses[:: -1 if reply != opposite else 1])
-        elif key.clients is not None:
-            found = _narrowed(found, prefix_match("dst" if reply != opposite else "src", key.clients))
+        found = _own_part(flow, found, backwards=reply != opposite)
+        if flow.fragments and flow.kind != "from-nat":
+            found = list(dict.fromkeys([*found, *_contested(world, flow, (opposite, reply), step)]))
         yield opposite, reply, found
+
+
+def _own_part(flow: Flow, found: _Matches, backwards: bool) -> _Matches:
+    """Of a flow that is known by two addresses, or by its clients'."""
+    key = flow.key
+    if (addresses := key.addresses or key.exempted) is not None:
+        return _between(found, *addresses[:: -1 if backwards else 1])
+    if key.clients is not None:
+        return _narrowed(found, prefix_match("dst" if backwards else "src", key.clients))
+    return found
+
+
+def _contested(world: World, flow: Flow, way: Way, step: int) -> _Matches:
+    backwards = way[0] != way[1]
+    found = [
+        (term.flow_priority + step, term.match)
+        for term in contested_terms(world, flow, backwards)
+        if way in world.book.ways_of(term, flow.two_way, flow.lower_is_client)
+    ]
+    return [each for each in _own_part(flow, found, backwards) if not must_wait(world, flow, *each)]
 
 
 def _multicast_matches(world: World, flow: Flow) -> _Matches:
     """Of a policy without a chain, or of none. Its requests and replies alike are only passed on."""
     if flow.policy is None:
         return next(_own_matches(world, flow))[2]
-    terms = world.book.classifier.terms_of(flow.policy.name, flow.key.eth_type)
-    return [
-        (term.flow_priority, term.match)
-        for term in terms
-        if not flow.policy.chain
-        and term.target is None
-        and (flow.fragments or not term.fragment)
-        and applies(term, flow.src, None, world.topology.is_at)
+    if flow.policy.chain:
+        return []
+    terms = [
+        term
+        for term in world.book.classifier.terms_of(flow.policy.name, flow.key.eth_type)
+        if term.target is None and term.vlan_vid in (None, flow.key.src.vlan_vid)
+        if not term.fragment or (flow.fragments and not term.contested)
+        if applies(term, flow.src, None, world.topology.is_at)
     ]
+    terms += contested_terms(world, flow, backwards=False)
+    return list(dict.fromkeys((term.flow_priority, without(term.match, "vlan_vid")) for term in terms))
 
 
 def _selector(flow: Flow) -> Selector:
@@ -105,7 +129,7 @@ def _selector(flow: Flow) -> Selector:
 def directions_of(world: World, flow: Flow) -> tuple[Direction, ...]:
     """How the flow's packets are recognised, and what is owed to them. Empty if it can have none."""
     key, policy = flow.key, flow.policy
-    chain = () if policy is None else (*policy.chain, policy.on_failure)
+    chain = () if policy is None else ("denied",) if policy.drops else (*policy.chain, policy.on_failure)
     if flow.kind == "multicast":
         matches = tuple(_multicast_matches(world, flow))
         return (Direction(False, matches, key.src.mac, key.dst.mac, key.policy, chain),) if matches else ()

@@ -66,7 +66,8 @@ def split_of(world: World, flow: Flow, routes: LiveRoutes, overloaded: bool = Fa
             dealt = fresh
     # A fragmented datagram shows no ports, so it and its answer could meet different stateful instances.
     protocols = (TCP,) if keeps_state else (TCP, UDP)
-    return Split(tuple(dealt), (SCTP,) if flow.policy.match.proto == SCTP else protocols)
+    named = flow.policy.match.proto or ()
+    return Split(tuple(dealt), (SCTP,) if named == (SCTP,) else protocols + (SCTP,) * (SCTP in named))
 
 
 def routes_in_use(world: World, flow: Flow, routes: LiveRoutes) -> tuple[LiveRoutes, Split | None]:

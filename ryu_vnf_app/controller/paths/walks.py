@@ -46,13 +46,16 @@ def opposite_path(world: World, route: LiveRoute, path: Path) -> Path:
     return Path(path.share, path.dst, path.src, links, visits)
 
 
-def multicast_tree(world: World, src: Endpoint) -> Tree:
-    """To every other edge port that cables lead to. Branches without one are left off."""
+def multicast_tree(world: World, src: Endpoint, vlan_vid: int) -> Tree:
+    """To every other edge port of the VLAN that cables lead to. Branches without one are left off."""
     switches, onward = world.topology.switches, defaultdict[int, list[DirectedLink]](list)
     forks = []
     for link in reversed([None, *world.topology.tree_from(src.dpid)]):
         dpid = src.dpid if link is None else link[1].dpid
-        ports = tuple(sorted(port for port in switches[dpid].edge_ports() if (dpid, port) != src))
+        edges = (
+            port for port in switches[dpid].edge_ports() if switches[dpid].ports[port].carries_vlan(vlan_vid)
+        )
+        ports = tuple(sorted(port for port in edges if (dpid, port) != src))
         if ports or onward[dpid] or link is None:
             forks.append(Fork(dpid, ports, tuple(sorted(onward[dpid]))))
             if link is not None:

@@ -123,11 +123,19 @@ class Provisioning:
             review.update(
                 {flow: None for flow in flows.by_id.values() if flow.key.policy in changes.policies}
             )
+            self._review_fragments()
         if changes.links_gained:  # only these take shortest ways of their own
             review.update(
                 {flow: None for flow in flows.by_id.values() if flow.two_way or not flow.is_planned}
             )
             self._resolutions.choose(renew=True)
+
+    def _review_fragments(self) -> None:
+        """Other policies than a flow's own have a say in its contested ones."""
+        world = self._world
+        with_fragments = (flow for flow in world.flows.by_id.values() if flow.fragments)
+        stale = (f for f in with_fragments if directions_of(world, f) != f.path.rendering.directions)
+        self._queues[Urgency.REVIEW].update(dict.fromkeys(stale))
 
     def review_all(self) -> None:
         """Renders every path again. The incremental work must equal this."""
@@ -156,6 +164,7 @@ class Provisioning:
         if self._fence_lowered != self._world.fence.lowered:
             self._fence_lowered = self._world.fence.lowered
             self._queues[Urgency.SETUP].update(self._fenced)
+            self._review_fragments()
         self._queues[Urgency.SETUP].update(flows.changed)
         flows.changed.clear()
         for urgency in (each for each in Urgency if may_review or each != Urgency.REVIEW):
@@ -211,7 +220,9 @@ class Provisioning:
     def _render(self, flow: Flow, directions: compiler.Directions) -> tuple[RenderedPath, Rendering]:
         """Raises NotYet."""
         world = self._world
-        routes = flow.plan.routes if flow.is_planned else ways.plain_route(world, flow)
+        routes = (
+            flow.plan.routes if flow.is_planned else () if flow.is_denied else ways.plain_route(world, flow)
+        )
         if routes is None:
             raise NotYet("it is being planned")
         if world.now < flow.path.retry_at:
@@ -258,7 +269,7 @@ class Provisioning:
         self._dataplane.updates.track(flow)
 
     def _record(self, flow: Flow, rendering: Rendering) -> None:
-        old, flow.path.rendering = flow.path.rendering, rendering
+        old, flow.path.rendering, flow.path.inherited_fragments = flow.path.rendering, rendering, ()
         former, present = instances_of(old.routes), instances_of(rendering.routes)
         self._pool.count_flows(present - former, 1)
         self._pool.count_flows(former - present, -1)

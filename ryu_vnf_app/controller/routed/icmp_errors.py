@@ -26,8 +26,16 @@ class RouterErrors:
         to_client = flow.key.addresses == addresses
         sender, receiver = flow.hosts(backwards=to_client)
         start, end = (flow.dst, flow.src) if to_client else (flow.src, flow.dst)
-        headers = {**frame.headers, "eth_src": sender.mac, "eth_dst": receiver.mac}
+        headers = {
+            **frame.headers,
+            "eth_src": sender.mac,
+            "eth_dst": receiver.mac,
+            "vlan_vid": receiver.vlan_vid,
+        }
         term = world.book.classifier.classify(headers, start, end, world.topology.is_at)
+        if term is not None and term.policy is not None and term.policy.drops:
+            world.journal.deny(term.policy.name)
+            return True
         if term is not None and (term.policy is None or term.policy.chain):
             policy = term.policy and term.policy.name
             self._dropped.report(drops.ROUTER_ERROR, instance.id, policy=policy, src=frame.address("src"))

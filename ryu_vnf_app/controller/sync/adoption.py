@@ -28,7 +28,6 @@ from ryu_vnf_app.steering.entries import (
     Kind,
     Priority,
     Rule,
-    intersect,
     runs_backwards,
     values,
 )
@@ -79,6 +78,8 @@ class Adoption:
                 self._adopt_opposite(dpid, rule)
             elif not rule.cookie & REPLY or is_multicast(values(rule.match).get("eth_dst", 0)):
                 self._adopt_flow(dpid, rule)
+            if not rule.cookie & SPLIT:
+                self._keys.adopt_fragments(world, rule)
             if world.flows.pairs and runs_backwards(rule.cookie):
                 self._adopt_return_hosts(rule)
             yield
@@ -118,6 +119,7 @@ class Adoption:
             or port is None
             or not port.up
             or port.role not in ("new", "edge")
+            or not port.carries_vlan(vlan_vid)
             or not world.topology.switches[at.dpid].usable
         ):
             return None
@@ -287,14 +289,6 @@ class Adoption:
                     routes[0].stops[-1].instance,
                     self._follow(dpid, rule, fields),
                 )
-        if policy is not None:
-            priority = rule.priority - Priority.EXEMPTED_STEP * (key.exempted is not None)
-            flow.fragments |= any(
-                term.fragment
-                and term.flow_priority == priority
-                and intersect(term.match, rule.match) == rule.match
-                for term in world.book.classifier.terms_of(policy.name, key.eth_type)
-            )
 
     def _adopt_cables(self, flow: Flow, journey: Journey) -> None:
         topology = self._world.topology

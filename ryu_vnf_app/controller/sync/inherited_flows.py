@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from ipaddress import ip_network
+from itertools import product
 
 from ryu_vnf_app.controller.policy_book import PolicyBook
-from ryu_vnf_app.controller.traffic.flows import FlowKey
-from ryu_vnf_app.model.wiring import ETH_IPV4, is_multicast
+from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey, Fragments
+from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.wiring import ETH_IPV4, IP_VERSIONS, is_multicast
 from ryu_vnf_app.network.frames import address_in
 from ryu_vnf_app.network.hosts import HostKey
-from ryu_vnf_app.steering.entries import MEANING, Rule, runs_backwards, values
+from ryu_vnf_app.steering.entries import (
+    MEANING,
+    Priority,
+    Rule,
+    intersect,
+    is_within,
+    runs_backwards,
+    values,
+    without,
+)
 from ryu_vnf_app.steering.meanings import KEY_KINDS, PREFIX_LENGTH, KeyKind, ingress_meaning
+from ryu_vnf_app.steering.oxm import Match
+from ryu_vnf_app.steering.terms import Term, between
 
 
 class InheritedFlows:
@@ -20,6 +34,7 @@ class InheritedFlows:
         self._owners = {
             ingress_meaning(name, kind): (name, kind) for name in (None, *book.policies) for kind in KEY_KINDS
         }
+        self._fragment_levels = {term.level for term in book.classifier.terms if term.fragment}
 
     def _owner(self, rule: Rule) -> tuple[str | None, KeyKind] | None:
         meaning = rule.cookie & MEANING
@@ -56,3 +71,32 @@ class InheritedFlows:
         if src is None or not 0 < length <= src.max_prefixlen:
             return None
         return key._replace(clients=ip_network((src, length), strict=False))
+
+    def adopt_fragments(self, world: World, rule: Rule) -> None:
+        """If the rule is for those of a flow that has been adopted. Its term may be another policy's."""
+        level = (rule.priority - Priority.LEVELS) // 4 - self.is_for_a_router(rule)
+        key = self.key_of(world.book, rule) if level in self._fragment_levels else None
+        flow = key and world.flows.by_key.get(key)
+        for term in world.book.classifier.sharing(rule.match) if flow else ():
+            if flow and term.fragment and term.level == level and is_within(rule.match, term.match):
+                match = without(rule.match, "in_port", "eth_src", "eth_dst", "vlan_vid")
+                flow.fragments = True
+                flow.path.inherited_fragments += ((rule.priority, match),)
+                backwards = runs_backwards(rule.cookie) and flow.kind != "multicast"
+                for each in _judged_alike(world, flow, term, rule.match, backwards) if term.contested else ():
+                    world.flows.take_contested(flow, Fragments(each, backwards))
+
+
+def _judged_alike(world: World, flow: Flow, term: Term, match: Match, backwards: bool) -> Iterator[Match]:
+    """Earlier releases gave a flow one rule for all. It keeps the parts with its hosts' addresses."""
+    classifier, version = world.book.classifier, IP_VERSIONS[flow.key.eth_type]
+    if classifier.are_judged_alike(match, term):
+        yield without(match, "in_port", "eth_src", "eth_dst")
+        return
+    hosts = map(world.hosts.by_key.get, flow.hosts(backwards))
+    addresses = (
+        [each for each in host.addresses if each.version == version] if host else [] for host in hosts
+    )
+    for ends in product(*addresses):
+        if (fragment := intersect(match, between(*ends))) is not None:
+            yield classifier.alike_round(values(fragment), term)

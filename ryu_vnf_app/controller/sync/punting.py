@@ -4,16 +4,23 @@ from __future__ import annotations
 
 from collections import defaultdict
 from itertools import count
-from typing import Callable
+from typing import Callable, Optional
 
-from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.config import Ingress
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.rates import Budget
 from ryu_vnf_app.network.switches import Switch
 from ryu_vnf_app.steering.dataplane import Dataplane
-from ryu_vnf_app.steering.entries import MEANING, Kind
-from ryu_vnf_app.steering.punt_rules import PolicyPunts, is_policy_punt, policy_punts, punt_entries
+from ryu_vnf_app.steering.entries import MEANING, Kind, Rule, without
+from ryu_vnf_app.steering.punt_rules import (
+    PolicyPunts,
+    PuntPorts,
+    is_policy_punt,
+    policy_punt_rules,
+    policy_punts,
+    punt_entries,
+)
 
 _METERED_S, _BLOCKED_S = 5, 1
 
@@ -31,6 +38,8 @@ class Punting:
         self._of_policies = policy_punts(world.book.terms, self.macs_at)
         self._seen = -1, 0  # the version of the hosts, and how often the fence had been lowered
         self._inherited: dict[int, PolicyPunts] = {}
+        self._in_force: PolicyPunts = {}  # with those that the fence keeps
+        self._rules: dict[object, list[Rule]] = {}
         self._made_from: dict[int, object] = {}
         self.due = True
 
@@ -88,7 +97,9 @@ class Punting:
         if dpid not in self._inherited:
             rules = self._dataplane.updates.installed.rules(dpid, Kind.PUNT)
             self._inherited[dpid] = {
-                (r.priority, r.match): r.cookie & MEANING for r in rules if is_policy_punt(r)
+                (r.priority, without(r.match, "in_port")): r.cookie & MEANING
+                for r in rules
+                if is_policy_punt(r)
             }
         return self._inherited[dpid]
 
@@ -115,34 +126,58 @@ class Punting:
         if self.due or lowered != world.fence.lowered:
             self.due, suspended = False, idle()
             of_policies = {**self._of_policies, **world.fence.old_punts}
-            legs = [
-                (each.dpid, port) for each in world.instances.values() if each.legs for port in each.ports
-            ]
+            if of_policies != self._in_force:
+                self._in_force, self._rules = of_policies, {}
+            instances = defaultdict[Optional[int], list[LiveInstance]](list)
+            for each in world.instances.values():
+                instances[each.dpid].append(each)
             for dpid, switch in world.topology.switches.items():
                 if dpid in suspended or dpid not in self._dataplane.updates.installed:
                     self._made_from.pop(dpid, None)
                     self._dataplane.set_punt_rules(dpid, ())
                 else:
-                    self._refresh_switch(switch, of_policies, [port for at, port in legs if at == dpid])
+                    self._refresh_switch(switch, instances[dpid])
 
-    def _refresh_switch(self, switch: Switch, of_policies: PolicyPunts, legs: list[int]) -> None:
-        roles = {number: port.role for number, port in switch.ports.items()}
+    def _rules_of_policies(self, switch: Switch) -> list[Rule]:
+        """Switches share the list, so that thousands of rules need not be made or compared for each."""
+        masks = switch.abilities.port_masks
         # Packets are classified only where hosts or instances are, so only there must policies be punted.
-        if {"edge", "instance"}.isdisjoint(roles.values()):
-            of_policies = {}
-        if not self._world.ready:  # their cookies must last until the fence has them
-            of_policies = {**of_policies, **self._inherited_at(switch.dpid)}
-        unmanaged = [number for number, role in roles.items() if role == "unmanaged"]
-        abilities, throttled = switch.abilities, dict(self._throttled[switch.dpid])
+        classifies = any(port.role in ("edge", "instance") for port in switch.ports.values())
+        # The cookies of inherited ones must last until the fence has them.
+        inherited = {} if self._world.ready else self._inherited_at(switch.dpid)
+        question = masks, classifies, frozenset(inherited.items())
+        if question not in self._rules:
+            self._rules[question] = policy_punt_rules(
+                {**(self._in_force if classifies else {}), **inherited}, masks
+            )
+        return self._rules[question]
+
+    def _ports_keeping_tags(self, switch: Switch, instances: list[LiveInstance]) -> list[int] | None:
+        book = self._world.book
+        if not (book.matches_vlans and (book.translating or book.routed)):
+            return None
+        untagging = {port for e in instances if e.legs or e.function in book.slots for port in e.ports}
+        classifying = (number for number, port in switch.ports.items() if port.role in ("edge", "instance"))
+        return sorted(set(classifying) - untagging)
+
+    def _refresh_switch(self, switch: Switch, instances: list[LiveInstance]) -> None:
+        of_policies, abilities = self._rules_of_policies(switch), switch.abilities
+        throttled = dict(self._throttled[switch.dpid])
         if throttled and abilities.max_rules is not None:
             room = abilities.max_rules - self._dataplane.desired.rule_counts[switch.dpid]
-            if room < len(throttled) * (len(of_policies) + 7):
+            if room < len(throttled) * (len(of_policies) + 9):
                 throttled = {}
-        budget = self._world.config.limits.packets_per_port
-        inputs = abilities, of_policies, unmanaged, legs, throttled, budget
+        ports = PuntPorts(
+            unmanaged=[number for number, port in switch.ports.items() if port.role == "unmanaged"],
+            legs=[port for each in instances if each.legs for port in each.ports],
+            throttled=throttled,
+            vlans={n: p.vlans for n, p in switch.ports.items() if p.vlans and p.role in ("edge", "new")},
+            keeping_tags=self._ports_keeping_tags(switch, instances),
+        )
+        inputs = abilities, of_policies, ports, self._world.config.limits.packets_per_port
         if self._made_from.get(switch.dpid) != inputs:
-            self._made_from[switch.dpid] = inputs
             self._dataplane.set_punt_rules(switch.dpid, punt_entries(*inputs))
+        self._made_from[switch.dpid] = inputs
 
     def paths_are_current(self) -> None:
         """Call it when all desired paths are of the present policies. Older ones may still be installed."""

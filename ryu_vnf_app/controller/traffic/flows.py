@@ -19,8 +19,10 @@ from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import HostKey
 from ryu_vnf_app.network.rates import Rate, Trend
 from ryu_vnf_app.steering.entries import digest
+from ryu_vnf_app.steering.oxm import Match
 
 K = TypeVar("K")
+_MOST_CONTESTED = 64
 
 
 class FlowKey(NamedTuple):
@@ -49,6 +51,13 @@ class FlowKey(NamedTuple):
         """Of the flow with the two hosts swapped, undivided."""
         addresses = self.addresses and self.addresses[::-1]
         return FlowKey(self.policy, self.eth_type, self.dst, self.src, addresses, self.exempted)
+
+
+class Fragments(NamedTuple):
+    """Some of a flow's contested ones, which were all judged alike."""
+
+    match: Match
+    backwards: bool  # they are from the flow's `dst`
 
 
 # plain       of no policy
@@ -103,6 +112,7 @@ class Flow:
 
     # The packets that it takes, beyond those of its key.
     fragments: bool = False  # rules for fragments are installed once one has been seen
+    contested: tuple[Fragments, ...] = ()  # and for those that other policies could take, one by one
     two_way: bool = False  # both hosts send requests, and those share their instances
     revision: int = 0  # goes up when it comes to take further packets
 
@@ -169,10 +179,21 @@ class Flow:
 
     def terms(self, book: PolicyBook) -> FlowTerms:
         """Those that it has rules for."""
-        policy, eth_type, _, _, _, exempted, _ = self.key
+        policy, eth_type, src, _, _, _, _ = self.key
         assert policy is not None
-        lower_is_client = exempted is not None and int(exempted[0]) < int(exempted[1])
-        return book.flow_terms(policy, eth_type, self.fragments, self.two_way, lower_is_client)
+        return book.flow_terms(
+            policy, eth_type, src.vlan_vid, self.fragments, self.two_way, self.lower_is_client
+        )
+
+    @property
+    def lower_is_client(self) -> bool:
+        """Of an exempted flow: packets that fit its policy both ways are its own."""
+        exempted = self.key.exempted
+        return exempted is not None and int(exempted[0]) < int(exempted[1])
+
+    @property
+    def is_denied(self) -> bool:
+        return self.policy is not None and self.policy.drops
 
 
 def _discard(index: dict[K, dict[Flow, None]], key: K, flow: Flow) -> None:
@@ -345,6 +366,13 @@ class Flows:
         """Has a flow take further packets. Those are held until it has rules for them."""
         if fragments > flow.fragments or two_way > flow.two_way:
             flow.fragments, flow.two_way = flow.fragments or fragments, flow.two_way or two_way
+            flow.revision += 1
+            self.changed[flow] = None
+
+    def take_contested(self, flow: Flow, fragments: Fragments) -> None:
+        """Likewise. The oldest may have to make way."""
+        if fragments not in flow.contested and not (flow.key.addresses or flow.key.exempted):
+            flow.contested = (*flow.contested[1 - _MOST_CONTESTED :], fragments)
             flow.revision += 1
             self.changed[flow] = None
 

@@ -48,7 +48,7 @@ class Traffic:
     ) -> None:
         self._world, self._dataplane, self._discovery, self._admits = world, dataplane, discovery, admits
         self._dropped, self._recent = dropped, recent = Drops(world), RecentFrames()
-        self.resolution = resolution = Resolution(world, wire, recent)
+        self.resolution = resolution = Resolution(world, wire, recent, dropped)
         self._learning = Learning(world, dropped, recent, resolution, discovery)
         self.holding = Holding(world, wire, dropped, recent, dataplane.updates)
         self._routers = Routers(world, wire, resolution)
@@ -113,6 +113,8 @@ class Traffic:
     def configure(self, former: PolicyBook) -> None:
         self._world.flows.reconfigure(self._world.book, former)
         self._errors.reconfigure()
+        for name in self._world.journal.denied.keys() - self._world.book.policies.keys():
+            del self._world.journal.denied[name]
 
     def follow(self) -> None:
         """Forgets the hosts at the ports that the inventory has given up."""
@@ -120,6 +122,11 @@ class Traffic:
             end, why = self._discovery.vacated.popitem()
             for host in self._world.hosts.at(end):
                 self._learning.forget(host, why)
+        while self._discovery.narrowed:
+            port = self._world.topology.port(end := self._discovery.narrowed.pop())
+            for host in self._world.hosts.at(end):
+                if port is not None and not port.carries_vlan(host.key.vlan_vid):
+                    self._learning.forget(host, "is in a VLAN that its port no longer has")
 
     def tick(self) -> set[int]:
         """Returns the switches that have handed over a packet which their rules should have taken."""
@@ -145,4 +152,5 @@ class Traffic:
             self._round = self.monitoring.round()
             self._learning.check_idle_hosts()
             self._routers.review()
+            self.resolution.forget_ports()
         return pause is None

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from ryu_vnf_app.model.base import Record
+from ryu_vnf_app.model.config.address_sets import AddressSet
 from ryu_vnf_app.model.config.policies import Policy
 from ryu_vnf_app.model.config.root import Config
 
@@ -30,6 +31,8 @@ def differences(old: Config, new: Config) -> list[str]:
             continue
         if section == "functions":
             found += _of_entries("function", before, after)
+        elif section == "groups":
+            found += _of_groups(before, after)
         elif section in _LISTS:
             noun, key = _LISTS[section]
             found += _of_entries(noun, *({getattr(e, key): e for e in each} for each in (before, after)))
@@ -52,9 +55,22 @@ def _of_entries(noun: str, old: Mapping[Any, Record], new: Mapping[Any, Record])
         before, after = old.get(name), new.get(name)
         if before is None or after is None:
             yield f"{noun} {name} was {'added' if before is None else 'removed'}{_outline(before or after)}"
-        elif before != after:
-            changes = _of_values("", before.model_dump(mode="json"), after.model_dump(mode="json"))
-            yield f"{noun} {name} was changed: {', '.join(changes)}"
+        elif before != after:  # a policy may differ only in what its groups hold
+            changes = list(_of_values("", before.model_dump(mode="json"), after.model_dump(mode="json")))
+            yield from [f"{noun} {name} was changed: {', '.join(changes)}"] if changes else ()
+
+
+def _of_groups(old: Mapping[str, AddressSet], new: Mapping[str, AddressSet]) -> Iterator[str]:
+    for name in {**new, **old}:
+        before, after = (dict.fromkeys(each[name].prefixes if name in each else ()) for each in (old, new))
+        changes = {
+            "added": [str(each) for each in after if each not in before],
+            "removed": [str(each) for each in before if each not in after],
+        }
+        if not (before and after):
+            yield f"group {name} was {'added' if after else 'removed'}: {_shown(max(changes.values()))}"
+        elif told := [f"{_shown(prefixes)} {what}" for what, prefixes in changes.items() if prefixes]:
+            yield f"group {name} was changed: {', '.join(told)}"
 
 
 def _outline(entry: Record | None) -> str:

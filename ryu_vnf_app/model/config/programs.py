@@ -27,12 +27,14 @@ class Firewall(Record):
     def needs_replies_told_apart(self) -> bool:
         """Whether it passes requests to some port, and would drop their answers if taken for requests."""
         accepted = [rule for rule in self.rules if rule.action == "accept"]
-        answered = {(rule.proto, rule.src_port) for rule in accepted}
+        answered = {(proto, rule.src_port) for rule in accepted for proto in rule.proto or ()}
         drops_the_rest = self.default == "drop" or any(
             rule.action == "drop" and not rule.dst_port for rule in self.rules
         )
         return drops_the_rest and any(
-            rule.dst_port and (rule.proto, rule.dst_port) not in answered for rule in accepted
+            rule.dst_port and (proto, rule.dst_port) not in answered
+            for rule in accepted
+            for proto in rule.proto or ()
         )
 
 

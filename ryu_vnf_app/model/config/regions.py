@@ -8,10 +8,10 @@ from typing import Generic, NamedTuple, TypeVar
 
 from ryu_vnf_app.model.config.match_fields import MATCH_FIELDS
 from ryu_vnf_app.model.config.policies import Headers
+from ryu_vnf_app.model.config.ranges import Ranges, gaps, holds, shared
 from ryu_vnf_app.model.config.values import Prefix, port_blocks
 
 T = TypeVar("T")
-Ranges = tuple[tuple[int, int], ...]  # sorted, and with both ends included
 _ANY_PORT = ((0, 65535),)
 _MOST_PIECES = 20_000
 
@@ -25,35 +25,27 @@ class Region(NamedTuple):
     dst: Ranges
     src_port: Ranges
     dst_port: Ranges
+    vlan: Ranges
 
     def swapped(self) -> Region:
         """The replies to these packets."""
-        return Region(self.version, self.proto, self.dst, self.src, self.dst_port, self.src_port)
+        return self._replace(src=self.dst, dst=self.src, src_port=self.dst_port, dst_port=self.src_port)
 
     def within(self, other: Region) -> Region | None:
         fields = []
         for own, theirs in zip(self, other):
-            if not (shared := _shared(own, theirs)):
+            if not (common := shared(own, theirs)):
                 return None
-            fields.append(shared)
+            fields.append(common)
         return Region(*fields)
 
     def without(self, other: Region) -> Iterator[Region]:
         """The rest, in pieces that do not overlap. The two must have packets in common."""
         fields = list(self)
         for number, (own, theirs) in enumerate(zip(self, other)):
-            if rest := _shared(own, _gaps(theirs)):
+            if rest := shared(own, gaps(theirs)):
                 yield Region._make([*fields[:number], rest, *fields[number + 1 :]])
-            fields[number] = _shared(own, theirs)
-
-
-def _shared(one: Ranges, other: Ranges) -> Ranges:
-    return tuple([(max(a, c), min(b, d)) for a, b in one for c, d in other if a <= d and c <= b])
-
-
-def _gaps(ranges: Ranges) -> Ranges:
-    starts, ends = [0, *(high + 1 for _, high in ranges)], [*(low - 1 for low, _ in ranges), 1 << 128]
-    return tuple((low, high) for low, high in zip(starts, ends) if low <= high)
+            fields[number] = shared(own, theirs)
 
 
 def addresses_in(prefix: Prefix | None, version: int) -> Ranges:
@@ -114,7 +106,7 @@ class Regions(Generic[T]):
         first = [field[0][0] for field in piece]
         for varying, alike in self._index.items():
             for number, region, owner in alike.get(_leading_bits(piece, varying), ()):
-                inside = (any(a <= value <= b for a, b in field) for value, field in zip(first, region))
+                inside = map(holds, region, first)
                 if all(inside) and counts(owner):
                     yield number, region, owner
                     break

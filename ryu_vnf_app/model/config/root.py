@@ -6,14 +6,17 @@ from itertools import combinations
 from pathlib import Path
 from typing import Literal, Optional
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from ryu_vnf_app.model.base import Name, Record, require_unique
+from ryu_vnf_app.model.config.address_sets import Group, GroupName
 from ryu_vnf_app.model.config.cluster import Cluster
 from ryu_vnf_app.model.config.functions import Appliance, FunctionConfig, Site
+from ryu_vnf_app.model.config.groups import GroupLookup
 from ryu_vnf_app.model.config.nat_addresses import address_slots, confusable
 from ryu_vnf_app.model.config.policies import Policy
 from ryu_vnf_app.model.config.programs import Nat, StatefulFirewall
+from ryu_vnf_app.model.config.ranges import shared
 from ryu_vnf_app.model.config.settings import Api, Labels, Limits, OpenFlow, Optimizer, SwitchSettings, Timers
 from ryu_vnf_app.model.errors import FieldError
 from ryu_vnf_app.model.problem import Objective
@@ -26,6 +29,7 @@ class Config(Record):
     state_dir: Optional[Path] = Field(None, description="Absent: nothing is stored.")
     cluster: Optional[Cluster] = Field(None, description="Absent: one controller, and no etcd.")
     optimizer: Optimizer = Field(default_factory=Optimizer)
+    groups: dict[GroupName, Group] = Field(default_factory=dict, description="Names for lists of prefixes.")
     functions: dict[Name, FunctionConfig] = Field(default_factory=dict)
     appliances: list[Appliance] = Field(default_factory=list)
     sites: list[Site] = Field(default_factory=list)
@@ -64,6 +68,24 @@ class Config(Record):
             if name not in served
         ]
 
+    @field_validator("functions")
+    @classmethod
+    def _fill_in_rules(
+        cls, functions: dict[str, FunctionConfig], info: ValidationInfo
+    ) -> dict[str, FunctionConfig]:
+        if "groups" not in info.data:  # they have a fault of their own
+            return functions
+        lookup = GroupLookup(info.data["groups"])
+        return {name: lookup.for_function(name, function) for name, function in functions.items()}
+
+    @field_validator("policies")
+    @classmethod
+    def _fill_in_policies(cls, policies: list[Policy], info: ValidationInfo) -> list[Policy]:
+        if "groups" not in info.data:
+            return policies
+        lookup = GroupLookup(info.data["groups"])
+        return [lookup.for_policy(policy, index) for index, policy in enumerate(policies)]
+
     @model_validator(mode="after")
     def _check_references(self) -> Config:
         require_unique((appliance.id for appliance in self.appliances), "appliance", "appliances", "id")
@@ -81,6 +103,7 @@ class Config(Record):
             for position, name in enumerate(policy.chain):
                 self._require_function(name, "policies", index, "chain", position)
         self._check_ports()
+        self._check_vlans()
         self._check_translating_policies()
         self._check_translated_addresses()
         return self
@@ -108,6 +131,15 @@ class Config(Record):
                     cause = f"port {port} of switch {appliance.switch} is used twice, first by {user}"
                     raise FieldError(cause, "appliances", index, "ports", position)
                 users[appliance.switch, port] = f"appliance {appliance.id!r}"
+
+    def _check_vlans(self) -> None:
+        low, high = self.labels.bounds
+        for index, policy in enumerate(self.policies if self.labels.kind == "vlan" else ()):
+            for first, _ in shared(policy.match.vlan or (), ((low, high),)):
+                cause = (
+                    f"VLAN id {first} is among the controller's labels, {low} to {high}: move `labels.range`"
+                )
+                raise FieldError(cause, "policies", index, "match", "vlan")
 
     def _check_translating_policies(self) -> None:
         translating = {name for name in self.functions if self.translates(name)}

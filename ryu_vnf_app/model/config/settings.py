@@ -9,7 +9,7 @@ from typing import Any, Literal, Optional
 from pydantic import Field, IPvAnyAddress, model_validator
 
 from ryu_vnf_app.model.base import Amount, Name, Record, require_unique
-from ryu_vnf_app.model.config.values import PortRef, Seconds, SwitchRef
+from ryu_vnf_app.model.config.values import PortRef, Seconds, SwitchRef, Vlans
 from ryu_vnf_app.model.errors import FieldError
 from ryu_vnf_app.model.problem import Objective
 
@@ -45,6 +45,9 @@ class PortSettings(Record):
     port: PortRef
     role: Literal["auto", "host", "uplink", "unmanaged"] = "auto"
     mbps: Optional[Amount] = Field(None, description="Overrides the speed that the switch reports.")
+    vlans: Optional[Vlans] = Field(
+        None, description="Those that its hosts may use; 0 is untagged. Absent: all."
+    )
 
 
 class SwitchSettings(Record):

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import ipaddress
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, Union
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, WithJsonSchema
+
+from ryu_vnf_app.model.config.ranges import Ranges, merged
 
 Address = Union[ipaddress.IPv4Address, ipaddress.IPv6Address]
 Prefix = Union[ipaddress.IPv4Network, ipaddress.IPv6Network]
@@ -90,26 +92,36 @@ def protocol_name(number: int) -> Union[int, str]:
     return next((name for name, known in PROTOCOLS.items() if known == number), number)
 
 
-def parse_port_ranges(value: Any) -> tuple[tuple[int, int], ...]:
-    """`80`, `8000-8099` or a list of those, as sorted ranges that do not touch."""
+def parse_protocols(value: Any) -> tuple[int, ...]:
+    return tuple(dict.fromkeys(map(parse_protocol, items_of(value, "protocols"))))
+
+
+def protocols_in(protocols: Iterable[int], version: int) -> list[int]:
+    """Each IP version has an ICMP of its own."""
+    return [each for each in protocols if each != PROTOCOLS["icmpv6" if version == 4 else "icmp"]]
+
+
+def _parse_ranges(value: Any, what: str, most: int, example: str) -> Ranges:
     ranges = []
-    for item in value if isinstance(value, (list, tuple)) else [value]:
+    for item in items_of(value, f"{what}s"):
         found = re.fullmatch(r"([0-9]+)(?:\s*-\s*([0-9]+))?", str(item).strip())
-        if found is None or not 0 <= int(found[1]) <= int(found[2] or found[1]) <= 65535:
-            raise ValueError(f"{item!r} is not a port up to 65535 or a range such as 8000-8099")
+        if found is None or not 0 <= int(found[1]) <= int(found[2] or found[1]) <= most:
+            raise ValueError(f"{item!r} is not a {what} up to {most} or a range such as {example}")
         ranges.append((int(found[1]), int(found[2] or found[1])))
-    if not ranges:
-        raise ValueError("the list of ports is empty")
-    merged: list[tuple[int, int]] = []
-    for low, high in sorted(ranges):
-        if merged and low <= merged[-1][1] + 1:
-            merged[-1] = (merged[-1][0], max(high, merged[-1][1]))
-        else:
-            merged.append((low, high))
-    return tuple(merged)
+    return merged(ranges)
 
 
-def port_blocks(ranges: tuple[tuple[int, int], ...]) -> Iterator[tuple[int, int]]:
+def parse_port_ranges(value: Any) -> Ranges:
+    """`80`, `8000-8099` or a list of those."""
+    return _parse_ranges(value, "port", 65535, "8000-8099")
+
+
+def parse_vlans(value: Any) -> Ranges:
+    """0 stands for frames without a tag."""
+    return _parse_ranges(value, "VLAN id", 4094, "10-19")
+
+
+def port_blocks(ranges: Ranges) -> Iterator[tuple[int, int]]:
     """The first port and the size of each block that a switch can match under one mask."""
     for low, high in ranges:
         while low <= high:
@@ -118,9 +130,13 @@ def port_blocks(ranges: tuple[tuple[int, int], ...]) -> Iterator[tuple[int, int]
             low += size
 
 
-def _write_port_ranges(ranges: tuple[tuple[int, int], ...]) -> Any:
-    items = [low if low == high else f"{low}-{high}" for low, high in ranges]
+def one_or_list(values: Iterable[Any]) -> Any:
+    items = list(values)
     return items[0] if len(items) == 1 else items
+
+
+def _write_ranges(ranges: Ranges) -> Any:
+    return one_or_list(low if low == high else f"{low}-{high}" for low, high in ranges)
 
 
 def _write_switch(switch: Union[int, str]) -> Union[int, str]:
@@ -131,7 +147,15 @@ def _as_list(value: Any) -> Any:
     return value if isinstance(value, (list, tuple)) else [value]
 
 
+def items_of(value: Any, what: str) -> Any:
+    """Of one value, or of a list that must not be empty."""
+    if not _as_list(value):
+        raise ValueError(f"the list of {what} is empty")
+    return _as_list(value)
+
+
 _NUMBER_OR_TEXT: dict[str, Any] = {"type": ["integer", "string"]}
+_ONE_OR_LIST = WithJsonSchema({"anyOf": [_NUMBER_OR_TEXT, {"type": "array", "items": _NUMBER_OR_TEXT}]})
 
 SwitchRef = Annotated[
     Union[int, str],
@@ -146,12 +170,16 @@ PrefixValue = Annotated[
 Protocol = Annotated[
     int, PlainValidator(parse_protocol), PlainSerializer(protocol_name), WithJsonSchema(_NUMBER_OR_TEXT)
 ]
-PortRanges = Annotated[
-    tuple[tuple[int, int], ...],
-    PlainValidator(parse_port_ranges),
-    PlainSerializer(_write_port_ranges),
-    WithJsonSchema({"anyOf": [_NUMBER_OR_TEXT, {"type": "array", "items": _NUMBER_OR_TEXT}]}),
+Protocols = Annotated[
+    tuple[int, ...],
+    PlainValidator(parse_protocols),
+    PlainSerializer(lambda numbers: one_or_list(map(protocol_name, numbers))),
+    _ONE_OR_LIST,
 ]
+PortRanges = Annotated[
+    Ranges, PlainValidator(parse_port_ranges), PlainSerializer(_write_ranges), _ONE_OR_LIST
+]
+Vlans = Annotated[Ranges, PlainValidator(parse_vlans), PlainSerializer(_write_ranges), _ONE_OR_LIST]
 InterfaceAddresses = Annotated[
     tuple[Address, ...],
     PlainValidator(parse_addresses),

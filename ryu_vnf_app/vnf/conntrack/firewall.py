@@ -48,7 +48,7 @@ def _rule(statements: list[dict[str, Any]]) -> Rule | None:
             raise KeyError(match["op"])
         if kind == "meta" and left["key"] == "l4proto":
             conditions["proto"] = _ranges(right)
-            if right in _ICMP_FAMILIES:
+            if isinstance(right, int) and right in _ICMP_FAMILIES:
                 conditions["family"] = _ranges(_ICMP_FAMILIES[right])
         elif kind == "meta":
             family = right if right in (INET, INET6) else _FAMILIES[right]

@@ -1,25 +1,34 @@
-"""Relays ARP, neighbour discovery and broadcasts, and asks for hosts.
+"""Relays ARP, neighbour and router discovery, and broadcasts, and asks for hosts.
 
 Nothing goes further than the cables do: switches that no link joins are separate networks.
 """
 
 from __future__ import annotations
 
+from collections import defaultdict
 from ipaddress import IPv4Address
 
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.policy_book import mac_of
+from ryu_vnf_app.controller.traffic.packets import drops
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.model.wiring import Endpoint, is_multicast
+from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint, is_multicast
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.network.frames import ARP_REPLY, CONTROLLER_MAC, Address, Frame
 from ryu_vnf_app.network.hosts import Host, HostKey
+from ryu_vnf_app.network.rates import Budget
 from ryu_vnf_app.network.recent import RecentFrames
+
+_Flood = list[tuple[int, tuple[int, ...]]]  # for each message, its switch and its ports
+_MESSAGES_PER_PACKET = 20  # that a port's floods may cost, for each packet that it may hand over
+_MOST_OUTPUTS, _MOST_PLANS = 256, 100
 
 
 class Resolution:
-    def __init__(self, world: World, wire: Wire, recent: RecentFrames) -> None:
-        self._world, self._wire, self._recent = world, wire, recent
+    def __init__(self, world: World, wire: Wire, recent: RecentFrames, dropped: drops.Drops) -> None:
+        self._world, self._wire, self._recent, self._dropped = world, wire, recent, dropped
+        self._floods: dict[tuple[int | None, int], _Flood] = {}  # by the part of the network, and the VLAN
+        self._budgets: dict[Endpoint, Budget] = defaultdict(Budget)
 
     def relay(self, sender: Host, frame: Frame, relayed: bool) -> None:
         """`relayed`: the switch has already passed it on, and this is a copy."""
@@ -53,14 +62,41 @@ class Resolution:
 
     def flood(self, data: bytes, came_from: Endpoint, also_back: bool = False) -> None:
         """Straight to the edge ports and over no link, so loops cannot matter."""
-        topology = self._world.topology
-        self._world.journal.counters["floods"] += 1
+        world = self._world
+        plan = self._plan_flood(came_from.dpid, frames.tag_of(data))
+        budget = _MESSAGES_PER_PACKET * world.config.limits.packets_per_port
+        if came_from.port and not self._budgets[came_from].spend(
+            world.now, budget, min(len(plan), budget // 4)
+        ):
+            self._dropped.report(drops.BROADCASTS, world.port_name(came_from))
+            return
+        world.journal.counters["floods"] += 1
         self._recent.renew(data, came_from)
-        for dpid, switch in topology.switches.items():
-            if topology.connects(came_from.dpid, dpid):
-                ports = [port for port in switch.flood_ports() if also_back or (dpid, port) != came_from]
-                if ports:
-                    self._wire.emit(dpid, data, ports)
+        for dpid, ports in plan:
+            if dpid == came_from.dpid and not also_back:
+                ports = tuple(port for port in ports if port != came_from.port)
+            if ports:
+                self._wire.emit_at_once(dpid, data, ports)
+
+    def _plan_flood(self, start: int, vlan_vid: int) -> _Flood:
+        topology = self._world.topology
+        question = topology.part_of.get(start), vlan_vid
+        if self._world.needs_refresh or len(self._floods) > _MOST_PLANS:
+            self._floods.clear()
+        if question not in self._floods:
+            plan = self._floods[question] = []
+            for dpid, switch in topology.switches.items():
+                ports = tuple(switch.flood_ports(vlan_vid)) if topology.connects(start, dpid) else ()
+                size = _MOST_OUTPUTS if switch.has_many_outputs else 1
+                plan += ((dpid, ports[at : at + size]) for at in range(0, len(ports), size))
+        return self._floods[question]
+
+    def forget_ports(self) -> None:
+        """For when they may have changed."""
+        self._floods.clear()
+        self._budgets = defaultdict(
+            Budget, {at: b for at, b in self._budgets.items() if self._world.topology.port(at)}
+        )
 
     def seek(self, address: Address, sender: Host) -> None:
         """Asks everyone for a host that `sender` has a packet for."""
@@ -68,11 +104,11 @@ class Resolution:
         if not self._recent.note(question, sender.at):
             self.flood(question, sender.at, also_back=True)
 
-    def look_for(self, address: Address, asker: Host | None) -> None:
-        """Asks at every edge port: in the VLAN of `asker`, or else untagged and in each known VLAN."""
+    def look_for(self, address: Address, asker: Host | None, vlan: int | None) -> None:
+        """Asks at every edge port: in that VLAN or the asker's, or else untagged and in each known one."""
         world = self._world
         vlans = {asker.key.vlan_vid} if asker else {0, *(key.vlan_vid for key in world.hosts.by_key)}
-        for vlan_vid in vlans:
+        for vlan_vid in vlans if vlan is None else [vlan and VLAN_PRESENT | vlan]:
             for dpid in set(world.topology.part_of.values()):
                 self.flood(self._question(address, vlan_vid, asker), Endpoint(dpid, 0))
 

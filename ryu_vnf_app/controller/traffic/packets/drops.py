@@ -32,6 +32,17 @@ LABEL_RANGE = Cause(
     "frames with VLAN id {vlan} from {where} are dropped: the controller's labels are {low} to {high}. "
     "Move the VLAN or `labels.range`",
 )
+FOREIGN_VLAN = Cause(
+    "vlan",
+    "vlan",
+    "{frames} from {where} are dropped: that port's `vlans` do not allow them. Correct the host or the list",
+)
+BROADCASTS = Cause(
+    "flood",
+    "flood",
+    "broadcasts from {where} are dropped: it sends more than the controller passes on to so many switches. "
+    "Find the sender, or raise `limits.packets_per_port`",
+)
 STACKED_TAGS = Cause(
     "labelled",
     "labelled",

@@ -10,7 +10,7 @@ from collections import defaultdict
 from ryu_vnf_app.controller.nat.icmp_errors import IcmpErrors
 from ryu_vnf_app.controller.nat.packets import NatPackets
 from ryu_vnf_app.controller.routed.admission import AddressesInUse
-from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
+from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey, Fragments
 from ryu_vnf_app.controller.traffic.hosts.learning import Learning
 from ryu_vnf_app.controller.traffic.hosts.resolution import Resolution
 from ryu_vnf_app.controller.traffic.packets import drops
@@ -18,7 +18,14 @@ from ryu_vnf_app.controller.traffic.packets.holding import HOLD_S, Holding, Wait
 from ryu_vnf_app.controller.traffic.packets.opening import Opening
 from ryu_vnf_app.controller.traffic.packets.routers import Routers, conversation_of
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.model.wiring import ROUTER_PROBE, TAG_TYPES, VLAN_PRESENT, Endpoint, is_multicast, mac_text
+from ryu_vnf_app.model.wiring import (
+    ROUTER_PROBE,
+    TAG_TYPES,
+    Endpoint,
+    is_multicast,
+    mac_text,
+    vlan_id,
+)
 from ryu_vnf_app.network.frames import CONTROLLER_MAC, Frame
 from ryu_vnf_app.network.hosts import Host, HostKey
 from ryu_vnf_app.network.switches import Port
@@ -65,14 +72,17 @@ class PacketIn:
             if not relayed and not is_label:
                 self._park(packet)
         elif is_label:
-            (low, high), vlan = world.config.labels.bounds, headers["vlan_vid"] & ~VLAN_PRESENT
+            (low, high), vlan = world.config.labels.bounds, vlan_id(headers["vlan_vid"])
             self._drop(drops.LABEL_RANGE, at, vlan=vlan, low=low, high=high)
         elif headers["eth_type"] in TAG_TYPES:
             self._drop(drops.STACKED_TAGS, at, eth_type=headers["eth_type"])
+        elif not port.carries_vlan(headers["vlan_vid"]):
+            vlan = vlan_id(headers["vlan_vid"])
+            self._drop(drops.FOREIGN_VLAN, at, frames=f"frames of VLAN {vlan}" if vlan else "untagged frames")
         elif not src or is_multicast(src) or src in world.book.translated:
             self._drop(drops.MALFORMED, at, what=f"no host can have the source address {mac_text(src)}")
         elif (sender := self._learning.sender(at, port, frame)) is not None:
-            if frame.resolves:
+            if frame.resolves or frame.finds_routers:
                 self._resolution.relay(sender, frame, relayed)
             elif headers.get("ip_proto") != ROUTER_PROBE or not world.config.policies:
                 self._forward(sender, port, packet)
@@ -101,6 +111,8 @@ class PacketIn:
                 self._unicast(sender, receiver, port, packet, term)
         elif is_multicast(dst):
             self._multicast(sender, port, packet, term)
+        elif term is not None and term.policy is not None and term.policy.drops:
+            world.journal.deny(term.policy.name)
         elif dst != CONTROLLER_MAC:
             if (address := frame.address("dst")) is not None:
                 self._resolution.seek(address, sender)
@@ -122,7 +134,10 @@ class PacketIn:
             if eth_type == _LACP:
                 self._drop(drops.LACP, sender.at)
             return
-        self._resolution.flood(frame.data, sender.at)
+        if policy and policy.drops:
+            world.journal.deny(policy.name)
+        else:
+            self._resolution.flood(frame.data, sender.at)
         key = FlowKey(policy.name if policy else None, eth_type, sender.key, sender.key._replace(mac=dst))
         flow = world.flows.by_key.get(key)
         if flow is None and not frame.is_housekeeping:
@@ -133,7 +148,7 @@ class PacketIn:
             elif (flow := self._opening.open(key, policy, sender, sender, sender, port)) is not None:
                 flow.source = frame.address("src")
         if flow is not None:
-            self._widen(flow, term)
+            self._widen(flow, sender, frame, term)
 
     def _unicast(self, sender: Host, receiver: Host, port: Port, packet: Waiting, term: Term | None) -> None:
         sender.neighbour, receiver.neighbour = receiver.key, sender.key
@@ -149,14 +164,21 @@ class PacketIn:
             self._park(packet, _MOST_WAITING_FOR_A_PROBE)
             return
         if flow is not None:
-            self._widen(flow, term)
+            self._widen(flow, sender, packet.frame, term)
+        if term is not None and term.policy is not None and term.policy.drops:
+            self._world.journal.deny(term.policy.name)
+        elif flow is not None:
             self._holding.hold(flow, packet)
 
-    def _widen(self, flow: Flow, term: Term | None) -> None:
-        flow.active_at = self._world.now
-        if term is not None and term.fragment and not flow.fragments:
-            for each in filter(None, (flow, flow.onward)):
-                self._world.flows.widen(each, fragments=True)
+    def _widen(self, flow: Flow, sender: Host, frame: Frame, term: Term | None) -> None:
+        flows, flow.active_at = self._world.flows, self._world.now
+        if term is None or not term.fragment:
+            return
+        for each in filter(None, (flow, flow.onward)):
+            flows.widen(each, fragments=True)
+        if term.contested:
+            alike = self._world.book.classifier.alike_round(frame.headers, term)
+            flows.take_contested(flow, Fragments(alike, backwards=sender.key != flow.key.src))
 
     def _park(self, packet: Waiting, most: int = _MOST_PARKED_OF_A_PORT) -> None:
         if len(self._parked[packet.at]) < most:

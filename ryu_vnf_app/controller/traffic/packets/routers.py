@@ -317,9 +317,8 @@ class Routers:
         world, src, dst = self._world, client.address_for(eth_type), server.address_for(eth_type)
         if src is None or dst is None or src.version != dst.version or src not in client.addresses:
             return
-        ends = (policy.match.src, src), (policy.match.dst, dst)
         talk = Conversation(policy.name, src, dst)
-        if not policy.chain or any(net is not None and address not in net for net, address in ends):
+        if not policy.chain or not policy.match.takes_addresses(src, dst):
             return
         flow = world.flows.by_key.get(talk.key(router.key, server.key))
         if flow is not None:

@@ -34,6 +34,8 @@ class Metering:
         self._world, self.counted = world, counted
         self._totals: dict[int, dict[Key, int]] = defaultdict(dict)  # bytes, or packets where there are none
         self._fresh: dict[int, dict[Key, int]] = defaultdict(dict)
+        self._denied: dict[int, dict[Key, int]] = defaultdict(dict)  # packets, of the rules that drop
+        self._freshly_denied: dict[int, dict[Key, int]] = defaultdict(dict)
         self._slow: dict[int, dict[Key, SlowCounter]] = defaultdict(dict)
         self._ports: dict[int, dict[int, _PortMeter]] = defaultdict(dict)
         self._sizes: dict[int, tuple[float, float]] = {}  # packets and bytes that a switch has sent of late
@@ -45,6 +47,8 @@ class Metering:
             owner = self.counted.get((dpid, key))
             if owner is None:
                 continue
+            if owner[0].is_denied and packets != UNCOUNTED:
+                self._count_denied(owner[0], (dpid, key), packets)
             if switch.counts_bytes and lacks_bytes(packets, size):
                 switch.counts_bytes = False
                 self._totals[dpid].clear()
@@ -67,7 +71,18 @@ class Metering:
                 self._book(owner, spread)
         if last:
             self._totals[dpid] = self._fresh.pop(dpid)
+            self._denied[dpid] = self._freshly_denied.pop(dpid, {})
             self._slow[dpid] = {key: each for key, each in slow.items() if key in fresh}
+
+    def _count_denied(self, flow: Flow, place: Place, packets: int) -> None:
+        """A rule that replaces another goes on with its counter, so then a first reading counts nothing."""
+        dpid, key = place
+        if flow.confirmed and flow.path.state == "dropped":
+            known = self._denied[dpid].get(key, packets if key in self._totals[dpid] else 0)
+            self._freshly_denied[dpid][key] = packets
+            self._world.journal.deny(flow.key.policy or "", packets - known if packets >= known else packets)
+        elif key in self._denied[dpid]:
+            self._freshly_denied[dpid][key] = self._denied[dpid][key]
 
     def _note_activity(self, flow: Flow, backwards: bool) -> None:
         flow.active_at = self._world.now

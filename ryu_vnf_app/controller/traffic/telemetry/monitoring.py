@@ -199,7 +199,7 @@ class Monitoring:
                     "`stateful-firewall`, accept its ports as `src_port` too, or give the policy prefixes "
                     "that tell clients from servers"
                 )
-        if flow.path.state == "dropped" and not flow.is_planned:
+        if flow.path.state == "dropped" and not (flow.is_planned or flow.is_denied):
             ends = " to ".join(self._world.switch_name(end.dpid) for end in (flow.src, flow.dst))
             alarms["dropped"][ends] = (
                 f"traffic from {ends} is dropped: no working link joins them. Cable them, or route"
