@@ -267,6 +267,8 @@ class Controller:
         self._unplanned = None
         self.dataplane.fabric.renew()
         if self.world.ready:
+            if changes.links_lost:
+                self.bindings.note_lost_links()
             self.bindings.follow()
             if self.planning.follow(self._snapshot(), recompute=changes.configuration or changes.abilities):
                 self.optimising.start_over()

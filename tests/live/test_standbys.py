@@ -43,7 +43,7 @@ def test_connections_go_on_through_the_standby_although_nothing_is_left_of_their
 
     def is_copied(name):
         standby = instances(lab, name.partition("-")[0])[name]["standby"]
-        table = standby and run(["ip", "netns", "exec", namespace(standby), "cat", "/proc/net/nf_conntrack"])
+        table = standby and run(["ip", "netns", "exec", namespace(standby), "conntrack", "-L"])
         return table and "ESTABLISHED" in table
 
     active = [*holders(lab, "fw"), *holders(lab, "nat")]

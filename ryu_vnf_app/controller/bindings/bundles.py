@@ -83,11 +83,12 @@ def leave_behind(world: World, bundle: Bundle, name: str, bindings: Iterable[Bin
 
 
 def discard_copies(world: World, bundle: Bundle, but: str | None = None) -> None:
-    """Has former standbys forget its connections."""
+    """Has former standbys forget its connections, once the holder has any that began there."""
     for name in [name for name in bundle.copies if name != but]:
         del bundle.copies[name]
         if not bundle.is_held_by(name):
-            bundle.leftovers.setdefault(name, Leftover(world.now, needed=False))
+            needed = bundle.failed_over_at is not None
+            bundle.leftovers.setdefault(name, Leftover(world.now, needed, copied=True))
     world.bindings.note_transit(bundle)
 
 
@@ -102,6 +103,7 @@ def merge(world: World, bundle: Bundle, other: Bundle) -> None:
         if not bundle.is_held_by(name) and (leftover.needed or name not in bundle.leftovers):
             bundle.leftovers[name] = Leftover(world.now, leftover.needed)
     bundle.copies = {**other.copies, **bundle.copies}
+    bundle.failed_over_at = max(filter(None, (bundle.failed_over_at, other.failed_over_at)), default=None)
     if not bundle.holders:
         _hold(world, bundle, holders)
     bundle.has_state, bundle.awaits_copy = bundle.has_state or other.has_state, other.awaits_copy
@@ -154,6 +156,7 @@ def end(world: World, binding: Binding) -> None:
     tied = bundle in table.in_transit or world.addresses.of(bundle) or any(b.is_wide for b in bundle.bindings)
     for other in list(bundle.bindings)[1:] if binding.is_wide and not tied else ():
         own = Bundle(bundle.role, has_state=bundle.has_state, copies=dict(bundle.copies))
+        own.failed_over_at = bundle.failed_over_at
         table.set_holders(own, bundle.holders)
         table.regroup(other, own)
 

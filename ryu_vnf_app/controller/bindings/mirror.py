@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from weakref import WeakKeyDictionary
 
@@ -14,6 +15,7 @@ from ryu_vnf_app.controller.world import LiveInstance, World
 _PAUSE_S = 0.5  # between copies, at the least
 _IDLE_SHARE = 3  # times as long as a copy took, before the next
 _RETRY_S = 2
+_REFITTING_S = 5  # for flows to leave the way round a failure
 
 
 class Mirror:
@@ -21,15 +23,22 @@ class Mirror:
         self._world, self._handover = world, handover
         self._due_at = WeakKeyDictionary[LiveInstance, float]()
 
-    def advance(self) -> None:
+    def note_failure(self) -> None:
+        """A way round a lost link may lead to a standby, although the instance itself works."""
+        for name in self._world.bindings.held_by:
+            for bundle in (each for each in self._world.bindings.held_by.of(name) if each.copies):
+                bundle.failed_over_at = self._world.now
+
+    def advance(self, clean_before: float) -> None:
+        """`clean_before`: the rules that were replaced before then take no packets any more."""
         world = self._world
         for name in list(world.bindings.held_by):
             instance = world.instances.get(name)
             if instance is not None and instance.hands_over and self._due_at.get(instance, 0) <= world.now:
                 self._due_at[instance] = world.now + _PAUSE_S
-                self._copy(instance)
+                self._copy(instance, clean_before)
 
-    def _copy(self, source: LiveInstance) -> None:
+    def _copy(self, source: LiveInstance, clean_before: float) -> None:
         world, table, target = self._world, self._world.bindings, source.standby
         held = table.held_by.of(source.id)
         for bundle in (each for each in held if each.copies):
@@ -44,9 +53,17 @@ class Mirror:
             selection = selections.to_copy(world, members(group), others)
             for bundle in group:  # a copy that fails may have done a part
                 bundle.copies.setdefault(target.id, None)
-            self._due_at[source] = float("inf")
-            work = self._handover.copying(source, [target], selection, final=False)
-            self._handover.call(group, work, partial(self._copied, group, source, target, world.now))
+            self._due_at[source] = math.inf
+            ways = [(source, target)]
+            if any(each.failed_over_at for each in group) and self._handover.can_take(source):
+                ways.insert(0, (target, source))
+            copies = [self._handover.copying(one, [other], selection, final=False) for one, other in ways]
+            fetched_before = clean_before if len(ways) > 1 else -math.inf
+            self._handover.call(
+                group,
+                lambda: [refused for copy in copies for refused in copy()],
+                partial(self._copied, group, source, target, world.now, fetched_before),
+            )
 
     def _is_steady(self, bundle: Bundle) -> bool:
         world = self._world
@@ -63,6 +80,7 @@ class Mirror:
         source: LiveInstance,
         target: LiveInstance,
         began_at: float,
+        fetched_before: float,
         result: Refused,
     ) -> None:
         world = self._world
@@ -78,6 +96,9 @@ class Mirror:
         self._due_at[source] = world.now + max(_PAUSE_S, _IDLE_SHARE * (world.now - began_at))
         for bundle in (each for each in group if target.id in each.copies):
             bundle.copies[target.id] = began_at
+            is_back = all(flow.confirmed and flow.path.obstacle is None for flow in bundle.flows)
+            if is_back and (bundle.failed_over_at or math.inf) + _REFITTING_S < fetched_before:
+                bundle.failed_over_at = None
 
     def _may_take(self, standby: LiveInstance, bundle: Bundle) -> bool:
         """A function that is twice in a chain needs two instances, and the standby may be the other."""

@@ -91,6 +91,9 @@ class BindingStage:
         reloads.report_untaken(world, taken)
         reloads.report_new_chains(world, former)
 
+    def note_lost_links(self) -> None:
+        self._mirror.note_failure()
+
     def follow(self) -> None:
         """Gives up the state of instances that have ended, or that must end and cannot hand it over."""
         world = self._world
@@ -118,7 +121,7 @@ class BindingStage:
             self.census.ask()
             self.census.advance()
             self._handover.advance(updates.confirmed_before, updates.clean_before)
-            self._mirror.advance()
+            self._mirror.advance(updates.clean_before)
         self._addresses.tick(updates.clean_before)
         world.cuts.report(world.journal)
         self._keep_record()

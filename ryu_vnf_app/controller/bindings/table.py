@@ -79,6 +79,8 @@ class Bundle:
     leftovers: dict[str, Leftover] = field(default_factory=dict)  # by instance
     # The standbys that have some of its state, each with when its last whole copy began.
     copies: dict[str, Optional[float]] = field(default_factory=dict)
+    # The switches may then have sent its flows to those, which would have connections that the holder lacks.
+    failed_over_at: Optional[float] = None
     awaits_copy: bool = False  # its holder was changed without a move, so its flows wait for the state
     retry_at: float = 0  # after a move that failed
     settled_at: float = 0  # when state last came to its holder from elsewhere
