@@ -39,6 +39,7 @@ from ryu_vnf_app.steering.entries import Entry
 TICK_S = 0.025
 _MEASURING_S = 4  # after a restart, before adopted flows have rates to plan with
 _AFTER_REFUSAL_S = 2
+_START_PAUSE_S = 0.0015  # for each switch
 _REROUTE_S = 0.3  # new ways that are not confirmed by then wait for a sick switch
 
 
@@ -71,16 +72,17 @@ class Controller:
             self.punting.admits,
             provisioning.desired.counted,
             provisioning.even_out,
+            self._recall,
         )
         self.bindings = BindingStage(world, pool, dataplane.updates, store, background)
         self.planning = Planning(world, self._snapshot(), provisioning.enqueue)
         self.optimising = Optimising(world, background, planner, self.planning)
         self.rollout = Rollout(world, wire, dataplane.updates)
         self._recovery: Recovery | None = Recovery(
-            world, self.inventory, dataplane.updates, self.bindings, store.state.switches
+            world, self.inventory, dataplane, self.bindings, store.state.switches
         )
         self._unplanned: Changes | None = None  # what only the fabric has followed so far
-        self._reroute_until = 0.0
+        self._reroute_until = self._refreshed_at = 0.0
         self.tick_at = 0.0  # when `advance` is due, however little happens
         if store.damage is not None:
             world.journal.alarm("store", "damaged", store.damage, now + 3600)
@@ -153,21 +155,22 @@ class Controller:
     @property
     def busy(self) -> bool:
         """Whether `advance` has more to do at once. Else it can wait for the next tick."""
-        if self.inventory.due or self.punting.due or self.dataplane.updates.has_news:
+        if self._must_refresh or self.punting.due or self.dataplane.updates.has_news:
             return True
         if self.inventory.audits.to_read(with_audits=self._may_audit):
             return True
         if self._unplanned is not None:
             return not self._is_rerouting
         if self.world.phase == "running":
-            return self.planning.busy or self.optimising.busy or self.provisioning.busy
+            stages = self.planning, self.optimising, self.provisioning
+            return self._recovery is not None or any(stage.busy for stage in stages)
         return self.world.phase == "adopting"
 
     @property
     def settled(self) -> bool:
         """Whether the switches hold just the rules that the flows need."""
         idle = self.planning.settled and self.provisioning.settled and not self._is_behind
-        return self.world.ready and idle and self.dataplane.updates.settled
+        return self._recovery is None and idle and self.dataplane.updates.settled
 
     @property
     def repairing(self) -> bool:
@@ -185,6 +188,13 @@ class Controller:
         return self.inventory.due or self._unplanned is not None
 
     @property
+    def _must_refresh(self) -> bool:
+        """A refresh looks at every switch. At a start they all come at once, so several share one."""
+        world = self.world
+        pause_s = _START_PAUSE_S * len(world.topology.switches) if world.phase == "listening" else 0
+        return self.inventory.due and world.now >= self._refreshed_at + pause_s
+
+    @property
     def _is_rerouting(self) -> bool:
         return self.world.now < self._reroute_until and self.dataplane.is_rerouting
 
@@ -198,7 +208,7 @@ class Controller:
         self.inventory.audits.advance(with_audits=self._may_audit)
         if self._recovery is not None:
             self._recover(self._recovery)
-        if self.inventory.due:
+        if self._must_refresh:
             self._reroute()
         if self._unplanned is not None and not self._is_rerouting:
             self._follow_changes(self._unplanned)
@@ -238,19 +248,28 @@ class Controller:
 
     def _recover(self, recovery: Recovery) -> None:
         world = self.world
-        world.phase = recovery.advance(world.phase)
-        if world.ready:
-            self._recovery = None
+        if not world.ready:
+            world.phase = recovery.advance(world.phase)
+            if not world.ready:
+                return
             self.punting.inherit()
-            world.flows.merge_adopted_twins(world.book)
+            world.flows.merge_adopted_twins(world.book, world.flows.by_key)
             self.inventory.report_everything()
-            if world.flows.by_id:
-                self.optimising.hold_off(_MEASURING_S * world.config.timers.stats_s)
+        elif self._is_behind or self.planning.repairing or self.provisioning.reviewing:
+            return
+        if recovery.catch_up():
+            self._recovery = None
+        if world.flows.by_id:
+            self.optimising.hold_off(_MEASURING_S * world.config.timers.stats_s)
+
+    def _recall(self, one_mac: int, other_mac: int) -> None:
+        if self._recovery is not None:
+            self._recovery.recall(one_mac, other_mac)
 
     def _reroute(self) -> None:
         """The fabric's shared parts get their new ways first. No flow is fitted or rendered meanwhile."""
         world, dataplane, inventory = self.world, self.dataplane, self.inventory
-        changes = inventory.refresh()
+        changes, self._refreshed_at = inventory.refresh(), world.now
         self.traffic.follow()
         self.traffic.resolution.forget_ports()
         if dataplane.restyle(
@@ -284,7 +303,7 @@ class Controller:
         return take_snapshot(self.world, self.pool, self.traffic.monitoring.loads.plain_links, spare_rules)
 
     def _plan(self) -> None:
-        if not self.repairing:
+        if self._recovery is None and not self.repairing:
             self.optimising.start_if_due(self._snapshot)
         self.planning.advance()
         self.optimising.advance()
@@ -300,7 +319,7 @@ class Controller:
         )
         for flow in self.provisioning.confirm(self.rollout.advance(more_to_come and self._unplanned is None)):
             self.traffic.holding.release(flow, flow.confirmed)
-        if ready and not (self._is_behind or self.provisioning.reviewing):
+        if self._recovery is None and not (self._is_behind or self.provisioning.reviewing):
             # What an earlier controller left goes only when every adopted flow has rules of our own.
             if (
                 not updates.removing

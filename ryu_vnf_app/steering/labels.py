@@ -100,14 +100,19 @@ class Label:
         self.hop, self.value, self.digest, self.users = hop, value, meaning, 0
 
 
-def _labels_sent(entries: list[Entry]) -> Iterator[tuple[int, int]]:
+def action_lists(entries: list[Entry]) -> set[Actions]:
+    """Those of the rules, and of the groups' buckets."""
+    buckets = (bucket for entry in entries if isinstance(entry, Group) for bucket in entry.buckets)
+    return {entry.actions for entry in entries if isinstance(entry, Rule)} | {e.actions for e in buckets}
+
+
+def labels_sent(entries: list[Entry]) -> Iterator[tuple[int, int]]:
     """Each label that these entries of one switch put on, and the port of the link that it is meant for.
 
     The port is 0 for a label that travels under another, and so may be meant for any switch.
     """
     groups = {entry.id: entry for entry in entries if isinstance(entry, Group)}
-    lists = {entry.actions for entry in entries if isinstance(entry, Rule)}
-    for actions in lists.union(bucket.actions for group in groups.values() for bucket in group.buckets):
+    for actions in action_lists(entries):
         value = 0
         for name, argument in actions:
             if name in ("mpls_label", "vlan_vid"):
@@ -137,6 +142,7 @@ class LabelBook:
         self._found: dict[tuple[int, int], tuple[int, float]] = {}  # by switch and digest: value, and when
         # Values that rules found in the switches send: over which links, and when that was seen.
         self._sent: dict[int, tuple[set[Endpoint], float]] = {}
+        self._collected_before: float | None = None
         self.peers: Mapping[Endpoint, Endpoint] = {}
 
     def __len__(self) -> int:
@@ -206,7 +212,7 @@ class LabelBook:
     def reserve(self, dpid: int, entries: Iterable[Entry]) -> None:
         """Takes note of the labels that a switch already holds or sends, so that none gets a new meaning."""
         entries = list(entries)
-        for value, port in _labels_sent(entries):
+        for value, port in labels_sent(entries):
             links, _ = self._sent.get(value, (set(), 0))
             links.add(Endpoint(dpid, port))
             self._sent[value] = links, self._grace.now
@@ -219,6 +225,9 @@ class LabelBook:
                     twin = (dpid, rule.cookie & MEANING) in self._found
                     self._found[dpid, -value if twin else rule.cookie & MEANING] = value, self._grace.now
 
+    def is_taken(self, dpid: int, value: int) -> bool:
+        return value in self._taken[dpid]
+
     def reconfigure(self, settings: Labels) -> None:
         """Labels outside a new range are no longer handed out, and fall idle as paths are set again."""
         self.settings = settings
@@ -226,6 +235,9 @@ class LabelBook:
 
     def collect(self, clean_before: float) -> None:
         """Frees the labels that fell idle before `clean_before`: no rule or packet has those any more."""
+        if clean_before == self._collected_before:
+            return
+        self._collected_before = clean_before
         self._sent = {value: seen for value, seen in self._sent.items() if seen[1] >= clean_before}
         while self._idle:
             label, since = next(iter(self._idle.items()))

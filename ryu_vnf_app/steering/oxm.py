@@ -102,6 +102,12 @@ def port_and_macs(key: bytes) -> tuple[bytes, bytes | None]:
     return key[6:10], key[10:30] if has_macs else None
 
 
+def macs_of(key: bytes) -> frozenset[int]:
+    """Empty unless it has an `in_port` and both."""
+    packed = port_and_macs(key)[1]
+    return frozenset(int.from_bytes(packed[at : at + 6], "big") for at in (4, 14)) if packed else frozenset()
+
+
 def without_port(key: bytes) -> bytes:
     """Of a key that has an `in_port`."""
     return key[:2] + key[10:]

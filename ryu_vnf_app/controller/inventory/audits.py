@@ -16,6 +16,7 @@ from ryu_vnf_app.steering.entries import Entry, is_ours
 
 Reader = Callable[[int, Sequence[Entry]], None]
 _AUDITED_RULES_PER_S = 2000
+_SLICES_AT_START = 20  # no other work is waiting yet
 
 
 class Audits:
@@ -96,7 +97,7 @@ class Audits:
 
     def advance(self, with_audits: bool) -> None:
         pace = self._world.pace
-        for dpid in pace.some(self.to_read(with_audits)):
+        for dpid in pace.some(self.to_read(with_audits), 1 if self._world.ready else _SLICES_AT_START):
             try:
                 if pace.work_on(self.reading[dpid]):
                     del self.reading[dpid]

@@ -198,6 +198,9 @@ class Planning:
                 self._routed(flow, Urgency.SETUP)
             elif flow.plan.routes is None or flow.kind == "from-nat":
                 self._fit_all([flow], Urgency.SETUP)
+            elif flow.id not in self.booked:  # it is adopted
+                self._fit_all(() if self._recomputing else [flow], Urgency.REVIEW)
+                self._routed(flow, Urgency.REVIEW)
         if not self.repairing:
             self._fit_all(pace.drain(self._retries), Urgency.SETUP)
             if not backlog:

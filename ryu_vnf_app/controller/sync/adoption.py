@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, deque
 from ipaddress import IPv4Address, IPv6Address
-from itertools import count
+from itertools import chain
 
 from ryu_vnf_app.controller.inventory.stage import Inventory
-from ryu_vnf_app.controller.inventory.wiring import wiring_of
 from ryu_vnf_app.controller.nat.adoption import has_true_addresses, remember_onward
 from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.routed.address_pairs import attachment
-from ryu_vnf_app.controller.routes import FlowPlan, LiveRoute, LiveRoutes, LiveStop
+from ryu_vnf_app.controller.routes import FlowPlan, LiveRoute
 from ryu_vnf_app.controller.sync.inherited_flows import InheritedFlows
+from ryu_vnf_app.controller.sync.inherited_tables import InheritedTables, Macs, Placed
 from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.model.wiring import Endpoint, Headers, is_multicast
+from ryu_vnf_app.model.wiring import Endpoint, is_multicast
 from ryu_vnf_app.network.frames import address_in
 from ryu_vnf_app.network.hosts import Host, HostKey
 from ryu_vnf_app.network.legs import Leg, NextHopQuestion
 from ryu_vnf_app.steering.classes import CLASSES, class_of
+from ryu_vnf_app.steering.dataplane import Dataplane
 from ryu_vnf_app.steering.entries import (
     COUNTED,
     OPPOSITE,
@@ -31,31 +32,29 @@ from ryu_vnf_app.steering.entries import (
     runs_backwards,
     values,
 )
-from ryu_vnf_app.steering.tables import Journey, Table, follow
-from ryu_vnf_app.steering.updates import Updates
+from ryu_vnf_app.steering.tables import Journey
 
 
 class Adoption:
-    """It fills in the hosts and flows before any stage has seen them."""
+    """Hosts, and flows that have state in an instance, are filled in before any stage has seen them.
 
-    def __init__(self, world: World, inventory: Inventory, updates: Updates) -> None:
-        self._world, self._inventory, self._updates = world, inventory, updates
-        self._installed = updates.installed
-        self._tables: dict[int, Table] = {}
+    The other flows go on over their old rules, and are `postponed`, so that new flows need not wait for them.
+    """
+
+    def __init__(self, world: World, inventory: Inventory, dataplane: Dataplane) -> None:
+        self._world, self._inventory, self._updates = world, inventory, dataplane.updates
+        self._installed, self._labels = dataplane.updates.installed, dataplane.labels
         self._classes_seen: set[tuple[Flow, int]] = set()
+        self._adopted = 0
+        self.postponed: dict[Macs, list[Placed]] = {}  # classifier rules, by their MAC addresses
         self.found_dead_ends = False
 
     def steps(self) -> Work:
         world = self._world
-        self._wiring = wiring_of(world)
-        for dpid, entries in list(self._installed.items()):
-            self._tables[dpid] = Table(entries.values())
-            yield
-        self._keys = InheritedFlows(world.book)
-        rules = [
-            (dpid, rule) for dpid in self._tables for rule in self._installed.rules(dpid, Kind.CLASSIFIER)
-        ]
-        for dpid, rule in rules:
+        self._old, self._keys = InheritedTables(world, self._labels), InheritedFlows(world.book)
+        yield from self._old.copy(self._installed)
+        pairs = self.postponed = self._old.classifier_rules()
+        for dpid, rule in chain.from_iterable(pairs.values()):
             fields = values(rule.match)
             host = self._host(
                 fields.get("vlan_vid", 0), fields.get("eth_src", 0), Endpoint(dpid, fields.get("in_port", 0))
@@ -68,12 +67,42 @@ class Adoption:
             ):
                 host.sent_from = address_in(fields, "src")
             yield
-        for dpid in self._tables:
+        for dpid in self._old.tables:
             for rule in self._installed.rules(dpid, Kind.RESOLVE):
                 self._adopt_address(dpid, rule)
                 yield
+        known = {key.mac for key in world.hosts.by_key}
+        urgent: list[Placed] = []
+        for macs, placed in list(pairs.items()):
+            if not (self._old.is_whole and macs and macs <= known and self._can_wait(placed)):
+                urgent += pairs.pop(macs)
+            yield
+        yield from self._old.include_all_but(pairs)
+        yield from self._adopt(urgent)
+        if not self._old.is_whole:
+            yield from self._close_dead_ends()
+
+    def _can_wait(self, rules: list[Placed]) -> bool:
+        return all(self._keys.is_stateless(self._world.book, rule) for _, rule in rules)
+
+    def recall(self, macs: Macs) -> None:
+        """Adopts the flows between two hosts, if they were postponed. A reload may have given them state."""
+        rules = [each for each in self.postponed.pop(macs, ()) if self._can_wait([each])]
+        self._old.include(macs)
+        deque(self._adopt(rules), maxlen=0)
+        keys = filter(None, (self._key(rule) for _, rule in rules))
+        self._world.flows.merge_adopted_twins(self._world.book, list(keys))
+
+    def report(self) -> None:
+        if self._adopted:
+            hosts = len(self._world.hosts.by_key)
+            self._world.journal.note("restart", f"adopted {self._adopted} flows and {hosts} hosts")
+
+    def _adopt(self, rules: list[Placed]) -> Work:
+        world = self._world
         # The classifier rules that make a flow come before those that add to it.
         for dpid, rule in sorted(rules, key=lambda each: bool(each[1].cookie & (SPLIT | OPPOSITE | REPLY))):
+            before = len(world.flows.by_id)
             if rule.cookie & (OPPOSITE | REPLY) == OPPOSITE:
                 self._adopt_opposite(dpid, rule)
             elif not rule.cookie & REPLY or is_multicast(values(rule.match).get("eth_dst", 0)):
@@ -82,19 +111,15 @@ class Adoption:
                 self._keys.adopt_fragments(world, rule)
             if world.flows.pairs and runs_backwards(rule.cookie):
                 self._adopt_return_hosts(rule)
+            self._adopted += len(world.flows.by_id) - before
             yield
-        yield from self._close_dead_ends()
-        if world.flows.by_id:
-            world.journal.note(
-                "restart", f"adopted {len(world.flows.by_id)} flows and {len(world.hosts.by_key)} hosts"
-            )
 
     def _close_dead_ends(self) -> Work:
         """Where a switch has lost its rules, others still send it labels that nothing says the meaning of."""
-        for dpid in self._tables:
+        for dpid in self._old.tables:
             for rule in self._installed.rules(dpid, Kind.CLASSIFIER, Kind.RECLASSIFIER, Kind.RESOLVE):
                 begins = rule.actions and (rule.kind == Kind.RESOLVE or rule.cookie & COUNTED)
-                if begins and self._leg_of(dpid, rule) is None and not self._arrives(dpid, rule):
+                if begins and self._leg_of(dpid, rule) is None and not self._old.arrives(dpid, rule):
                     self._updates.remove_at_once((dpid, rule.key))
                     self.found_dead_ends = True
                 yield
@@ -104,12 +129,6 @@ class Adoption:
         at = Endpoint(dpid, values(rule.match).get("in_port", 0))
         instance = self._inventory.discovery.instance_behind.get(at)
         return instance.leg_at(at.port) if instance and rule.priority == Priority.LEG_ARP else None
-
-    def _arrives(self, dpid: int, rule: Rule) -> bool:
-        fields = values(rule.match)
-        if is_multicast(fields.get("eth_dst", 0)):  # every branch must
-            return not self._follow(dpid, rule, fields).unmatched
-        return bool(self._routes(dpid, rule, fields)[0])
 
     def _host(self, vlan_vid: int, mac: int, at: Endpoint) -> Host | None:
         world, key, port = self._world, HostKey(vlan_vid, mac), self._world.topology.port(at)
@@ -128,35 +147,6 @@ class Adoption:
             host = world.hosts.add(key, at, world.now)
         return host if host.at == at else None
 
-    def _follow(self, dpid: int, rule: Rule, headers: Headers, bucket: int = 0) -> Journey:
-        """Other policies' rules are hidden: the rule's own values may make a packet that belongs to one."""
-        start = Endpoint(dpid, headers.get("in_port", 0))
-        own = (rule.priority, rule.priority - Priority.SPLIT_STEP * bool(rule.cookie & SPLIT))
-        journey = follow(
-            self._tables,
-            self._wiring,
-            start,
-            headers,
-            bucket,
-            lambda each: each.kind == Kind.LABEL or each.priority in own,
-        )
-        sent = len(journey.deliveries)
-        # What leaves with its label on has gone into a link that is not known, and not to a host.
-        journey.deliveries = [
-            each
-            for each in journey.deliveries
-            if each[1].get("eth_type", 0) == headers.get("eth_type", 0)
-            if each[1].get("vlan_vid", 0) == headers.get("vlan_vid", 0)
-            or self._regains_its_tag(rule, each[1])
-        ]
-        journey.unmatched += sent - len(journey.deliveries)
-        return journey
-
-    def _regains_its_tag(self, rule: Rule, delivered: Headers) -> bool:
-        """Whether the rule stands at a NAT, where packets come out untagged."""
-        at_a_nat = rule.kind == Kind.RECLASSIFIER and bool(rule.cookie & COUNTED)
-        return at_a_nat and not self._world.is_label(delivered.get("vlan_vid", 0))
-
     def _adopt_address(self, dpid: int, rule: Rule) -> None:
         fields = values(rule.match)
         if (leg := self._leg_of(dpid, rule)) is not None:
@@ -164,46 +154,12 @@ class Adoption:
             leg.note_next_hop(NextHopQuestion(fields.get("eth_src", 0), address, next_hop))
         if "in_port" in fields:  # it answers for a NAT or a next hop
             return
-        for at, delivered, _ in self._follow(dpid, rule, fields).deliveries:
+        for at, delivered, _ in self._old.follow(dpid, rule, fields).deliveries:
             host = self._host(fields.get("vlan_vid", 0), delivered.get("eth_dst", 0), at)
             if host is not None and "arp_tpa" in fields:
                 self._world.hosts.claim(host, IPv4Address(fields["arp_tpa"]))
             elif host is not None and "ipv6_nd_target" in fields:
                 self._world.hosts.claim(host, IPv6Address(fields["ipv6_nd_target"]))
-
-    def _routes(self, dpid: int, rule: Rule, headers: Headers) -> tuple[LiveRoutes, Endpoint | None]:
-        """The routes that begin at a classifier rule, and where they end. One that meets a NAT ends there."""
-        weights = [1]
-        journeys: list[Journey] = []
-        for bucket in count():
-            if bucket == len(weights):
-                break
-            journeys.append(self._follow(dpid, rule, headers, bucket))
-            for lookup in journeys[0].lookups:
-                for group in (
-                    self._tables[lookup.at.dpid].groups.get(value)
-                    for name, value in lookup.rule.actions
-                    if name == "group"
-                ):
-                    if group is not None and group.type == "select" and len(weights) == 1:
-                        weights = [each.weight or 1 for each in group.buckets] or [1]
-        routes, end = [], None
-        for weight, journey in zip(weights, journeys):
-            walk: list[int] = []
-            stops: list[LiveStop] = []
-            for lookup in journey.lookups:
-                if stops and stops[-1].function in self._world.book.slots:
-                    break
-                if walk[-1:] != [lookup.at.dpid]:
-                    walk.append(lookup.at.dpid)
-                stops += [
-                    LiveStop(each.instance, self._world.instances[each.instance].function, len(walk) - 1)
-                    for each in lookup.passages
-                ]
-            end = journey.deliveries[0][0] if journey.deliveries else end
-            if journey.deliveries or (stops and stops[-1].function in self._world.book.slots):
-                routes.append(LiveRoute(weight / sum(weights), tuple(walk), tuple(stops)))
-        return tuple(routes) if len(routes) == len(weights) else (), end
 
     def _key(self, rule: Rule) -> FlowKey | None:
         return self._keys.key_of(self._world.book, rule)
@@ -240,7 +196,7 @@ class Adoption:
 
     def _adopt_server(self, key: FlowKey, dpid: int, rule: Rule) -> Flow | None:
         """A part of a divided flow whose addresses the policy has only as servers has just opposite rules."""
-        world, (routes, end) = self._world, self._routes(dpid, rule, values(rule.match))
+        world, (routes, end) = self._world, self._old.routes(dpid, rule, values(rule.match))
         src, dst = end and self._host(*key.src, end), world.hosts.by_key.get(key.dst)
         flow = self._open(key, src, dst) if src and dst and routes and routes[0].stops else None
         if flow is not None:
@@ -271,7 +227,7 @@ class Adoption:
         if flow is None and is_multicast(key.dst.mac):
             flow = world.flows.add(key, policy, src.at, src.at, world.now, src.at)
         elif flow is None:
-            routes, end = self._routes(dpid, rule, fields)
+            routes, end = self._old.routes(dpid, rule, fields)
             dst = world.hosts.by_key.get(key.dst) or (end and self._host(*key.dst, end))
             if not dst or not has_true_addresses(world, key, routes, src, dst):
                 return
@@ -279,15 +235,15 @@ class Adoption:
                 return
             flow.plan = FlowPlan(tuple(self._to_its_end(route, flow) for route in routes) or None)
             if world.topology.has_parallel_links:
-                self._adopt_cables(flow, self._follow(dpid, rule, fields))
+                self._adopt_cables(flow, self._old.follow(dpid, rule, fields))
             if key.addresses is not None and routes and routes[0].stops:
                 remember_onward(
                     world,
                     self._installed,
-                    self._routes,
+                    self._old.routes,
                     flow,
                     routes[0].stops[-1].instance,
-                    self._follow(dpid, rule, fields),
+                    self._old.follow(dpid, rule, fields),
                 )
 
     def _adopt_cables(self, flow: Flow, journey: Journey) -> None:
@@ -302,7 +258,7 @@ class Adoption:
         if not flow.plan.routes or (flow, number) in self._classes_seen:
             return
         self._classes_seen.add((flow, number))
-        for route in self._routes(dpid, rule, values(rule.match))[0][:1]:
+        for route in self._old.routes(dpid, rule, values(rule.match))[0][:1]:
             by_class = list(flow.path.class_routes or (flow.plan.routes[0]._replace(share=1),) * CLASSES)
             by_class[number] = self._to_its_end(route, flow)
             flow.path.class_routes = tuple(by_class)

@@ -44,6 +44,11 @@ class InheritedFlows:
         """Whether the source address that it takes is known not to be its sender's own."""
         return (self._owner(rule) or (None, "hosts"))[1] == "exempted"
 
+    def is_stateless(self, book: PolicyBook, rule: Rule) -> bool:
+        """Whether no binding, address or next hop has to be learned from it."""
+        policy = book.policies.get((self._owner(rule) or (None,))[0] or "")
+        return policy is None or (book.stateful.isdisjoint(policy.chain) and policy.name not in book.routed)
+
     def key_of(self, book: PolicyBook, rule: Rule) -> FlowKey | None:
         """None if the present configuration has no such flow."""
         fields, owner = values(rule.match), self._owner(rule)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from itertools import chain
+from itertools import chain, islice
 
 from ryu_vnf_app.controller.bindings.stage import BindingStage
 from ryu_vnf_app.controller.inventory.membership import RECONNECT_S
@@ -12,38 +12,39 @@ from ryu_vnf_app.controller.routed.checks import is_being_sought
 from ryu_vnf_app.controller.sync.adoption import Adoption
 from ryu_vnf_app.controller.world import Phase, World
 from ryu_vnf_app.model.wiring import Endpoint
+from ryu_vnf_app.steering.dataplane import Dataplane
 from ryu_vnf_app.steering.entries import (
     Kind,
     values,
 )
-from ryu_vnf_app.steering.updates import Updates
 
 _QUIET_S = 0.4  # without a new switch or link
 _FRESH_WAIT_S = 2  # for the switches of the store, if those that have come hold nothing of ours
+_PAIRS_AT_ONCE = 8
 _USUAL_S = RECONNECT_S + 2
 _SLOW = "the switches' rules are still being adopted. Established flows go on, but no new one starts yet"
 
 
 class Recovery:
-    """Takes the controller through the phases before `running`."""
+    """Takes the controller through the phases before `running`, and then adopts what could wait."""
 
     def __init__(
         self,
         world: World,
         inventory: Inventory,
-        updates: Updates,
+        dataplane: Dataplane,
         bindings: BindingStage,
         expected: list[int],
     ) -> None:
-        self._world, self._inventory, self._updates, self._expected = world, inventory, updates, set(expected)
-        self._installed = updates.installed
+        self._world, self._inventory, self._expected = world, inventory, set(expected)
+        self._updates, self._installed = dataplane.updates, dataplane.updates.installed
         self._closed_at = math.inf
         self._began_at: float | None = None
         self._seen: object = None
         self._quiet_since = 0.0
         self._links_used: dict[int, set[int]] = {}
         self._inherited = False
-        self._adoption = Adoption(world, inventory, updates)
+        self._adoption = Adoption(world, inventory, dataplane)
         self._steps, self._census = chain(self._adoption.steps(), bindings.adopt()), bindings.census
 
     def advance(self, phase: Phase) -> Phase:
@@ -52,6 +53,19 @@ class Recovery:
         is_slow = phase != "running" and self._world.now > (self._began_at or math.inf) + _USUAL_S
         self._world.journal.set_alarms("starting", {"adoption": _SLOW} if is_slow else {})
         return phase
+
+    def recall(self, one_mac: int, other_mac: int) -> None:
+        """Call it before a flow between two hosts is looked up."""
+        self._adoption.recall(frozenset((one_mac, other_mac)))
+
+    def catch_up(self) -> bool:
+        """Adopts some of the flows that were postponed. Returns whether none is left."""
+        postponed = self._adoption.postponed
+        for macs in list(islice(postponed, _PAIRS_AT_ONCE)):
+            self._adoption.recall(macs)
+        if not postponed:
+            self._adoption.report()
+        return not postponed
 
     def _work_in(self, phase: Phase) -> Phase:
         if phase == "listening":

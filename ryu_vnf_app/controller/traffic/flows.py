@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Optional, TypeVar
 
@@ -395,15 +395,17 @@ class Flows:
                     self.remove(flow)
                 elif flow.kind != "from-nat" or flow.policy == former.policies.get(flow.key.policy):
                     flow.policy = policy  # or else it shares another policy's taps
-        self._merge_twins(book.joined, lambda twin: twin.key.policy in former.joined)
+        self._merge_twins(self.by_key, book.joined, lambda twin: twin.key.policy in former.joined)
 
-    def merge_adopted_twins(self, book: PolicyBook) -> None:
+    def merge_adopted_twins(self, book: PolicyBook, keys: Iterable[FlowKey]) -> None:
         """Their policy may have changed while no controller ran."""
-        self._merge_twins(book.joined, _has_connections_of_its_own)
+        self._merge_twins(keys, book.joined, _has_connections_of_its_own)
 
-    def _merge_twins(self, joined: frozenset[str], may_stay: Callable[[Flow], bool]) -> None:
+    def _merge_twins(
+        self, keys: Iterable[FlowKey], joined: frozenset[str], may_stay: Callable[[Flow], bool]
+    ) -> None:
         """Two hosts may have had a flow each way under a policy that now gives them one."""
-        for key in dict.fromkeys(key.undivided() for key in self.by_key if key.policy in joined):
+        for key in dict.fromkeys(key.undivided() for key in keys if key.policy in joined):
             if own := self.like(key):
                 two_way = any(flow.two_way for flow in own)
                 for twin in self.like(key.turned()):

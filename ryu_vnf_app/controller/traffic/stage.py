@@ -15,7 +15,7 @@ from ryu_vnf_app.controller.traffic.hosts.resolution import Resolution
 from ryu_vnf_app.controller.traffic.packets.drops import MALFORMED, Drops
 from ryu_vnf_app.controller.traffic.packets.holding import Holding
 from ryu_vnf_app.controller.traffic.packets.opening import Opening
-from ryu_vnf_app.controller.traffic.packets.packet_in import PacketIn
+from ryu_vnf_app.controller.traffic.packets.packet_in import PacketIn, Recall
 from ryu_vnf_app.controller.traffic.packets.routers import Routers
 from ryu_vnf_app.controller.traffic.packets.strays import Strays
 from ryu_vnf_app.controller.traffic.telemetry.losses import Losses
@@ -45,6 +45,7 @@ class Traffic:
         admits: Callable[[Endpoint], bool],
         counted: Mapping[Place, Counted],
         even_out: EvenOut,
+        recall: Recall,
     ) -> None:
         self._world, self._dataplane, self._discovery, self._admits = world, dataplane, discovery, admits
         self._dropped, self._recent = dropped, recent = Drops(world), RecentFrames()
@@ -65,6 +66,7 @@ class Traffic:
             self._errors,
             opening,
             translated,
+            recall,
         )
         router_errors = RouterErrors(world, wire, dropped)
         self._strays = Strays(world, dropped, discovery, self._errors, router_errors, translated)

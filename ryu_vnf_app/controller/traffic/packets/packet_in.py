@@ -6,6 +6,7 @@ A packet of a policy is never sent to a port from here. It is held until its flo
 from __future__ import annotations
 
 from collections import defaultdict
+from typing import Callable
 
 from ryu_vnf_app.controller.nat.icmp_errors import IcmpErrors
 from ryu_vnf_app.controller.nat.packets import NatPackets
@@ -35,6 +36,7 @@ _MOST_PARKED_OF_A_PORT = 16
 _MOST_WAITING_FOR_A_PROBE = 300
 _STREAM_S, _MOST_STREAMS = 10, 10_000  # a second multicast packet in this time gets rules
 _LACP = 0x8809
+Recall = Callable[[int, int], None]  # adopts an earlier controller's flows between two MAC addresses
 
 
 class PacketIn:
@@ -49,8 +51,9 @@ class PacketIn:
         errors: IcmpErrors,
         opening: Opening,
         translated: NatPackets,
+        recall: Recall,
     ) -> None:
-        self._translated = translated
+        self._translated, self._recall = translated, recall
         self._world, self._dropped, self._learning, self._resolution = world, dropped, learning, resolution
         self._holding, self._routers, self._errors, self._opening = holding, routers, errors, opening
         # Until its port, its receiver or its router is known.
@@ -97,6 +100,7 @@ class PacketIn:
     def _forward(self, sender: Host, port: Port, packet: Waiting) -> None:
         world, frame = self._world, packet.frame
         dst = frame.headers["eth_dst"]
+        self._recall(sender.key.mac, dst)
         receiver = world.hosts.by_key.get(HostKey(sender.key.vlan_vid, dst))
         term = world.book.classifier.classify(
             frame.headers, sender.at, receiver.at if receiver else None, world.topology.is_at
