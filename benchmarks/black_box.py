@@ -35,6 +35,8 @@ def _peak_mib(pid: int) -> float:
 
 
 class BlackBox:
+    file: Path  # our controller's configuration
+
     def __init__(self, network: Network) -> None:
         self.network, self.port, self.api_port = network, _free_port(), _free_port()
         self.connected_at = 0.0
@@ -76,13 +78,20 @@ class BlackBox:
             await asyncio.sleep(0.2)
         sys.exit(f"gave up waiting for {what}:\n{self._log.read_text()[-2000:]}")
 
-    async def get(self, name: str) -> Any:
+    async def get(self, name: str, body: bytes | None = None) -> Any:
         def fetch() -> Any:
             opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-            with opener.open(f"http://127.0.0.1:{self.api_port}/v1/{name}", timeout=30) as answer:
+            with opener.open(f"http://127.0.0.1:{self.api_port}/v1/{name}", body, _PATIENCE_S) as answer:
                 return json.load(answer)
 
         return await asyncio.to_thread(fetch)
+
+    async def post(self, name: str) -> Any:
+        return await self.get(name, b"")
+
+    async def reload(self, **sections: object) -> None:
+        self.file.write_text(json.dumps({**json.loads(self.file.read_text()), **sections}))
+        await self.post("reload")
 
     async def until(self, condition: Callable[[dict[str, Any]], bool], what: str) -> None:
         """`condition` gets the controller's status."""
@@ -122,7 +131,7 @@ async def our_controller(network: Network, manager: str, **sections: object) -> 
     box = BlackBox(network)
     ports = {"openflow": {"listen": "127.0.0.1", "port": box.port}, "api": {"port": box.api_port}}
     with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "config.json")
+        file = box.file = Path(folder, "config.json")
         file.write_text(json.dumps({**network.config(), **ports, **sections}))
         command = [sys.executable, "-m", "ryu_vnf_app.cli", "run", str(file), "--manager", manager]
         async with box.running(command):

@@ -76,7 +76,7 @@ class _ControllerCollector(Collector):
         yield _gauge("info", "What is running", "version manager", [((summary.version, summary.manager), 1)])
         figures = {
             "uptime_seconds": ("Since the start", summary.uptime_s),
-            "ready": ("1 once the rules of an earlier controller are adopted", summary.ready),
+            "ready": ("1 once new flows can start", summary.ready),
             "settled": ("1 while the switches hold just the desired rules", summary.settled),
             "leader": ("1 while it leads its cluster", summary.role and summary.role == "leader"),
             "plan_cost": ("The cost of the running plan", summary.cost),

@@ -84,6 +84,16 @@ def test_changing_a_policy_keeps_the_rest(vnfctl, controller):
     assert controller.api_policies == {}
 
 
+def test_lists_and_a_denial_are_given_as_flags_and_a_chain_takes_the_denials_place(vnfctl, controller):
+    vnfctl("policy add x --src 10.0.0.0/24,fd00::/64 --proto tcp,udp --vlan 0,20-29 --chain fw")
+    vnfctl("policy change x --action drop --json")
+    policy = controller.api_policies["x"]
+    assert (policy.drops, policy.chain, policy.match.vlan) == (True, [], ((0, 0), (20, 29)))
+    assert "x api src=10.0.0.0/24,fd00::/64 proto=tcp,udp vlan=0,20-29 fw 1" in vnfctl(
+        "policy change x --chain fw"
+    )
+
+
 @pytest.mark.parametrize(
     ("line", "words"),
     [

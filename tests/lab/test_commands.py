@@ -30,6 +30,10 @@ TRIALS = {
         [f"{PING} h3", "sh ip netns exec fw-a nft list counters; ip netns exec fw-b nft list counters"],
         r"packets [1-9]",
     ),
+    "campus": (
+        ["h1 ping -n -i 0.2 -c 3 -w 1 h3", "h2 ping -n -i 0.2 -c 3 -w 30 h3", "sh vnfctl policy"],
+        r"(?s) 0 received.*\(drop\) +\d+ +[1-9]\d* denied",
+    ),
     "command-driver": ([f"{PING} h3", "sh ip netns"], r"(?m)\bex[0-9a-f]{10}"),
     "cluster": ([f"{PING} h3", "sh ip netns"], r"vnf-\d-fw"),
     "ssh-sites": ([f"{PING} h3", "sh ip netns"], r"vnf-[23]-fw"),

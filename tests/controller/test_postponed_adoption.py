@@ -1,0 +1,71 @@
+"""After a restart, new flows start before the stateless flows of the earlier controller are adopted."""
+
+from itertools import combinations
+
+import pytest
+
+from ryu_vnf_app.controller.sync import recovery
+from tests.controller.simulation import Network
+
+
+@pytest.fixture
+def net(tmp_path, monkeypatch):
+    """Its controller is dead, and the next will adopt nothing in idle moments."""
+    net = Network(0, [(1, 2), (2, 3)], [1, 1, 1, 3, 3, 3], tmp_path)
+    for name, dpid in (("fw-a", 1), ("fw-b", 3)):
+        net.appliance(name, "fw", dpid)
+    net.appliance("gate-a", "gate", 2, stateful=True)
+    net.policy("web", ["fw"], {"proto": "udp", "dst_port": 80}, symmetric=True)
+    net.policy("mail", ["gate"], {"proto": "udp", "dst_port": 25}, symmetric=True)
+    net.streams = [(net.hosts[a], net.hosts[b], 80, 1) for a, b in combinations(range(1, 6), 2)]
+    net.streams.append((net.hosts[1], net.hosts[4], 25, 1))
+    net.start()
+    net.settle()
+    net.kill()
+    monkeypatch.setattr(recovery, "_PAIRS_AT_ONCE", 0)
+    return net
+
+
+def restart(net):
+    net.start()
+    net.until(lambda: net.controller.world.ready)
+
+
+def flows(net):
+    return {(f.key.policy, f.key.src.mac, f.key.dst.mac) for f in net.controller.world.flows.by_id.values()}
+
+
+def test_old_flows_keep_their_instances_while_they_wait_and_when_they_are_adopted(net, monkeypatch):
+    def ways():
+        return [net.reach(*stream[:3]) for stream in net.streams]
+
+    before = ways()
+    net.on_change = lambda: ways() == before or pytest.fail("a flow has lost its way")
+    restart(net)
+    assert flows(net) == {("mail", 1, 4), ("web", 1, 4)}
+    net.until(lambda: net.reach(net.hosts[6], net.hosts[1], 80))
+    net.until(lambda: net.reach(net.hosts[3], net.hosts[2], 7) is not None)
+    net.run(3)
+    assert ("web", 2, 3) in flows(net) and ("web", 1, 2) not in flows(net) and not net.controller.settled
+    monkeypatch.undo()
+    net.settle()
+    assert len(flows(net)) == len(net.streams) + 2
+    assert any(each.message.startswith("adopted 11 flows") for each in net.operations.events())
+
+
+def test_a_chain_that_changes_meanwhile_takes_hold_of_them(net, monkeypatch):
+    restart(net)
+    net.config["policies"][0]["chain"] = ["gate", "fw"]
+    net.reload()
+    net.run(2)
+    monkeypatch.undo()
+    net.settle()
+    assert all(net.reach(*stream[:3])[0] == "gate-a" for stream in net.streams)
+
+
+def test_none_waits_if_a_switch_has_lost_its_table(net):
+    for key in list(net.switches[2].entries):
+        net.switches[2].change(key, None)
+    restart(net)
+    net.settle()
+    assert len(flows(net)) == len(net.streams)
