@@ -1,4 +1,4 @@
-# A campus: who may reach what, and nothing else. In the lab, h1 is a student, h2 is staff and h3 a server:
+# A campus with a default deny. In the lab, h1 is a student, h2 is staff and h3 a server:
 #   vnfctl lab configs/campus.yaml --topology linear,3
 # Then: h2 ping -c 3 h3
 #       h1 ping -c 3 h3      (denied)
@@ -22,18 +22,21 @@ functions:
 sites:
   - {switch: 2}
 policies:
-  - name: dhcp
-    match: {proto: udp, src_port: [67, 68, 546, 547], dst_port: [67, 68, 546, 547]}
-    chain: []
   - name: guests
     match: {vlan: 30, dst: [students, staff, servers]}
     action: drop
-  - name: guests-out
+  - name: guests-among-themselves
     match: {vlan: 30}
+    chain: []
+  - name: dhcp-requests
+    match: {dst: [255.255.255.255, servers], proto: udp, src_port: 68, dst_port: 67}
+    chain: []
+  - name: dhcp-answers
+    match: {src: servers, proto: udp, src_port: 67, dst_port: 68}
     chain: []
   - name: names
     match: {src: [students, staff], dst: servers, proto: [tcp, udp], dst_port: 53}
-    chain: []
+    chain: [fw]
     symmetric: true
   - name: staff
     match: {src: staff, dst: [servers, students]}

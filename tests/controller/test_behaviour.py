@@ -404,9 +404,9 @@ def test_verify_survives_an_instance_that_stops_meanwhile(net):
     steering(net, 1, 1)
     world, tables = net.controller.world, {dpid: switch.table for dpid, switch in net.switches.items()}
     verdicts = Inspection(world, tables, net.controller.dataplane.desired).verify()
-    assert next(verdicts) is None
+    assert next(filter(None, verdicts)) is True
     world.instances.clear()
-    assert set(verdicts) == {None}
+    assert set(verdicts) - {False} == {True}
 
 
 def test_the_plan_of_the_api_is_of_one_moment_although_flows_end_while_it_is_built(net):

@@ -13,13 +13,12 @@ KINDS = [
     *("translated", "reply through a NAT", "ICMP error relayed", "split by ports", "split by a group"),
     *("released without TABLE", "routed", "behind a router"),
 ]
-SEEDS = (72023, 72069, 72012, 72003, 72027, 72004, 72019)
+SEEDS = (72119, 72109, 72100, 72108, 72116, 72104, 72023)
 EARLY = {  # a seed that soon has a kind of packet which the first does not
-    **dict.fromkeys(["reply", "translated", "reply through a NAT", "ICMP error relayed"], 72069),
-    **dict.fromkeys(["one port", "routed"], 72061),
-    "TCP": 72003,
-    "split by ports": 72027,
-    "split by a group": 72004,
+    **dict.fromkeys(["ICMP error relayed", "routed"], 72100),
+    **dict.fromkeys(["one port", "TCP"], 72108),
+    **dict.fromkeys(["split by ports", "split by a group"], 72109),
+    **dict.fromkeys(["behind a router", "IPv4 fragment", "tapped"], 72104),
 }
 
 
