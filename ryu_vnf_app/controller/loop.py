@@ -133,6 +133,7 @@ class Controller:
     def on_written(self, dpid: int, refusals: list[Refusal]) -> None:
         self.rollout.on_written(dpid, refusals)
         if refusals:
+            self._refreshed_at = 0.0  # or the same rules would be sent again meanwhile
             for flow, routes in self.provisioning.roll_back({(dpid, each.entry.key) for each in refusals}):
                 self.planning.revert(flow, routes)
             self.optimising.hold_off(_AFTER_REFUSAL_S)

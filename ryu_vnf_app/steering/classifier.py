@@ -125,14 +125,18 @@ class Classifier:
         return self._by_policy.get((policy, eth_type), [])
 
     def classify(
-        self, headers: Headers, sender: Endpoint, receiver: Endpoint | None, is_at: IsAt
+        self, headers: Headers, sender: Endpoint, receiver: Endpoint | None, is_at: IsAt, round_it: Match = ()
     ) -> Term | None:
-        """The term of highest precedence that takes the packet. An unknown receiver may be anywhere."""
+        """The term of highest precedence that takes the packet. An unknown receiver may be anywhere.
+
+        With `round_it`, only the terms count that take all the addresses of that match.
+        """
         to_a_group = is_multicast(headers.get("eth_dst", 0))  # which is attached nowhere
         taking = (
             term
             for term in self._index.taking(headers)
             if not (to_a_group and term.target) and applies(term, sender, receiver, is_at)
+            if not round_it or is_within(round_it, tuple(f for f in term.match if f[0].startswith("ipv")))
         )
         highest = next(taking, None)
         return fragments.judge(chain([highest], taking)) if highest and highest.contested else highest

@@ -71,6 +71,8 @@ class Updates:
         self._paths_due: dict[Hashable, None] = {}
         self._paths_waiting: dict[Place, set[Hashable]] = defaultdict(set)
         self._replacements_waiting: dict[Place, set[Place]] = defaultdict(set)
+        # Rules that are desired again, below the classes of a former split, whose labels may be gone.
+        self._shadowed: dict[Place, list[bytes]] = {}
         self._suspended: set[int] = set()
         self._urgent_removals: set[Place] = set()
         self._corrections = 0
@@ -78,7 +80,7 @@ class Updates:
     @property
     def confirmed(self) -> bool:
         """Whether the switches hold all that is desired."""
-        return not (self._differing or self._paths_due or self._desired.touched or self.lag.returning)
+        return not (self._differing or self.has_news or self.lag.returning or self._shadowed)
 
     @property
     def settled(self) -> bool:
@@ -146,6 +148,9 @@ class Updates:
             self._fabric.forget_confirmations()
         for place in self.lag.advance(self._removals.clean_before):
             self._wake(place)
+        for place in [at for at, keys in self._shadowed.items() if not self._has_leftovers(at[0], keys)]:
+            del self._shadowed[place]
+            self.lag.returning.note(place, self._grace.now)  # the cache may still have those
         self._compare_touched()
         due, self._paths_due = self._paths_due, {}
         installed = [name for name in due if self._advance_path(name)]
@@ -194,7 +199,10 @@ class Updates:
                 self._differing[place].lasts_until = self._removals.batch.number
         if self._removals.cancel(place) and isinstance(want, Rule) and want.kind == Kind.RECLASSIFIER:
             # Packets will come to it again, and the classes of its former split must not take them.
-            self._desired.touched.update((dpid, each.key) for each in self.reclassifiers.above(dpid, want))
+            classes = [each.key for each in self.reclassifiers.above(dpid, want)]
+            self._desired.touched.update((dpid, each) for each in classes)
+            if self.removing and self._has_leftovers(dpid, classes):
+                self._shadowed[place] = classes
         have = None if table is None else table.get(key)
         if key in self._unanswered.get(dpid, ()):  # it is compared again after the answer
             self._differ(place, want)
@@ -218,6 +226,10 @@ class Updates:
                 self._differing[place].lasts_until = self._removals.batch.number
             self._removals.release(place)
             self._settle(place)
+
+    def _has_leftovers(self, dpid: int, keys: list[bytes]) -> bool:
+        table, desired = self.installed.get(dpid, {}), self._desired.tables[dpid]
+        return any(key in table and key not in desired for key in keys)
 
     def _rules_below(self, dpid: int, entry: Entry) -> list[Rule] | None:
         """Of a class's rule behind an instance: those that the switch has. None for any other entry."""
@@ -302,6 +314,7 @@ class Updates:
             if (
                 (dpid, key) in differing
                 or dpid not in installed
+                or (self._shadowed and (dpid, key) in self._shadowed)
                 or not (installed[dpid].get(key) is desired[dpid][key] is entry or self._serves(*each))
             ):
                 found.append(each)

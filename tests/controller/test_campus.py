@@ -196,5 +196,9 @@ def test_a_fragment_that_two_servers_policies_could_take_is_judged_for_its_two_a
         net.policy(f"to{server}", ["fw"], match, symmetric=True)
     started(net)
     assert way(net, 1, 3, fragment="later") == ["fw-a"] and not net.operations.alarms()
+    for client in (1, 2):  # the addresses that fare like a reply's may include the server's own
+        request = Datagram(net.hosts[client], net.hosts[3], 80)
+        net.until(lambda request=request: net.deliveries(request))
+        net.until(lambda request=request: net.deliveries(request.answer()._replace(fragment="later")))
     assert way(net, 4, 3) == ["fw-a"]
     assert way(net, 4, 3, fragment="later") is None and net.alarms("fragments")  # a request, or a reply?

@@ -447,7 +447,7 @@ def test_a_disputed_fragment_from_an_ingress_port_takes_no_shorter_chain_behind_
     request = Datagram(client, server, 80)
     answer = request.answer(net.aliases[request])
     net.until(lambda: net.deliveries(answer) == {1: ["nat-s1-1", "ids"]}, 3)
-    net.until(lambda: not net.deliveries(answer._replace(fragment="later")) and net.alarms("untranslatable"))
+    assert net.deliveries(answer._replace(fragment="later")) == {1: ["nat-s1-1", "ids"]}
 
 
 def test_a_path_behind_a_nat_is_empty_before_its_instances_change_places(tmp_path):

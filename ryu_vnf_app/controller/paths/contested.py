@@ -27,7 +27,7 @@ def contested_terms(world: World, flow: Flow, backwards: bool) -> Iterator[Term]
     sender, receiver = (flow.dst, flow.src) if backwards else (flow.src, flow.dst)
     for match in _candidates(world, flow, backwards):
         headers = {**values(match), "vlan_vid": key.src.vlan_vid, "eth_dst": flow.hosts(backwards)[1].mac}
-        term = classifier.classify(headers, sender, receiver, world.topology.is_at)
+        term = classifier.classify(headers, sender, receiver, world.topology.is_at, round_it=match)
         if term is None or not term.contested or term.policy is None or term.policy.name != key.policy:
             continue
         own = intersect(intersect(match, term.match) or (), exact(vlan_vid=key.src.vlan_vid))

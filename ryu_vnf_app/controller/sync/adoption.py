@@ -31,6 +31,7 @@ from ryu_vnf_app.steering.entries import (
     Rule,
     runs_backwards,
     values,
+    without,
 )
 from ryu_vnf_app.steering.tables import Journey
 
@@ -108,11 +109,19 @@ class Adoption:
             elif not rule.cookie & REPLY or is_multicast(values(rule.match).get("eth_dst", 0)):
                 self._adopt_flow(dpid, rule)
             if not rule.cookie & SPLIT:
-                self._keys.adopt_fragments(world, rule)
+                self._adopt_fragments(rule)
             if world.flows.pairs and runs_backwards(rule.cookie):
                 self._adopt_return_hosts(rule)
             self._adopted += len(world.flows.by_id) - before
             yield
+
+    def _adopt_fragments(self, rule: Rule) -> None:
+        for flow, contested in self._keys.fragments_of(self._world, rule):
+            match = without(rule.match, "in_port", "eth_src", "eth_dst", "vlan_vid")
+            flow.fragments = True
+            flow.path.inherited_fragments += ((rule.priority, match),)
+            for each in contested:
+                self._world.flows.take_contested(flow, each)
 
     def _close_dead_ends(self) -> Work:
         """Where a switch has lost its rules, others still send it labels that nothing says the meaning of."""

@@ -77,19 +77,16 @@ class InheritedFlows:
             return None
         return key._replace(clients=ip_network((src, length), strict=False))
 
-    def adopt_fragments(self, world: World, rule: Rule) -> None:
-        """If the rule is for those of a flow that has been adopted. Its term may be another policy's."""
+    def fragments_of(self, world: World, rule: Rule) -> Iterator[tuple[Flow, list[Fragments]]]:
+        """The adopted flow whose fragments a rule takes, and its contested ones, by any policy's term."""
         level = (rule.priority - Priority.LEVELS) // 4 - self.is_for_a_router(rule)
         key = self.key_of(world.book, rule) if level in self._fragment_levels else None
         flow = key and world.flows.by_key.get(key)
         for term in world.book.classifier.sharing(rule.match) if flow else ():
             if flow and term.fragment and term.level == level and is_within(rule.match, term.match):
-                match = without(rule.match, "in_port", "eth_src", "eth_dst", "vlan_vid")
-                flow.fragments = True
-                flow.path.inherited_fragments += ((rule.priority, match),)
                 backwards = runs_backwards(rule.cookie) and flow.kind != "multicast"
-                for each in _judged_alike(world, flow, term, rule.match, backwards) if term.contested else ():
-                    world.flows.take_contested(flow, Fragments(each, backwards))
+                parts = _judged_alike(world, flow, term, rule.match, backwards) if term.contested else ()
+                yield flow, [Fragments(each, backwards) for each in parts]
 
 
 def _judged_alike(world: World, flow: Flow, term: Term, match: Match, backwards: bool) -> Iterator[Match]:
