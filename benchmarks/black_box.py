@@ -82,7 +82,7 @@ class BlackBox:
         def fetch() -> Any:
             opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
             with opener.open(f"http://127.0.0.1:{self.api_port}/v1/{name}", body, _PATIENCE_S) as answer:
-                return json.load(answer)
+                return json.load(answer) if answer.status != 204 else None
 
         return await asyncio.to_thread(fetch)
 

@@ -47,8 +47,8 @@ async def measure(args: argparse.Namespace) -> None:
         await network.rest()
         rules = max(len(each.datapath.table.rules) for each in network.fabric.switches.values())
         print(f"at most {rules} rules in a switch")
-        policies[-1]["chain"], changes = ["ids", "fw"], network.fabric.changes
-        with timed("a reload that changes one chain, until the switches are in sync"):
+        policies[-1], changes = server_policies(args.policies + 1)[-1], network.fabric.changes
+        with timed("a reload that replaces one policy, until the switches are in sync"):
             await controller.reload(policies=policies)
             await controller.until(lambda status: status["settled"], "the reload")
         print(f"  {network.fabric.changes - changes} writes")

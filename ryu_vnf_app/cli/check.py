@@ -21,10 +21,15 @@ def run(args: argparse.Namespace) -> int:
     from ryu_vnf_app.model import InputError, Problem
     from ryu_vnf_app.model.config import Config
     from ryu_vnf_app.model.config.hidden import hidden_entries
+    from ryu_vnf_app.steering.classifier import Classifier
 
     content = load_any(args.problem, **problem_options(args))
     if isinstance(content, Config):
         kind, sections = "configuration", ("functions", "appliances", "sites", "policies")
+        try:
+            Classifier(content)
+        except InputError as error:
+            raise InputError(str(error), args.problem) from None
         for warning in (*content.warnings(), *hidden_entries(content)):
             print(f"{args.problem}: warning: {warning}", file=sys.stderr)
     elif isinstance(content, Problem):

@@ -15,7 +15,8 @@ KINDS = [
 ]
 SEEDS = (72119, 72109, 72100, 72108, 72116, 72104, 72023)
 EARLY = {  # a seed that soon has a kind of packet which the first does not
-    **dict.fromkeys(["ICMP error relayed", "routed"], 72100),
+    "ICMP error relayed": 72116,
+    "routed": 72100,
     **dict.fromkeys(["one port", "TCP"], 72108),
     **dict.fromkeys(["split by ports", "split by a group"], 72109),
     **dict.fromkeys(["behind a router", "IPv4 fragment", "tapped"], 72104),

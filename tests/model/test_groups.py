@@ -1,9 +1,11 @@
 """Groups, lists, `vlan` and `action` in a configuration file."""
 
+import json
 from ipaddress import ip_address
 
 import pytest
 
+from ryu_vnf_app.cli.main import main
 from ryu_vnf_app.formats import load_config
 from ryu_vnf_app.model.config.differences import differences
 from ryu_vnf_app.model.config.hidden import hidden_entries
@@ -99,3 +101,11 @@ def test_a_change_of_a_group_is_told_as_that(load):
     old, new = load(policy), load(policy, head=HEAD.replace("10.1.0.0", "10.7.0.0"))
     (told,) = differences(old, new)
     assert told.startswith("group staff was changed") and "10.7.0.0/16" in told and "10.1.0.0/16" in told
+
+
+def test_check_refuses_more_overlapping_policies_than_the_switches_have_priorities(tmp_path, capsys):
+    matches = ({"dst": f"10.0.{n // 250}.{n % 250}", "proto": "tcp", "dst_port": 1} for n in range(2500))
+    policies = [{"name": f"p{n}", "match": m, "chain": [], "symmetric": True} for n, m in enumerate(matches)]
+    (tmp_path / "c.json").write_text(json.dumps({"policies": policies}))
+    assert main(["check", str(tmp_path / "c.json")]) == 2
+    assert "c.json: too many policies overlap" in capsys.readouterr().err
