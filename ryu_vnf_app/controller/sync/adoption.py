@@ -9,6 +9,7 @@ from itertools import chain
 from ryu_vnf_app.controller.inventory.stage import Inventory
 from ryu_vnf_app.controller.nat.adoption import has_true_addresses, remember_onward
 from ryu_vnf_app.controller.pace import Work
+from ryu_vnf_app.controller.provisioning.ways import set_cables
 from ryu_vnf_app.controller.routed.address_pairs import attachment
 from ryu_vnf_app.controller.routes import FlowPlan, LiveRoute
 from ryu_vnf_app.controller.sync.inherited_flows import InheritedFlows
@@ -88,7 +89,9 @@ class Adoption:
 
     def recall(self, macs: Macs) -> None:
         """Adopts the flows between two hosts, if they were postponed. A reload may have given them state."""
-        rules = [each for each in self.postponed.pop(macs, ()) if self._can_wait([each])]
+        if macs not in self.postponed:
+            return
+        rules = [each for each in self.postponed.pop(macs) if self._can_wait([each])]
         self._old.include(macs)
         deque(self._adopt(rules), maxlen=0)
         keys = filter(None, (self._key(rule) for _, rule in rules))
@@ -258,8 +261,7 @@ class Adoption:
     def _adopt_cables(self, flow: Flow, journey: Journey) -> None:
         topology = self._world.topology
         arrivals = (each.at for each in journey.lookups if each.at in topology.peers)
-        flow.path.cables = topology.parallel_ends((topology.peers[end], end) for end in arrivals)
-        self._world.spreading.count_cables(flow.path.cables, 1)
+        set_cables(self._world, flow, ((topology.peers[end], end) for end in arrivals))
 
     def _adopt_class(self, flow: Flow, dpid: int, rule: Rule) -> None:
         """A class of a split has many classifier rules, and the first tells its route."""
