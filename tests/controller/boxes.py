@@ -198,7 +198,10 @@ class Driver:
 
     def forget(self, name, selection):
         box = self._box(name)
-        return self._remove(box, self._selected(box, selection), "was told to forget")
+        selected = self._selected(box, selection)
+        if selection.address is not None:  # a fragment may have given a connection another policy's address
+            self.net.ledger.close({key.request for key in selected if box.connections[key.request][1]})
+        return self._remove(box, selected, "was told to forget")
 
     def _remove(self, box, selected, how):
         self.net.ledger.lose(box, [key for key in selected if key in box.state], how)

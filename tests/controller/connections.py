@@ -81,6 +81,7 @@ class Ledger:
         self.judging = False  # or else instances only keep their state
         self.counts = Counter()
         self._being_left = {}  # boxes out of use, with until when former rules may still lead there
+        self._standing_by = {}  # instances and their standbys, with until when the switches may know them
         self._recorded_before, self.rules_lost_at = 0.0, -inf
 
     def _duties(self, request):
@@ -183,17 +184,8 @@ class Ledger:
 
     def _is_yet_to_be_fetched(self, box, key, life):
         """A standby's copy lacks the newest connections, until the controller reads the instance again."""
-        instances = self.net.controller.world.instances if self.net.controller else {}
-
-        def may_be_its_standby(holder):
-            known = instances.get(holder.id)
-            if known is not None and known.standby is not None:
-                return known.standby.id == box.id
-            # One that is cut off has none any more, but the switches still know the former one.
-            return self.net.config["functions"][box.function].get("standby") and self._apart_from(holder)
-
         holders = (b for b in self.net.boxes.values() if b.hands_over and b.state.get(key) is life)
-        if not any(map(may_be_its_standby, holders)):
+        if not any(self.net.now <= self._standing_by.get((each.id, box.id), 0) for each in holders):
             return False
         life.missed_at = life.missed_at or self.net.now
         return self.net.now < life.missed_at + _NOTICING_S
@@ -267,6 +259,7 @@ class Ledger:
         ready = controller and controller.world.ready
         if ready:
             self._recorded_before = self.net.now - _RECORDING_S
+            self._follow_standbys(controller)
         forgotten = not ready and self.rules_lost_at >= self._recorded_before
         functions = self.net.oracle.configs[-1][0].functions
         for box in [each for each in self.net.boxes.values() if functions[each.function].keeps_state]:
@@ -278,6 +271,15 @@ class Ledger:
                 self._being_left[box] = inf
             elif self._being_left.get(box) == inf and controller and controller.settled:
                 self._being_left[box] = self.net.now + _LAG_S
+
+    def _follow_standbys(self, controller):
+        """The switches go on failing over to a former one until all have their new rules."""
+        instances = controller.world.instances.values()
+        present = {(each.id, each.standby.id): inf for each in instances if each.standby and each.hands_over}
+        former = [pair for pair, until in self._standing_by.items() if until == inf and pair not in present]
+        if former and controller.settled and all(each.connected for each in self.net.switches.values()):
+            present.update(dict.fromkeys(former, self.net.now + _LAG_S))
+        self._standing_by.update(present)
 
     def follow_policies(self):
         self.lives = {key: life for key, life in self.lives.items() if not life.over}
