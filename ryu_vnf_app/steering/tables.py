@@ -24,6 +24,8 @@ from ryu_vnf_app.steering.entries import (
 from ryu_vnf_app.steering.oxm import Match
 
 Output = tuple[int, Headers]
+Taken = tuple[Rule, list[Output]]
+Visible = Optional[Callable[[Rule], bool]]
 _LONGEST_JOURNEY = 5000
 _SET_ORDER, _FIELDS_ARE_SET = {"pop_vlan": 0, "pop_mpls": 1, "push_mpls": 2, "push_vlan": 3, "output": 5}, 4
 
@@ -68,6 +70,11 @@ class Table:
             if rules := alike.get(tuple([value_of(name, 0) & mask for name, mask in shape])):
                 found += rules.values()
         return found
+
+    def take(self, headers: Headers, down: Container[int], bucket: int, only: Visible = None) -> Taken | None:
+        """What becomes of a packet. `only` hides all other rules from it."""
+        rule = max(filter(only, self.matching(headers)), key=lambda rule: rule.priority, default=None)
+        return rule and (rule, self.apply(rule.actions, headers, down, bucket))
 
     def apply(self, actions: Actions, headers: Headers, down: Container[int], bucket: int) -> list[Output]:
         """The packets that leave. A select group takes its bucket number `bucket`."""
@@ -158,7 +165,7 @@ def follow(
     start: Endpoint,
     headers: Headers,
     bucket: int = 0,
-    only: Callable[[Rule], bool] | None = None,
+    only: Visible = None,
 ) -> Journey:
     """Pushes one packet through the tables. `only` hides all other rules from it."""
     journey = Journey()
@@ -167,15 +174,14 @@ def follow(
         at, headers, crossed = moving.popleft()
         headers = {**headers, "in_port": at.port}
         table, down = tables.get(at.dpid) or Table(), wiring.down.get(at.dpid, ())
-        rule = max(filter(only, table.matching(headers)), key=lambda rule: rule.priority, default=None)
-        if rule is None:
+        if (taken := table.take(headers, down, bucket, only)) is None:
             journey.unmatched += 1
             continue
         if len(journey.lookups) == _LONGEST_JOURNEY:
             journey.outcome = "loop"
             break
-        journey.lookups.append(Lookup(at, rule, []))
-        for port, sent in table.apply(rule.actions, headers, down, bucket):
+        journey.lookups.append(Lookup(at, taken[0], []))
+        for port, sent in taken[1]:
             out = Endpoint(at.dpid, port)
             passage = wiring.passages.get(out)
             if port == CONTROLLER:

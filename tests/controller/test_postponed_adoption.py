@@ -1,9 +1,10 @@
 """After a restart, new flows start before the stateless flows of the earlier controller are adopted."""
 
-from itertools import combinations
+from itertools import combinations, repeat
 
 import pytest
 
+from ryu_vnf_app.controller.planning.stage import Planning
 from ryu_vnf_app.controller.sync import recovery
 from tests.controller.simulation import Network
 
@@ -51,6 +52,13 @@ def test_old_flows_keep_their_instances_while_they_wait_and_when_they_are_adopte
     net.settle()
     assert len(flows(net)) == len(net.streams) + 2
     assert any(each.message.startswith("adopted 11 flows") for each in net.operations.events())
+
+
+def test_a_new_flow_does_not_wait_until_the_stateful_ones_are_booked(net, monkeypatch):
+    monkeypatch.setattr(Planning, "_build", lambda *_: repeat(None))
+    restart(net)
+    net.until(lambda: net.reach(net.hosts[1], net.hosts[6], 25) == ["gate-a"], 3)
+    assert net.controller.planning.repairing
 
 
 def test_a_chain_that_changes_meanwhile_takes_hold_of_them(net, monkeypatch):

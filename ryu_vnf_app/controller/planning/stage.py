@@ -135,6 +135,9 @@ class Planning:
 
     def recompute(self) -> None:
         """Books every flow again, on its present routes if it can. The incremental work must equal this."""
+        if not self.booked:  # as after a restart, when new flows must not wait for the adopted ones
+            self.running = RunningPlan(self.snapshot)
+            self.reservations.book(self.running)
         self._rebuild, self._recomputing = self._build({}), True
 
     def propose(self, moves: Mapping[str, LiveRoutes]) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Container
-from itertools import count
 
 from ryu_vnf_app.controller.inventory.wiring import wiring_of
 from ryu_vnf_app.controller.pace import Work
@@ -15,10 +14,28 @@ from ryu_vnf_app.steering.entries import COUNTED, IN_PORT, SPLIT, Entry, Kind, P
 from ryu_vnf_app.steering.installed import Installed
 from ryu_vnf_app.steering.labels import LabelBook, action_lists, labels_sent
 from ryu_vnf_app.steering.oxm import macs_of
-from ryu_vnf_app.steering.tables import Journey, Table, follow
+from ryu_vnf_app.steering.tables import Journey, Table, Taken, Visible, follow
 
 Macs = frozenset[int]
 Placed = tuple[int, Rule]  # with its switch
+_LABEL_FIELDS = ("in_port", "eth_type", "vlan_vid", "vlans_under", "mpls_label", "labels_under")
+
+
+class _FrozenTable(Table):
+    """Its label rules and groups never change. Many flows share each, so it is worked out just once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._by_label: dict[tuple[int | None, ...], Taken | None] = {}
+
+    def take(self, headers: Headers, down: Container[int], bucket: int, only: Visible = None) -> Taken | None:
+        key = (bucket, *map(headers.get, _LABEL_FIELDS))
+        if key not in self._by_label:
+            label = {name: headers[name] for name in _LABEL_FIELDS if name in headers}
+            self._by_label[key] = super().take(label, down, bucket, lambda rule: rule.kind == Kind.LABEL)
+        if (known := self._by_label[key]) is None:
+            return super().take(headers, down, bucket, only)
+        return known[0], [(port, {**headers, **sent}) for port, sent in known[1]]
 
 
 class InheritedTables:
@@ -34,7 +51,7 @@ class InheritedTables:
         """The flows' own rules are most of all, and enter the tables only when `include` is called."""
         held = {dpid: list(entries.values()) for dpid, entries in installed.items()}
         for dpid, entries in held.items():
-            table = self.tables[dpid] = Table()
+            table = self.tables[dpid] = _FrozenTable()
             for entry in entries:
                 if isinstance(entry, Rule) and entry.kind in (Kind.CLASSIFIER, Kind.RECLASSIFIER):
                     self._of_flows[macs_of(entry.key)].append((dpid, entry))
@@ -83,14 +100,7 @@ class InheritedTables:
         """Other policies' rules are hidden: the rule's own values may make a packet that belongs to one."""
         start = Endpoint(dpid, headers.get("in_port", 0))
         own = (rule.priority, rule.priority - Priority.SPLIT_STEP * bool(rule.cookie & SPLIT))
-        journey = follow(
-            self.tables,
-            self._wiring,
-            start,
-            headers,
-            bucket,
-            lambda each: each.kind == Kind.LABEL or each.priority in own,
-        )
+        journey = follow(self.tables, self._wiring, start, headers, bucket, lambda each: each.priority in own)
         sent = len(journey.deliveries)
         # What leaves with its label on has gone into a link that is not known, and not to a host.
         journey.deliveries = [
@@ -108,22 +118,20 @@ class InheritedTables:
         at_a_nat = rule.kind == Kind.RECLASSIFIER and bool(rule.cookie & COUNTED)
         return at_a_nat and not self._world.is_label(delivered.get("vlan_vid", 0))
 
+    def _weights(self, journey: Journey) -> list[int]:
+        """Of the buckets of the first select group on its way."""
+        for lookup in journey.lookups:
+            for name, value in lookup.rule.actions:
+                group = self.tables[lookup.at.dpid].groups.get(value) if name == "group" else None
+                if group is not None and group.type == "select" and len(group.buckets) > 1:
+                    return [each.weight or 1 for each in group.buckets]
+        return [1]
+
     def routes(self, dpid: int, rule: Rule, headers: Headers) -> tuple[LiveRoutes, Endpoint | None]:
         """The routes that begin at a classifier rule, and where they end. One that meets a NAT ends there."""
-        weights = [1]
-        journeys: list[Journey] = []
-        for bucket in count():
-            if bucket == len(weights):
-                break
-            journeys.append(self.follow(dpid, rule, headers, bucket))
-            for lookup in journeys[0].lookups:
-                for group in (
-                    self.tables[lookup.at.dpid].groups.get(value)
-                    for name, value in lookup.rule.actions
-                    if name == "group"
-                ):
-                    if group is not None and group.type == "select" and len(weights) == 1:
-                        weights = [each.weight or 1 for each in group.buckets] or [1]
+        first = self.follow(dpid, rule, headers)
+        weights = self._weights(first)
+        journeys = [first, *(self.follow(dpid, rule, headers, bucket) for bucket in range(1, len(weights)))]
         routes, end = [], None
         for weight, journey in zip(weights, journeys):
             walk: list[int] = []
