@@ -10,7 +10,7 @@ import pytest
 
 import ryu_vnf_app
 from ryu_vnf_app.controller.routes import FlowPath
-from ryu_vnf_app.controller.traffic.flows import Flow, FlowLoad
+from ryu_vnf_app.controller.traffic.flow import Flow, FlowLoad
 
 MAY_IMPORT = {
     "model": set(),

@@ -19,7 +19,7 @@ from dataclasses import dataclass, field
 from typing import Optional
 
 from ryu_vnf_app.controller.policy_book import NO_CHAIN, PolicyBook
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.model.config import Ingress
 from ryu_vnf_app.steering.entries import without
 from ryu_vnf_app.steering.grace import Grace

@@ -26,7 +26,7 @@ from ryu_vnf_app.controller.store import Store
 from ryu_vnf_app.controller.sync.punting import Punting
 from ryu_vnf_app.controller.sync.recovery import Recovery
 from ryu_vnf_app.controller.sync.rollout import Rollout
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.traffic.stage import Traffic
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Config

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from ryu_vnf_app.controller.planning.snapshot import dpid_of
 from ryu_vnf_app.controller.routes import LiveRoutes
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.traffic.telemetry.forecast import Load, Part
 from ryu_vnf_app.model.wiring import switch_id
 from ryu_vnf_app.network.rates import Rate

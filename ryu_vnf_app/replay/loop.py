@@ -18,7 +18,7 @@ from ryu_vnf_app.controller.planning.snapshot import Snapshot, dpid_of
 from ryu_vnf_app.controller.planning.stage import Planning
 from ryu_vnf_app.controller.policy_book import PolicyBook
 from ryu_vnf_app.controller.routes import LiveRoutes
-from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
+from ryu_vnf_app.controller.traffic.flow import Flow, FlowKey
 from ryu_vnf_app.controller.traffic.telemetry.forecast import Forecast
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Config

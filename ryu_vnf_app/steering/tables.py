@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Callable, Literal, NamedTuple, Optional
 
 from ryu_vnf_app.model.wiring import ETH_MPLS, VLAN_PRESENT, Endpoint, Headers
@@ -96,6 +97,7 @@ class Table:
         return outputs
 
 
+@lru_cache(maxsize=1 << 10)
 def _as_action_set(actions: Actions) -> Actions:
     """What a bucket does: of each kind of action only the last, in a fixed order. A group hides an output."""
     last = dict(actions)

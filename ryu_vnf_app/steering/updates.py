@@ -71,8 +71,6 @@ class Updates:
         self._paths_due: dict[Hashable, None] = {}
         self._paths_waiting: dict[Place, set[Hashable]] = defaultdict(set)
         self._replacements_waiting: dict[Place, set[Place]] = defaultdict(set)
-        # Rules that are desired again, below the classes of a former split, whose labels may be gone.
-        self._shadowed: dict[Place, list[bytes]] = {}
         self._suspended: set[int] = set()
         self._urgent_removals: set[Place] = set()
         self._corrections = 0
@@ -80,7 +78,7 @@ class Updates:
     @property
     def confirmed(self) -> bool:
         """Whether the switches hold all that is desired."""
-        return not (self._differing or self.has_news or self.lag.returning or self._shadowed)
+        return not (self._differing or self.has_news or self.lag.returning)
 
     @property
     def settled(self) -> bool:
@@ -146,11 +144,8 @@ class Updates:
         if self._corrections != self.installed.corrections:
             self._corrections = self.installed.corrections
             self._fabric.forget_confirmations()
-        for place in self.lag.advance(self._removals.clean_before):
+        for place in self.lag.advance(self._removals.clean_before, self._has_leftovers):
             self._wake(place)
-        for place in [at for at, keys in self._shadowed.items() if not self._has_leftovers(at[0], keys)]:
-            del self._shadowed[place]
-            self.lag.returning.note(place, self._grace.now)  # the cache may still have those
         self._compare_touched()
         due, self._paths_due = self._paths_due, {}
         installed = [name for name in due if self._advance_path(name)]
@@ -202,7 +197,7 @@ class Updates:
             classes = [each.key for each in self.reclassifiers.above(dpid, want)]
             self._desired.touched.update((dpid, each) for each in classes)
             if self.removing and self._has_leftovers(dpid, classes):
-                self._shadowed[place] = classes
+                self.lag.on_shadowed(place, classes)
         have = None if table is None else table.get(key)
         if key in self._unanswered.get(dpid, ()):  # it is compared again after the answer
             self._differ(place, want)
@@ -307,14 +302,16 @@ class Updates:
         return False
 
     def _unwritten(self, path: Compiled) -> list[PathEntry]:
+        """Its entries that are not at work yet."""
         installed, desired, differing, found = self.installed, self._desired.tables, self._differing, []
+        returning = self.lag.returning
         for each in path.entries:
             dpid, entry, _ = each
             key = entry.key
             if (
                 (dpid, key) in differing
                 or dpid not in installed
-                or (self._shadowed and (dpid, key) in self._shadowed)
+                or (returning and (dpid, key) in returning)
                 or not (installed[dpid].get(key) is desired[dpid][key] is entry or self._serves(*each))
             ):
                 found.append(each)
@@ -324,8 +321,6 @@ class Updates:
         """The places that must be confirmed before any rule sends live packets along a path."""
         if self._punts_due:
             yield from ((dpid, key) for dpid, _, _ in path.entries for key in self._punts_due.get(dpid, ()))
-        if returning := self.lag.returning:
-            yield from ((dpid, each.key) for dpid, each, _ in path.entries if (dpid, each.key) in returning)
         for dpid, entry, _ in unwritten:
             have = self.installed.get(dpid, {}).get(entry.key)
             if have is not entry and goes_at_once(entry, have):

@@ -1,6 +1,6 @@
 import pytest
 
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.steering.labels import Label
 from ryu_vnf_app.steering.parts import NextHop
 

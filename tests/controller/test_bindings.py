@@ -9,7 +9,7 @@ from ryu_vnf_app.controller.bindings.lookup import known_binding
 from ryu_vnf_app.controller.bindings.table import Bundle, Holder
 from ryu_vnf_app.controller.planning.jobs import Answer
 from ryu_vnf_app.controller.routes import Role, instances_of
-from ryu_vnf_app.controller.traffic.flows import FlowKey
+from ryu_vnf_app.controller.traffic.flow import FlowKey
 from ryu_vnf_app.model.status import WhatIfQuery
 from ryu_vnf_app.model.wiring import ETH_IPV4, TCP, VLAN_PRESENT
 from ryu_vnf_app.network import frames

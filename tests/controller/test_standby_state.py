@@ -2,6 +2,7 @@
 
 import pytest
 
+from ryu_vnf_app.controller.planning.stage import Planning
 from ryu_vnf_app.model.config import Config
 from tests.controller.simulation import Network
 from tests.controller.traffic import Datagram
@@ -74,6 +75,29 @@ def test_a_connection_is_in_the_standby_after_a_second(tmp_path, kind):
         assert net.deliveries(net.requests[0]._replace(src_port=port))
         assert not net.holds_all(net.standby)
         assert net.until(lambda: net.holds_all(net.standby)) < 1
+
+
+@pytest.mark.parametrize("stays_the_standby", [True, False])
+def test_a_connection_that_began_at_the_standby_follows_its_flow_back(
+    tmp_path, monkeypatch, stays_the_standby
+):
+    net = Pair(tmp_path, "firewall")
+    links = [n for n, ends in enumerate(net.trunks) if any(e.dpid == net.active.ends[0].dpid for e in ends)]
+    monkeypatch.setattr(Planning, "advance", lambda _: None)  # as if thousands of other flows came first
+    for link in links:
+        net.set_trunk(link, False)
+    net.until(lambda: net.answers() == [[net.standby.id]] * 2)
+    net.chores_stall, known = True, set(net.standby.state)
+    assert net.deliveries(net.requests[0]._replace(src_port=40000))
+    (young,) = net.standby.state.keys() - known
+    for link in links:
+        net.set_trunk(link, True)
+    net.config["functions"]["f"].update(standby=stays_the_standby, min_instances=2)
+    net.reload()
+    net.run(0.5)
+    monkeypatch.undo()
+    net.chores_stall = False
+    net.until(lambda: young in net.active.state and net.answers() == [[net.active.id]] * 2)
 
 
 def test_with_one_site_the_standby_runs_beside_its_instance(tmp_path):

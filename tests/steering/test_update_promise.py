@@ -1,7 +1,7 @@
 """Random plans on random graphs: the chain promise after every single change of an update.
 
 A packet may rest anywhere while the tables change, so the test keeps every state that any packet can be in.
-Until time passes, a switch's cache may also go on with a rule that is gone, or punt past one that is back.
+Until time passes, a switch's cache may also go on with a rule that is gone, or ignore one that is back.
 """
 
 import random
@@ -25,6 +25,11 @@ from ryu_vnf_app.steering.tables import Table
 FUNCTIONS = ["a", "b", "c", "tap"]
 FLOWS = [(0, 1, 80), (0, 1, 81), (0, 1, None), (1, 2, 80), (2, 0, None)]  # client, server, port or any other
 IN_FLIGHT_S, CACHED_S = 1, 10
+
+
+def highest(rules):
+    top = max((rule.priority for rule in rules), default=0)
+    return [rule for rule in rules if rule.priority == top]
 
 
 class Bench:
@@ -133,13 +138,14 @@ class Bench:
     def move(self, packet, down):
         _, _, bucket, at, fields, _ = packet
         headers, table = {**dict(fields), "in_port": at.port}, self.tables[at.dpid]
-        rules = list(table.matching(headers))
-        top = max((rule.priority for rule in rules), default=0)
-        rules = [rule for rule in rules if rule.priority == top]
-        assert not self.lossless or self.back.isdisjoint((at.dpid, rule.key) for rule in rules), packet
+        found = table.matching(headers)
+        rules, top = highest(found), max((rule.priority for rule in found), default=0)
+        below = highest([rule for rule in found if (at.dpid, rule.key) not in self.back])
+        assert not self.lossless or (below and below[0].kind != Kind.PUNT), packet
         cached = [
             rule for rule in self.gone[at.dpid] if rule.priority >= top and matches(rule.match, headers)
         ]
+        cached += [rule for rule in below if rule not in rules]
         ports_down = {end.port for end in down if end.dpid == at.dpid}
         ways = [list(table.apply(rule.actions, headers, ports_down, bucket)) for rule in cached + rules]
         outputs = [output for way in ways for output in way]

@@ -13,7 +13,7 @@ from ryu_vnf_app.controller.inventory.revisions import compare, judge_drain
 from ryu_vnf_app.controller.inventory.sites import Sites
 from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.policy_book import PolicyBook
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.status import FlowChange, InstanceChange, NextPolicy, Preview, RuleChanges

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from ipaddress import ip_network
 from typing import NamedTuple, Optional
 
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Ingress, Policy, PolicyMatch
 from ryu_vnf_app.model.config.ranges import Ranges

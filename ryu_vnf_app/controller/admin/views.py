@@ -8,7 +8,7 @@ from ryu_vnf_app.controller.bindings.bundles import can_hand_over
 from ryu_vnf_app.controller.bindings.table import Binding
 from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.nat.sides import addresses_of
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model import Plan, Rejection, Route, Stop
 from ryu_vnf_app.model.status import (

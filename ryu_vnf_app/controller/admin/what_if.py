@@ -14,7 +14,7 @@ from ryu_vnf_app.controller.planning.jobs import Job
 from ryu_vnf_app.controller.planning.optimising import Planner, add_flows
 from ryu_vnf_app.controller.planning.stage import Planning
 from ryu_vnf_app.controller.routes import instances_of
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Optimizer
 from ryu_vnf_app.model.errors import RunError

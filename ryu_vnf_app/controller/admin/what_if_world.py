@@ -13,7 +13,8 @@ from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.nat.addresses import Addresses
 from ryu_vnf_app.controller.pace import Rush
 from ryu_vnf_app.controller.planning.snapshot import Snapshot, dpid_of, take_snapshot
-from ryu_vnf_app.controller.traffic.flows import Flow, Flows
+from ryu_vnf_app.controller.traffic.flow import Flow
+from ryu_vnf_app.controller.traffic.flows import Flows
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.status import NotFound, WhatIfQuery
 from ryu_vnf_app.network.spreading import Spreading

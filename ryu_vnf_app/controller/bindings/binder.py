@@ -17,7 +17,7 @@ from ryu_vnf_app.controller.bindings.lookup import (
 from ryu_vnf_app.controller.bindings.table import MOST_PEERS, Binding, Bundle, Holder, holders_on
 from ryu_vnf_app.controller.nat import leasing
 from ryu_vnf_app.controller.routes import LiveRoutes, NotYet, Role, roles_in
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.steering.classes import CLASSES
 

@@ -8,7 +8,7 @@ from itertools import chain
 
 from ryu_vnf_app.controller.bindings.table import Binding, Client, Peer, holders_on, overlap
 from ryu_vnf_app.controller.routes import LiveRoute, Role
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config.values import Prefix
 from ryu_vnf_app.model.wiring import IP_VERSIONS

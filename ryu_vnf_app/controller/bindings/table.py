@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Optional, TypeVar, Union
 
 from ryu_vnf_app.controller.routes import LiveRoute, Role, roles_in
-from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
+from ryu_vnf_app.controller.traffic.flow import Flow, FlowKey
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.config.values import Address, Prefix
 from ryu_vnf_app.model.wiring import mac_text

@@ -12,7 +12,7 @@ from typing import NamedTuple, Optional
 
 from ryu_vnf_app.controller.bindings.table import Binding, Bundle, Index
 from ryu_vnf_app.controller.nat.vlans import VlanTies
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.model.config import Policy, PolicyMatch
 from ryu_vnf_app.model.config.programs import FirewallRule
 from ryu_vnf_app.model.config.ranges import Ranges

@@ -10,7 +10,7 @@ from ryu_vnf_app.controller.bindings.lookup import peers_of
 from ryu_vnf_app.controller.bindings.table import Bundle, holders_on
 from ryu_vnf_app.controller.policy_book import mac_of
 from ryu_vnf_app.controller.routes import LiveRoutes
-from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
+from ryu_vnf_app.controller.traffic.flow import Flow, FlowKey
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint, Headers
 from ryu_vnf_app.network.hosts import Host

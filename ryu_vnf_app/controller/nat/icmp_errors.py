@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from ryu_vnf_app.controller.nat.sides import policies_at
 from ryu_vnf_app.controller.outside import Wire
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.traffic.packets import drops
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Policy

@@ -15,7 +15,7 @@ from ryu_vnf_app.controller.nat import sharing
 from ryu_vnf_app.controller.nat.addresses import Clash, Lease, Use
 from ryu_vnf_app.controller.policy_book import mac_of
 from ryu_vnf_app.controller.routes import Role
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Policy, PolicyMatch
 from ryu_vnf_app.model.config.address_sets import AddressSet

@@ -11,7 +11,7 @@ from ryu_vnf_app.controller.bindings.table import Binding
 from ryu_vnf_app.controller.nat import leasing, sides
 from ryu_vnf_app.controller.routed.address_pairs import attachment
 from ryu_vnf_app.controller.routes import Role
-from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
+from ryu_vnf_app.controller.traffic.flow import Flow, FlowKey
 from ryu_vnf_app.controller.traffic.hosts.resolution import Resolution
 from ryu_vnf_app.controller.traffic.packets import drops
 from ryu_vnf_app.controller.traffic.packets.holding import HOLD_S, Holding, Waiting

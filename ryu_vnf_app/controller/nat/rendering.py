@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from ryu_vnf_app.controller.nat.sides import policies_at, position_in
 from ryu_vnf_app.controller.paths.arp import arp_answer
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config.nat_addresses import confusable
 from ryu_vnf_app.model.wiring import ETH_IPV4, Endpoint

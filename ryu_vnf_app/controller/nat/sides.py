@@ -9,7 +9,7 @@ from ryu_vnf_app.controller.nat import leasing, sharing
 from ryu_vnf_app.controller.policy_book import mac_of
 from ryu_vnf_app.controller.routed.address_pairs import Addresses
 from ryu_vnf_app.controller.routes import LiveRoute, NotYet, Role
-from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
+from ryu_vnf_app.controller.traffic.flow import Flow, FlowKey
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.config import Policy
 from ryu_vnf_app.model.wiring import ETH_IPV4, Endpoint

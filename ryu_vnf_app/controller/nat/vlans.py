@@ -10,7 +10,8 @@ from typing import Optional
 
 from ryu_vnf_app.controller.routed.address_pairs import Addresses
 from ryu_vnf_app.controller.routes import NotYet
-from ryu_vnf_app.controller.traffic.flows import Flow, Flows
+from ryu_vnf_app.controller.traffic.flow import Flow
+from ryu_vnf_app.controller.traffic.flows import Flows
 from ryu_vnf_app.model.wiring import VLAN_PRESENT
 
 

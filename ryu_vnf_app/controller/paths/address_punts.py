@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ryu_vnf_app.controller.paths.directions import punt_rule_above
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.steering.entries import COUNTED, SPLIT, runs_backwards, values
 from ryu_vnf_app.steering.rendered_paths import ClassifierRule, RenderedPath

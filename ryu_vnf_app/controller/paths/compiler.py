@@ -10,7 +10,7 @@ from ryu_vnf_app.controller.nat.rendering import cut_at_nat, nat_arp_answers
 from ryu_vnf_app.controller.paths import address_punts
 from ryu_vnf_app.controller.paths.walks import links_along, multicast_tree, opposite_path
 from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, NotYet, Rendering
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.steering.classes import Split
 from ryu_vnf_app.steering.entries import Kind, kind_of

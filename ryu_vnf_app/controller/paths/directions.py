@@ -8,7 +8,7 @@ from itertools import product
 from ryu_vnf_app.controller.nat.rendering import matches_behind
 from ryu_vnf_app.controller.paths.contested import contested_terms, must_wait
 from ryu_vnf_app.controller.policy_book import Way
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.steering.classifier import applies

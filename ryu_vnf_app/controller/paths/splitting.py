@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ryu_vnf_app.controller.bindings.table import holders_on
 from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import SCTP, TCP, UDP
 from ryu_vnf_app.steering.classes import CLASSES, Split

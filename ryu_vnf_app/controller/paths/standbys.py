@@ -7,7 +7,7 @@ from typing import Optional
 
 from ryu_vnf_app.controller.paths.walks import links_along
 from ryu_vnf_app.controller.routes import Rendering, instances_of
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.steering.rendered_paths import Choices, Segment, Standby, step_of
 from ryu_vnf_app.steering.standbys import Standbys, starting_at

@@ -8,7 +8,7 @@ from typing import NamedTuple, Optional
 from ryu_vnf_app.controller.bindings.table import Holder, Pins
 from ryu_vnf_app.controller.planning.snapshot import Snapshot
 from ryu_vnf_app.controller.routes import Role, roles_in
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model import Demand
 from ryu_vnf_app.model.wiring import switch_id

@@ -10,7 +10,7 @@ from ryu_vnf_app.controller.planning.bundling import as_one_demand
 from ryu_vnf_app.controller.planning.demands import LiveDemand, demand_of
 from ryu_vnf_app.controller.planning.running_plan import RunningPlan
 from ryu_vnf_app.controller.routes import LiveRoutes
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import LiveInstance, World
 
 

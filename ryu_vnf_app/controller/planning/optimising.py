@@ -17,7 +17,7 @@ from ryu_vnf_app.controller.planning.jobs import Answer, Job
 from ryu_vnf_app.controller.planning.reservations import RESERVED
 from ryu_vnf_app.controller.planning.snapshot import Snapshot
 from ryu_vnf_app.controller.planning.stage import Planning
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.traffic.telemetry.forecast import Relief
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Optimizer

@@ -19,7 +19,7 @@ from ryu_vnf_app.controller.planning.reservations import Reservations
 from ryu_vnf_app.controller.planning.running_plan import RunningPlan, obeys
 from ryu_vnf_app.controller.planning.snapshot import Snapshot
 from ryu_vnf_app.controller.routes import FlowPlan, LiveRoutes, Urgency
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model import InvalidPlan, Totals
 

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable
 
 from ryu_vnf_app.controller.paths.standbys import BackupWays, standbys_of
 from ryu_vnf_app.controller.provisioning.desired_paths import DesiredPaths
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.steering.dataplane import Backup, Dataplane, Fenced, MustWait, TableFull
 from ryu_vnf_app.steering.desired import Place

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable
 from typing import Generic, TypeVar
 
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.traffic.telemetry.metering import Counted
 from ryu_vnf_app.steering.classes import class_of
 from ryu_vnf_app.steering.compiled import Compiled

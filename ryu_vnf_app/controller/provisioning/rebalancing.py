@@ -13,7 +13,7 @@ from typing import Optional
 import networkx as nx
 
 from ryu_vnf_app.controller.provisioning.ways import set_cables
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.topology import DirectedLink

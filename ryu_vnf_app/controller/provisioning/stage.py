@@ -20,7 +20,7 @@ from ryu_vnf_app.controller.provisioning.rebalancing import Rebalancing, SentMbp
 from ryu_vnf_app.controller.provisioning.resolution_paths import ResolutionPaths
 from ryu_vnf_app.controller.routed.leg_arp import LegArpPaths
 from ryu_vnf_app.controller.routes import LiveRoutes, NotYet, Rendering, Urgency, instances_of
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.steering.classes import CLASSES
 from ryu_vnf_app.steering.dataplane import Dataplane, Fenced, MustWait, TableFull

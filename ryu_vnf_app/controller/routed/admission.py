@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ryu_vnf_app.controller.routed.address_pairs import attachment
-from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
+from ryu_vnf_app.controller.traffic.flow import Flow, FlowKey
 from ryu_vnf_app.controller.traffic.packets import drops
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Policy

@@ -14,7 +14,7 @@ from ryu_vnf_app.controller.routed.address_pairs import attachment
 from ryu_vnf_app.controller.routes import FlowPlan, LiveRoute
 from ryu_vnf_app.controller.sync.inherited_flows import InheritedFlows
 from ryu_vnf_app.controller.sync.inherited_tables import InheritedTables, Macs, Placed
-from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
+from ryu_vnf_app.controller.traffic.flow import Flow, FlowKey
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint, is_multicast
 from ryu_vnf_app.network.frames import address_in

@@ -7,7 +7,7 @@ from ipaddress import ip_network
 from itertools import product
 
 from ryu_vnf_app.controller.policy_book import PolicyBook
-from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey, Fragments
+from ryu_vnf_app.controller.traffic.flow import Flow, FlowKey, Fragments
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import ETH_IPV4, IP_VERSIONS, is_multicast
 from ryu_vnf_app.network.frames import address_in

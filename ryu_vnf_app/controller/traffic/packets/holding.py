@@ -6,7 +6,7 @@ from collections import Counter
 from typing import NamedTuple, Optional
 
 from ryu_vnf_app.controller.outside import Wire
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.traffic.packets import drops
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Policy

@@ -14,7 +14,7 @@ from itertools import product
 from ryu_vnf_app.controller.nat.admission import is_translatable
 from ryu_vnf_app.controller.routed.admission import is_routable, routed_flow
 from ryu_vnf_app.controller.routes import roles_in
-from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
+from ryu_vnf_app.controller.traffic.flow import Flow, FlowKey
 from ryu_vnf_app.controller.traffic.packets import drops
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Policy

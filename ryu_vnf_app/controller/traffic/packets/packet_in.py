@@ -11,7 +11,7 @@ from typing import Callable
 from ryu_vnf_app.controller.nat.icmp_errors import IcmpErrors
 from ryu_vnf_app.controller.nat.packets import NatPackets
 from ryu_vnf_app.controller.routed.admission import AddressesInUse
-from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey, Fragments
+from ryu_vnf_app.controller.traffic.flow import Flow, FlowKey, Fragments
 from ryu_vnf_app.controller.traffic.hosts.learning import Learning
 from ryu_vnf_app.controller.traffic.hosts.resolution import Resolution
 from ryu_vnf_app.controller.traffic.packets import drops

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.policy_book import mac_of
-from ryu_vnf_app.controller.traffic.flows import Flow, FlowKey
+from ryu_vnf_app.controller.traffic.flow import Flow, FlowKey
 from ryu_vnf_app.controller.traffic.hosts.resolution import Resolution
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Policy

@@ -20,7 +20,7 @@ from typing import NamedTuple, Optional, Union
 
 from ryu_vnf_app.controller.pace import FLOWS_IN_A_SLICE
 from ryu_vnf_app.controller.routes import instances_of
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.network.rates import LEAD_S, MEMORY_S, WHOLE, Trend, planned_rate
 

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 from ryu_vnf_app.controller.outside import PortCount, RuleCount
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint
 from ryu_vnf_app.network.counters import UNCOUNTED, SlowCounter, lacks_bytes

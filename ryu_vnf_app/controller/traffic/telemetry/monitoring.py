@@ -10,7 +10,7 @@ from ryu_vnf_app.controller.inventory.overload import Overloads
 from ryu_vnf_app.controller.outside import Wire
 from ryu_vnf_app.controller.pace import FLOWS_IN_A_SLICE
 from ryu_vnf_app.controller.routes import instances_of
-from ryu_vnf_app.controller.traffic.flows import Flow
+from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.traffic.telemetry.forecast import Forecast, Load, Part, Relief
 from ryu_vnf_app.controller.traffic.telemetry.metering import Metering
 from ryu_vnf_app.controller.world import World
