@@ -93,13 +93,19 @@ def _decode(data: bytes, file: str, code_page: str | None) -> str:
     except (LookupError, ValueError):
         raise InputError(f"unknown encoding {code_page!r}", file) from None
 
-    def rank(reading: CharsetMatch) -> tuple[bool, bool, int]:
+    def rank(reading: CharsetMatch) -> tuple[bool, bool, int, int]:
         places = (order.index(name) for name in reading.could_be_from_charset if name in order)
-        return "\0" in str(reading)[:200], not reading.bom, min(places, default=len(order))
+        # In the wrong byte order, ASCII turns into characters that are longer in UTF-8.
+        return (
+            "\0" in str(reading)[:200],
+            not reading.bom,
+            min(places, default=len(order)),
+            len(reading.output()),
+        )
 
-    readings = from_bytes(data, cp_isolation=[*filter(None, order), *_WIDE], threshold=math.inf)
-    best = min(readings, key=rank, default=None)
-    if best is None or (best.encoding in _WIDE and b"\0" not in data):
+    possible = [*filter(None, order), *(_WIDE if b"\0" in data else ())]
+    best = min(from_bytes(data, cp_isolation=possible, threshold=math.inf), key=rank, default=None)
+    if best is None:
         raise InputError("its encoding is unclear: save it as UTF-8, or name one with --encoding", file)
     if code_page is None and best.could_be_from_charset == [_WESTERN]:
         remedy = "if names look wrong, save the file as UTF-8, or name its code page with --encoding"

@@ -7,6 +7,7 @@ import pytest
 
 from ryu_vnf_app.cli.main import main
 from ryu_vnf_app.formats import load_config, load_network, load_problem
+from ryu_vnf_app.formats.text import read_source
 from ryu_vnf_app.model import InputError
 from tests.formats.files import RELEASED, SAMPLES, assert_refused, changed
 
@@ -259,9 +260,9 @@ def test_damage_is_never_a_crash(write, path, load):
     assert refusals > 20
 
 
-@pytest.mark.parametrize("name", ["Zürich", "Málaga €5 “x”", "°C ½", "Москва", "東京", "µs ±→★"])
-def test_a_short_file_is_read_right_however_odd_its_names(write, name):
+@pytest.mark.parametrize("name", ["x", "Zürich", "Málaga €5 “x”", "°C ½", "Москва", "東京", "µs ±→★"])
+@pytest.mark.parametrize("form", ["a,b\n%s,x\n", "%s b", "# a comment\n" * 500 + "%s"], ids=len)
+def test_a_file_is_read_right_however_short_it_is_and_however_odd_its_names(write, form, name):
     for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"):
         if name.encode(encoding, "ignore").decode(encoding) == name:
-            path = write("links.csv", f"a,b\n{name},x\n".encode(encoding))
-            assert load_network(path).nodes[0].id == name, encoding
+            assert read_source(write("file", (form % name).encode(encoding))).text == form % name, encoding
