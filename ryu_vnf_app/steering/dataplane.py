@@ -32,6 +32,7 @@ from ryu_vnf_app.steering.installed import Installed
 from ryu_vnf_app.steering.labels import LabelBook
 from ryu_vnf_app.steering.oxm import Match, rule_key, without_port
 from ryu_vnf_app.steering.punt_rules import is_policy_punt
+from ryu_vnf_app.steering.reclassifiers import is_same
 from ryu_vnf_app.steering.rendered_paths import ClassifierRule, RenderedPath
 from ryu_vnf_app.steering.terms import without_port_masks
 from ryu_vnf_app.steering.updates import Updates
@@ -88,6 +89,11 @@ def _reclassifiers(path: Compiled) -> dict[tuple[int, bytes, int], Rule]:
         for dpid, rule, _ in path.entries
         if isinstance(rule, Rule) and rule.kind == Kind.RECLASSIFIER
     }
+
+
+def _segment_of(path: Compiled, dpid: int, rule: Rule) -> int | None:
+    own = (n for at, each, n in path.entries if at == dpid and isinstance(each, Rule) and is_same(each, rule))
+    return next(own, None)
 
 
 class Dataplane:
@@ -184,7 +190,7 @@ class Dataplane:
         )
         if fenced and not self._is_of_known_packets(old, new):
             raise Fenced
-        self._check([(dpid, rule) for (dpid, _, _), rule in coming], old)
+        self._check([(dpid, rule) for (dpid, _, _), rule in coming], old, new)
         counts = self.desired.rule_counts
         limited = self.limits.keys() & switches_of(rendered) if self.limits else ()
         most = {dpid: max(self.limits[dpid], counts[dpid]) for dpid in limited}
@@ -231,13 +237,25 @@ class Dataplane:
         known += [rule for rule in _reclassifiers(former).values() if rule.cookie in cookies]
         return {without_port(rule.key) for _, rule in rules} <= {without_port(rule.key) for rule in known}
 
-    def _check(self, coming: list[tuple[int, Rule]], old: Compiled) -> None:
+    def _check(self, coming: list[tuple[int, Rule]], old: Compiled, new: Compiled) -> None:
         """Of the reclassifier rules that a path is to gain."""
         index = self.updates.reclassifiers
-        if conflicts := {(dpid, each.key) for dpid, rule in coming for each in index.conflicts(dpid, rule)}:
+        conflicts = {
+            (dpid, each.key)
+            for dpid, rule in coming
+            for each in index.conflicts(dpid, rule)
+            if each.priority == rule.priority
+            or not self._goes_on_alike(dpid, each, _segment_of(new, dpid, rule))
+        }
+        if conflicts:
             raise MustWait(for_own_rules=any((dpid, each.key) in conflicts for dpid, each, _ in old.entries))
         if self.awaited and any(self._takes_awaited(dpid, rule) for dpid, rule in coming):
             raise MustWait(for_own_rules=False)
+
+    def _goes_on_alike(self, dpid: int, rule: Rule, segment: int | None) -> bool:
+        """Paths that overlap behind a NAT have the same chain there, so equal segments may be mixed."""
+        owner = self.desired.owners[dpid].get(rule.key)
+        return _segment_of(self.rendered_paths.get(owner, NO_PATH), dpid, rule) == segment
 
     def _takes_awaited(self, dpid: int, rule: Rule) -> bool:
         """Whether it would take a packet whose way was chosen without it."""

@@ -33,6 +33,11 @@ def is_same(one: Rule, other: Rule) -> bool:
     return one.key == other.key and serves_the_same(one, other)
 
 
+def _rank(rule: Rule) -> int:
+    """Behind a NAT, priorities shift with the policies, and say nothing."""
+    return min(rule.priority, Priority.TRANSLATED)
+
+
 class Reclassifiers:
     """An index by the port that they match, and by their two ends. Those have few rules, mostly one."""
 
@@ -72,11 +77,11 @@ class Reclassifiers:
         return (rule for by_ends in groups for rules in by_ends.values() for rule in rules)
 
     def holds(self, dpid: int, rule: Rule) -> bool:
-        """Whether it is among them, or a wider one. Behind a NAT, priorities shift with the policies."""
+        """Whether it is among them, or a wider one."""
         group, ends = _place(dpid, rule)
         return any(
             serves_the_same(each, rule)
-            and (rule.priority >= Priority.TRANSLATED or each.priority == rule.priority)
+            and _rank(each) == _rank(rule)
             and (each.key[2:] == rule.key[2:] or is_within(rule.match, each.match))
             for each in self._groups.get(group, {}).get(ends, ())
         )
@@ -94,7 +99,7 @@ class Reclassifiers:
         return [e for e in self._groups.get(group, {}).get(ends, ()) if (e.cookie, e.priority) == wanted]
 
     def conflicts(self, dpid: int, rule: Rule) -> list[Rule]:
-        """Rules of its priority that take some of the packets of a new one, for another point of a chain.
+        """Rules of its rank that take some of the packets of a new one, for another point of a chain.
 
         That happens when the two instances of a function that is twice in a chain swap places.
         """
@@ -102,7 +107,7 @@ class Reclassifiers:
         near = self._groups.get(group, {}).get(ends, ())
         if other_kind := self._groups.get((*group[:2], not group[2])):
             near += tuple(each for rules in other_kind.values() for each in rules)
-        others = [each for each in near if each.key[:2] == rule.key[:2] and not serves_the_same(each, rule)]
+        others = [each for each in near if not serves_the_same(each, rule) and _rank(each) == _rank(rule)]
         if not others or any(is_same(each, rule) for each in near):
             return []
         return [each for each in others if intersect(each.match, rule.match) is not None]

@@ -199,8 +199,8 @@ class Driver:
     def forget(self, name, selection):
         box = self._box(name)
         selected = self._selected(box, selection)
-        if selection.address is not None:  # a fragment may have given a connection another policy's address
-            self.net.ledger.close({key.request for key in selected if box.connections[key.request][1]})
+        if selection.address is not None:
+            self.net.ledger.excuse_mistaken(box, [key.request for key in selected])
         return self._remove(box, selected, "was told to forget")
 
     def _remove(self, box, selected, how):

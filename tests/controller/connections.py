@@ -281,6 +281,20 @@ class Ledger:
             present.update(dict.fromkeys(former, self.net.now + _LAG_S))
         self._standing_by.update(present)
 
+    def excuse_mistaken(self, nat, requests):
+        """Of connections that are ended for their address, those that pass for another policy's.
+
+        A fragment shows no ports, and a NAT does not know in which of its client's VLANs a connection is.
+        """
+        config = self.net.oracle.configs[-1][0]
+
+        def is_mistaken(request):
+            twins = (request._replace(vlan_vid=each) for each in request.sender.attached.vlans)
+            by_fragment = nat.connections[request][1]
+            return by_fragment or any(self.duty(config, each) != self.duty(config, request) for each in twins)
+
+        self.close(set(filter(is_mistaken, requests)))
+
     def follow_policies(self):
         self.lives = {key: life for key, life in self.lives.items() if not life.over}
         for key, life in self.lives.items():

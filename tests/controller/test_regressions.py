@@ -6,7 +6,7 @@ import pytest
 
 from ryu_vnf_app.controller.planning.jobs import Answer
 from ryu_vnf_app.controller.routes import LiveRoute, LiveStop
-from ryu_vnf_app.model.wiring import ETH_IPV4, ETH_PROBE, Abilities
+from ryu_vnf_app.model.wiring import ETH_IPV4, ETH_PROBE, VLAN_PRESENT, Abilities
 from ryu_vnf_app.network import frames
 from ryu_vnf_app.steering.entries import Kind, exact
 from ryu_vnf_app.steering.oxm import rule_key
@@ -450,16 +450,21 @@ def test_a_disputed_fragment_from_an_ingress_port_takes_no_shorter_chain_behind_
     assert net.deliveries(answer._replace(fragment="later")) == {1: ["nat-s1-1", "ids"]}
 
 
-def test_a_path_behind_a_nat_is_empty_before_its_instances_change_places(tmp_path):
+@pytest.mark.parametrize("priorities_shift", [False, True])
+def test_a_path_behind_a_nat_is_empty_before_its_instances_change_places(tmp_path, priorities_shift):
     """The path up to the NAT stands, and goes on feeding the rule behind it for as long as that is there."""
     net = with_a_nat(tmp_path)
     for name in "ab":
         net.appliance(name, "dpi", 2)
     net.config["optimizer"] = {"period_s": 1}
-    net.policy("out", ["nat", "dpi", "dpi"], {"src": "10.0.0.1"}, symmetric=True)
+    net.policy("out", ["nat", "dpi", "dpi"], {"src": "10.0.0.1", "proto": "udp"}, symmetric=True)
+    net.policy("other", ["nat"], {"src": "10.0.0.2", "proto": "tcp"}, symmetric=True)
     net.planner = lambda job: Answer("idle", 0, None, 0, [])
     net.start()
     connect(net, (1, 3))
+    if priorities_shift:
+        net.config["policies"].reverse()
+        net.reload()
     order = net.reach(net.hosts[1], net.hosts[3], 7)[1:][::-1]
     route = LiveRoute(1, (1, 2), tuple(LiveStop(name, "dpi", 1) for name in order))
     net.planner = lambda job: Answer(
@@ -469,6 +474,36 @@ def test_a_path_behind_a_nat_is_empty_before_its_instances_change_places(tmp_pat
     net.lingering = 0.5
     net.run(4)
     assert net.reach(net.hosts[1], net.hosts[3], 7)[1:] == order
+
+
+def test_policies_that_overlap_behind_a_nat_share_its_address_and_their_instance(tmp_path):
+    net = with_a_nat(tmp_path)
+    for name in ("fw", "ids"):
+        net.appliance(name, name, 2)
+    net.policy(
+        "web", ["fw", "nat", "ids"], {"src": "10.0.0.1", "proto": "udp", "dst_port": 80}, symmetric=True
+    )
+    net.policy("rest", ["nat", "ids"], {"src": "10.0.0.1"}, symmetric=True)
+    net.streams = [(net.hosts[1], net.hosts[3], port, 1) for port in (7, 80)]
+    net.start()
+    net.settle()
+    assert len({alias.ip for alias in net.aliases.values()}) == 1
+
+
+def test_a_connection_cannot_be_taken_up_from_a_vlan_that_has_a_longer_chain(tmp_path):
+    """The NAT sees no tag, and would give the same ports the address that stands for the shorter one."""
+    net = with_a_nat(tmp_path)
+    net.hands_over = True
+    net.appliance("ids", "ids", 2)
+    net.policy("guests", ["nat", "ids"], {"src": "10.0.0.1", "vlan": 7}, symmetric=True)
+    net.policy("rest", ["nat"], {"src": "10.0.0.1"}, symmetric=True)
+    client, server, tag = net.hosts[1], net.hosts[3], VLAN_PRESENT | 7
+    client.vlans = server.vlans = (0, tag)
+    net.start()
+    connect(net, (1, 3))
+    net.streams = []
+    net.until(lambda: net.reach(client, server, 7, vlan_vid=tag) == ["nat-s1-1", "ids"])
+    assert [each for each in net.operations.events() if each.kind == "cut"]
 
 
 def test_a_late_reply_of_a_policy_with_an_ingress_takes_no_other_rule_at_the_nat(tmp_path):
