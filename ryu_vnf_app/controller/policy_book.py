@@ -184,10 +184,10 @@ class PolicyBook:
     ) -> Literal["ports", "hash"] | None:
         """How the switches can spread a flow. A hash may differ between two directions, or two packets.
 
-        A split whose instances already hold state goes on, even where a table has turned out to be small.
+        A split whose instances already hold state goes on, whatever another switch turns out to lack.
         """
-        affordable = holds_state or not topology.has_small_table
-        if topology.can_mask_ports and affordable and self.classifier.has_free_levels:
+        possible = holds_state or (topology.can_mask_ports and not topology.has_small_table)
+        if possible and self.classifier.has_free_levels:
             return "ports"
         # A bucket of a select group has only one output, and a tap needs a second.
         simple = not any(name in self.stateful or self.config.functions[name].tap for name in policy.chain)

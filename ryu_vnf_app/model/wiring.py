@@ -39,6 +39,7 @@ class Abilities(NamedTuple):
     max_rules: Optional[int] = None
     icmpv6_type: bool = True
     many_groups: bool = True  # enough of them for one to each segment that begins there
+    vlan_masks: bool = True
 
     @property
     def has_next_hops(self) -> bool:

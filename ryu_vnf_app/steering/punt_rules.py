@@ -129,7 +129,7 @@ def punt_entries(
     resolving = [exact(eth_type=ETH_ARP), *discovery]
     # Of a foreign VLAN, only ARP and its like could meet a rule: those that resolve take any port.
     guarded = {
-        port: _other_vlans(vlans) if abilities.port_masks else resolving
+        port: _other_vlans(vlans) if abilities.port_masks and abilities.vlan_masks else resolving
         for port, vlans in ports.vlans.items()
     }
     for port, found in {**guarded, **dict.fromkeys(ports.legs, resolving)}.items():

@@ -621,6 +621,32 @@ def test_a_split_connection_keeps_its_instance_while_its_rules_change_their_prio
     assert len(seen) > 1 and net.ledger.counts["went on"] > 100 and net.cuts() == []
 
 
+def test_a_split_with_connections_goes_on_although_another_switch_lacks_port_masks(tmp_path):
+    net = Campus(tmp_path, PROGRAM, {"proto": "tcp", "dst_port": 80}, initial_mbps=15).begin()
+    requests = [Datagram(net.clients[0], net.server, 80, port, proto=TCP) for port in range(50000, 50016, 2)]
+    ways = [net.say(each) for each in requests]
+    assert len(set(map(tuple, ways))) == 2
+    net.config["switches"] = [{"switch": 2, "port_masks": False}]
+    net.reload()
+    net.run(1)
+    assert [net.say(each) for each in requests] == ways
+
+
+def test_two_hosts_have_one_flow_although_another_policy_takes_the_first_answers(tmp_path):
+    net = Campus(tmp_path, PROGRAM, {"proto": "udp"})
+    net.appliance("one-port", "other", 2, one_port=True)
+    net.config["policies"][0].update(chain=["f", "other"], split=False)
+    net.config["policies"].insert(0, {"name": "web", "match": {"proto": "udp", "dst_port": 80}, "chain": []})
+    ends = net.clients[0], net.server
+    answers = [Datagram(*each, 50000, 80) for each in (ends, ends[::-1])]
+    net.begin().say(answers[0])
+    net.fall_silent()
+    for each in answers[::-1]:  # the second comes before the first one's flow has its instances
+        net.controller.on_packet(each.sender.at, net.frame(each), 0)
+    net.settle()
+    assert [flow.two_way for flow in net.controller.world.flows.by_id.values() if flow.is_planned] == [True]
+
+
 def test_the_second_stop_of_a_chain_stays_when_the_first_of_the_same_function_fails(tmp_path):
     net = Campus(tmp_path, PROGRAM)
     net.config["policies"][0]["chain"], net.config["sites"] = ["f", "f"], [{"switch": 1}]

@@ -68,7 +68,7 @@ class Refusals:
             elif isinstance(entry, Rule) and "icmpv6_type" in values(entry.match):
                 switch.refused["icmpv6_type"] = False
             elif isinstance(entry, Rule) and any(n == "vlan_vid" and m != EXACT for n, _, m in entry.match):
-                switch.refused["port_masks"] = False
+                switch.refused["vlan_masks"] = False
             elif isinstance(entry, Meter) or "meter" in names:
                 switch.refused["meters"] = False
             elif isinstance(entry, Group) and is_next_hop(entry.id) and before.get("many_groups", True):

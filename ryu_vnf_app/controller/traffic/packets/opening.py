@@ -24,7 +24,9 @@ from ryu_vnf_app.network.frames import Frame
 from ryu_vnf_app.network.hosts import End, Host
 from ryu_vnf_app.network.switches import Port
 from ryu_vnf_app.steering.classes import CLASSES
+from ryu_vnf_app.steering.classifier import applies
 from ryu_vnf_app.steering.dataplane import Dataplane
+from ryu_vnf_app.steering.entries import matches
 from ryu_vnf_app.steering.terms import Term
 
 
@@ -150,14 +152,19 @@ class Opening:
         return apart and not table.talkers(policy, key)
 
     def _answers_are_requests(self, term: Term, frame: Frame, client: End, server: End) -> bool:
-        """Whether both ends of the packet's connection count as its client."""
-        if term.both_ways or term.fragment or term.reply:
+        """Whether both ends of the packet's connection count as its client.
+
+        Also if an earlier policy takes just these answers: the flow will carry other connections too.
+        """
+        if term.both_ways or term.fragment or term.reply or term.policy is None:
             return not term.reply
-        world = self._world
-        back = world.book.classifier.classify(
-            swapped(frame.headers), server.host.at, client.host.at, world.topology.is_at
+        world, answer = self._world, swapped(frame.headers)
+        return any(
+            matches(each.match, answer)
+            and applies(each, server.host.at, client.host.at, world.topology.is_at)
+            for each in world.book.classifier.terms_of(term.policy.name, answer["eth_type"])
+            if not each.reply
         )
-        return back is not None and back.policy is term.policy and not back.reply
 
     def _prefix_for(self, key: FlowKey, client: End) -> Prefix | None:
         """Of a new flow's clients. Where flows or rules are scarce, it takes all that no other flow has."""
