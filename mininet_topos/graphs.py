@@ -48,6 +48,9 @@ def find_shape(name: str, **attributes: Mapping[str, str]) -> Shape:
         links=[(numbers[link.a], numbers[link.b]) for link in network.links],
         hosts=list(numbers.values()),
         delays_ms={index: link.delay_ms for index, link in enumerate(network.links) if link.delay_ms},
+        bandwidths_mbps={
+            n: each.bandwidth_mbps for n, each in enumerate(network.links) if each.bandwidth_mbps
+        },
         places={
             number: {"label": node.label or node.id, "latitude": node.latitude, "longitude": node.longitude}
             for number, node in enumerate(network.nodes, 1)

@@ -16,6 +16,12 @@ class Shape:
     hosts: list[int]  # the switch of h1, h2, ...
     delays_ms: dict[int, float] = field(default_factory=dict)  # by index into `links`
     places: dict[int, dict[str, Any]] = field(default_factory=dict)  # label, latitude and longitude
+    bandwidths_mbps: dict[int, float] = field(default_factory=dict)  # like the delays
+
+    @property
+    def bridges(self) -> dict[int, str]:
+        """Their names, by datapath id."""
+        return {number: f"s{number}" for number in range(1, self.switches + 1)}
 
 
 def _require(holds: bool, rule: str) -> None:

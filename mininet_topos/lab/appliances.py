@@ -10,6 +10,7 @@ from mininet_topos.lab.isolation import LAB_DIR
 from mininet_topos.lab.network import TRUNK_MTU, Network, names_in
 from mininet_topos.lab.routers import create_router
 from mininet_topos.shapes import Shape
+from mininet_topos.topo_file import CustomShape
 from ryu_vnf_app.model.config import Appliance, Config
 from ryu_vnf_app.model.config.programs import Command, Container, ContainerLimits, Counter, Nat, Program
 from ryu_vnf_app.model.errors import InputError
@@ -29,8 +30,17 @@ def check_fit(config: Config, shape: Shape, file: Path) -> None:
     users = [(f"appliance {appliance.id!r}", appliance.switch) for appliance in config.appliances]
     for user, switch in [*users, *(("a site", site.switch) for site in config.sites)]:
         if switch_number(switch, shape) is None:
-            cause = f"{user} is at switch {switch}, but the topology has switches 1 to {shape.switches}"
-            raise InputError(cause, str(file))
+            have = (
+                ", ".join(shape.bridges.values())
+                if isinstance(shape, CustomShape)
+                else f"1 to {shape.switches}"
+            )
+            raise InputError(f"{user} is at switch {switch}, but the topology has switches {have}", str(file))
+    for dpid, port in (
+        shape.used_ports.intersection(reserved_ports(config, shape)) if isinstance(shape, CustomShape) else ()
+    ):
+        cause = f"an appliance has port {port} of {shape.bridges[dpid]}, which the topology uses for a link"
+        raise InputError(f"{cause}. The lab wires appliances itself, so give it free ports", str(file))
     names = [port for appliance in config.appliances for port in appliance.ports if isinstance(port, str)]
     for name in names:
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,14}", name) or names.count(name) > 1:
@@ -48,14 +58,14 @@ def reserved_ports(config: Config, shape: Shape) -> list[tuple[int, int]]:
         for appliance in config.appliances
         if (switch := switch_number(appliance.switch, shape))
         for port in appliance.ports
-        if (number := _written_number(port, switch))
+        if (number := _written_number(port, shape.bridges[switch]))
     ]
 
 
-def _written_number(port: int | str, switch: int) -> int | None:
+def _written_number(port: int | str, bridge: str) -> int | None:
     if isinstance(port, int):
         return port
-    named = re.fullmatch(rf"s{switch}-eth([1-9][0-9]*)", port)
+    named = re.fullmatch(rf"{re.escape(bridge)}-eth([1-9][0-9]*)", port)
     return int(named[1]) if named else None
 
 
@@ -64,10 +74,11 @@ def wire_stand_ins(config: Config, network: Network) -> dict[str, Namespace]:
     made = {}
     for index, appliance in enumerate(config.appliances):
         switch = switch_number(appliance.switch, network.shape) or 0
+        bridge = network.shape.bridges[switch]
         ports = [
-            (port if isinstance(port, str) else f"s{switch}-eth{port}", number)
+            (port if isinstance(port, str) else f"{bridge}-eth{port}", number)
             for port in appliance.ports
-            for number in [_written_number(port, switch) or network.free_port(switch)]
+            for number in [_written_number(port, bridge) or network.free_port(switch)]
         ]
         name = (
             appliance.id if re.fullmatch(r"\w[\w.-]{0,60}", appliance.id, re.ASCII) else f"appliance+{index}"

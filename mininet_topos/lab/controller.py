@@ -7,7 +7,7 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
@@ -43,16 +43,27 @@ def ask(api: Api, path: str, method: str = "GET", body: object = None) -> Any:
 
 
 class Controller:
-    def __init__(self, file: Path, api: Api, shape: Shape, command: Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        file: Path,
+        api: Api,
+        shape: Shape,
+        command: Sequence[str] | None = None,
+        port_mbps: Mapping[int, Mapping[int, float]] = {},
+    ) -> None:
         """Starts `command`, or else `vnfctl run`. What it stores stays in the lab, apart from real state."""
+        places = {n: {**shape.places.get(n, {}), "port_mbps": port_mbps.get(n, {})} for n in shape.bridges}
         layout = LAB_DIR / "layout.json"
-        layout.write_text(json.dumps({f"{number:016x}": place for number, place in shape.places.items()}))
+        layout.write_text(json.dumps({f"{number:016x}": place for number, place in places.items()}))
         variables = {"VNF_CONFIG": str(file), "VNF_LAYOUT": str(layout), "VNF_STATE_DIR": str(STATE_DIR)}
-        self._api = api
+        self._api, self._command, self._variables = api, command or run_command(file), variables
+        self.start()
+
+    def start(self) -> None:
         with LOG.open("a") as log:
             self.process = subprocess.Popen(
-                command or run_command(file),
-                env={**os.environ, **variables},
+                self._command,
+                env={**os.environ, **self._variables},
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,

@@ -39,7 +39,7 @@ class Session:
         if not self.config.switches and allowed is None:
             return self.controller.wait_until_ready(shape.switches, len(shape.links))
         # It may have been told to ignore some switches, and ports that links end at.
-        admitted = sum(allowed is None or dpid in allowed for dpid in range(1, shape.switches + 1))
+        admitted = sum(allowed is None or dpid in allowed for dpid in shape.bridges)
         unmanaged = sum(not each.managed for each in self.config.switches)
         return self.controller.wait_until_ready(max(1, admitted - unmanaged), 0)
 
@@ -79,7 +79,8 @@ def run_session(
             if address is not None and not (address.is_loopback or address.is_unspecified):
                 run(["ip", "address", "replace", str(address), "dev", "lo"])  # one of the real machine's
         network = Network(shape, _openflow_address(config), reserved_ports(config, shape), kernel)
-        controller = Controller(file.absolute(), config.api, shape, run_command(file.absolute(), manager))
+        command = run_command(file.absolute(), manager)
+        controller = Controller(file.absolute(), config.api, shape, command, network.port_mbps)
         network.start()
         wire_stand_ins(config, network)
         if listener is not None:

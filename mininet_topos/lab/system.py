@@ -42,6 +42,11 @@ def require_lab() -> None:
         raise RunError(f"emulating a network needs more packages: apt-get install {' '.join(missing)}")
 
 
+def require_mininet() -> None:
+    if _find_mininet() is None:
+        raise RunError("this needs Mininet: apt-get install mininet")
+
+
 def import_mininet() -> None:
     """Takes this one package from the system, whose others would shadow ours."""
     spec = _find_mininet()

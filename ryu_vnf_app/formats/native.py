@@ -94,9 +94,15 @@ def _anchored(config: Config, folder: Path) -> Config:
     def file(path: Path | str) -> Path:
         return folder / os.path.expanduser(path)
 
+    def argument(word: str) -> str:
+        """Only a file that is there: others may be no path at all, or for the program to make."""
+        return (
+            str(folder / word) if "/" in word and word[0] != "/" and os.path.isfile(folder / word) else word
+        )
+
     def command(argv: list[str] | None) -> list[str] | None:
         # As in a shell, a program without a slash is looked for on PATH.
-        return [str(file(argv[0])), *argv[1:]] if argv and "/" in argv[0] else argv
+        return argv and [str(file(argv[0])) if "/" in argv[0] else argv[0], *map(argument, argv[1:])]
 
     def function(entry: FunctionConfig) -> FunctionConfig:
         if not isinstance(entry.run, Command):

@@ -1,10 +1,10 @@
-"""The layout file, which says what switches are called and where they are. They do not know themselves."""
+"""The layout file, which says what switches do not know themselves: their labels, places and real speeds."""
 
 from __future__ import annotations
 
 import logging
 import os
-from typing import Optional
+from typing import Annotated, Optional
 
 from pydantic import Field, TypeAdapter
 
@@ -18,6 +18,7 @@ class Place(Record):
     label: Optional[str] = None
     latitude: Optional[float] = Field(None, ge=-90, le=90)
     longitude: Optional[float] = Field(None, ge=-180, le=180)
+    port_mbps: dict[int, Annotated[float, Field(gt=0, allow_inf_nan=False)]] = Field(default_factory=dict)
 
 
 class Layout:

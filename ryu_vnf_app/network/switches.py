@@ -88,6 +88,7 @@ class Switch:
     accepted_names: frozenset[str] = frozenset()
     ports: dict[int, Port] = field(default_factory=dict)
     settings: Optional[SwitchSettings] = None
+    port_mbps: dict[int, float] = field(default_factory=dict)  # by the layout
     # What it has refused to do although it claimed it could.
     refused: dict[str, Union[bool, int]] = field(default_factory=dict)
     connected: bool = False  # and its table has been read

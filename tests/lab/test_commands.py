@@ -31,7 +31,7 @@ TRIALS = {
         r"packets [1-9]",
     ),
     "campus": (
-        ["h1 ping -n -i 0.2 -c 3 -w 1 h3", "h2 ping -n -i 0.2 -c 3 -w 30 h3", "sh vnfctl policy"],
+        ["h1 ! ping -n -i 0.2 -c 3 -w 1 h3", "h2 ping -n -i 0.2 -c 3 -w 30 h3", "sh vnfctl policy"],
         r"(?s) 0 received.*\(drop\) +\d+ +[1-9]\d* denied",
     ),
     "command-driver": ([f"{PING} h3", "sh ip netns"], r"(?m)\bex[0-9a-f]{10}"),
@@ -40,7 +40,7 @@ TRIALS = {
     "container": (
         [
             f"{PING} h3",
-            "h1 ping -c 1 -W 1 -p 6576696c h3",
+            "h1 ! ping -c 1 -W 1 -p 6576696c h3",
             "sh podman ps; cat /run/ryu-vnf-app/lab/state/instances/*/output.log",
         ],
         r"(?s)1 packets transmitted, 0 received.* vnf-2-ids.*dropped a frame with evil",
@@ -86,7 +86,7 @@ def test_the_examples_run_as_their_headings_say(can_emulate, machine_with_image)
         words = shlex.split(re.search(r"vnfctl (lab .*)", (ROOT / f"configs/{name}.yaml").read_text())[1])
         lines, wanted = TRIALS[name]
         with started([*VNFCTL, *words], cwd=ROOT) as process:
-            script = "\n".join([*lines, "sh grep -A 30 Traceback /run/ryu-vnf-app/lab/controller.log", ""])
+            script = "\n".join([*lines, "sh ! grep -A 30 Traceback /run/ryu-vnf-app/lab/controller.log", ""])
             output = process.communicate(script, timeout=120)[0]
         # Requests that were held while instances started are answered all at once, so there may be many.
         answered = any(int(count) >= 3 for count in re.findall(r"(\d+) received", output))

@@ -70,7 +70,8 @@ class Discovery:
             )
             for number, port in switch.ports.items():
                 end, settings = Endpoint(dpid, number), given.get(number)
-                port.declared_mbps = None if settings is None else settings.mbps
+                stated = None if settings is None else settings.mbps
+                port.declared_mbps = switch.port_mbps.get(number) if stated is None else stated
                 if port.vlans != (vlans := None if settings is None else settings.vlans):
                     port.vlans = vlans
                     self.narrowed.add(end)

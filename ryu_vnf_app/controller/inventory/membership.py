@@ -87,6 +87,7 @@ class Membership:
             for number in switch.ports if changed & places else ():  # other policies take its hosts now
                 self._discovery.vacate(Endpoint(dpid, number), "is on a switch that was renamed")
             switch.name, switch.accepted_names = shown, accepted
+            switch.port_mbps = self._layout.place(dpid, switch.bridge).port_mbps
         return renamed
 
     def on_port(self, dpid: int, description: PortDescription, present: bool) -> None:
