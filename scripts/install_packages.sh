@@ -43,8 +43,8 @@ install="install -y --no-remove --no-install-recommends$missing"
 apt_get --simulate $install ||
     fail "Nothing was changed: apt cannot add$missing to what is installed. Its reason is above."
 echo "Installing$missing, with what they depend on ($(echo "$output" | grep -c '^Inst ') packages in all)"
-# The tests start these privately, so installing them must not open the machine's ports.
-for service in etcd-server:etcd openssh-server:ssh; do
+# The tests need only these packages' programs, so installing them must not open the machine's ports.
+for service in etcd-server:etcd openssh-server:ssh prometheus:prometheus; do
     case "$missing " in *" ${service%:*} "*) [ ! -d /run/systemd/system ] || mask "${service#*:}" ;; esac
 done
 apt_get $install

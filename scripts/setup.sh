@@ -11,7 +11,7 @@ PACKAGES="conntrack:conntrack ethtool:ethtool iperf3:iperf3 iproute2:ip iputils-
 mininet:mnexec mount:mount net-tools:ifconfig nftables:nft openssl:openssl openvswitch-switch:ovs-vswitchd
 procps:sysctl tcpdump:tcpdump util-linux:nsenter"
 TEST_PACKAGES="busybox-static:busybox etcd-server:etcd gcc:cc libc6-dev openssh-client:ssh
-openssh-server:sshd podman:podman runc:runc"
+openssh-server:sshd podman:podman prometheus:promtool runc:runc"
 STAMP=.venv/installed
 
 fail() {

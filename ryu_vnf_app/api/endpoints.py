@@ -105,6 +105,8 @@ ENDPOINTS = [
     _reading("instances", "Instances with their state and load", list[status.InstanceStatus]),
     Endpoint("GET", "/v1/instances/{name}/counters", "instance_counters", "What its function has counted",
              lambda ops, name: ops.instance_counters(name), dict[str, float]),
+    Endpoint("GET", "/v1/instances/{name}/connections", "instance_connections", "Those that it tracks",
+             lambda ops, name: ops.instance_connections(name), list[status.ConnectionStatus]),
     Endpoint("POST", "/v1/instances/{name}/drain", "drain", "Move the flows off an instance",
              lambda ops, name: ops.drain(name, True), codes=(202,)),
     Endpoint("DELETE", "/v1/instances/{name}/drain", "undrain", "Let a drained instance take flows again",

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import heapq
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Callable
 
+from ryu_vnf_app.api.flow_search import shown_state, tests_for
 from ryu_vnf_app.api.view import FlowView, LinkView, NodeView, View, busier_direction
 from ryu_vnf_app.model.layout import Layout
-from ryu_vnf_app.model.status import Alarm, FlowStatus, Operations, Summary, SwitchStatus, TopologyStatus
-from ryu_vnf_app.model.switch_names import as_word
+from ryu_vnf_app.model.status import Alarm, FlowStatus, Operations, Summary, TopologyStatus
 
 _MOST_SHOWN = 200
 _FLOWS_PER_TURN = 500
+# A dead switch explains the alarms of its links and instances, and those explain most others.
+_CAUSES_FIRST = {kind: rank for rank, kind in enumerate(("switch-down", "link-down", "instance-down"))}
 
 
 def live_view(
@@ -25,13 +27,12 @@ def live_view(
 ) -> View:
     """Only the flows that match `search` are listed, the dropped and the largest first."""
     loads: dict[tuple[str, str], float] = defaultdict(float)
-    words, matching, chosen = search.casefold().split(), [], None
     dropping, topology, labels = False, operations.topology(), operations.labels()
-    meant = {
-        word: {each.id for each in topology.switches if _is_meant(each, labels[each.id], word)}
-        for word in words
-    }
-    for index, flow in enumerate(operations.flows()):
+    flows, matching, chosen = operations.flows(), [], None
+    tests = tests_for(
+        search, flows, [(each, labels[each.id]) for each in topology.switches], operations.hosts
+    )
+    for index, flow in enumerate(flows):
         dropping |= flow.state == "dropped"
         if index % _FLOWS_PER_TURN == 0:
             pause()
@@ -39,12 +40,12 @@ def live_view(
             for a, b in zip(route.walk, route.walk[1:]):
                 loads[a, b] += flow.rate_mbps * route.share
                 loads[b, a] += flow.reply_mbps * route.share
-        if not words or _matches(flow, meant):
+        if all(test(flow) for test in tests):
             matching.append(flow)
         if flow.id == selected:
             chosen = _flow_view(flow)
     shown = heapq.nsmallest(
-        _MOST_SHOWN, matching, key=lambda flow: (flow.state != "dropped", -flow.rate_mbps)
+        _MOST_SHOWN, matching, key=lambda flow: (flow.state != "dropped", -flow.rate_mbps - flow.reply_mbps)
     )
     pause()
     summary, alarms = operations.summary(), operations.alarms()
@@ -61,13 +62,15 @@ def live_view(
         lower_bound=summary.lower_bound,
         figures={name: getattr(summary, name) for name in counted},
         nodes=nodes,
-        links=_link_views(topology, loads),
+        links=list(_link_views(topology, loads)),
         instances=operations.instances(),
         flows=[_flow_view(flow) for flow in shown],
         matching_flows=len(matching),
         selected=chosen,
         history=operations.history(),
-        alarms=alarms[:_MOST_SHOWN],
+        alarms=sorted(alarms, key=lambda each: _CAUSES_FIRST.get(each.kind, len(_CAUSES_FIRST)))[
+            :_MOST_SHOWN
+        ],
         events=operations.events()[-_MOST_SHOWN:],
     )
 
@@ -81,47 +84,19 @@ def _state(summary: Summary, dropping: bool, alarms: Sequence[Alarm]) -> str:
     return "in sync" if summary.settled else "updating"
 
 
-def _link_views(topology: TopologyStatus, loads: Mapping[tuple[str, str], float]) -> list[LinkView]:
-    # A walk names switches, not ports, so parallel links are drawn with equal shares.
+def _link_views(topology: TopologyStatus, loads: Mapping[tuple[str, str], float]) -> Iterator[LinkView]:
+    """`loads` are those that the flows imply, for ports whose counters do not tell."""
     parallel = Counter(frozenset((link.a, link.b)) for link in topology.links if link.up)
-    return [
-        LinkView(
-            link.a,
-            link.b,
-            link.delay_ms,
-            link.bandwidth_mbps,
-            busier_direction(loads, link.a, link.b) / parallel[frozenset((link.a, link.b))] if link.up else 0,
-            link.up,
-        )
-        for link in topology.links
-    ]
-
-
-def _is_meant(switch: SwitchStatus, label: str, word: str) -> bool:
-    """Only by a whole name, or a whole word of its label: `s1` is not `s12`."""
-    dpid = int(switch.id, 16)
-    names = (
-        *label.split(),
-        as_word(label),
-        switch.name,
-        switch.id,
-        f"{dpid:#x}",
-        f"dpid:{dpid:x}",
-        str(dpid),
-    )
-    return word in map(str.casefold, names)
-
-
-def _matches(flow: FlowStatus, meant: Mapping[str, set[str]]) -> bool:
-    """`meant` has each word of the search, with the switches that it names."""
-    stops = (stop.instance for route in flow.routes for stop in route.stops)
-    text = " ".join((flow.policy or "", flow.src, flow.dst, flow.state, *flow.chain, *stops)).casefold()
-    crossed = {switch for route in flow.routes for switch in route.walk}
-    return all(word in text or switches & crossed for word, switches in meant.items())
+    for link in topology.links:
+        counted = [each for each in (link.a_to_b_mbps, link.b_to_a_mbps) if each is not None]
+        implied = busier_direction(loads, link.a, link.b) / (parallel[frozenset((link.a, link.b))] or 1)
+        load = max(counted, default=implied) if link.up else 0
+        yield LinkView(link.a, link.b, link.delay_ms, link.bandwidth_mbps, load, link.up)
 
 
 def _flow_view(flow: FlowStatus) -> FlowView:
+    routers = (flow.src, flow.src_router), (flow.dst, flow.dst_router)
+    src, dst = (f"{end} via {router}" if router else end for end, router in routers)
+    mbps, state = flow.rate_mbps + flow.reply_mbps, shown_state(flow)
     title = flow.policy or "no policy"
-    return FlowView(
-        flow.id, title, flow.src, flow.dst, flow.chain, flow.rate_mbps, flow.state, flow.reason, flow.routes
-    )
+    return FlowView(flow.id, title, src, dst, flow.chain, mbps, state, flow.reason, flow.routes, flow.skipped)

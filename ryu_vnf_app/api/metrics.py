@@ -1,4 +1,4 @@
-"""Prometheus metrics. No label names a flow, a host or an instance, since those come and go."""
+"""Prometheus metrics. No label names a flow or a host, since there may be very many."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ryu_vnf_app.model.status import Operations, Summary
+from ryu_vnf_app.model.status import Operations, Summary, TopologyStatus
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -71,6 +71,25 @@ class _ControllerCollector(Collector):
             if each.denied_packets is not None:
                 denied.add_metric([each.policy.name], each.denied_packets)
         yield denied
+        steered = CounterMetricFamily(
+            "vnf_policy_bytes", "That its flows have sent, both ways", labels=["policy"]
+        )
+        for each in policies:
+            steered.add_metric([each.policy.name], each.steered_bytes)
+        yield steered
+        yield from self._links(topology)
+
+    def _links(self, topology: TopologyStatus) -> Iterator[Metric]:
+        ways = [((x.a, str(x.a_port), x.b), x.a_to_b_mbps, x.bandwidth_mbps) for x in topology.links]
+        ways += [((x.b, str(x.b_port), x.a), x.b_to_a_mbps, x.bandwidth_mbps) for x in topology.links]
+        load = ((way, mbps * _BITS_PER_MBIT) for way, mbps, _ in ways if mbps is not None)
+        yield _gauge("link_load_bits_per_second", "That a link's port sends", "switch port to", load)
+        speed = ((way, mbps * _BITS_PER_MBIT) for way, _, mbps in ways if mbps is not None)
+        yield _gauge("link_capacity_bits_per_second", "Of a link, each way", "switch port to", speed)
+        names = self.operations.labels().items()
+        yield _gauge(
+            "switch_info", "The name that a switch is shown by", "switch name", ((x, 1) for x in names)
+        )
 
     def _summary(self, summary: Summary) -> Iterator[Metric]:
         yield _gauge("info", "What is running", "version manager", [((summary.version, summary.manager), 1)])
@@ -108,3 +127,8 @@ class _ControllerCollector(Collector):
             if i.state == "up" and i.capacity_mbps is not None
         )
         yield _gauge("function_capacity_bits_per_second", "Of those that are up", "function switch", capacity)
+        labels = "id function switch"  # Prometheus gives every sample an `instance` of its own
+        own = (((i.id, *place), i.load_mbps * _BITS_PER_MBIT) for place, i in placed)
+        yield _gauge("instance_load_bits_per_second", "On one instance", labels, own)
+        most = (((i.id, *place), i.capacity_mbps * _BITS_PER_MBIT) for place, i in placed if i.capacity_mbps)
+        yield _gauge("instance_capacity_bits_per_second", "Of one instance", labels, most)

@@ -47,11 +47,11 @@ def _flows(problem: Problem, plan: Plan) -> Iterator[FlowView]:
     for route in plan.routes:
         routes[route.demand].append(route)
     reasons = {rejection.demand: rejection.reason for rejection in plan.rejected}
-    for demand in sorted(problem.demands, key=lambda demand: (demand.id not in reasons, -demand.rate_mbps)):
+    for demand in sorted(problem.demands, key=lambda demand: (demand.id not in reasons, -demand.load_mbps)):
         state = "rejected" if demand.id in reasons else "routed"
         ends = (demand.id, demand.id, demand.src, demand.dst)
         yield FlowView(
-            *ends, demand.chain, demand.rate_mbps, state, reasons.get(demand.id), routes[demand.id]
+            *ends, demand.chain, demand.load_mbps, state, reasons.get(demand.id), routes[demand.id]
         )
 
 

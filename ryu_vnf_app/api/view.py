@@ -38,10 +38,11 @@ class FlowView:
     src: str
     dst: str
     chain: Sequence[str]
-    rate_mbps: float
+    rate_mbps: float  # with its replies
     state: str
     reason: str | None
     routes: Sequence[Route]
+    skipped: Sequence[str] = ()
 
 
 @dataclass

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from typing import Any
 
 from ryu_vnf_app.cli.client import Controller, add_client_arguments, print_json
 from ryu_vnf_app.cli.tables import print_blocks, printable, table
@@ -23,6 +24,11 @@ def _require(kind: str, name: str, known: list[str]) -> None:
         raise InputError(f"there is no {kind} {name!r} (known: {names or 'none'})")
 
 
+def _end(flow: dict[str, Any], end: str) -> str:
+    router = flow.get(f"{end}_router")
+    return f"{flow[end]} via {router}" if router else str(flow[end])
+
+
 def run(args: argparse.Namespace) -> int:
     controller = Controller(args)
     flows = controller.get("flows", policy=args.policy, instance=args.instance)
@@ -35,11 +41,14 @@ def run(args: argparse.Namespace) -> int:
         return 0
     rows = [
         (
-            *(flow[key] for key in ("policy", "src", "dst", "rate_mbps", "reply_mbps", "state")),
+            *(flow["policy"], _end(flow, "src"), _end(flow, "dst")),
+            *(flow[key] for key in ("rate_mbps", "reply_mbps", "state")),
             "; ".join(map(controller.walk, flow["routes"])),
             flow["reason"],
         )
-        for flow in sorted(flows, key=lambda flow: (flow["state"] != "dropped", -flow["rate_mbps"]))
+        for flow in sorted(
+            flows, key=lambda flow: (flow["state"] != "dropped", -flow["rate_mbps"] - flow["reply_mbps"])
+        )
     ]
     header = ["Policy", "Source", "Destination", "Mbit/s", "Replies", "State", "Route", "Reason"]
     print_blocks(table(header, rows) or ["No flows."])

@@ -16,6 +16,15 @@ from ryu_vnf_app.model.wiring import switch_id
 
 log = logging.getLogger("ryu_vnf_app")
 MOST_EVENTS, _MOST_ALARMS_OF_A_KIND = 1000, 100
+# They exist from the start, or Prometheus would miss their first rise. `Drops` adds one for each cause.
+COUNTERS = (
+    *("clients_cut", "clients_moved", "connections_cut", "handovers_failed"),
+    *("floods", "flows_moved", "flows_opened", "icmp_errors_relayed", "packets_in", "probes_refused"),
+    *("packets_denied", "packets_dropped_flood", "packets_dropped_late", "packets_dropped_no_chain"),
+    *("instances_started", "instances_stopped", "instances_updated", "link_failures", "switch_errors"),
+    *("planner_failures", "plans", "plans_discarded", "reloads", "takeovers"),
+    *("rules_found_changed", "rules_refused", "rules_sent", "updates", "updates_aborted"),
+)
 
 
 def _one_line(text: str) -> str:
@@ -30,7 +39,7 @@ class Journal:
         self._switch_name = switch_name
         self.events: deque[Event] = deque(maxlen=MOST_EVENTS)
         self._keep: Callable[[Event], None] = lambda _: None
-        self.counters: Counter[str] = Counter()
+        self.counters = Counter(dict.fromkeys(COUNTERS, 0))
         self.denied: Counter[str] = Counter()  # packets, by the policy whose action has dropped them
         self._alarms: dict[str, dict[str, tuple[Alarm, float]]] = {}
 

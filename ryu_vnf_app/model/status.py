@@ -51,6 +51,8 @@ class LinkStatus(Record):
     delay_ms: float
     bandwidth_mbps: Optional[float]
     protected: bool = Field(description="Both switches hold a detour for it.")
+    a_to_b_mbps: Optional[float] = Field(None, description="Absent: its port's counters do not tell.")
+    b_to_a_mbps: Optional[float] = None
 
 
 class TopologyStatus(Record):
@@ -80,6 +82,17 @@ class FlowStatus(Record):
     state: FlowState = Field(description="`denied`: its policy drops it. `dropped`: it has no way.")
     reason: Optional[str] = Field(description="Why it is dropped, or what is wrong with its route.")
     routes: list[Route] = Field(description="Walks over switch ids.")
+    src_router: Optional[str] = Field(
+        None, description="That `src` is behind. Others there may share the flow."
+    )
+    dst_router: Optional[str] = None
+    addresses: list[str] = Field(default_factory=list, description="All that its two ends are known to have.")
+    skipped: list[str] = Field(
+        default_factory=list, description="The functions of its chain that it bypasses."
+    )
+    blocked_by: Optional[str] = Field(
+        None, description="The instance that none of its requests comes out of."
+    )
 
 
 class InstanceStatus(Record):
@@ -110,6 +123,17 @@ class BindingStatus(Record):
     flows: int
 
 
+class ConnectionStatus(Record):
+    """Those from one client to one port of one server."""
+
+    client: str
+    server: str
+    proto: Optional[str] = Field(description="A name, or else a number. Absent: the driver does not say.")
+    port: Optional[int]
+    translated_to: Optional[str] = Field(description="The address that a NAT gives the client.")
+    number: int
+
+
 class SiteStatus(Record):
     switch: str
     draining: bool
@@ -120,6 +144,7 @@ class PolicyStatus(Record):
     source: Literal["file", "api"]
     flows: int
     denied_packets: Optional[int] = Field(None, description="Since the start. Absent: it does not drop.")
+    steered_bytes: int = Field(0, description="That its flows have sent since the start, both ways.")
 
 
 class Alarm(Record):
@@ -288,6 +313,7 @@ class Operations(Protocol):
     def instances(self) -> list[InstanceStatus]: ...
     def bindings(self) -> list[BindingStatus]: ...
     def instance_counters(self, instance: str) -> dict[str, float]: ...
+    def instance_connections(self, instance: str) -> list[ConnectionStatus]: ...
     def policies(self) -> list[PolicyStatus]: ...
     def alarms(self) -> list[Alarm]: ...
     def events(self, after: int = 0) -> list[Event]: ...

@@ -13,22 +13,22 @@ _FRESH_S = 2
 LONGEST_QUEUE_S = 30  # that a probe is waited for, where a link or an instance is overloaded
 _TO = 0x0276_FFFF_FFFF  # unicast, because bridges keep LLDP's group address to themselves
 _TO_ITSELF = 0x0276_FFFF_FFFE
-_FULL_PAYLOAD = 1500
 _HEAD = ethernet(_TO, CONTROLLER_MAC, 0, ETH_PROBE, b"")[:14]
 _TYPE, _TAG = ETH_PROBE.to_bytes(2, "big"), ETH_VLAN.to_bytes(2, "big")
 _SILENT_PERIODS, _LEAST_MISSES = 2.5, 6
 
 
 # OpenFlow tells neither a port's MTU nor what a cable leads through, so two forms of probe find out:
-#   full      as long as a full frame with a label
+#   sized     as long as a packet of some size with a label
 #   circular  addressed to its own source, so that a learning switch drops it
-Form = Literal["plain", "full", "circular"]
+Form = Literal["plain", "sized", "circular"]
 
 
 class Probe(NamedTuple):
     sender: Endpoint
     sent_at: float
     form: Form
+    size: int = 0
 
 
 def token_of(data: bytes) -> bytes | None:
@@ -47,19 +47,21 @@ class Prober:
         self._recent_since = 0.0
         self._tokens: list[bytes] = []
 
-    def make(self, sender: Endpoint, now: float, form: Form = "plain", mpls: bool = False) -> bytes:
+    def make(
+        self, sender: Endpoint, now: float, form: Form = "plain", mpls: bool = False, size: int = 0
+    ) -> bytes:
         if now - self._recent_since > self._fresh_s:
             self._recent, self._older, self._recent_since = {}, self._recent, now
         if not self._tokens:
             stock = os.urandom(256 * _TOKEN_BYTES)
             self._tokens = [stock[at : at + _TOKEN_BYTES] for at in range(0, len(stock), _TOKEN_BYTES)]
         token = self._tokens.pop()
-        self._recent[token] = Probe(sender, now, form)
+        self._recent[token] = Probe(sender, now, form, size)
         if form == "plain":
             return (_HEAD + token).ljust(60, b"\0")
         if form == "circular":
             return ethernet(_TO_ITSELF, _TO_ITSELF, 0, ETH_PROBE, token)
-        size, tag = (_FULL_PAYLOAD + 4, 0) if mpls else (_FULL_PAYLOAD, VLAN_PRESENT | 1)
+        size, tag = (size + 4, 0) if mpls else (size, VLAN_PRESENT | 1)
         return ethernet(_TO, CONTROLLER_MAC, tag, ETH_PROBE, token.ljust(size, b"\0"))
 
     def redeem(self, token: bytes, now: float) -> Probe | None:

@@ -29,7 +29,7 @@ class Link:
     # A link that keeps failing is used only where nothing else leads, until it has been quiet.
     damped: bool = False
     delay_ms: float = 0
-    carries_labelled_frames: bool = False  # full ones, that is
+    carried: dict[Endpoint, int] = field(default_factory=dict)  # by sending end, the largest labelled packet
     full_frames_tried: int = 0
     is_cable: bool = False  # no learning switch stands in it
     circular_probes_tried: int = 0
@@ -40,6 +40,11 @@ class Link:
 
     def far_end(self, end: Endpoint) -> Endpoint:
         return self.ends[self.ends[0] == end]
+
+    @property
+    def largest_packet(self) -> int:
+        """That it is known to carry both ways, under a label."""
+        return min(self.carried.get(end, 0) for end in self.ends)
 
     @property
     def cost(self) -> float:

@@ -6,11 +6,12 @@ import json
 import logging
 import os
 import signal
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from ipaddress import IPv4Address
 from pathlib import Path
+from typing import Any
 
 from ryu_vnf_app.model.config.programs import Counter, Limiter, Nat, Program, StatefulFirewall
 from ryu_vnf_app.vnf.conntrack.entries import IDLE_S
@@ -33,6 +34,15 @@ _NEXT_HOP = "169.254.0.1"
 _HEADER_BYTES = 18  # Ethernet and one VLAN tag, which the MTU does not count
 
 log = logging.getLogger(__name__)
+
+
+def _counters_in(entry: dict[str, Any]) -> Iterator[tuple[str, dict[str, int]]]:
+    """Of one object in nft's listing: a named counter, or a line of a firewall's rule."""
+    if counter := entry.get("counter"):
+        yield counter["name"], counter
+    elif (rule := entry.get("rule")) and "comment" in rule:
+        own = (each["counter"] for each in rule["expr"] if isinstance(each.get("counter"), dict))
+        yield from ((rule["comment"], each) for each in own)
 
 
 @dataclass(frozen=True)
@@ -148,9 +158,10 @@ class Namespace:
 
     def counters(self) -> dict[str, float]:
         found: dict[str, float] = {}
-        for entry in json.loads(self._inside("nft", "--json", "list", "counters"))["nftables"]:
-            if counter := entry.get("counter"):
-                found.update({f"{counter['name']}_{unit}": counter[unit] for unit in ("packets", "bytes")})
+        for entry in json.loads(self._inside("nft", "--json", "--terse", "list", "ruleset"))["nftables"]:
+            for name, counter in _counters_in(entry):
+                for unit in ("packets", "bytes"):
+                    found[f"{name}_{unit}"] = found.get(f"{name}_{unit}", 0) + counter[unit]
         if found:
             return found
         queues = json.loads(self._inside("tc", "-s", "-json", "qdisc", "show"))

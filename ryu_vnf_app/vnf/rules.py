@@ -135,9 +135,17 @@ def _stateless(program: Program, interface: str, exit: str | None) -> list[str]:
     verdicts = {"accept": f"{_COUNT} {onward}", "drop": _DROP}
     # The last is RFC 1858's: such a fragment could overwrite the TCP header that was judged.
     lines = [f"{match} {_DROP}" for match in (*_NOT_IP, "ip protocol tcp ip frag-off & 0x1fff == 1")]
-    for rule in program.rules:
-        lines += [f"{match} {verdicts[rule.action]}" for match in _matches(rule, interface == SECOND)]
-    return [*lines, verdicts[program.default]]
+    return [*lines, *_judging(program, verdicts, swapped=interface == SECOND)]
+
+
+def _judging(
+    program: Firewall | StatefulFirewall, verdicts: Mapping[str, str], swapped: bool = False
+) -> Iterator[str]:
+    """A rule's counter has no name, so it starts from 0 when the rules change. A comment says whose it is."""
+    for number, rule in enumerate(program.rules, 1):
+        for match in _matches(rule, swapped):
+            yield f'{match} counter {verdicts[rule.action]} comment "rule_{number}"'
+    yield f'counter {verdicts[program.default]} comment "default"'
 
 
 def _condition(field: MatchField, rule: FirewallRule, version: int, swapped: bool) -> str:
@@ -182,8 +190,7 @@ def _tracking(program: StatefulFirewall) -> str:
         *_KNOWN,
         f"ct state invalid {_DROP}",
         f"meta mark != {_FROM_CLIENTS} {_DROP}",
-        *(f"{match} {verdicts[rule.action]}" for rule in program.rules for match in _matches(rule)),
-        verdicts[program.default],
+        *_judging(program, verdicts),
     ]
     return (
         f"table inet vnf {{\n{_COUNTERS}{_chain('judge', 'type filter hook forward priority 0', lines)}}}\n"

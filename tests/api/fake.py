@@ -102,7 +102,12 @@ class FakeController:
 
     def instance_counters(self, name):
         self._require_instance(name)
-        return {"packets": 7}
+        return {"packets": 7, "rule_1_packets": 1234567, "rule_1_bytes": 2}
+
+    def instance_connections(self, name):
+        self._require_instance(name)
+        ends = {"client": "10.0.0.1", "server": "10.0.0.3", "translated_to": "10.0.9.1"}
+        return [status.ConnectionStatus(**ends, proto="tcp", port=80, number=12)]
 
     def policies(self):
         sources = (("api", self.api_policies), ("file", self.file_policies))

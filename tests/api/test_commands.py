@@ -1,7 +1,11 @@
 import json
+import os
+import shlex
+import sys
 
 import pytest
 
+from ryu_vnf_app.cli import capture
 from ryu_vnf_app.cli.main import main
 from ryu_vnf_app.formats import load_problem
 from ryu_vnf_app.model import status
@@ -46,6 +50,8 @@ def vnfctl(url, monkeypatch, capsys):
         ("drain fw-a", ["fw-a is draining."]),
         ("drain --site s2", ["site s2 is draining."]),
         ("bindings --instance fw-a", ["10.0.0.1 fw fw-a 10.0.9.1 12 1"]),
+        ("connections fw-a", ["10.0.0.1 10.0.9.1 10.0.0.3 tcp 80 12"]),
+        ("counters fw-a", ["packets - - 7", "rule 1 1,234,567 2 -"]),
     ],
 )
 def test_tables_and_json(vnfctl, line, rows):
@@ -186,3 +192,30 @@ def test_the_token(vnfctl, controller, monkeypatch):
         monkeypatch.setenv("VNF_TOKEN", TOKEN)
         vnfctl("flows --url", guarded)
         assert "wrong" in vnfctl("flows --token other --url", guarded, code=2)[0]
+
+
+@pytest.mark.parametrize(
+    ("place", "cause"),
+    [
+        ("fw-x", "there is no instance 'fw-x'"),
+        ("s9:1", "there is no switch 's9'"),
+        ("s1:7", "has no port '7'"),
+    ],
+)
+def test_a_capture_at_a_place_that_is_not_there_is_refused(vnfctl, place, cause):
+    assert cause in vnfctl("capture", place, code=2)[0]
+
+
+def test_a_capture_on_another_machine_keeps_a_port_s_name_as_text(vnfctl, controller, monkeypatch):
+    port = status.PortStatus(number=5, name="a;b $(c)", up=True, mbps=None, role="instance")
+    controller.switches[1] = controller.switches[1].model_copy(update={"ports": [port]})
+    monkeypatch.setattr(capture, "locate", lambda name: name)
+    monkeypatch.setattr(os, "execv", lambda _, words: sys.exit(words))
+    with pytest.raises(SystemExit) as ended:
+        vnfctl("capture fw-a --ssh root@site -- -c 1")
+    *ssh, remote = ended.value.code
+    assert ssh == ["ssh", "--", "root@site"] and shlex.split(remote)[-3:] == [
+        "--interface=a;b $(c)",
+        "-c",
+        "1",
+    ]

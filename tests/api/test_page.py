@@ -1,11 +1,8 @@
 """The dashboard and the report, in headless Chromium."""
 
-import os
-import shutil
 from itertools import combinations
 
-import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from ryu_vnf_app.api.replay_report import render_replay
 from ryu_vnf_app.api.report import render_html
@@ -14,32 +11,6 @@ from ryu_vnf_app.model import Front, Instance, Plan, Problem, Route, Stop, make_
 from ryu_vnf_app.placement.fitting import repair
 from tests.api.fake import HOSTILE, S1, TOKEN, flow, instance, route, serving, switch
 from tests.api.replays import three_hours
-
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = shutil.which("chromium") or shutil.which("google-chrome")
-    if chromium is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=["--no-proxy-server"])
-
-
-@pytest.fixture
-def page(browser):
-    page = browser.new_page(viewport={"width": 1440, "height": 900})
-    faults, requests = [], []
-    page.on("pageerror", faults.append)
-    page.on(
-        "console", lambda message: "Content Security Policy" in message.text and faults.append(message.text)
-    )
-    page.on("request", lambda request: requests.append(request.url))
-    yield page
-    page.close()
-    assert faults == []
-    assert all(address.startswith(("http://127.0.0.1:", "file:")) for address in requests)
 
 
 def drawn(page, selector, what):

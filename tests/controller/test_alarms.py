@@ -297,3 +297,41 @@ def test_fragments_that_only_ports_could_tell_apart_behind_a_nat_are_dropped_wit
             net, "untranslatable", lambda: crossed.append(net.reach(client, server, 80, fragment="first"))
         )
         assert set(crossed) == {None} and net.reach(client, server, 80) == ["nat", "fw"]
+
+
+def test_a_switch_that_is_cut_off_asks_for_a_link_and_not_for_instances(net):
+    start(net)
+    net.set_trunk(0, False)
+    net.until(lambda: "Repair the switches and links" in " ".join(net.alarms("dropped")))
+    assert "instance" not in " ".join(net.alarms("dropped"))
+
+
+def test_a_flow_says_which_function_it_bypasses(net):
+    net.config["policies"][0]["on_failure"] = "bypass"
+    start(net)
+    net.set_port(net.boxes["fw"].ends[0], False)
+    net.until(lambda: net.alarms("bypass"))
+    (flow,) = net.operations.flows()
+    assert (flow.skipped, flow.reason) == (["fw"], "it skips fw, which cannot be reached")
+
+
+def test_a_flow_is_blocked_only_while_none_of_its_requests_comes_out(net):
+    net.appliance("ids", "ids", 1)
+    net.config["policies"][0]["chain"] = ["ids", "fw"]
+    client, server = start(net)
+    box, seen = net.boxes["fw"], set()
+
+    def blocker():
+        return net.operations.flows()[0].blocked_by
+
+    net.streams = []
+    for gap_s in (0.3, 1, 2.2, 4, 7):  # sparse traffic that passes is never taken for blocked
+        net.send(client, server, 80)
+        end = net.now + gap_s
+        net.until(lambda end=end: seen.add(blocker()) or net.now > end)
+    assert seen == {None}
+    net.streams = [(client, server, 80, 1)]
+    box.carry = lambda packet, entrance: packet.datagram is None and type(box).carry(box, packet, entrance)
+    net.until(lambda: blocker() == "fw")
+    del box.carry
+    net.until(lambda: blocker() is None, 3)

@@ -4,6 +4,7 @@ import pytest
 
 from ryu_vnf_app.model.status import NotFound, TraceQuery
 from tests.controller.simulation import Network
+from tests.controller.traffic import Client
 
 RULES = [
     {"action": "drop", "proto": "udp", "dst_port": 23},
@@ -72,3 +73,26 @@ def test_the_verdict_of_an_appliance_or_another_drivers_instance_is_unknown(tmp_
         ("unknown", "another driver runs it; a built-in one would drop it by its rule 1"),
         ("unknown", "it is an appliance"),
     ]
+
+
+def test_a_packet_for_an_address_behind_a_gateway_is_followed_to_that_gateway(tmp_path):
+    net = Network(0, [(1, 2)], [1, 2], tmp_path)
+    net.appliance("ids-a", "ids", 2)
+    net.policy("out", ["ids"], {"src": "10.0.0.1"}, symmetric=True)
+    client, gateway = net.hosts.values()
+    net.start()
+    net.settle()
+    trace(net, 1, 2, 80)  # which makes both hosts say their addresses
+    net.streams = [(client, Client(9, gateway), 80, 1)]
+    net.settle()
+    (flow,) = net.operations.flows()
+    assert (flow.src, flow.src_router, flow.dst, flow.dst_router) == (
+        "10.0.0.1",
+        None,
+        "10.0.0.9",
+        "10.0.0.2",
+    )
+    for server in (9, 10):
+        found = net.operations.trace(TraceQuery(src="10.0.0.1", dst=f"10.0.0.{server}"))
+        assert found.instances == ["ids-a"] and found.detail.endswith("to the router 10.0.0.2")
+    assert net.operations.trace(TraceQuery(src="10.0.0.9", dst="10.0.0.1")).instances == ["ids-a"]

@@ -89,10 +89,10 @@ def test_a_solicitation_has_the_right_checksum():
 
 def test_a_probe_is_believed_once_and_while_it_is_fresh():
     prober, sender = Prober(), Endpoint(5, 2)
-    token, late = (token_of(prober.make(sender, 100, form)) for form in ("full", "plain"))
+    token, late = (token_of(prober.make(sender, 100, form)) for form in ("circular", "plain"))
     assert Prober().redeem(token, 100.5) is None
     assert prober.redeem(bytes([token[0] ^ 1]) + token[1:], 100.5) is None
-    assert prober.redeem(token, 100.5) == (sender, 100, "full")
+    assert prober.redeem(token, 100.5) == (sender, 100, "circular", 0)
     assert prober.redeem(token, 100.5) is None
     assert prober.redeem(late, 103) is None
 

@@ -6,7 +6,7 @@ let selectedId; // undefined until a flow is chosen, and null when the user has 
 function render(view, refresh) {
   const labels = new Map(view.nodes.map((node) => [node.id, node.label]));
   const labelOf = (id) => labels.get(id) ?? id;
-  if (selectedId !== null && !view.selected) {
+  if (selectedId === undefined) {
     view.selected = view.flows.find((flow) => flow.routes.some((route) => route.stops.length)) ?? null;
     selectedId = view.selected?.id;
   }
@@ -17,7 +17,7 @@ function render(view, refresh) {
     refresh();
   });
   showInstances(view, labelOf);
-  showWalk(view, labelOf);
+  showWalk(view, labelOf, Boolean(selectedId) && !view.selected);
   byId("no-nodes").hidden = view.nodes.length > 0;
   networkMap.draw(view, view.selected, labelOf);
 }
@@ -63,6 +63,17 @@ function startReport(report) {
 function startDashboard() {
   let timer;
   let latest = 0;
+  let [shownAt, staleAfter] = [undefined, Infinity];
+
+  // It runs by the clock: a controller that hangs gives no error, and each click asks anew.
+  function showAge() {
+    if (shownAt === undefined) return;
+    const age = performance.now() - shownAt;
+    byId("age").textContent = `· as of ${Math.round(age / 1000)} s ago`;
+    if (age < staleAfter || document.body.classList.contains("offline")) return;
+    document.body.classList.add("offline");
+    showState("no answer from the controller", "bad");
+  }
 
   async function fetchView() {
     const query = new URLSearchParams({ search: byId("search").value, flow: selectedId ?? "" });
@@ -88,6 +99,8 @@ function startDashboard() {
       showState(view.error, "bad");
       return;
     }
+    [shownAt, staleAfter] = [performance.now(), 4000 + 2 * wait];
+    showAge();
     render(view, refresh);
     showLiveLists(view);
     historyChart(byId("chart"), view.history);
@@ -99,6 +112,7 @@ function startDashboard() {
     refresh();
   });
   document.addEventListener("visibilitychange", refresh);
+  setInterval(showAge, 1000);
   byId("chart-title").textContent = "Cost and gap";
   const key = (name, text) => html("span", { class: name, style: "margin-left: 12px" }, html("span", { class: "key" }), text);
   const band = key("bad", "penalty");
@@ -115,6 +129,7 @@ function startDashboard() {
     clearTimeout(typing);
     typing = setTimeout(refresh, 150);
   });
+  byId("flows").addEventListener("keydown", moveInFlows);
   byId("fit").addEventListener("click", () => networkMap.arrange());
   addEventListener("resize", () => report && refresh());
   refresh();

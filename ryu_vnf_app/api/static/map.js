@@ -49,6 +49,9 @@ class NetworkMap {
       tip.style.top = `${Math.max(0, Math.min(y + 12, container.clientHeight - tip.offsetHeight))}px`;
     });
     this.cy.on("mouseout viewport", () => (tip.hidden = true));
+    // Where the page scrolls, the wheel is for that. With Ctrl it still zooms.
+    const scrolls = () => document.documentElement.scrollHeight > innerHeight;
+    container.parentElement.addEventListener("wheel", (event) => scrolls() && !event.ctrlKey && event.stopPropagation(), true);
     this.cy.on("drag", ".switch", () => this.placeStops());
     matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => this.cy.style(mapStyle()));
     addEventListener("resize", () => this.arrange());

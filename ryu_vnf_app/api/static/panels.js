@@ -3,7 +3,7 @@
 const MOST_ROWS = 200;
 const TONES = new Map(Object.entries({
   "in sync": "good", updating: "warn", starting: "warn", pending: "warn", draining: "warn", stopping: "warn",
-  denied: "quiet",
+  denied: "quiet", blocked: "warn", bypassing: "warn",
   dropped: "bad", rejected: "bad", down: "bad", "dropping traffic": "bad", "has alarms": "bad",
 }));
 
@@ -44,19 +44,52 @@ function showLegend(view) {
   ]);
 }
 
+let listed = []; // the flows, as they are shown
+
+// Nothing may move under the pointer or the keyboard's focus. New flows then come last.
+function inSteadyOrder(flows) {
+  const list = byId("flows");
+  if (!list.matches(":hover, :has(:focus-visible)") || list.dataset.search !== byId("search").value) return flows;
+  const present = new Map(flows.map((flow) => [flow.id, flow]));
+  const known = new Set(listed.map((flow) => flow.id));
+  const kept = listed.map((flow) => present.get(flow.id) ?? { ...flow, isGone: true });
+  return [...kept, ...flows.filter((flow) => !known.has(flow.id))].slice(0, 2 * MOST_ROWS);
+}
+
+// The list is one stop for the Tab key, and the arrows move within it.
+function moveInFlows(event) {
+  const buttons = [...byId("flows").querySelectorAll("button")];
+  const at = buttons.indexOf(event.target);
+  const next = buttons[{ ArrowDown: at + 1, ArrowUp: at - 1, Home: 0, End: buttons.length - 1 }[event.key]];
+  if (!next) return;
+  event.preventDefault();
+  [event.target.tabIndex, next.tabIndex] = [-1, 0];
+  next.focus();
+}
+
 function showFlows(view, labelOf, choose) {
+  listed = inSteadyOrder(view.flows);
+  byId("flows").dataset.search = byId("search").value;
+  const ids = listed.map((flow) => flow.id);
+  const tabStop = [document.activeElement.dataset.key, view.selected?.id, ids[0]].find((id) => ids.includes(id));
+  const chain = (flow) => flow.chain.flatMap((name, index) => [
+    index ? " › " : "", flow.skipped.includes(name) ? html("s", { title: "skipped" }, name) : name,
+  ]);
   const row = (flow) =>
     html("li", {}, html(
       "button",
-      { "aria-pressed": flow.id === view.selected?.id, "data-key": flow.id, click: () => choose(flow.id) },
-      html("span", { class: "cut" }, html("b", {}, flow.title), " ", TONES.has(flow.state) ? tag(flow.state) : null),
-      html("span", {}, amount(flow.rate_mbps), quiet(" Mbit/s")),
+      {
+        "aria-pressed": flow.id === view.selected?.id, "data-key": flow.id, tabindex: flow.id === tabStop ? 0 : -1,
+        class: flow.isGone ? "quiet" : "", click: () => choose(flow.id),
+      },
+      html("span", { class: "name" }, html("b", { class: "cut" }, flow.title), TONES.has(flow.state) ? tag(flow.state) : null),
+      flow.isGone ? quiet("off the list") : html("span", {}, amount(flow.rate_mbps), quiet(" Mbit/s")),
       html("span", { class: "cut quiet" }, `${labelOf(flow.src)} → ${labelOf(flow.dst)}`),
-      html("span", { class: "cut quiet" }, flow.chain.join(" › ")),
+      html("span", { class: "cut quiet" }, ...chain(flow)),
     ));
   const total = amount(view.matching_flows);
   byId("flow-count").textContent = view.flows.length < view.matching_flows ? `${view.flows.length} of ${total}` : total;
-  showRows("flows", view.flows.map(row), byId("search").value ? "No flow matches." : "No flows.");
+  showRows("flows", listed.map(row), byId("search").value ? "No flow matches." : "No flows.");
 }
 
 function showInstances(view, labelOf) {
@@ -80,9 +113,10 @@ function showInstances(view, labelOf) {
   showRows("instances", ordered.map(row), "No instances.");
 }
 
-function showWalk(view, labelOf) {
+function showWalk(view, labelOf, hasEnded) {
   const flow = view.selected;
-  byId("walk").hidden = !flow;
+  byId("walk").hidden = !flow && !hasEnded;
+  if (hasEnded) show(byId("walk"), [html("p", {}, "The chosen flow has ended. Choose another.")]);
   if (!flow) return;
   const stops = ({ walk, stops: calls, share }) =>
     html(
@@ -91,10 +125,12 @@ function showWalk(view, labelOf) {
       html("li", {}, share < 1 ? `${amount(100 * share)}% ` : "", quiet("from "), labelOf(walk[0])),
       ...calls.map(({ instance, hop }, index) =>
         html("li", {}, html("span", { class: "stop" }, `${index + 1}`), instance, quiet(" at "), labelOf(walk[hop]))),
-      html("li", {}, quiet("to "), labelOf(walk[walk.length - 1]), quiet(`, hops: ${walk.length - 1}`)),
+      html("li", {}, quiet("to "), labelOf(walk[walk.length - 1]), quiet(`, over ${walk.map(labelOf).join(" › ")}`)),
     );
   const reason = flow.reason ? html("span", { class: "bad" }, ` ${flow.reason}`) : null;
-  show(byId("walk"), [html("p", {}, html("b", {}, flow.title), ` ${labelOf(flow.src)} → ${labelOf(flow.dst)}`, reason), ...flow.routes.map(stops)]);
+  const unlisted = view.flows.some((each) => each.id === flow.id) ? null : quiet(" (chosen earlier, and not in the list)");
+  const ends = ` ${labelOf(flow.src)} → ${labelOf(flow.dst)}`;
+  show(byId("walk"), [html("p", {}, html("b", {}, flow.title), ends, unlisted, reason), ...flow.routes.map(stops)]);
 }
 
 const entry = (lead, text, tone) => html("li", { class: "entry" }, quiet(lead), html("span", { class: tone }, text));

@@ -36,7 +36,7 @@ from ryu_vnf_app.model.errors import FieldError, RunError
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import Host
 from ryu_vnf_app.steering.tables import Table
-from ryu_vnf_app.vnf.driver import DriverError
+from ryu_vnf_app.vnf.driver import Driver, DriverError
 
 T = TypeVar("T")
 _NEEDS_RESTART = ("state_dir", "cluster", "api", "openflow.listen", "openflow.port", "openflow.tls")
@@ -147,7 +147,7 @@ class LiveOperations:
             instances=len(world.instances),
             rules=sum(controller.dataplane.desired.rule_counts.values()),
             alarms=len(world.journal.alarms),
-            counters={"rules_sent": 0, "plans": 0, "flows_moved": 0, **world.journal.counters},
+            counters=world.journal.counters,
         )
 
     def topology(self) -> status.TopologyStatus:
@@ -191,11 +191,22 @@ class LiveOperations:
         found = self._instance(instance)
         if found.appliance is not None or found.dpid is None:
             return {}
-        self._require_running(found)
+        return self._ask_driver(found, lambda driver: driver.counters(instance))
+
+    def instance_connections(self, instance: str) -> list[status.ConnectionStatus]:
+        found = self._instance(instance)
+        if "connections" not in found.actions:
+            raise status.Conflict(f"instance {instance!r} tracks no connections, or cannot list them")
+        listed = self._ask_driver(found, lambda driver: driver.connections(instance))
+        listed.sort(key=lambda each: (each.client.version, int(each.client), int(each.server), each.port))
+        return list(map(views.connection_status, self._paced(listed)))
+
+    def _ask_driver(self, instance: LiveInstance, question: Callable[[Driver], T]) -> T:
+        self._require_running(instance)
         try:
-            return self._controller.pool.sites.drivers[found.dpid].driver.counters(instance)
+            return question(self._controller.pool.sites.driver_of(instance))
         except DriverError as error:
-            self._require_running(found)  # it may have been stopped during the call
+            self._require_running(instance)  # it may have been stopped during the call
             raise RunError(str(error)) from error
 
     def _require_running(self, instance: LiveInstance) -> None:
@@ -213,6 +224,7 @@ class LiveOperations:
                 source="file" if policy.name in in_file else "api",
                 flows=flows[policy.name],
                 denied_packets=self._world.journal.denied[policy.name] if policy.drops else None,
+                steered_bytes=self._controller.traffic.metering.policy_bytes[policy.name],
             )
             for policy in self._world.config.policies
         ]

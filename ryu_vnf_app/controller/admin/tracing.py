@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from ipaddress import ip_address
 
+from ryu_vnf_app.controller.admin.legs import known_host, legs_of
 from ryu_vnf_app.controller.admin.verdicts import foreseen_verdicts, verdict_of
 from ryu_vnf_app.controller.inventory.wiring import wiring_of
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.config import Site
 from ryu_vnf_app.model.errors import InputError
-from ryu_vnf_app.model.status import NotFound, Trace, TraceQuery, TraceStep, Verdict
+from ryu_vnf_app.model.status import Trace, TraceQuery, TraceStep, Verdict
 from ryu_vnf_app.model.wiring import (
     ETH_IPV4,
     ETH_IPV6,
@@ -22,47 +23,12 @@ from ryu_vnf_app.model.wiring import (
     Endpoint,
     Headers,
     switch_id,
-    vlan_id,
 )
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import Host
 from ryu_vnf_app.steering.tables import Journey, Passage, Table, follow
 
 _QUESTIONS, _LOOKS, _LOOK_S = 3, 10, 0.03  # about a second in all
-
-
-def _is_in(host: Host, vlan: int | None) -> bool:
-    return vlan in (None, vlan_id(host.key.vlan_vid))
-
-
-def _known_host(world: World, address: Address, vlan: int | None) -> Host | None:
-    """The one that has the address, or has sent from it, or whose flows have it."""
-
-    def candidates() -> Iterator[Host | None]:
-        hosts = world.hosts.by_key
-        yield from (host for host in hosts.values() if address in host.addresses)
-        yield from (host for host in hosts.values() if host.sent_from == address)
-        for key in world.flows.by_key:
-            if key.clients is not None and address in key.clients:
-                yield hosts.get(key.src)
-            yield from (
-                hosts.get(end) for end, own in zip((key.src, key.dst), key.addresses or ()) if own == address
-            )
-
-    return next((host for host in candidates() if host is not None and _is_in(host, vlan)), None)
-
-
-def _host(world: World, address: Address, vlan: int | None) -> Host:
-    routers = (
-        host
-        for host in world.hosts.by_key.values()
-        if (port := world.topology.port(host.at)) and port.declared == "uplink" and _is_in(host, vlan)
-    )
-    host = _known_host(world, address, vlan) or next(routers, None)
-    if host is None:
-        where = "" if vlan is None else f" in VLAN {vlan}"
-        raise NotFound(f"no host answers for {address}{where}, and no router is known on an uplink")
-    return host
 
 
 def ending(world: World, journey: Journey) -> str:
@@ -131,24 +97,12 @@ class Tracing:
             if not (one.is_multicast or one.is_unspecified)
         ]
         for look in range(_QUESTIONS * _LOOKS):
-            silent = [(one, other) for one, other in silent if _known_host(world, one, self._vlan) is None]
+            silent = [(one, other) for one, other in silent if known_host(world, one, self._vlan) is None]
             if not silent:
                 return
             for one, other in silent if look % _LOOKS == 0 else ():
-                look_for(one, _known_host(world, other, self._vlan), self._vlan)
+                look_for(one, known_host(world, other, self._vlan), self._vlan)
             pause(_LOOK_S)
-
-    def _hosts(self) -> tuple[Host, Host]:
-        """Those whose MAC addresses the packet has. Across a routed function, its flow says."""
-        world, addresses = self._world, (self._src, self._dst)
-        for flow in world.flows.pairs.flows(addresses):
-            sender, receiver = flow.hosts(backwards=flow.key.addresses != addresses)
-            if _is_in(world.hosts.by_key[sender], self._vlan):
-                return world.hosts.by_key[sender], world.hosts.by_key[receiver]
-        src = _host(world, self._src, self._vlan)
-        return src, _known_host(world, self._dst, vlan_id(src.key.vlan_vid)) or _host(
-            world, self._dst, self._vlan
-        )
 
     def _follow(
         self, tables: Mapping[int, Table], sites: Mapping[int, Site], start: Endpoint, headers: Headers
@@ -170,7 +124,33 @@ class Tracing:
         return follow(tables, wiring._replace(passages=passages), start, headers), list(verdicts.values())
 
     def trace(self, tables: Mapping[int, Table], sites: Mapping[int, Site]) -> Trace:
-        world, (sender, receiver) = self._world, self._hosts()
+        legs = legs_of(self._world, self._src, self._dst, self._vlan)
+        first, router = self._trace_leg(tables, sites, *legs[0]), legs[0][1]
+        if first.outcome != "delivered" or not self._world.is_behind_router(router, self._dst):
+            return first
+        so_far = f"{first.detail}, to the router {router.address_for(self._headers['eth_type']) or router}"
+        if (
+            len(legs) == 1
+            or self._world.book.nat_position(self._world.book.policies.get(first.policy or "")) is not None
+        ):
+            return first.model_copy(update={"detail": so_far})
+        second = self._trace_leg(tables, sites, *legs[1])
+        onward = f"if that sends it on from {self._world.port_name(legs[1][0].at)}"
+        owner = first if first.instances or not second.policy else second
+        return Trace(
+            policy=owner.policy,
+            chain=owner.chain,
+            steps=first.steps + second.steps,
+            instances=first.instances + second.instances,
+            outcome=second.outcome,
+            detail=f"{so_far}; {onward}, {second.detail}",
+            verdicts=first.verdicts + (second.verdicts if second.instances or not first.instances else []),
+        )
+
+    def _trace_leg(
+        self, tables: Mapping[int, Table], sites: Mapping[int, Site], sender: Host, receiver: Host
+    ) -> Trace:
+        world = self._world
         macs = {"eth_src": sender.key.mac, "eth_dst": receiver.key.mac, "vlan_vid": sender.key.vlan_vid}
         headers = {**macs, **self._headers}
         term = world.book.classifier.classify(headers, sender.at, receiver.at, world.topology.is_at)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Literal, NamedTuple, Optional
 
 from ryu_vnf_app.controller.bindings.bundles import can_hand_over
 from ryu_vnf_app.controller.bindings.table import Binding
@@ -11,8 +11,10 @@ from ryu_vnf_app.controller.nat.sides import addresses_of
 from ryu_vnf_app.controller.traffic.flow import Flow
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model import Plan, Rejection, Route, Stop
+from ryu_vnf_app.model.config.values import PROTOCOLS, Prefix
 from ryu_vnf_app.model.status import (
     BindingStatus,
+    ConnectionStatus,
     FlowState,
     FlowStatus,
     HostStatus,
@@ -24,10 +26,12 @@ from ryu_vnf_app.model.status import (
 )
 from ryu_vnf_app.model.switch_names import with_names
 from ryu_vnf_app.model.wiring import LOCAL_PORT, VLAN_PRESENT, Endpoint, mac_text, switch_id
-from ryu_vnf_app.network.hosts import Host
+from ryu_vnf_app.network.frames import Address
+from ryu_vnf_app.network.hosts import Host, HostKey
 from ryu_vnf_app.network.switches import Switch
 from ryu_vnf_app.network.topology import Link
 from ryu_vnf_app.steering.classes import CLASSES
+from ryu_vnf_app.vnf.driver import Connections
 
 
 def _switch(controller: Controller, switch: Switch) -> SwitchStatus:
@@ -53,6 +57,7 @@ def _switch(controller: Controller, switch: Switch) -> SwitchStatus:
 
 def _link(controller: Controller, link: Link) -> LinkStatus:
     a, b = link.ends
+    sent = [controller.traffic.metering.sent_mbps(end) for end in link.ends]
     return LinkStatus(
         a=switch_id(a.dpid),
         a_port=a.port,
@@ -62,6 +67,8 @@ def _link(controller: Controller, link: Link) -> LinkStatus:
         delay_ms=link.delay_ms,
         bandwidth_mbps=controller.world.topology.bandwidth_mbps(link.ends),
         protected=link.up and all(map(controller.dataplane.forwarding.is_protected, link.ends)),
+        a_to_b_mbps=sent[0] and round(sent[0], 4),
+        b_to_a_mbps=sent[1] and round(sent[1], 4),
     )
 
 
@@ -83,14 +90,31 @@ def host_status(host: Host) -> HostStatus:
     )
 
 
+class _End(NamedTuple):
+    shown: str
+    router: Optional[str]
+    addresses: list[str]
+
+
+def _end(world: World, flow: Flow, key: HostKey, address: Address | None, clients: Prefix | None) -> _End:
+    host = world.hosts.by_key.get(key)
+    own = str((host and host.address_for(flow.key.eth_type)) or mac_text(key.mac))
+    is_exact = bool(flow.key.addresses or flow.key.exempted or clients)
+    if clients is not None and clients.num_addresses == 1:
+        address, clients = clients.network_address, None
+    is_routed = host is not None and address is not None and world.is_behind_router(host, address)
+    shown = str(clients or address or own)
+    others = host.addresses if host and not (is_exact or is_routed) else ()
+    return _End(shown, own if is_routed else None, list(dict.fromkeys([shown, *map(str, others)])))
+
+
+def _ends(world: World, flow: Flow) -> tuple[_End, _End]:
+    key, (client, server) = flow.key, flow.known_addresses or (None, None)
+    return _end(world, flow, key.src, client, key.clients), _end(world, flow, key.dst, server, None)
+
+
 def ends_of(world: World, flow: Flow) -> list[str]:
-    if addresses := flow.key.addresses or flow.key.exempted:
-        return [str(address) for address in addresses]
-    hosts = [(key, world.hosts.by_key.get(key)) for key in (flow.key.src, flow.key.dst)]
-    ends = [str((host and host.address_for(flow.key.eth_type)) or mac_text(key.mac)) for key, host in hosts]
-    if (clients := flow.key.clients) is not None:
-        ends[0] = str(clients.network_address if clients.num_addresses == 1 else clients)
-    return ends
+    return [each.shown for each in _ends(world, flow)]
 
 
 def _loss(controller: Controller, flow: Flow) -> str | None:
@@ -106,7 +130,7 @@ def _loss(controller: Controller, flow: Flow) -> str | None:
 
 def flow_status(controller: Controller, flow: Flow) -> FlowStatus:
     world, split = controller.world, flow.path.rendering.split
-    (src, dst), (rate, reply) = ends_of(world, flow), flow.mbps
+    (src, dst), (rate, reply) = _ends(world, flow), flow.mbps
     note = "it crosses its chain on the router's other side" if flow.key.exempted else None
     remark = flow.plan.remark
     if not flow.is_planned:
@@ -114,6 +138,13 @@ def flow_status(controller: Controller, flow: Flow) -> FlowStatus:
     state: FlowState = flow.path.state if flow.confirmed else "pending"
     if flow.is_denied:
         state, remark = "denied" if state == "dropped" else "pending", "its policy has `action: drop`"
+    skipped, blocker = flow.skipped(world.book), controller.traffic.losses.blocker_of(flow)
+    if blocker is not None or skipped:
+        note = (
+            f"none of its requests comes out of {blocker}"
+            if blocker
+            else f"it skips {', '.join(skipped)}, which cannot be reached"
+        )
     reason = flow.path.obstacle or remark or _loss(controller, flow) or note
     routes = [
         Route(
@@ -127,14 +158,19 @@ def flow_status(controller: Controller, flow: Flow) -> FlowStatus:
     return FlowStatus(
         id=flow.id,
         policy=flow.key.policy,
-        src=src,
-        dst=dst,
+        src=src.shown,
+        dst=dst.shown,
         chain=flow.chain(world.book),
         rate_mbps=round(rate, 4),
         reply_mbps=round(reply, 4),
         state=state,
         reason=reason and with_names(reason, world.switch_name),
         routes=routes,
+        src_router=src.router,
+        dst_router=dst.router,
+        addresses=src.addresses + dst.addresses,
+        skipped=skipped,
+        blocked_by=blocker,
     )
 
 
@@ -184,6 +220,18 @@ def binding_status(world: World, binding: Binding) -> BindingStatus:
         addresses=[str(each) for each in addresses_of(world, binding)],
         connections=binding.connections,
         flows=len(binding.flows),
+    )
+
+
+def connection_status(found: Connections) -> ConnectionStatus:
+    names = (name for name, number in PROTOCOLS.items() if number == found.proto)
+    return ConnectionStatus(
+        client=str(found.client),
+        server=str(found.server),
+        proto=next(names, str(found.proto)) if found.proto else None,
+        port=found.port or None,
+        translated_to=None if found.address is None else str(found.address),
+        number=found.number,
     )
 
 

@@ -8,7 +8,8 @@ from ryu_vnf_app.controller.inventory.discovery import TRIES, Discovery
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import VLAN_PRESENT
 
-_FULL_FRAME_TRIES = 3
+_FULL_FRAME_TRIES = 5  # by both ends together
+_HEADROOM = 8  # for a label, and a detour's or the host's own tag
 _MUTE_S = 12  # more than two rounds of self-tests
 _KINDS = (
     "instance-down",
@@ -69,6 +70,18 @@ def _switches(world: World) -> _Found:
             )
 
 
+def _too_narrow(world: World, name: str, carried: int) -> str:
+    label, wanted = (
+        "an MPLS label" if world.config.labels.kind == "mpls" else "a VLAN tag",
+        world.config.limits.host_mtu,
+    )
+    message = f"link {name} drops packets of {wanted} bytes that carry {label}. "
+    message += f"Raise its MTU to {wanted + _HEADROOM}"
+    if not carried:
+        return message
+    return f"{message}; or give the hosts an MTU of {carried - _HEADROOM}, and set `limits.host_mtu` to that"
+
+
 def _links(world: World) -> _Found:
     for link in world.topology.all_links():
         name = "-".join(map(world.port_name, link.ends))
@@ -76,9 +89,12 @@ def _links(world: World) -> _Found:
             yield "link-down", name, f"link {name} is down"
         if link.damped:
             yield "link-flapping", name, f"link {name} keeps failing and is avoided"
-        if link.full_frames_tried >= _FULL_FRAME_TRIES and not link.carries_labelled_frames:
-            labels = "MPLS label" if world.config.labels.kind == "mpls" else "VLAN tag"
-            yield "mtu", name, f"link {name} drops full packets that carry a {labels}: raise its MTU to 1508"
+        if (
+            link.up
+            and link.full_frames_tried >= _FULL_FRAME_TRIES
+            and link.largest_packet < world.config.limits.host_mtu
+        ):
+            yield "mtu", name, _too_narrow(world, name, link.largest_packet)
         if link.up and link.circular_probes_tried >= TRIES and not link.is_cable:
             yield (
                 "cabling",

@@ -18,6 +18,7 @@ from ryu_vnf_app.steering.entries import CONTROLLER
 _PROBATION_S = 0.2  # without a probe coming through, before a port counts as an edge
 _FORMER_TRUNK_PROBATION_S, _REPLUGGED_S = 3, 1
 _EDGE_PROBE_S = 3
+_LEAST_MTU = 576
 TRIES = 6  # of a circular probe, before a link counts as leading through an ordinary switch
 _SILENT_PERIODS = 3
 _ECHO_AFTER_MS = 5  # of waiting at a link. An echo then shows how much of that is the controller's own
@@ -187,10 +188,16 @@ class Discovery:
             self._round_at[dpid] = now + (period / 8 if soon else period)
         self.watches.tick()
 
-    def _send(self, end: Endpoint, form: Form = "plain", patiently: bool = False) -> None:
+    def _send(self, end: Endpoint, form: Form = "plain", patiently: bool = False, size: int = 0) -> None:
         prober = self.congestion.prober if patiently else self._prober
-        probe = prober.make(end, self._world.now, form, self._world.config.labels.kind == "mpls")
+        probe = prober.make(end, self._world.now, form, self._world.config.labels.kind == "mpls", size)
         self._wire.emit(end.dpid, probe, [end.port])
+
+    def _try_larger(self, end: Endpoint, link: Link) -> None:
+        """Each probe that sets a new record leads to further ones, so the largest size is soon known."""
+        known, wanted = link.carried.get(end, _LEAST_MTU - 1), self._world.config.limits.host_mtu
+        for size in (known + 4**power for power in range(7) if known + 4**power < wanted):
+            self._send(end, "sized", size=size)
 
     def _round(self, switch: Switch) -> bool:
         """Probes one switch's ports. Returns whether something is uncertain, and worth asking again soon."""
@@ -221,9 +228,11 @@ class Discovery:
                 world.needs_refresh |= (link.up and liveness.silent(now, period)) or (
                     link.damped and not self._topology.flaps(link, now)
                 )
-                if with_edges and link.up and not link.carries_labelled_frames:
+                if with_edges and link.up and link.carried.get(end, 0) < world.config.limits.host_mtu:
                     link.full_frames_tried += 1
-                    self._send(end, "full")
+                    self._send(end, "sized", size=world.config.limits.host_mtu)
+                    if link.full_frames_tried > len(link.ends):  # the first ones were lost
+                        self._try_larger(end, link)
                 if link.up and not link.is_cable and (with_edges or link.circular_probes_tried < TRIES):
                     link.circular_probes_tried += 1
                     self._send(end, "circular")
@@ -313,7 +322,9 @@ class Discovery:
             if each.learned != "trunk":
                 each.learned, each.was_trunk, world.needs_refresh = "trunk", True, True
                 self.vacate(end, "was seen through a trunk")
-        link.carries_labelled_frames |= probe.form == "full"
+        if probe.size > link.carried.get(probe.sender, 0):
+            link.carried[probe.sender] = probe.size
+            self._try_larger(probe.sender, link)
         link.is_cable |= probe.form == "circular"
         here = self._topology.switches[at.dpid]
         if switch.round_trips and here.round_trips:

@@ -44,9 +44,12 @@ class Inventory:
 
     def configure(self, book: PolicyBook) -> None:
         world = self._world
-        if book.config.labels != world.config.labels:
+        if (book.config.labels, book.config.limits.host_mtu) != (
+            world.config.labels,
+            world.config.limits.host_mtu,
+        ):
             for link in world.topology.all_links():
-                link.carries_labelled_frames, link.full_frames_tried = False, 0
+                link.carried, link.full_frames_tried = {}, 0
         world.book, world.grace.seconds = book, book.config.timers.in_flight_s
         self.pool.failures.forgive_former_revisions()
         self.membership.reconfigure()

@@ -191,7 +191,9 @@ class Adoption:
         if taken:
             return None
         translated = key.policy in world.book.translating
-        return flows.add(key, policy, src.at, dst.at, world.now, src.at, routed=routed, translated=translated)
+        flow = flows.add(key, policy, src.at, dst.at, world.now, src.at, routed=routed, translated=translated)
+        flow.is_adopted = True
+        return flow
 
     def _adopt_opposite(self, dpid: int, rule: Rule) -> None:
         world, key = self._world, self._key(rule)
@@ -238,6 +240,7 @@ class Adoption:
             return
         if flow is None and is_multicast(key.dst.mac):
             flow = world.flows.add(key, policy, src.at, src.at, world.now, src.at)
+            flow.is_adopted = True
         elif flow is None:
             routes, end = self._old.routes(dpid, rule, fields)
             dst = world.hosts.by_key.get(key.dst) or (end and self._host(*key.dst, end))

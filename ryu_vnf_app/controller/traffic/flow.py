@@ -103,6 +103,7 @@ class Flow:
     first_addresses: Optional[Addresses] = None  # its client and its server
     opened_by_reply: bool = False
     source: Optional[Address] = None  # only of a multicast flow
+    is_adopted: bool = False  # none did, and its rules have counted for an earlier controller
 
     # Through a routed appliance.
     routed: bool = False  # it is among the address pairs
@@ -134,6 +135,11 @@ class Flow:
         return there.mbps, back.mbps
 
     @property
+    def known_addresses(self) -> Addresses | None:
+        """A client's and a server's. Where its ends are hosts, it may have further ones."""
+        return self.key.addresses or self.key.exempted or self.first_addresses
+
+    @property
     def is_planned(self) -> bool:
         """Flows without a chain or a delay bound just take the shortest path."""
         policy = self.policy
@@ -159,6 +165,14 @@ class Flow:
         if position is None:
             return chain
         return chain[: position + 1] if self.kind != "from-nat" else chain[position + 1 :]
+
+    def skipped(self, book: PolicyBook) -> list[str]:
+        """The functions of its chain that its rendered path bypasses."""
+        routes = self.path.rendering.routes
+        if not routes or self.policy is None or self.policy.on_failure != "bypass":
+            return []
+        crossed = {stop.function for stop in routes[0].stops}
+        return [name for name in dict.fromkeys(self.chain(book)) if name not in crossed]
 
     def terms(self, book: PolicyBook) -> FlowTerms:
         """Those that it has rules for."""

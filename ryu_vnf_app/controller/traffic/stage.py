@@ -71,7 +71,7 @@ class Traffic:
         router_errors = RouterErrors(world, wire, dropped)
         self._strays = Strays(world, dropped, discovery, self._errors, router_errors, translated)
         self.metering = Metering(world, counted)
-        self.losses = Losses(world, wire, dataplane.updates)
+        self.losses = Losses(world, wire, dataplane)
         self.monitoring = Monitoring(world, wire, self.metering, discovery.overloads, even_out)
         self._round: Iterator[float] = iter(())
         self._round_at = 0.0
@@ -115,8 +115,9 @@ class Traffic:
     def configure(self, former: PolicyBook) -> None:
         self._world.flows.reconfigure(self._world.book, former)
         self._errors.reconfigure()
-        for name in self._world.journal.denied.keys() - self._world.book.policies.keys():
-            del self._world.journal.denied[name]
+        for counts in (self._world.journal.denied, self.metering.policy_bytes):
+            for name in counts.keys() - self._world.book.policies.keys():
+                del counts[name]
 
     def follow(self) -> None:
         """Forgets the hosts at the ports that the inventory has given up."""

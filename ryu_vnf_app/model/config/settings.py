@@ -157,3 +157,4 @@ class Limits(Record):
         1_000, ge=0, description="Pairs of a switch and a host that it can ask by ARP."
     )
     packets_per_port: int = Field(300, gt=0, description="A second, from one port to the controller.")
+    host_mtu: int = Field(1500, ge=512, le=9216, description="The size that links are tried with.")

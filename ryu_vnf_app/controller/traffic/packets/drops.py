@@ -203,6 +203,8 @@ class Drops:
     def __init__(self, world: World) -> None:
         self._world = world
         self._runs: dict[tuple[Cause, str], tuple[float, float]] = {}  # the first drop and the latest
+        causes = (each for each in globals().values() if isinstance(each, Cause))
+        world.journal.counters.update({f"packets_dropped_{each.counter}": 0 for each in causes})
 
     def report(self, cause: Cause, where: str, **details: object) -> None:
         """Counts one drop. `details` fill in the cause's message."""

@@ -47,7 +47,10 @@ class Opening:
         policy, eth_type = term and term.policy, frame.headers["eth_type"]
         if term is None or policy is None or src is None or dst is None:
             key = FlowKey(None, eth_type, sender.key, receiver.key)
-            return world.flows.by_key.get(key) or self.open(key, None, sender, receiver, sender, port)
+            flow = world.flows.by_key.get(key) or self.open(key, None, sender, receiver, sender, port)
+            if flow is not None and src is not None and dst is not None:
+                flow.first_addresses = flow.first_addresses or (src, dst)
+            return flow
         near, far = End(sender, src), End(receiver, dst)
         client, server = (far, near) if term.reply else (near, far)
         key = FlowKey(policy.name, eth_type, client.host.key, server.host.key)

@@ -14,11 +14,14 @@ from typing import NamedTuple, Optional
 
 from ryu_vnf_app.controller.outside import PortCount, RuleCount, Wire
 from ryu_vnf_app.controller.pace import Work
+from ryu_vnf_app.controller.traffic.flow import Flow
+from ryu_vnf_app.controller.traffic.telemetry.blocking import Blocking
 from ryu_vnf_app.controller.world import LiveInstance, World
 from ryu_vnf_app.model.config.programs import Firewall, Nat, StatefulFirewall
 from ryu_vnf_app.model.wiring import VLAN_PRESENT, Endpoint
 from ryu_vnf_app.network.counters import UNCOUNTED, lacks_bytes
 from ryu_vnf_app.network.tally import Tally
+from ryu_vnf_app.steering.dataplane import Dataplane
 from ryu_vnf_app.steering.entries import (
     IN_PORT,
     Actions,
@@ -31,7 +34,6 @@ from ryu_vnf_app.steering.entries import (
     values,
 )
 from ryu_vnf_app.steering.punt_rules import PROBE_RULE
-from ryu_vnf_app.steering.updates import Updates
 
 _COUNTERS_PER_S = 1000
 _LAG_S = 2  # how far behind a prompt switch's counters may be
@@ -104,8 +106,9 @@ def _describe_link(world: World, out: Endpoint, label: int, jumbo: str) -> str:
 
 
 class Losses:
-    def __init__(self, world: World, wire: Wire, updates: Updates) -> None:
-        self._world, self._wire, self._updates = world, wire, updates
+    def __init__(self, world: World, wire: Wire, dataplane: Dataplane) -> None:
+        self._world, self._wire, self._updates = world, wire, dataplane.updates
+        self._blocking = Blocking(dataplane)
         self.places: dict[Endpoint, tuple[str, float]] = {}  # where packets are lost: how, and until when
         # By switch and instance: the packets sent into it since one last came out, and when they were enough.
         self._swallowed: dict[int, dict[str, tuple[int, float]]] = {}
@@ -139,6 +142,14 @@ class Losses:
 
     def _lag_s(self, *dpids: int) -> float:
         return _LAG_S + 2 * max(self._world.topology.switches[dpid].counter_refresh_s for dpid in dpids)
+
+    def _counted_until(self, dpid: int) -> float:
+        return self._read_at.get(dpid, -math.inf) - self._lag_s(dpid)
+
+    def blocker_of(self, flow: Flow) -> str | None:
+        """The instance that none of a flow's requests comes out of."""
+        stop = self._blocking.stop_of(flow, self._counted_until)
+        return None if stop is None else stop.instance
 
     def _in_bytes(self, *dpids: int) -> bool:
         return all(self._world.topology.switches[dpid].counts_bytes for dpid in dpids)
@@ -176,6 +187,8 @@ class Losses:
         for at in range(0, len(sending), _RULES_IN_A_STEP):
             for each in sending[at : at + _RULES_IN_A_STEP]:
                 self._count_sent(dpid, *each)
+            counting = (rule for rule, _, _ in sending[at : at + _RULES_IN_A_STEP])
+            self._blocking.note(dpid, counting, self._counted_until(dpid), reading.at)
             yield
         self._check_instances(dpid, sending, changed)
         self._read_at[dpid] = reading.at

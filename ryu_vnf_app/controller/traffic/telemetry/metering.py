@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 
 from ryu_vnf_app.controller.outside import PortCount, RuleCount
@@ -32,6 +32,7 @@ class _PortMeter:
 class Metering:
     def __init__(self, world: World, counted: Mapping[Place, Counted]) -> None:
         self._world, self.counted = world, counted
+        self.policy_bytes = Counter[str]()
         self._totals: dict[int, dict[Key, int]] = defaultdict(dict)  # bytes, or packets where there are none
         self._fresh: dict[int, dict[Key, int]] = defaultdict(dict)
         self._denied: dict[int, dict[Key, int]] = defaultdict(dict)  # packets, of the rules that drop
@@ -62,7 +63,10 @@ class Metering:
             gained: float = total if known is None or total < known else total - known
             if gained:
                 self._note_activity(*owner[:2])
-            gained *= 0 if known is None else 1 if switch.counts_bytes else self._packet_bytes(dpid)
+            gained *= 1 if switch.counts_bytes else self._packet_bytes(dpid)
+            if gained and (known is not None or not owner[0].is_adopted):
+                self._count_for_policy(owner[0], gained)
+            gained *= known is not None
             if not refresh_s:
                 self._book(owner, gained)
                 continue
@@ -83,6 +87,11 @@ class Metering:
             self._world.journal.deny(flow.key.policy or "", packets - known if packets >= known else packets)
         elif key in self._denied[dpid]:
             self._freshly_denied[dpid][key] = self._denied[dpid][key]
+
+    def _count_for_policy(self, flow: Flow, size: float) -> None:
+        """Behind a NAT or a router, packets are met for a second time."""
+        if flow.key.policy and flow.kind not in ("from-nat", "exempted") and flow.path.state == "steered":
+            self.policy_bytes[flow.key.policy] += round(size)
 
     def _note_activity(self, flow: Flow, backwards: bool) -> None:
         flow.active_at = self._world.now

@@ -62,10 +62,12 @@ class Loads:
                 self.links[pair] = sum(filter(None, sent))
 
 
-def _why_dropped(flow: Flow) -> str:
+def _why_dropped(world: World, flow: Flow) -> str:
     """A flow that has got a route keeps its rule to drop until that route works."""
     if flow.plan.routes or flow.plan.remark is None:
         return flow.path.obstacle or "its route is being set up"
+    if not world.topology.connects(flow.src.dpid, flow.dst.dpid):
+        return f"{flow.plan.remark}. Repair the switches and links between its hosts"
     remedy = "Give its functions an instance or a site with room that its hosts' switches can reach"
     return f"{flow.plan.remark}. {remedy}"
 
@@ -208,18 +210,19 @@ class Monitoring:
             return
         name = flow.policy.name
         if flow.path.state == "dropped":
-            alarms["dropped"].setdefault(name, f"traffic of policy {name} is dropped: {_why_dropped(flow)}")
+            alarms["dropped"].setdefault(
+                name, f"traffic of policy {name} is dropped: {_why_dropped(self._world, flow)}"
+            )
         elif flow.plan.remark is not None:
             alarms["over-limit"].setdefault(
                 name, f"traffic of policy {name} is steered beyond a limit: {flow.plan.remark}"
             )
         if flow.policy.max_delay_ms is not None and (message := _too_slow(self._world, flow)) is not None:
             alarms["delay"].setdefault(name, message)
-        for route in flow.path.rendering.routes[:1] if flow.policy.on_failure == "bypass" else ():
-            for function in set(flow.chain(self._world.book)) - {stop.function for stop in route.stops}:
-                alarms["bypass"][f"{name}: {function}"] = (
-                    f"traffic of policy {name} skips {function}, which cannot be reached"
-                )
+        for function in flow.skipped(self._world.book):
+            alarms["bypass"][f"{name}: {function}"] = (
+                f"traffic of policy {name} skips {function}, which cannot be reached"
+            )
 
     def _limited_loads(self) -> Iterator[tuple[Part, Load]]:
         world, topology = self._world, self._world.topology
