@@ -153,7 +153,10 @@ class Ledger:
         return bool(instance and (instance.retired or instance.is_overdue(self.net.now)))
 
     def _began_on_a_former_route(self, packet):
-        """Of a split flow. The instance that it has crossed may now lead on to those of another class."""
+        """Of a split flow. The instance that it has crossed may now lead on to those of another class.
+
+        Or it did so until now, and its switch has lagged behind the confirmation of the new rule.
+        """
         crossed = {box.id for box, _ in packet.crossed}
         if not crossed or self.net.controller is None:
             return False
@@ -168,7 +171,9 @@ class Ledger:
             if datagram.receiver.mac in (flow.key.src.mac, flow.key.dst.mac)
             if IP_VERSIONS[flow.key.eth_type] == datagram.version
         ]
-        return any(not crossed <= way for way in ways)
+        tables = self.net.switches
+        lagged = any(tables[dpid].entries.get(rule.key) != rule for _, dpid, rule in packet.trail)
+        return any(lagged or not crossed <= way for way in ways)
 
     def _is_on_its_way(self, box, key, life):
         """Whether an instance that hands over has it, and a move between that and this one is under way."""

@@ -1039,6 +1039,23 @@ def test_a_whole_host_s_move_that_was_cut_short_is_finished(tmp_path, behind_a_r
     net.check(connections)
 
 
+def test_a_move_that_was_cut_short_is_finished_although_the_switches_lost_its_rules(tmp_path):
+    match = {"proto": "udp", "dst_port": 80}
+    net = Campus(tmp_path, FIREWALL, match, capacity_mbps=10, initial_mbps=13, min_instances=3)
+    connections = net.begin().connect_all(net.clients[:1])
+    net.run(2)
+    (holder,) = net.say(*connections)
+    other = min(set(net.managed) - set(net.controller.world.bindings.held_by))
+    net.kill()
+    net.boxes[other].state, net.boxes[holder].state = net.boxes[holder].state, {}
+    for switch in net.switches.values():
+        for key in list(switch.entries):
+            switch.change(key, None)
+    net.start()
+    net.until(lambda: net.controller.settled and not net.controller.world.bindings.in_transit)
+    net.check(connections)
+
+
 def test_a_call_to_one_address_of_a_host_is_found_from_its_other_addresses(tmp_path):
     net = Campus(tmp_path, PROGRAM, {"proto": "udp", "dst_port": 80}, initial_mbps=6).begin()
     host, caller = net.clients[0], net.server

@@ -156,7 +156,7 @@ class Census:
         for binding in list(self._table.all) if instance.hands_over else ():
             bundle = binding.bundle
             is_elsewhere = bundle.role.function == instance.function and not bundle.is_held_by(instance.id)
-            is_live = binding.flows and bundle.holders and self._is_in_use(instance)
+            is_live = bundle.holders and self._is_in_use(instance)  # its rules may have been lost
             if is_elsewhere and is_live and any(map(may_be_among, selections.openers(binding))):
                 self._fetch(bundle, instance)
             yield
