@@ -25,7 +25,7 @@ fuzz: setup
 	PYTHONHASHSEED=0 $(BIN)/python -m tests.controller.fuzz $(if $(MINUTES),--minutes $(MINUTES)) \
 		$(if $(COUNT),--count $(COUNT)) $(if $(FIRST),--first $(FIRST))
 
-# TESTS holds pytest's arguments. docs/lab.md explains GUEST, SHARD and SLOWDOWN.
+# TESTS holds pytest's arguments. docs/developers/testing.md explains GUEST, SHARD and SLOWDOWN.
 test-kernel: test-setup
 	$(BIN)/python scripts/kernel_tests.py $(if $(GUEST),--guest $(GUEST)) \
 		$(if $(SHARD),--shard $(SHARD)) $(if $(SLOWDOWN),--slowdown $(SLOWDOWN)) -- $(TESTS)

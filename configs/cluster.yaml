@@ -1,4 +1,4 @@
-# One of several controllers, which take over from each other. docs/lab.md sets up etcd and the switches.
+# One of several controllers, which take over from each other. docs/recipes/three-machines.md sets one up.
 # Give each the same file, but for `url`. In the emulated lab, one runs alone:
 #   vnfctl lab configs/cluster.yaml --topology linear,3
 version: 1

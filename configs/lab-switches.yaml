@@ -1,4 +1,4 @@
-# A lab of switches that can do less than Open vSwitch. docs/lab.md walks through it.
+# A lab of switches that can do less than Open vSwitch. docs/recipes/real-switches.md walks through it.
 version: 1
 state_dir: /var/lib/ryu-vnf-app
 labels: {kind: vlan, range: [3000, 3999]}   # keep the lab's own VLANs out of this range

@@ -1,4 +1,4 @@
-# Sites on two other machines, each with its own Open vSwitch. docs/lab.md sets them up.
+# Sites on two other machines, each with its own Open vSwitch. docs/recipes/three-machines.md sets them up.
 # In the emulated lab, all sites run on its own machine:
 #   vnfctl lab configs/ssh-sites.yaml --topology linear,3
 version: 1

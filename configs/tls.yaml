@@ -1,5 +1,5 @@
 # Only switches with a certificate from your authority, and a listed datapath id, are served.
-# docs/lab.md shows how to make the files.
+# docs/recipes/real-switches.md shows how to make the files.
 version: 1
 openflow:
   port: 6653

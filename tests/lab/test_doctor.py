@@ -48,7 +48,7 @@ def test_faults_of_local_switches_are_found_and_their_remedies_work(lab):
 def test_in_band_control_is_reported_just_when_the_switch_has_hidden_rules(lab, pytestconfig):
     lab.build("linear,1")
     run(["ovs-vsctl", "del-br", "s1"])
-    page = (pytestconfig.rootpath / "docs/lab.md").read_text()
+    page = (pytestconfig.rootpath / "docs/recipes/real-switches.md").read_text()
     how_to = page.split("On Open vSwitch:\n\n```sh\n")[1].split("ovs-vsctl add-port")[0]
     if not lab.network.kernel:
         how_to = how_to.replace("protocols=", "datapath_type=netdev protocols=")
@@ -160,7 +160,7 @@ def test_unusable_tls_files_are_named(tmp_path):
 
 
 def test_the_certificates_of_the_how_to_let_a_switch_connect(lab, tmp_path, pytestconfig):
-    page = (pytestconfig.rootpath / "docs/lab.md").read_text()
+    page = (pytestconfig.rootpath / "docs/recipes/real-switches.md").read_text()
     script = page.split("cd /etc/ryu-vnf-app\n")[1].split("```")[0].replace("br-vnf", "s1")
     lab.build("linear,1")
     subprocess.run(["sh", "-ec", script], cwd=tmp_path, check=True)

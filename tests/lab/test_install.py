@@ -13,7 +13,8 @@ from pathlib import Path
 import pytest
 
 from mininet_topos.lab.isolation import run_isolated
-from tests.lab.commands import expect_whole_demo, fetch, started
+from tests.lab.commands import fetch
+from tests.lab.tutorial import follow
 from tests.live.harness import wait_for
 
 ROOT = Path(__file__).parents[2]
@@ -106,8 +107,8 @@ def use(folder):
     # Isolated, so that its ports are free and its background compiler ends with it.
     assert run_isolated(lambda: serves_dashboard(vnfctl, examples / "netns.yaml")) == 0
     solves(vnfctl, folder)
-    with started([vnfctl, "demo"], cwd=folder) as demo:
-        expect_whole_demo(demo)
+    first_chain = (ROOT / "docs/tutorial.md").read_text().partition("\n## 2. ")[0]
+    assert follow(first_chain, [vnfctl], folder) == first_chain.count("\nmininet> ") > 0
 
 
 @pytest.mark.skipif("VNF_TEST_GUEST" in os.environ, reason="pip needs a network, and the guest has none")

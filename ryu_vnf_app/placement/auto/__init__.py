@@ -1,6 +1,6 @@
 """The default planner and its front: a large-neighbourhood search that a Lagrangian bound guides.
 
-See docs/auto.md. Importing this package loads neither Numba nor SciPy.
+See docs/developers/auto-method.md. Importing this package loads neither Numba nor SciPy.
 """
 
 from __future__ import annotations
