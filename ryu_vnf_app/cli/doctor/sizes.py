@@ -12,6 +12,7 @@ from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.vnf import ovsdb
 
 _MPLS_LABEL_BYTES = 4
+_TWO_LABELS_BYTES = 8  # a way round a failure adds the second
 
 
 def examine(
@@ -33,7 +34,7 @@ def examine(
         role = roles.get(name, "host")
         if role == "unmanaged":
             continue
-        extra = label if role == "trunk" else 0
+        extra, spare = (label, _TWO_LABELS_BYTES - label) if role == "trunk" else (0, 0)
         places = [End(name, size, None)]
         if (end := ends.get(name)) and (end.namespace or end.name not in sizes):  # or it has its own turn
             places.append(end)
@@ -43,13 +44,13 @@ def examine(
             if place.mtu < least:
                 senders = "its host's" if role == "host" else "the hosts'"
                 cause = f"{title} has an MTU of {place.mtu}, but {senders} largest packets need {least} there"
-                yield fault("mtu", cause, _remedy(name, place, least))
+                yield fault("mtu", cause, _remedy(name, place, least + spare))
             elif widest is not None and place.mtu < (most := hosts[widest] + extra):
                 cause = (
                     f"{title} has an MTU of {place.mtu}, "
                     f"but the largest packets of the host at {widest} need {most} there"
                 )
-                yield warning("mtu", cause, _remedy(name, place, most))
+                yield warning("mtu", cause, _remedy(name, place, most + spare))
 
 
 def _roles(
