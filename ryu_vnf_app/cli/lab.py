@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import shutil
 import signal
 import sys
 from pathlib import Path
@@ -94,7 +95,7 @@ def _introduce(session: Session) -> None:
         if hosts:
             print(f"Try `{hosts[0]} ping -c 3 {hosts[-1]}`, then `sh vnfctl flows`.")
         print("`sh vnfctl status --switches` lists the switches by their names.")
-        print(f"From another terminal: vnfctl status --url {session.url}")
+        print(f"From another terminal: {shutil.which('vnfctl') or 'vnfctl'} status --url {session.url}")
     print(f"The controller's log: `sh tail {LOG}`. `exit` or Ctrl-D removes everything.", flush=True)
 
 
