@@ -1056,6 +1056,30 @@ def test_a_move_that_was_cut_short_is_finished_although_the_switches_lost_its_ru
     net.check(connections)
 
 
+def test_connections_stay_with_a_function_after_a_nat_that_is_cut_off_and_moves(tmp_path):
+    net = Campus(tmp_path, NAT, {"src": "10.0.0.1", "proto": "udp"}, capacity_mbps=None)
+    for name, dpid in (("near", 1), ("far", 3)):
+        net.appliance(name, "ids", dpid, stateful=True)
+    net.config["policies"][0]["chain"] = ["f", "ids"]
+    net.config["optimizer"]["state_cost"] = 1e6
+    held_back = net.config["sites"][0], net.config["appliances"][1]
+    for each in held_back:
+        each["drain"] = True
+    client, beside_it = net.begin().clients[:2]
+    net.streams = [(client, net.server, 80, 1)]
+    request = Datagram(client, beside_it, 81)
+    assert net.say(request) == ["f-s3-1", "near"]
+    for each in held_back:
+        each["drain"] = False
+    net.reload()
+    net.settle()
+    net.run(5)
+    net.set_trunk(1, False)
+    net.run(3)
+    assert net.controller.world.bindings.on("near")
+    assert net.say(request) == ["f-s1-1", "near"]
+
+
 def test_a_call_to_one_address_of_a_host_is_found_from_its_other_addresses(tmp_path):
     net = Campus(tmp_path, PROGRAM, {"proto": "udp", "dst_port": 80}, initial_mbps=6).begin()
     host, caller = net.clients[0], net.server

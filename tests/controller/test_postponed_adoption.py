@@ -61,6 +61,38 @@ def test_a_new_flow_does_not_wait_until_the_stateful_ones_are_booked(net, monkey
     assert net.controller.planning.repairing
 
 
+@pytest.mark.parametrize(
+    "limit", [{"max_flows": 1}, {"max_instances": 1}, {"resources": {"cpu": 1}}], ids=str
+)
+def test_no_new_flow_breaks_a_count_that_the_old_ones_have_reached(tmp_path, monkeypatch, limit):
+    net = Network(0, [(1, 2)], [1, 1, 2], tmp_path)
+    net.config["functions"] = {"fw": {"run": {"kind": "counter"}, **limit}}
+    net.config["sites"] = [{"switch": dpid, "resources": {"cpu": 1}} for dpid in (1, 2)]
+    net.policy("web", ["fw"], {"proto": "udp", "dst_port": 80})
+    net.streams = [(net.hosts[1], net.hosts[3], 80, 1)]
+    net.start()
+    net.settle()
+    (old,) = net.reach(*net.streams[0][:3])
+    net.kill()
+    build, may_end = Planning._build, []
+
+    def slow_build(*arguments):
+        while not may_end:
+            yield
+        yield from build(*arguments)
+
+    monkeypatch.setattr(recovery, "_PAIRS_AT_ONCE", 0)
+    monkeypatch.setattr(Planning, "_build", slow_build)
+    restart(net)
+    assert ("web", 1, 3) in flows(net)
+    net.streams.append((net.hosts[2], net.hosts[3], 80, 1))
+    net.run(1)
+    assert ("web", 2, 3) in flows(net) and net.reach(*net.streams[1][:3]) is None
+    may_end.append(True)
+    net.until(lambda: net.reach(*net.streams[1][:3]))
+    assert (net.reach(*net.streams[1][:3]) != [old]) == ("max_flows" in limit)
+
+
 def test_a_chain_that_changes_meanwhile_takes_hold_of_them(net, monkeypatch):
     restart(net)
     net.config["policies"][0]["chain"] = ["gate", "fw"]

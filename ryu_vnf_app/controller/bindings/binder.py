@@ -206,6 +206,9 @@ class Binder:
         instance = self._world.instances.get(holders[0].instance) if len(holders) == 1 else None
         if instance is None or not instance.works or instance.retired:
             return False
+        part_of = self._world.topology.part_of
+        if flow.kind == "from-nat" and part_of.get(flow.src.dpid) != part_of.get(holders[0].dpid):
+            return True  # the NAT is cut off, and its address may yet move to where this instance is
         return any(other is not flow and other.plan.routes for other in binding.bundle.flows)
 
     def _part(self, flow: Flow, binding: Binding, holder: Holder) -> bool:

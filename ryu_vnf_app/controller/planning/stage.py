@@ -59,6 +59,7 @@ class Planning:
         self._surging: dict[Flow, None] = {}
         self._rebuild: Work | None = None
         self._recomputing = False  # the running plan is of no use until the rebuild is done
+        self._lacks_adopted = False  # meanwhile, it has only the flows that began after a restart
         self._discarded: deque[Work] = deque()
 
     @property
@@ -136,7 +137,7 @@ class Planning:
     def recompute(self) -> None:
         """Books every flow again, on its present routes if it can. The incremental work must equal this."""
         if not self.booked:  # as after a restart, when new flows must not wait for the adopted ones
-            self.running = RunningPlan(self.snapshot)
+            self.running, self._lacks_adopted = RunningPlan(self.snapshot), True
             self.reservations.book(self.running)
         self._rebuild, self._recomputing = self._build({}), True
 
@@ -192,7 +193,7 @@ class Planning:
         if self._discarded and pace.work_on(self._discarded[0]):
             self._discarded.popleft()
         if self._rebuild is not None and (self._recomputing or not backlog) and pace.work_on(self._rebuild):
-            self._rebuild, self._recomputing = None, False
+            self._rebuild, self._recomputing, self._lacks_adopted = None, False, False
         if not self._recomputing:
             self._displaced.update(self._world.bindings.displaced)
             self._fit_all(pace.drain(self._displaced, slices=3), Urgency.REPAIR)
@@ -233,7 +234,9 @@ class Planning:
                 pins = self._bind(running.snapshot, flow)
                 world.bindings.displaced.pop(flow, None)
                 demand = demand_of(world, running.snapshot, flow)
-                if running.knows(demand):
+                if running.knows(demand) and not (
+                    self._lacks_adopted and flow.key.policy in world.book.limited
+                ):
                     self.cost = self.cost if self.booked else None  # that of no flows says nothing
                     self.booked[flow.id] = demand
                     plan = running.admit(demand, self._present_routes(flow, pins), pins)

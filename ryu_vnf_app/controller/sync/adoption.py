@@ -38,7 +38,7 @@ from ryu_vnf_app.steering.tables import Journey
 
 
 class Adoption:
-    """Hosts, and flows that have state in an instance, are filled in before any stage has seen them.
+    """Hosts, and the flows that new ones depend on, are filled in before any stage has seen them.
 
     The other flows go on over their old rules, and are `postponed`, so that new flows need not wait for them.
     """
@@ -85,7 +85,7 @@ class Adoption:
             yield from self._close_dead_ends()
 
     def _can_wait(self, rules: list[Placed]) -> bool:
-        return all(self._keys.is_stateless(self._world.book, rule) for _, rule in rules)
+        return all(self._keys.can_wait(self._world.book, rule) for _, rule in rules)
 
     def recall(self, macs: Macs) -> None:
         """Adopts the flows between two hosts, if they were postponed. A reload may have given them state."""

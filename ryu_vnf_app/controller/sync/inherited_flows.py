@@ -44,10 +44,14 @@ class InheritedFlows:
         """Whether the source address that it takes is known not to be its sender's own."""
         return (self._owner(rule) or (None, "hosts"))[1] == "exempted"
 
-    def is_stateless(self, book: PolicyBook, rule: Rule) -> bool:
-        """Whether no binding, address or next hop has to be learned from it."""
+    def can_wait(self, book: PolicyBook, rule: Rule) -> bool:
+        """Whether new flows depend on no binding, address, next hop or count that is learned from it."""
         policy = book.policies.get((self._owner(rule) or (None,))[0] or "")
-        return policy is None or (book.stateful.isdisjoint(policy.chain) and policy.name not in book.routed)
+        if policy is None:
+            return True
+        return book.stateful.isdisjoint(policy.chain) and not (
+            policy.name in book.routed or policy.name in book.limited
+        )
 
     def key_of(self, book: PolicyBook, rule: Rule) -> FlowKey | None:
         """None if the present configuration has no such flow."""
