@@ -25,6 +25,11 @@ def add_client_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print JSON, and nothing else")
 
 
+def add_instance_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("instance", metavar="INSTANCE", help="its id, as `vnfctl status` lists it")
+    add_client_arguments(parser)
+
+
 def print_json(value: Any) -> None:
     print(json.dumps(value, indent=1))
 

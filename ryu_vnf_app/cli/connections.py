@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import argparse
 
-from ryu_vnf_app.cli.client import Controller, add_client_arguments, print_json, segment
+from ryu_vnf_app.cli.client import Controller, add_instance_arguments, print_json, segment
 from ryu_vnf_app.cli.tables import print_blocks, table
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("instance", metavar="INSTANCE", help="its id, as `vnfctl status` lists it")
-    add_client_arguments(parser)
+    add_instance_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:

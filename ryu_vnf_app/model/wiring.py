@@ -17,6 +17,7 @@ TRANSPORTS = {TCP: "tcp", UDP: "udp", SCTP: "sctp"}
 LOCAL_PORT = 0xFFFFFFFE  # a switch's own interface
 SMALL_TABLE = 2000  # a switch with fewer rules than this spends none on detours or splits
 VLAN_PRESENT = 0x1000  # set in `vlan_vid` when a frame has a tag
+LABELS_ROOM = 8  # bytes of a link's MTU beyond the hosts': for a label, and a detour's second one
 
 # A packet's header fields as a switch sees them, under their OpenFlow names.
 Headers = dict[str, int]

@@ -9,10 +9,10 @@ from ryu_vnf_app.cli.doctor.finding import Finding, fault, warning
 from ryu_vnf_app.cli.doctor.interfaces import End
 from ryu_vnf_app.cli.doctor.names import Learned, names_of
 from ryu_vnf_app.model.config import Config
+from ryu_vnf_app.model.wiring import LABELS_ROOM
 from ryu_vnf_app.vnf import ovsdb
 
 _MPLS_LABEL_BYTES = 4
-_TWO_LABELS_BYTES = 8  # a way round a failure adds the second
 
 
 def examine(
@@ -34,7 +34,7 @@ def examine(
         role = roles.get(name, "host")
         if role == "unmanaged":
             continue
-        extra, spare = (label, _TWO_LABELS_BYTES - label) if role == "trunk" else (0, 0)
+        extra, spare = (label, LABELS_ROOM - label) if role == "trunk" else (0, 0)
         places = [End(name, size, None)]
         if (end := ends.get(name)) and (end.namespace or end.name not in sizes):  # or it has its own turn
             places.append(end)

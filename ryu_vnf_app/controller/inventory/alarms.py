@@ -6,10 +6,9 @@ from collections.abc import Iterator
 
 from ryu_vnf_app.controller.inventory.discovery import TRIES, Discovery
 from ryu_vnf_app.controller.world import World
-from ryu_vnf_app.model.wiring import VLAN_PRESENT
+from ryu_vnf_app.model.wiring import LABELS_ROOM, VLAN_PRESENT
 
 _FULL_FRAME_TRIES = 5  # by both ends together
-_HEADROOM = 8  # for a label, and a detour's or the host's own tag
 _MUTE_S = 12  # more than two rounds of self-tests
 _KINDS = (
     "instance-down",
@@ -76,10 +75,12 @@ def _too_narrow(world: World, name: str, carried: int) -> str:
         world.config.limits.host_mtu,
     )
     message = f"link {name} drops packets of {wanted} bytes that carry {label}. "
-    message += f"Raise its MTU to {wanted + _HEADROOM}"
+    message += f"Raise its MTU to {wanted + LABELS_ROOM}"
     if not carried:
         return message
-    return f"{message}; or give the hosts an MTU of {carried - _HEADROOM}, and set `limits.host_mtu` to that"
+    return (
+        f"{message}; or give the hosts an MTU of {carried - LABELS_ROOM}, and set `limits.host_mtu` to that"
+    )
 
 
 def _links(world: World) -> _Found:
