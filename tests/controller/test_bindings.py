@@ -670,6 +670,19 @@ def test_two_hosts_find_their_own_policy_s_instances_whichever_speaks_first(tmp_
     assert [net.say(each.answer()) for each in requests] == ways
 
 
+def test_a_renamed_policy_s_split_binding_is_found_from_the_server_s_end(tmp_path):
+    net = Campus(tmp_path, PROGRAM, {"proto": "tcp"}, initial_mbps=15).begin()
+    requests = [Datagram(net.clients[0], net.server, 80, port, proto=TCP) for port in range(50000, 50016, 2)]
+    net.say(requests[0])
+    net.fall_silent()
+    net.config["policies"][0]["name"] = "renamed"
+    net.reload()
+    ways = [net.say(each) for each in requests]
+    net.fall_silent()
+    assert [net.say(each.answer()) for each in requests] == ways
+    assert {each.client for each in net.operations.bindings()} == {str(net.clients[0].ip)}
+
+
 def test_a_client_with_connections_is_not_split_once_its_flow_stands_for_its_whole_host(tmp_path):
     net = Campus(tmp_path, PROGRAM, {"proto": "tcp", "dst_port": 80}).begin()
     requests = [Datagram(net.clients[0], net.server, 80, port, proto=TCP) for port in range(50000, 50016, 2)]

@@ -33,9 +33,8 @@ def peers_of(flow: Flow) -> list[Peer]:
 
 def known_binding(world: World, flow: Flow, role: Role) -> Binding | None:
     """Of its client; or of its server, if the two have talked with their roles swapped."""
-    name, subject, policies = flow.key.policy, flow.key.subject, world.book.policies
-    of_client = world.bindings.by_client.of((role, client_of(flow)))
-    own = sorted((b for b in of_client if b.policy == name or b.policy not in policies), key=_generality)
+    subject, of_client = flow.key.subject, world.bindings.by_client.of((role, client_of(flow)))
+    own = sorted((each for each in of_client if _is_open_to(world, each, flow)), key=_generality)
     turned = sorted(_turned(world, flow, role), key=_generality)
     if turned and any((subject, flow.key.dst) in each.talks for each in related_bindings(world, flow, role)):
         turned = []  # its clients have called this server before, as part of another prefix
@@ -54,17 +53,21 @@ def known_binding(world: World, flow: Flow, role: Role) -> Binding | None:
     return next(candidates, None)
 
 
+def _is_open_to(world: World, binding: Binding, flow: Flow) -> bool:
+    """A split flow keeps its binding to itself, for as long as its policy exists."""
+    return binding.policy == flow.key.policy or binding.policy not in world.book.policies
+
+
 def _of_its_host(world: World, flow: Flow, role: Role, own: list[Binding]) -> Iterator[Binding]:
     """That had this talk while flows stood for the whole host, and that the client's own would not join."""
-    server, policies = flow.key.dst, world.book.policies
+    server = flow.key.dst
     if role.function in world.handing_over or isinstance(client_of(flow), HostKey):
         return
     if any(server in each.peers for each in own):
         return
     for each in world.bindings.by_client.of((role, flow.key.src)):
         is_apart = each.extra or any(other.bundle.holders != each.bundle.holders for other in own)
-        fits = each.policy == flow.key.policy or each.policy not in policies
-        if is_apart and fits and server in each.peers:
+        if is_apart and _is_open_to(world, each, flow) and server in each.peers:
             yield each
 
 
@@ -117,7 +120,7 @@ def _turned(world: World, flow: Flow, role: Role) -> Iterator[Binding]:
         known = known or _was_called(world, each, flow)
         fits = not addresses or isinstance(each.client, HostKey) or addresses[1] in each.client
         fits |= each.client in of_its_host and (flow.key.subject, client_of(flow)) in each.talks
-        if known and fits and each.policy in (None, policy.name):
+        if known and fits and _is_open_to(world, each, flow):
             yield each
 
 
