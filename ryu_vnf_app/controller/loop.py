@@ -233,7 +233,7 @@ class Controller:
         if self.world.ready and self._unplanned is None:
             self.bindings.tick()
             if not self.inventory.due:
-                for holder, function in self.planning.tick():
+                for holder, function in self.planning.tick(is_adopting=self._recovery is not None):
                     self.pool.require(holder.instance, function, holder.dpid)
             self.provisioning.tick()
             if not self.repairing and self.traffic.measure():

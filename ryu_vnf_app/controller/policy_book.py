@@ -79,9 +79,8 @@ class PolicyBook:
         self.routed = frozenset(each.name for each in config.policies if not routers.isdisjoint(each.chain))
         capacities = {policy.name: self._dividing_capacity(policy) for policy in config.policies}
         self.divided = {name: mbps for name, mbps in capacities.items() if mbps is not None}
-        self._site_limits = {kind for site in config.sites for kind in site.resources}
-        self.limited = frozenset(
-            each.name for each in config.policies if any(map(self._is_scarce, each.chain))
+        self.counting_flows = frozenset(
+            each.name for each in config.policies if any(map(self._has_max_flows, each.chain))
         )
         self.joined = frozenset(policy.name for policy in config.policies if self._joins(policy))
         self.translating = frozenset(e.name for e in config.policies if self.nat_position(e) is not None)
@@ -162,13 +161,8 @@ class PolicyBook:
             return not self.stateful.isdisjoint(policy.chain)
         return not shares_a_rank(policy, self.config)
 
-    def _is_scarce(self, name: str) -> bool:
-        """Whether a new flow could break a count that depends on all the function's other flows."""
-        function = self.config.functions[name]
-        return function.max_instances is not None or any(
-            terms.max_flows is not None or not self._site_limits.isdisjoint(terms.resources or ())
-            for terms in _all_terms(function)
-        )
+    def _has_max_flows(self, name: str) -> bool:
+        return any(terms.max_flows is not None for terms in _all_terms(self.config.functions[name]))
 
     def _dividing_capacity(self, policy: Policy) -> float | None:
         """That of its smallest stateful instances, if each client address is to have a flow of its own."""

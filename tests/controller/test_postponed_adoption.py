@@ -61,15 +61,14 @@ def test_a_new_flow_does_not_wait_until_the_stateful_ones_are_booked(net, monkey
     assert net.controller.planning.repairing
 
 
-@pytest.mark.parametrize(
-    "limit", [{"max_flows": 1}, {"max_instances": 1}, {"resources": {"cpu": 1}}], ids=str
-)
-def test_no_new_flow_breaks_a_count_that_the_old_ones_have_reached(tmp_path, monkeypatch, limit):
-    net = Network(0, [(1, 2)], [1, 1, 2], tmp_path)
-    net.config["functions"] = {"fw": {"run": {"kind": "counter"}, **limit}}
+def restart_with_a_slow_plan(tmp_path, monkeypatch, **functions):
+    """Returns the network, the instance of its one flow, and a function that lets the plan be built."""
+    net = Network(0, [(1, 2)], [1, 1, 2, 2, 1], tmp_path)
+    net.config["functions"] = {name: {"run": {"kind": "counter"}, **each} for name, each in functions.items()}
     net.config["sites"] = [{"switch": dpid, "resources": {"cpu": 1}} for dpid in (1, 2)]
-    net.policy("web", ["fw"], {"proto": "udp", "dst_port": 80})
-    net.streams = [(net.hosts[1], net.hosts[3], 80, 1)]
+    for port, name in enumerate(functions, 80):
+        net.policy(name, [name], {"proto": "udp", "dst_port": port})
+    net.streams = [(net.hosts[1], net.hosts[2], 80, 1)]
     net.start()
     net.settle()
     (old,) = net.reach(*net.streams[0][:3])
@@ -84,13 +83,49 @@ def test_no_new_flow_breaks_a_count_that_the_old_ones_have_reached(tmp_path, mon
     monkeypatch.setattr(recovery, "_PAIRS_AT_ONCE", 0)
     monkeypatch.setattr(Planning, "_build", slow_build)
     restart(net)
-    assert ("web", 1, 3) in flows(net)
-    net.streams.append((net.hosts[2], net.hosts[3], 80, 1))
+    return net, old, lambda: may_end.append(True)
+
+
+def way_of_a_new_stream(net, sender, receiver, port):
+    net.streams.append((net.hosts[sender], net.hosts[receiver], port, 1))
     net.run(1)
-    assert ("web", 2, 3) in flows(net) and net.reach(*net.streams[1][:3]) is None
-    may_end.append(True)
+    return net.reach(*net.streams[-1][:3])
+
+
+def test_a_new_flow_waits_until_the_old_ones_count_against_max_flows(tmp_path, monkeypatch):
+    net, old, finish = restart_with_a_slow_plan(tmp_path, monkeypatch, fw={"max_flows": 1})
+    assert way_of_a_new_stream(net, 2, 1, 80) is None and ("fw", 2, 1) in flows(net)
+    finish()
     net.until(lambda: net.reach(*net.streams[1][:3]))
-    assert (net.reach(*net.streams[1][:3]) != [old]) == ("max_flows" in limit)
+    assert net.reach(*net.streams[1][:3]) != [old]
+
+
+@pytest.mark.parametrize("is_built", [False, True])
+def test_a_new_flow_keeps_to_max_instances_without_waiting(tmp_path, monkeypatch, is_built):
+    net, old, finish = restart_with_a_slow_plan(tmp_path, monkeypatch, fw={"max_instances": 1})
+    if is_built:
+        finish()
+    assert way_of_a_new_stream(net, 3, 4, 80) == [old] and ("fw", 1, 2) not in flows(net)
+
+
+@pytest.mark.parametrize("is_built", [False, True])
+@pytest.mark.parametrize("max_flows", [None, 1])
+def test_a_new_flow_leaves_an_old_instance_its_resources(tmp_path, monkeypatch, max_flows, is_built):
+    terms = {"resources": {"cpu": 1}}
+    functions = {"fw": {"max_flows": max_flows, **terms}, "ids": terms}
+    net, old, finish = restart_with_a_slow_plan(tmp_path, monkeypatch, **functions)
+    if is_built:
+        finish()
+    (new,) = way_of_a_new_stream(net, 5, 1, 81)
+    assert net.managed[new].dpid != net.managed[old].dpid
+
+
+def test_an_old_instance_stops_when_its_adopted_flows_end(tmp_path, monkeypatch):
+    net, _, finish = restart_with_a_slow_plan(tmp_path, monkeypatch, fw={"max_instances": 1})
+    finish()
+    monkeypatch.undo()
+    net.streams = []
+    net.until(lambda: not (net.managed or net.controller.planning.running.fitter.routes), 120)
 
 
 def test_a_chain_that_changes_meanwhile_takes_hold_of_them(net, monkeypatch):

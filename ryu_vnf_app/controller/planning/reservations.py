@@ -1,7 +1,7 @@
 """Keeps instances in the plan that have no flow, so that their resources count and new flows can use them.
 
-They are those that hold the state of quiet clients, and those of `min_instances`. Each stands in the problem
-as a demand of no rate, which must stay on it.
+They are those that hold the state of quiet clients, those of `min_instances`, and after a restart those whose
+flows have yet to be booked. Each stands in the problem as a demand of no rate, which must stay on it.
 """
 
 from __future__ import annotations
@@ -32,29 +32,34 @@ class Reservations:
     def __init__(self, world: World) -> None:
         self._world = world
         self.least: dict[Holder, str] = {}  # those of `min_instances`, each with its function
+        self.awaits_adoption = True
         self._booked: dict[Holder, str] = {}
         self._booked_in: RunningPlan | None = None
 
-    def _wanted(self, snapshot: Snapshot) -> dict[Holder, str]:
+    def _wanted(self, snapshot: Snapshot, is_interim: bool) -> dict[Holder, str]:
         world, table = self._world, self._world.bindings
         wanted = {b.move.target: b.role.function for b in table.in_transit if b.move is not None}
         for name, bundles in table.held_by.items():
             if not any(binding.flows for bundle in bundles for binding in bundle.bindings):
                 bundle = next(iter(bundles))
                 wanted[next(each for each in bundle.holders if each.instance == name)] = bundle.role.function
-        # One that counts its flows has no place to spare for this.
+        for each in world.instances.values() if self.awaits_adoption else ():
+            if each.appliance is None and each.dpid is not None:
+                wanted[Holder(each.id, each.dpid)] = each.function
+        # One that counts its flows has no place to spare for this, once those are booked.
         return {
             holder: function
             for holder, function in {**wanted, **self.least}.items()
             if holder.instance not in snapshot.excluded and function in world.config.functions
             if snapshot.fixed.get(holder.instance, (function,))[0] == function
             if holder.dpid in snapshot.part_of and function in snapshot.problem.hosting
-            if all(terms.max_flows is None for terms in snapshot.problem.hosting[function].values())
+            if is_interim
+            or all(terms.max_flows is None for terms in snapshot.problem.hosting[function].values())
         }
 
-    def book(self, running: RunningPlan) -> None:
-        """Brings a plan in line with what must be reserved now."""
-        wanted = self._wanted(running.snapshot)
+    def book(self, running: RunningPlan, is_interim: bool = False) -> None:
+        """Brings a plan in line with what must be reserved now. An interim plan has only new flows."""
+        wanted = self._wanted(running.snapshot, is_interim)
         if running is self._booked_in:
             for holder in self._booked.keys() - wanted.keys():
                 running.remove(_demand(holder, "").id)

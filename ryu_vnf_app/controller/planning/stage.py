@@ -138,7 +138,7 @@ class Planning:
         """Books every flow again, on its present routes if it can. The incremental work must equal this."""
         if not self.booked:  # as after a restart, when new flows must not wait for the adopted ones
             self.running, self._lacks_adopted = RunningPlan(self.snapshot), True
-            self.reservations.book(self.running)
+            self.reservations.book(self.running, is_interim=True)
         self._rebuild, self._recomputing = self._build({}), True
 
     def propose(self, moves: Mapping[str, LiveRoutes]) -> None:
@@ -146,11 +146,14 @@ class Planning:
         self._proposed = follow_planner(self._world, moves, self.snapshot.excluded)
         self._rebuild = self._build(moves)
 
-    def tick(self) -> list[tuple[Holder, str]]:
+    def tick(self, is_adopting: bool) -> list[tuple[Holder, str]]:
         """Sees to the instances that no flow speaks for. Returns those of `min_instances`."""
         world, reservations = self._world, self.reservations
         if world.now >= self._upkeep_at and not self._recomputing and self._rebuild is None:
             self._upkeep_at = world.now + _UPKEEP_S
+            if reservations.awaits_adoption and not is_adopting:
+                reservations.awaits_adoption = any(flow.is_adopted for flow in world.flows.added)
+                self._retries.update(self._short)
             world.journal.set_alarms("min-instances", reservations.choose_least(self.running))
             if not self.repairing:
                 plan_moves(world, self.running, reservations.least)
@@ -235,7 +238,7 @@ class Planning:
                 world.bindings.displaced.pop(flow, None)
                 demand = demand_of(world, running.snapshot, flow)
                 if running.knows(demand) and not (
-                    self._lacks_adopted and flow.key.policy in world.book.limited
+                    self._lacks_adopted and flow.key.policy in world.book.counting_flows
                 ):
                     self.cost = self.cost if self.booked else None  # that of no flows says nothing
                     self.booked[flow.id] = demand

@@ -50,7 +50,7 @@ class InheritedFlows:
         if policy is None:
             return True
         return book.stateful.isdisjoint(policy.chain) and not (
-            policy.name in book.routed or policy.name in book.limited
+            policy.name in book.routed or policy.name in book.counting_flows
         )
 
     def key_of(self, book: PolicyBook, rule: Rule) -> FlowKey | None:
