@@ -179,6 +179,13 @@ class Controller:
         return self._unplanned is not None or self.planning.refitting or self.provisioning.repairing
 
     @property
+    def is_taking_over(self) -> bool:
+        """Whether tables are being read or adopted, while new flows wait."""
+        return self.world.phase == "adopting" or (
+            not self.world.ready and bool(self.inventory.audits.reading)
+        )
+
+    @property
     def _may_audit(self) -> bool:
         """While an earlier controller's rules are adopted, each table has only just been read."""
         return self.world.ready and self.world.rush.has_time and not self.repairing
@@ -192,7 +199,8 @@ class Controller:
     def _must_refresh(self) -> bool:
         """A refresh looks at every switch. At a start they all come at once, so several share one."""
         world = self.world
-        pause_s = _START_PAUSE_S * len(world.topology.switches) if world.phase == "listening" else 0
+        more_to_come = world.phase == "listening" and not (self._recovery and self._recovery.has_all_tables)
+        pause_s = _START_PAUSE_S * len(world.topology.switches) if more_to_come else 0
         return self.inventory.due and world.now >= self._refreshed_at + pause_s
 
     @property
@@ -314,11 +322,11 @@ class Controller:
         self.traffic.holding.release(flow, send=False)
 
     def _sync(self) -> None:
-        updates, ready = self.dataplane.updates, self.world.ready
-        more_to_come = ready and bool(
-            self.provisioning.backlog or self.planning.refitting or self.world.flows.added
+        updates = self.dataplane.updates
+        more_to_come = self._unplanned is None and (
+            self.planning.refitting or self.provisioning.has_repairs_due
         )
-        for flow in self.provisioning.confirm(self.rollout.advance(more_to_come and self._unplanned is None)):
+        for flow in self.provisioning.confirm(self.rollout.advance(more_to_come)):
             self.traffic.holding.release(flow, flow.confirmed)
         if self._recovery is None and not (self._is_behind or self.provisioning.reviewing):
             # What an earlier controller left goes only when every adopted flow has rules of our own.

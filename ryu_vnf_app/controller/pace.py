@@ -45,7 +45,7 @@ class Pace:
     def __init__(self, stopwatch: Callable[[], float]) -> None:
         self.stopwatch = stopwatch
 
-    def some(self, items: Iterable[T], slices: int = 1) -> Iterator[T]:
+    def some(self, items: Iterable[T], slices: float = 1) -> Iterator[T]:
         """As many as are dealt with in one slice, and at least one."""
         end = self.stopwatch() + slices * _SLICE_S
         for item in items:
@@ -53,7 +53,7 @@ class Pace:
             if self.stopwatch() >= end:
                 return
 
-    def drain(self, queue: dict[T, None], slices: int = 1) -> Iterator[T]:
+    def drain(self, queue: dict[T, None], slices: float = 1) -> Iterator[T]:
         """Likewise, and takes them from the front of a queue, which may grow meanwhile."""
 
         def taken() -> Iterator[T]:

@@ -15,7 +15,7 @@ import eventlet.queue
 from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.model.wiring import Abilities, switch_id
 from ryu_vnf_app.network.switches import PortDescription
-from ryu_vnf_app.openflow.collector import defer_collections
+from ryu_vnf_app.openflow.collector import defer_collections, spare_the_new
 from ryu_vnf_app.openflow.connection import Connection
 from ryu_vnf_app.openflow.framework import hub
 from ryu_vnf_app.openflow.neighbours import show_to_topology
@@ -236,11 +236,15 @@ class Channel:
         while not self.ended:
             self.read_all()
             if self._has_news or time.monotonic() >= tick_at or controller.busy:
+                is_taking_over = controller.is_taking_over
+                defer_collections(is_taking_over or controller.repairing)
                 with self.controlling():
                     self._has_news = False
                     controller.advance()
                     self._flush()
                 tick_at = controller.tick_at
+                if is_taking_over:
+                    spare_the_new()
                 defer_collections(controller.repairing)
             if self._has_news or self._readable or controller.busy:
                 hub.sleep(0)

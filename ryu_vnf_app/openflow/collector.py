@@ -22,6 +22,11 @@ def defer_collections(deferred: bool) -> None:
     gc.set_threshold(200_000 if deferred else 8000, 1, 1)
 
 
+def spare_the_new() -> None:
+    """While the switches' rules are taken in: nearly all that is new has come to stay."""
+    gc.freeze()
+
+
 def collect_everything() -> None:
     """After a whole controller has been dropped, whose stages do refer to each other. This is slow."""
     gc.unfreeze()
@@ -42,7 +47,6 @@ def keep_pauses_short() -> None:
             most_blocks = blocks  # what is new has come to stay, and need not be visited twice more
             gc.freeze()
 
-    gc.collect()
     gc.freeze()
     gc.collect()  # the collector paces itself by how much it saw last
     defer_collections(False)

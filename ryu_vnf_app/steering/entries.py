@@ -49,6 +49,7 @@ class Kind:
 
 # A cookie is: 16 bits of owner, 4 flags, 4 of kind, 40 of meaning.
 OWNER, OWNER_MASK = 0x7E6F << 48, 0xFFFF << 48
+_OWNER_AND_KIND = OWNER_MASK | 0xF << 40
 COUNTED, REPLY = 1 << 45, 1 << 44
 OPPOSITE = 1 << 46  # for the connections of a two-way flow in which its two hosts swap roles
 SPLIT = 1 << 47  # takes one class of connections out of the classifier rule just below it
@@ -140,6 +141,12 @@ class Meter(NamedTuple):
 
 
 Entry = Union[Rule, Group, Meter]
+
+
+def rules_of_kind(entries: Iterable[Entry], *kinds: int) -> list[Rule]:
+    """Several times as quick as asking each rule for its `kind`."""
+    wanted = {cookie(kind) for kind in kinds}
+    return [each for each in entries if isinstance(each, Rule) and each.cookie & _OWNER_AND_KIND in wanted]
 
 
 def is_ours(entry: Entry) -> bool:

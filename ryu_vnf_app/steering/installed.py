@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from ryu_vnf_app.steering.desired import Desired
-from ryu_vnf_app.steering.entries import Entry, Key, Kind, Rule
+from ryu_vnf_app.steering.entries import Entry, Key, Kind, Rule, rules_of_kind
 
 
 @dataclass
@@ -25,9 +25,8 @@ class Write:
 class Installed(dict[int, dict[Key, Entry]]):
     """The table of each switch that has been read, by datapath id."""
 
-    on_found: Callable[
-        [int, Entry], None
-    ]  # is told of each entry that a switch has, and that we did not write
+    # Is told of the entries that a switch has and that we did not write, and whether its table is new to us.
+    on_found: Callable[[int, list[Entry], bool], None]
 
     def __init__(self, desired: Desired) -> None:
         super().__init__()
@@ -42,7 +41,7 @@ class Installed(dict[int, dict[Key, Entry]]):
         return keys
 
     def rules(self, dpid: int, *kinds: int) -> list[Rule]:
-        return [each for each in self.get(dpid, {}).values() if isinstance(each, Rule) and each.kind in kinds]
+        return rules_of_kind(self.get(dpid, {}).values(), *kinds)
 
     def holds_paths(self, dpid: int) -> bool:
         return any(isinstance(each, Rule) and each.kind != Kind.PUNT for each in self.get(dpid, {}).values())
@@ -69,11 +68,14 @@ class Installed(dict[int, dict[Key, Entry]]):
             missing, strange = (
                 [each for each in part if each.key not in newer] for part in (missing, strange)
             )
-            if dpid not in self:
-                self[dpid] = {}
-                self._desired.touch_all(dpid)
             differences.extend(missing + strange)
-            self._correct(dpid, missing, strange)
+            if dpid in self:
+                self._correct(dpid, missing, strange)
+            else:
+                self[dpid] = {entry.key: entry for entry in strange}
+                self.corrections += bool(strange)
+                self._desired.touch_all(dpid)
+                self.on_found(dpid, strange, True)
 
         return steps()
 
@@ -86,9 +88,8 @@ class Installed(dict[int, dict[Key, Entry]]):
     def _correct(self, dpid: int, missing: list[Entry], strange: list[Entry]) -> None:
         self.record(dpid, Write(remove=missing, add=strange))
         self.corrections += bool(missing or strange)
-        self._desired.touched.update((dpid, entry.key) for entry in missing + strange)
-        for entry in strange:
-            self.on_found(dpid, entry)
+        self._desired.touched.update((dpid, entry.key) for entry in missing)
+        self.on_found(dpid, strange, False)
 
     def record(self, dpid: int, write: Write) -> None:
         """Takes note of changes that a switch has confirmed."""

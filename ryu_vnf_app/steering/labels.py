@@ -13,7 +13,18 @@ from typing import NamedTuple, Optional, Union
 
 from ryu_vnf_app.model.config import Labels
 from ryu_vnf_app.model.wiring import ETH_MPLS, ETH_VLAN, VLAN_PRESENT, Endpoint, switch_id
-from ryu_vnf_app.steering.entries import MEANING, Actions, Entry, Group, Kind, Rule, digest, exact, values
+from ryu_vnf_app.steering.entries import (
+    MEANING,
+    Actions,
+    Entry,
+    Group,
+    Kind,
+    Rule,
+    digest,
+    exact,
+    rules_of_kind,
+    values,
+)
 from ryu_vnf_app.steering.grace import Grace
 from ryu_vnf_app.steering.oxm import Match
 from ryu_vnf_app.steering.rendered_paths import Segment, Step, Tree
@@ -216,14 +227,13 @@ class LabelBook:
             links, _ = self._sent.get(value, (set(), 0))
             links.add(Endpoint(dpid, port))
             self._sent[value] = links, self._grace.now
-        for rule in entries:
-            if isinstance(rule, Rule) and rule.kind == Kind.LABEL:
-                fields = values(rule.match)
-                value = fields.get("mpls_label", fields.get("vlan_vid", 0) & ~VLAN_PRESENT)
-                if value not in self._taken[dpid]:
-                    self._taken[dpid].add(value)
-                    twin = (dpid, rule.cookie & MEANING) in self._found
-                    self._found[dpid, -value if twin else rule.cookie & MEANING] = value, self._grace.now
+        for rule in rules_of_kind(entries, Kind.LABEL):
+            fields = values(rule.match)
+            value = fields.get("mpls_label", fields.get("vlan_vid", 0) & ~VLAN_PRESENT)
+            if value not in self._taken[dpid]:
+                self._taken[dpid].add(value)
+                twin = (dpid, rule.cookie & MEANING) in self._found
+                self._found[dpid, -value if twin else rule.cookie & MEANING] = value, self._grace.now
 
     def is_taken(self, dpid: int, value: int) -> bool:
         return value in self._taken[dpid]

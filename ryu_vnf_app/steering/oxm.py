@@ -7,6 +7,7 @@ as they are.
 
 from __future__ import annotations
 
+import re
 import struct
 from functools import lru_cache
 
@@ -42,6 +43,10 @@ FIELDS = {
     "mpls_label": (34, 4),
 }
 _FIELD_NAMES = {0x8000 << 7 | number: name for name, (number, _) in FIELDS.items()}
+_UNMASKED = re.compile(
+    rb"\x80\x00[%b](?:\x04....|\x06......|\x02..|\x01.|\x10.{16})" % re.escape(bytes(range(0, 256, 2))),
+    re.DOTALL,
+)
 
 
 @lru_cache(maxsize=1 << 11)
@@ -73,6 +78,9 @@ def _usual_form(field: bytes) -> bytes:
 
 def split_fields(data: bytes, at: int, end: int) -> list[bytes]:
     """The OXM fields between two offsets, each in its usual form."""
+    fields = _UNMASKED.findall(data, at, end)
+    if sum(map(len, fields)) == end - at:  # as for most rules, and far quicker than the loop
+        return fields
     fields = []
     while at < end:
         after = at + 4 + data[at + 3]
@@ -102,10 +110,13 @@ def port_and_macs(key: bytes) -> tuple[bytes, bytes | None]:
     return key[6:10], key[10:30] if has_macs else None
 
 
-def macs_of(key: bytes) -> frozenset[int]:
-    """Empty unless it has an `in_port` and both."""
-    packed = port_and_macs(key)[1]
+def unpack_macs(packed: bytes | None) -> frozenset[int]:
+    """From what `port_and_macs` gives."""
     return frozenset(int.from_bytes(packed[at : at + 6], "big") for at in (4, 14)) if packed else frozenset()
+
+
+def without_eth_dst(key: bytes) -> bytes:
+    return key if port_and_macs(key)[1] is None else key[:10] + key[20:]
 
 
 def without_port(key: bytes) -> bytes:

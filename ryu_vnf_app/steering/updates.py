@@ -32,7 +32,7 @@ from ryu_vnf_app.steering.compiled import (
     waiting_for_others,
 )
 from ryu_vnf_app.steering.desired import Desired, Place
-from ryu_vnf_app.steering.entries import MEANING, Entry, Key, Kind, Rule
+from ryu_vnf_app.steering.entries import MEANING, Entry, Key, Kind, Rule, rules_of_kind
 from ryu_vnf_app.steering.fabric import Fabric
 from ryu_vnf_app.steering.grace import Grace
 from ryu_vnf_app.steering.installed import Installed, Write
@@ -64,6 +64,7 @@ class Updates:
         self._removals = Removals(self.installed, grace)
         self.lag = Lag(grace)
         self.removing = False  # off while the paths of an earlier controller are being adopted
+        self._uncompared: set[int] = set()  # switches whose undesired entries wait for `removing`
         self._differing: dict[Place, Batch] = {}  # each with the batch since which it has
         self._punts_due: dict[int, set[Key]] = defaultdict(set)
         self._cleared: dict[int, dict[Key, Entry | None]] = defaultdict(dict)  # may be sent; None: remove it
@@ -83,7 +84,7 @@ class Updates:
     @property
     def settled(self) -> bool:
         """Whether they also hold nothing else."""
-        return self.confirmed and self._removals.settled
+        return self.confirmed and self._removals.settled and not self._uncompared
 
     @property
     def has_news(self) -> bool:
@@ -115,6 +116,12 @@ class Updates:
         """Until this is called, entries that are not desired stay in the switches."""
         self.removing = True
         self._desired.touched |= self._removals.batch.released
+        while self._uncompared:
+            dpid = self._uncompared.pop()
+            desired = self._desired.tables[dpid]
+            self._desired.touched.update(
+                (dpid, key) for key in self.installed.get(dpid, ()) if key not in desired
+            )
 
     def remove_at_once(self, place: Place) -> None:
         """This rule is removed at once, also while nothing else may be."""
@@ -134,10 +141,14 @@ class Updates:
             self._desired.touch_all(dpid)
         self._suspended = switches
 
-    def _on_found(self, dpid: int, entry: Entry) -> None:
-        if isinstance(entry, Rule) and entry.kind == Kind.RECLASSIFIER:
-            self.reclassifiers.add(dpid, entry)
-            self.reclassifiers.end(dpid, entry, self._grace.now)
+    def _on_found(self, dpid: int, entries: list[Entry], is_new_table: bool) -> None:
+        if is_new_table and entries and not self.removing:  # most of them will be adopted by then
+            self._uncompared.add(dpid)
+        else:
+            self._desired.touched.update((dpid, entry.key) for entry in entries)
+        for rule in rules_of_kind(entries, Kind.RECLASSIFIER):
+            self.reclassifiers.add(dpid, rule)
+            self.reclassifiers.end(dpid, rule, self._grace.now)
 
     def advance(self) -> list[Hashable]:
         """Clears for sending whatever has become safe. Returns the paths that are now installed."""

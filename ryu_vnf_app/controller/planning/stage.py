@@ -25,6 +25,7 @@ from ryu_vnf_app.model import InvalidPlan, Totals
 
 _FEW = 5
 _UPKEEP_S = 0.2
+_FOR_NEW_FLOWS = 0.2  # of a slice. With larger batches, the switches and the controller take turns at idling
 _UNREACHABLE = FlowPlan((), 0, "its switch cannot be used")
 
 
@@ -200,7 +201,7 @@ class Planning:
         if not self._recomputing:
             self._displaced.update(self._world.bindings.displaced)
             self._fit_all(pace.drain(self._displaced, slices=3), Urgency.REPAIR)
-        for flow in pace.drain(flows.added):
+        for flow in pace.drain(flows.added, slices=1 if self._recomputing else _FOR_NEW_FLOWS):
             if not flow.is_planned:
                 self._routed(flow, Urgency.SETUP)
             elif flow.plan.routes is None or flow.kind == "from-nat":

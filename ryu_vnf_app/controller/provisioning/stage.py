@@ -68,6 +68,10 @@ class Provisioning:
         self._repairs_until = 0.0
 
     @property
+    def has_repairs_due(self) -> bool:
+        return bool(self._queues[Urgency.REPAIR])
+
+    @property
     def backlog(self) -> int:
         """How many flows lose or hold packets until they are rendered."""
         return (
@@ -84,7 +88,7 @@ class Provisioning:
     @property
     def repairing(self) -> bool:
         """Whether flows that a failure has hit are still without their new rules."""
-        return bool(self._queues[Urgency.REPAIR] or (self._repairs and self._world.now < self._repairs_until))
+        return self.has_repairs_due or bool(self._repairs and self._world.now < self._repairs_until)
 
     @property
     def reviewing(self) -> bool:

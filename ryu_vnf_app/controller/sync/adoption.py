@@ -34,6 +34,7 @@ from ryu_vnf_app.steering.entries import (
     values,
     without,
 )
+from ryu_vnf_app.steering.oxm import without_eth_dst
 from ryu_vnf_app.steering.tables import Journey
 
 
@@ -56,18 +57,10 @@ class Adoption:
         self._old, self._keys = InheritedTables(world, self._labels), InheritedFlows(world.book)
         yield from self._old.copy(self._installed)
         pairs = self.postponed = self._old.classifier_rules()
-        for dpid, rule in chain.from_iterable(pairs.values()):
-            fields = values(rule.match)
-            host = self._host(
-                fields.get("vlan_vid", 0), fields.get("eth_src", 0), Endpoint(dpid, fields.get("in_port", 0))
-            )
-            if (
-                host is not None
-                and host.sent_from is None
-                and not self._keys.is_for_a_router(rule)
-                and rule.match.count(("ipv4_src", fields.get("ipv4_src"), -1))
-            ):
-                host.sent_from = address_in(fields, "src")
+        rules = chain.from_iterable(pairs.values())
+        # Rules that differ only in their destination tell the same of their sender.
+        for dpid, rule in {(at, r.cookie, without_eth_dst(r.key)): (at, r) for at, r in rules}.values():
+            self._adopt_sender(dpid, rule)
             yield
         for dpid in self._old.tables:
             for rule in self._installed.rules(dpid, Kind.RESOLVE):
@@ -158,6 +151,18 @@ class Adoption:
             self._inventory.discovery.take_for_edge(port)
             host = world.hosts.add(key, at, world.now)
         return host if host.at == at else None
+
+    def _adopt_sender(self, dpid: int, rule: Rule) -> None:
+        fields = values(rule.match)
+        at = Endpoint(dpid, fields.get("in_port", 0))
+        host = self._host(fields.get("vlan_vid", 0), fields.get("eth_src", 0), at)
+        if (
+            host is not None
+            and host.sent_from is None
+            and not self._keys.is_for_a_router(rule)
+            and rule.match.count(("ipv4_src", fields.get("ipv4_src"), -1))
+        ):
+            host.sent_from = address_in(fields, "src")
 
     def _adopt_address(self, dpid: int, rule: Rule) -> None:
         fields = values(rule.match)

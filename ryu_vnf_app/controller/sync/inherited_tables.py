@@ -4,28 +4,41 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Container
+from typing import Optional
 
 from ryu_vnf_app.controller.inventory.wiring import wiring_of
 from ryu_vnf_app.controller.pace import Work
 from ryu_vnf_app.controller.routes import LiveRoute, LiveRoutes, LiveStop
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.wiring import Endpoint, Headers, is_multicast
-from ryu_vnf_app.steering.entries import COUNTED, IN_PORT, SPLIT, Entry, Kind, Priority, Rule, values
+from ryu_vnf_app.steering.entries import (
+    COUNTED,
+    IN_PORT,
+    SPLIT,
+    Entry,
+    Group,
+    Kind,
+    Priority,
+    Rule,
+    rules_of_kind,
+    values,
+)
 from ryu_vnf_app.steering.installed import Installed
 from ryu_vnf_app.steering.labels import LabelBook, action_lists, labels_sent
-from ryu_vnf_app.steering.oxm import macs_of
+from ryu_vnf_app.steering.oxm import port_and_macs, unpack_macs
 from ryu_vnf_app.steering.tables import Journey, Table, Taken, Visible, follow
 
 Macs = frozenset[int]
 Placed = tuple[int, Rule]  # with its switch
+_SHARED_KINDS = Kind.PUNT, Kind.LABEL, Kind.RESOLVE
 _LABEL_FIELDS = ("in_port", "eth_type", "vlan_vid", "vlans_under", "mpls_label", "labels_under")
 
 
 class _FrozenTable(Table):
     """Its label rules and groups never change. Many flows share each, so it is worked out just once."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, entries: list[Entry]) -> None:
+        super().__init__(entries)
         self._by_label: dict[tuple[int | None, ...], Taken | None] = {}
 
     def take(self, headers: Headers, down: Container[int], bucket: int, only: Visible = None) -> Taken | None:
@@ -50,14 +63,15 @@ class InheritedTables:
     def copy(self, installed: Installed) -> Work:
         """The flows' own rules are most of all, and enter the tables only when `include` is called."""
         held = {dpid: list(entries.values()) for dpid, entries in installed.items()}
+        of_flows = defaultdict[Optional[bytes], list[Placed]](list)
         for dpid, entries in held.items():
-            table = self.tables[dpid] = _FrozenTable()
-            for entry in entries:
-                if isinstance(entry, Rule) and entry.kind in (Kind.CLASSIFIER, Kind.RECLASSIFIER):
-                    self._of_flows[macs_of(entry.key)].append((dpid, entry))
-                else:
-                    table.put(entry)
+            groups = (each for each in entries if isinstance(each, Group))
+            self.tables[dpid] = _FrozenTable([*groups, *rules_of_kind(entries, *_SHARED_KINDS)])
+            for rule in rules_of_kind(entries, Kind.CLASSIFIER, Kind.RECLASSIFIER):
+                of_flows[port_and_macs(rule.key)[1]].append((dpid, rule))
             yield
+        for packed, placed in of_flows.items():
+            self._of_flows[unpack_macs(packed)] += placed
         for dpid, entries in held.items():
             self.is_whole = self.is_whole and self._leads_on(dpid, entries)
             yield

@@ -54,6 +54,11 @@ class Recovery:
         self._world.journal.set_alarms("starting", {"adoption": _SLOW} if is_slow else {})
         return phase
 
+    @property
+    def has_all_tables(self) -> bool:
+        """Of the switches that the store names."""
+        return bool(self._expected) and self._expected <= self._installed.keys()
+
     def recall(self, one_mac: int, other_mac: int) -> None:
         """Call it before a flow between two hosts is looked up."""
         self._adoption.recall(frozenset((one_mac, other_mac)))

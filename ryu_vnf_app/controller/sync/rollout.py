@@ -23,7 +23,7 @@ class Rollout:
     def advance(self, more_to_come: bool) -> list[Hashable]:
         """Returns the paths that are now installed.
 
-        With a backlog, the writes of a while are gathered: each costs both sides far more than its rules do.
+        During a repair, the writes of a while are gathered: each costs both sides far more than its rules do.
         """
         world = self._world
         if self._gathering_since is None:
