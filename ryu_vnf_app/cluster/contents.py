@@ -19,7 +19,7 @@ from ryu_vnf_app.cluster.history import (
     stamped,
     with_facts_of,
 )
-from ryu_vnf_app.controller.admin.operations import with_policies
+from ryu_vnf_app.controller.admin.reloading import with_policies
 from ryu_vnf_app.controller.store import Damaged, State, read_state
 from ryu_vnf_app.model.config import Config
 from ryu_vnf_app.model.errors import InputError, RunError

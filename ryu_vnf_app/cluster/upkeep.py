@@ -8,7 +8,7 @@ from ryu_vnf_app.cluster.contents import Merger
 from ryu_vnf_app.cluster.election import Tenure
 from ryu_vnf_app.cluster.etcd import Etcd
 from ryu_vnf_app.cluster.history import short_hash
-from ryu_vnf_app.controller.admin.operations import with_policies
+from ryu_vnf_app.controller.admin.reloading import with_policies
 from ryu_vnf_app.model.config import Config, Policy
 from ryu_vnf_app.model.errors import InputError
 

@@ -76,6 +76,7 @@ class Controller:
         )
         self.bindings = BindingStage(world, pool, dataplane.updates, store, background)
         self.planning = Planning(world, self._snapshot(), provisioning.enqueue)
+        self.planning.reservations.awaits_adoption = True
         self.optimising = Optimising(world, background, planner, self.planning)
         self.rollout = Rollout(world, wire, dataplane.updates)
         self._recovery: Recovery | None = Recovery(

@@ -9,7 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Callable, NoReturn
 
-from ryu_vnf_app.controller.admin.operations import LiveOperations, with_policies
+from ryu_vnf_app.controller.admin.operations import LiveOperations
+from ryu_vnf_app.controller.admin.reloading import with_policies
 from ryu_vnf_app.controller.event_file import EventFile
 from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.loop import Controller

@@ -23,7 +23,7 @@ from ryu_vnf_app.cluster.local_copy import LocalCopy
 from ryu_vnf_app.cluster.operations import MemberOperations
 from ryu_vnf_app.cluster.peer import Peer
 from ryu_vnf_app.cluster.spell import Spell
-from ryu_vnf_app.controller.admin.operations import note_refused_reload, note_reload, with_policies
+from ryu_vnf_app.controller.admin.reloading import note_refused_reload, note_reload, with_policies
 from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.planning.optimising import Planner
 from ryu_vnf_app.model.config import Cluster, Config

@@ -10,7 +10,8 @@ from contextlib import suppress
 from ipaddress import IPv4Address
 from itertools import count
 
-from ryu_vnf_app.controller.admin.operations import LiveOperations, with_policies
+from ryu_vnf_app.controller.admin.operations import LiveOperations
+from ryu_vnf_app.controller.admin.reloading import with_policies
 from ryu_vnf_app.controller.loop import TICK_S, Controller
 from ryu_vnf_app.controller.outside import Refusal
 from ryu_vnf_app.controller.pace import Pace

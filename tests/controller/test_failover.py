@@ -234,12 +234,8 @@ def test_the_judge_of_goals_notices_another_goal_and_a_loop(tmp_path):
     net = network(tmp_path)
     start(net, [])
     switch = net.switches[5]
-    rule = next(
-        each for each in switch.table.rules if each.kind == Kind.LABEL and each.actions[0][0] == "pop_vlan"
-    )
-    other = next(
-        host.at.port for host in (net.hosts[3], net.hosts[4]) if ("output", host.at.port) not in rule.actions
-    )
+    port, other = net.hosts[3].at.port, net.hosts[4].at.port
+    rule = next(each for each in switch.table.rules if each.actions == (("pop_vlan", 0), ("output", port)))
     with pytest.raises(Violation, match="leads to"):
         net.goals.judge(switch, rule, rule._replace(actions=(*rule.actions[:-1], ("output", other))))
     back = (("output", IN_PORT),)

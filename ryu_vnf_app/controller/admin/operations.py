@@ -11,13 +11,18 @@ from typing import Callable, TypeVar
 
 from ryu_vnf_app import __version__
 from ryu_vnf_app.controller.admin import views
-from ryu_vnf_app.controller.admin.inspection import Inspection
 from ryu_vnf_app.controller.admin.preview import preview
+from ryu_vnf_app.controller.admin.read_back import read_back, verify
 from ryu_vnf_app.controller.admin.references import find_switch, with_known_ingress
+from ryu_vnf_app.controller.admin.reloading import (
+    needing_restart,
+    note_refused_reload,
+    note_reload,
+    with_policies,
+)
 from ryu_vnf_app.controller.admin.tracing import Tracing
 from ryu_vnf_app.controller.admin.what_if import plan_what_if
 from ryu_vnf_app.controller.inventory.sites import site_key
-from ryu_vnf_app.controller.journal import Journal
 from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.controller.outside import Blocking, in_place
 from ryu_vnf_app.controller.planning.optimising import Planner
@@ -25,66 +30,19 @@ from ryu_vnf_app.controller.planning.worker import PlannerProcess
 from ryu_vnf_app.controller.policy_book import PolicyBook
 from ryu_vnf_app.controller.routes import instances_of
 from ryu_vnf_app.controller.world import LiveInstance
-from ryu_vnf_app.formats.faults import Fault, build
+from ryu_vnf_app.formats.faults import Fault
 from ryu_vnf_app.model import InputError, Plan, Problem, status
 from ryu_vnf_app.model.config import Config, Policy
 from ryu_vnf_app.model.config.differences import differences, policy_differences
-from ryu_vnf_app.model.config.excesses import excesses_of_lists, excesses_of_policy
+from ryu_vnf_app.model.config.excesses import excesses_of_policy
 from ryu_vnf_app.model.config.groups import GroupLookup
 from ryu_vnf_app.model.config.hidden import hidden_entries
 from ryu_vnf_app.model.errors import FieldError, RunError
 from ryu_vnf_app.network.frames import Address
 from ryu_vnf_app.network.hosts import Host
-from ryu_vnf_app.steering.tables import Table
 from ryu_vnf_app.vnf.driver import Driver, DriverError
 
 T = TypeVar("T")
-_NEEDS_RESTART = ("state_dir", "cluster", "api", "openflow.listen", "openflow.port", "openflow.tls")
-_MOST_VIOLATIONS, _MOST_CHANGES_TOLD = 100, 20
-
-
-def with_policies(config: Config, added: Sequence[Policy]) -> Config:
-    """The API's policies come before the file's. Where a name is in both, the file's policy holds."""
-    named = {policy.name for policy in config.policies}
-    first = [policy for policy in added if policy.name not in named]
-    if not first:
-        return config
-    try:
-        joined = build(Config, {**dict(config), "policies": [*first, *config.policies]})
-        for excess in excesses_of_lists(joined.policies):
-            raise InputError(str(Fault(excess.path, excess.cause)))
-        return joined
-    except InputError as error:
-        names = ", ".join(policy.name for policy in first)
-        raise InputError(f"with the policies of the API ({names}) first: {error}") from None
-
-
-def _setting(config: Config, path: str) -> object:
-    value: object = config
-    for key in path.split("."):
-        value = getattr(value, key)
-    return value
-
-
-def note_refused_reload(journal: Journal, error: InputError) -> None:
-    journal.set_alarms("reload", {})  # so that it is raised anew
-    journal.set_alarms(
-        "reload", {"file": f"the configuration was not reloaded, and the old one holds: {error}"}
-    )
-
-
-def _needing_restart(config: Config, at_start: Config) -> dict[str, str]:
-    fixed = [path for path in _NEEDS_RESTART if _setting(config, path) != _setting(at_start, path)]
-    return {path: f"the change of `{path}` takes effect at the next start" for path in fixed}
-
-
-def note_reload(journal: Journal, config: Config, at_start: Config, changes: list[str]) -> None:
-    journal.set_alarms("reload", _needing_restart(config, at_start))
-    journal.counters["reloads"] += 1
-    told = changes[:_MOST_CHANGES_TOLD]
-    if len(changes) > len(told):
-        told.append(f"and {len(changes) - len(told):,} more changes")
-    journal.note("reload", f"the configuration was reloaded: {'; '.join(told) or 'nothing was changed'}")
 
 
 class LiveOperations:
@@ -350,52 +308,21 @@ class LiveOperations:
             book = self._book(config, self._store.state.policies)
             changes = self._blocking(partial(differences, self._file, config))
             warnings = self._blocking(lambda: [*book.config.warnings(), *hidden_entries(book.config)])
-            warnings += _needing_restart(config, self._first).values()
+            warnings += needing_restart(config, self._first).values()
             return preview(self._controller, book, changes, warnings, self._paced)
-
-    def _read_back(self) -> tuple[dict[int, Table], list[str]]:
-        """The tables as they are now, and the switches that did not answer."""
-        audits, switches = self._controller.inventory.audits, self._world.topology.switches
-        waiting = [dpid for dpid, switch in switches.items() if switch.connected]
-        tables: dict[int, Table] = {}
-        for batch in (waiting[at : at + 8] for at in range(0, len(waiting), 8)):
-            for dpid in batch:
-                audits.audit(dpid, lambda dpid, entries: tables.__setitem__(dpid, Table(entries)))
-            for _ in range(int(self._world.config.timers.answer_s / 0.01)):
-                if all(dpid in tables or not switches[dpid].connected for dpid in batch):
-                    break
-                self._pause(0.01)
-        return dict(tables), [
-            switch.id for dpid, switch in switches.items() if switch.managed and dpid not in tables
-        ]
 
     def trace(self, query: status.TraceQuery) -> status.Trace:
         tracing = Tracing(self._world, query)
         tracing.find_hosts(self._look_for, self._pause)
-        return tracing.trace(self._read_back()[0], self._controller.pool.sites.configured)
+        tables, _ = read_back(self._controller, self._pause)
+        return tracing.trace(tables, self._controller.pool.sites.configured)
 
     def _look_for(self, address: Address, asker: Host | None, vlan: int | None) -> None:
         with self._controlling():
             self._controller.traffic.resolution.look_for(address, asker, vlan)
 
     def verify(self) -> status.Verification:
-        tables, unread = self._read_back()
-        packets = 0
-        violations: dict[object, status.Violation] = {}
-        for violation in self._paced(
-            Inspection(self._world, tables, self._controller.dataplane.desired).verify()
-        ):
-            packets += bool(violation)
-            if isinstance(violation, status.Violation) and len(violations) < _MOST_VIOLATIONS:
-                violations.setdefault((violation.policy, violation.switch, violation.rule), violation)
-        rules = sum(len(table.rules) for table in tables.values())
-        return status.Verification(
-            switches=len(tables),
-            rules=rules,
-            packets=packets,
-            unread=unread,
-            violations=list(violations.values()),
-        )
+        return verify(self._controller, self._pause, self._paced)
 
     def what_if(self, query: status.WhatIfQuery) -> status.WhatIf:
         if self._planning_what_if:

@@ -32,7 +32,7 @@ class Reservations:
     def __init__(self, world: World) -> None:
         self._world = world
         self.least: dict[Holder, str] = {}  # those of `min_instances`, each with its function
-        self.awaits_adoption = True
+        self.awaits_adoption = False  # every running instance is reserved meanwhile
         self._booked: dict[Holder, str] = {}
         self._booked_in: RunningPlan | None = None
 

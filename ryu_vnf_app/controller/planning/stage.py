@@ -25,7 +25,7 @@ from ryu_vnf_app.model import InvalidPlan, Totals
 
 _FEW = 5
 _UPKEEP_S = 0.2
-_FOR_NEW_FLOWS = 0.2  # of a slice. With larger batches, the switches and the controller take turns at idling
+_FOR_NEW_FLOWS = 0.4  # of a slice. With larger batches, the switches and the controller take turns at idling
 _UNREACHABLE = FlowPlan((), 0, "its switch cannot be used")
 
 
