@@ -13,9 +13,9 @@ KINDS = [
     *("translated", "reply through a NAT", "ICMP error relayed", "split by ports", "split by a group"),
     *("released without TABLE", "routed", "behind a router"),
 ]
-SEEDS = (72119, 72109, 72100, 72108, 72137, 72104, 72023)
+SEEDS = (72119, 72109, 72100, 72108, 72141, 72104, 72023)
 EARLY = {  # a seed that soon has a kind of packet which the first does not
-    "ICMP error relayed": 72137,
+    "ICMP error relayed": 72141,
     **dict.fromkeys(["routed", "TCP"], 72100),
     "one port": 72108,
     **dict.fromkeys(["split by ports", "split by a group"], 72109),
