@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""An executable for `driver: command`. docs/drivers.md describes the protocol.
+"""An executable for `driver: command`. docs/developers/driver-protocol.md describes the protocol.
 
 Each instance is a network namespace that joins two ports of the local Open vSwitch and counts what
 passes. For containers or virtual machines, replace `boot` and `shut_down`.

@@ -2,7 +2,7 @@
 """A driver whose instances hand their state over. It adds to example-driver.py, which must lie beside it.
 
 The function is a gate for IPv4: a server may send only to a client that has sent to it within three hours.
-Its state is the set of those pairs of addresses. docs/drivers.md describes the actions.
+Its state is the set of those pairs of addresses. docs/developers/driver-protocol.md describes the actions.
 """
 
 import json

@@ -1,4 +1,7 @@
-"""The `command` driver: the user's executable starts and stops instances. See docs/drivers.md."""
+"""The `command` driver: the user's executable starts and stops instances.
+
+See docs/developers/driver-protocol.md.
+"""
 
 from __future__ import annotations
 
