@@ -3,6 +3,24 @@
 python -m benchmarks.location [FILE ...] [--seconds S] [--seed N]
 
 Without files, it generates problems. Each file must be a problem in which all demands need one function.
+
+Files are in this project's format (docs/formats.md). To convert a public problem, give it one function, and
+make each customer a demand for that function from its own node to itself. Each facility or set becomes a
+site.
+
+- Facility location: a customer's demand is its `rate_mbps`. Put each facility's opening cost and capacity in
+  the function's `at`, as `cost` and `capacity_mbps`. Give each site and the function `resources: {cpu: 1}`,
+  so that a site holds one instance. Link each customer to each site, and set `objective: {links: 1}`. A walk
+  crosses its link twice, so the link's `cost` is half the cost of that assignment.
+- Set cover: each element is a customer, with links of `delay_ms: 1` to the sets that hold it. Its
+  `max_delay_ms` of 2 keeps it to those. Put each set's cost in the function's `at`.
+- Bin packing: there is one node, which is a site and both ends of every demand. An item's size is its
+  `rate_mbps`, and a bin's size is the function's `capacity_mbps`.
+
+Where the costs of assignment break the triangle inequality, a walk over other nodes would undercut the direct
+link. Add the same constant to each of those costs to prevent that. The printed costs and bounds then include
+the constant once for each customer, so subtract it before you compare them with a published optimum. The
+generators in benchmarks/problems.py show all three forms.
 """
 
 from __future__ import annotations

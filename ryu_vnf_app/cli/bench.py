@@ -18,6 +18,12 @@ def _paper(word: str) -> str:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "Each table goes to DIR/PAPER-NAME.csv, and each paper's plot to DIR/PAPER.png. The terminal shows "
+        "the mean and the standard deviation over the draws. The files add the least, the median and the "
+        "most, and a plot's whiskers reach from the least to the most. An empty cell was not measured, or "
+        "is an optimum that was not proven in time."
+    )
     parser.add_argument(
         "papers", nargs="*", type=_paper, metavar="PAPER", help=f"{', '.join(PAPERS)} (default: all)"
     )
@@ -30,12 +36,25 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="where the tables and plots go (default: bench-results)",
     )
     parser.add_argument(
-        "--draws", type=count, metavar="N", help="random problems for each point (default: by size)"
+        "--draws",
+        type=count,
+        metavar="N",
+        help="random problems for each point (default: 5 to 40; 2 with --quick; 10 to 100 with --full)",
     )
     size = parser.add_mutually_exclusive_group()
-    size.add_argument("--quick", dest="size", action="store_const", const="quick", help="seconds a paper")
     size.add_argument(
-        "--full", dest="size", action="store_const", const="full", help="near the papers' sizes; slow"
+        "--quick",
+        dest="size",
+        action="store_const",
+        const="quick",
+        help="only check that everything runs, in seconds; the figures mean little",
+    )
+    size.add_argument(
+        "--full",
+        dest="size",
+        action="store_const",
+        const="full",
+        help="more points, near the papers' own sizes; takes hours",
     )
     parser.set_defaults(size="default")
 

@@ -35,6 +35,11 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "Runs follow each other, so that each has the whole machine. If a run gives no plan, the cause is "
+        "printed under the table. The exit status is 1 if any run failed, or if none gave a plan. "
+        "To refuse a problem is not a failure."
+    )
     add_problem_arguments(parser, several=True)
     group = parser.add_argument_group("algorithms")
     add_algorithms_argument(group, ",".join(_DEFAULT))
@@ -51,7 +56,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--strict", action="store_true", help="a plan that needed the shared repair counts as a failure")
     add = parser.add_argument_group("report").add_argument
     add("--csv", type=Path, metavar="FILE", help="also write a row for each run")
-    add("--plot", type=Path, metavar="FILE", help=f"also draw it, as {', '.join(_PICTURES)}")
+    add(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help=f"also draw bars of cost, repairs and time, as {', '.join(_PICTURES)}",
+    )
 
 
 def _row(standing: Standing) -> list[object]:

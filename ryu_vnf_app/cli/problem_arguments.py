@@ -36,11 +36,17 @@ def add_problem_arguments(
         "a list of links; an MO-VNFCP folder; or a TopoHub name such as sndlib/geant",
     )
     add = parser.add_argument_group("completing a network").add_argument
-    add("--functions", metavar="FILE", help="a catalogue: YAML, CSV, a configuration or MO-VNFCP's vnfLib")
+    add(
+        "--functions",
+        metavar="FILE",
+        help="replaces the functions with a catalogue: YAML, CSV, a problem, a configuration "
+        "or MO-VNFCP's vnfLib",
+    )
     add(
         "--demands",
         metavar="FILE",
-        help="CSV with the columns src, dst, rate_mbps, chain, max_delay_ms; or SNDlib's",
+        help="replaces the demands: CSV with the columns src, dst, rate_mbps, chain, max_delay_ms; "
+        "or an SNDlib file, of which only the demands are read",
     )
     add("--chain", type=names, default=[], metavar="F1,F2", help="the chain of the demands that have none")
     add(
@@ -54,13 +60,24 @@ def add_problem_arguments(
     add(
         "--node-attribute",
         metavar="NAME=KIND",
-        help="a graph's attribute as a resource, such as cpu",
+        help="reads a node's attribute as a resource, as in NodeCap=cpu. It limits only the functions "
+        "whose resources name that kind. May be repeated",
         **repeated,
     )
-    add("--link-attribute", metavar="NAME=KEY", help="one as bandwidth_mbps, delay_ms or cost", **repeated)
+    add(
+        "--link-attribute",
+        metavar="NAME=KEY",
+        help="reads a link's attribute, or a column of a table of links, as bandwidth_mbps, delay_ms or "
+        "cost. A unit in its name or value is converted. May be repeated",
+        **repeated,
+    )
     add("--bandwidth", type=amount, metavar="MBPS", help="of the links that have none")
     add("--scale", type=amount, default=1, metavar="FACTOR", help="multiplies every rate")
-    add("--encoding", metavar="NAME", help="of files that are not Unicode (default: windows-1252)")
+    add(
+        "--encoding",
+        metavar="NAME",
+        help="of files that are not Unicode, such as cp1251 (default: windows-1252)",
+    )
 
 
 def add_algorithms_argument(group: argparse._ArgumentGroup, default: str) -> None:

@@ -30,11 +30,21 @@ def _add_traffic_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the simulation").add_argument
     add("--startup", type=duration, default=0, metavar="TIME", help="until a new instance runs (default: 0)")
     add("--settled", action="store_true", help="one plan for each step's true rates; several times as fast")
-    add("--no-yardsticks", dest="yardsticks", action="store_false", help="run only the algorithms")
+    add(
+        "--no-yardsticks",
+        dest="yardsticks",
+        action="store_false",
+        help="leave out the two runs for comparison; planning afresh takes about half as long as the loop",
+    )
     add_output_arguments(parser)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "With --traffic, an algorithm that refuses its first problem is left out, with its reason. If it "
+        "refuses a later one, or crashes then, auto makes that plan. The exit status is 1 if no algorithm "
+        "fits, or if one crashes, makes an invalid plan or fails under --strict. The report is still printed."
+    )
     add_problem_arguments(parser, "NETWORK")
     group = parser.add_argument_group("algorithms")
     add_algorithms_argument(group, "auto")
@@ -43,10 +53,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=int,
         default=ITERATIONS,
         metavar="N",
-        help=f"of auto for one plan, so that results repeat; 0: its time limit alone (default: {ITERATIONS})",
+        help="of auto for one plan, so that results repeat. The yardsticks get three times as many. "
+        f"With 0, only the time limit ends the search (default: {ITERATIONS})",
     )
     group.add_argument(
-        "--strict", action="store_true", help="an algorithm fails if it needs a repair or auto"
+        "--strict",
+        action="store_true",
+        help="an algorithm fails, and gets no figures, once it needs the shared repair or a fallback to auto",
     )
     _add_traffic_arguments(parser)
     replay_requests.add_request_arguments(parser)

@@ -30,9 +30,15 @@ _COLUMNS = [name for name in Step.model_fields if name not in ("placement", "lin
 
 def add_output_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("report").add_argument
-    add("--json", action="store_true", help="print it as JSON, and nothing else")
+    add(
+        "--json",
+        action="store_true",
+        help="print it as JSON, with each step's instances and link loads, and nothing else",
+    )
     add("--csv", type=Path, metavar="FILE", help="also write a row for each run and step")
-    add("--html", type=Path, metavar="FILE", help="also write a page with plots and a map")
+    add(
+        "--html", type=Path, metavar="FILE", help="also write a page with plots, and a map with a time slider"
+    )
 
 
 def check_outputs(args: argparse.Namespace) -> None:

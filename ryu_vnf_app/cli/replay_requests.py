@@ -25,11 +25,32 @@ _SHOWN_REASONS = 3
 
 
 def add_request_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("requests, in place of --traffic").add_argument
+    add = parser.add_argument_group(
+        "requests, in place of --traffic",
+        "With requests, --time-limit and --iterations are the limits of one re-optimisation, and --move-cost "
+        "and --start-cost are 0 by default. --seed is for the draw and the algorithms. --json and --csv give "
+        "every decision.",
+    ).add_argument
     add("--requests", metavar="FILE", help="CSV with time_s, lifetime_s, and the columns of a demand")
-    add("--draw", type=count, metavar="N", help="so many random copies of the demands, about one a second")
-    add("--lifetime", type=duration, metavar="TIME", help=f"their mean (default: {LIFETIME_S} s)")
-    add("--reoptimize", type=duration, metavar="TIME", help="let --algorithm plan again so often")
+    add(
+        "--draw",
+        type=count,
+        metavar="N",
+        help=f"so many random copies of the demands, about one a second; at most {MOST_DRAWN:,}",
+    )
+    add(
+        "--lifetime",
+        type=duration,
+        metavar="TIME",
+        help=f"the mean lifetime of drawn requests (default: {LIFETIME_S} s, so that about {LIFETIME_S} "
+        "would run at once if all were accepted)",
+    )
+    add(
+        "--reoptimize",
+        type=duration,
+        metavar="TIME",
+        help="let --algorithm plan again so often, such as 30s or 2h",
+    )
 
 
 def _requests(args: argparse.Namespace, problem: Problem) -> list[Request]:

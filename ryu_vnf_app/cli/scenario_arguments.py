@@ -36,13 +36,40 @@ def add_scenario_arguments(parser: argparse.ArgumentParser) -> None:
         help="CSV with time_s, src, dst and rate_mbps; or a folder or archive of SNDlib's dynamic matrices",
     )
     add("--window", metavar="WHEN", help="only this part of the trace, such as 2d-9d, or from 2d on")
-    add("--stride", type=count, default=1, metavar="N", help="only every nth matrix")
-    add("--hold-gaps", action="store_true", help="rates hold over a long gap, which is otherwise cut out")
+    add(
+        "--stride",
+        type=count,
+        default=1,
+        metavar="N",
+        help="only every Nth matrix, which then holds for N steps",
+    )
+    add(
+        "--hold-gaps",
+        action="store_true",
+        help="rates hold over a long gap, which is otherwise cut out before --window is applied",
+    )
     failure: dict[str, Any] = {"action": "append", "default": []}
-    add("--fail-link", nargs=3, metavar=("A", "B", "WHEN"), help="such as 90s, or 36h-2d", **failure)
-    add("--fail-site", nargs=2, metavar=("NODE", "WHEN"), help="it can host no instance", **failure)
+    add(
+        "--fail-link",
+        nargs=3,
+        metavar=("A", "B", "WHEN"),
+        help="the link fails. WHEN is a span such as 36h-2d, or a start such as 90s, 5m or 2d, from which "
+        "the failure lasts to the end. May be repeated",
+        **failure,
+    )
+    add(
+        "--fail-site",
+        nargs=2,
+        metavar=("NODE", "WHEN"),
+        help="the site can host no instance, but its switch goes on forwarding. May be repeated",
+        **failure,
+    )
     add = parser.add_argument_group("the loop").add_argument
-    add("--config", metavar="FILE", help="a configuration: its optimizer, timers and functions are taken")
+    add(
+        "--config",
+        metavar="FILE",
+        help="a configuration: its optimizer, timers and functions are taken. The options below win over it",
+    )
     for key, (flag, metavar, meaning) in _SETTINGS.items():
         default = Optimizer.model_fields[key].default
         add(flag, dest=key, type=amount, metavar=metavar, help=f"{meaning} (default: {default:g})")

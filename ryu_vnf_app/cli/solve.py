@@ -32,15 +32,39 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_problem_arguments(parser)
     add = parser.add_argument_group("algorithm").add_argument
     add("--algorithm", default="auto", metavar="NAME", help="see `vnfctl algorithms` (default: auto)")
-    add("--time-limit", type=float, default=10, metavar="S", help="seconds (default: 10)")
+    add(
+        "--time-limit",
+        type=float,
+        default=10,
+        metavar="S",
+        help="seconds for the algorithm; reading and printing come on top (default: 10)",
+    )
     add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
-    add("--iterations", type=int, metavar="N", help="stop after this many; with a seed, results repeat")
-    add("--set", type=_setting, action="append", default=[], metavar="KEY=VALUE", help="its own parameter")
-    add("--strict", action="store_true", help="fail if the plan needed the shared repair")
+    add(
+        "--iterations",
+        type=int,
+        metavar="N",
+        help="stop after this many; with a seed, results repeat unless the time limit comes first",
+    )
+    add(
+        "--set",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="a parameter of the algorithm; may be repeated",
+    )
+    add("--strict", action="store_true", help="exit with 1 if the plan needed the shared repair")
     add = parser.add_argument_group("re-planning, with auto").add_argument
     add("--previous", metavar="PLAN", help="the running plan, to start from")
-    add("--move-cost", type=float, default=0, metavar="X", help="the price of moving a demand")
-    add("--start-cost", type=float, default=0, metavar="X", help="the price of starting an instance")
+    add("--move-cost", type=float, default=0, metavar="X", help="the price of moving a demand (default: 0)")
+    add(
+        "--start-cost",
+        type=float,
+        default=0,
+        metavar="X",
+        help="the price of starting an instance (default: 0)",
+    )
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the plan as JSON, and nothing else")
     add("--all", action="store_true", help=f"list every row, not the first {SHOWN_ROWS} of each table")

@@ -2,6 +2,9 @@
 
 TopoHub lacks the paper's Cogent network, so a backbone of much the same size stands in. The paper gives no
 setup costs, and at capacity 10 its function sizes would not fit its data centres; those two are ours.
+
+The baseline fills each copy with as many clients as it can hold. With large capacities it therefore opens one
+copy of each function, however far the clients are, and that is where it does worst.
 """
 
 from __future__ import annotations

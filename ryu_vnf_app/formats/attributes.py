@@ -1,4 +1,12 @@
-"""Which attributes of a graph's links are read, and which others look like limits."""
+"""Which attributes of a graph's links are read, and which others look like limits.
+
+A delay is read from `delay` or `latency`, and a bandwidth from `bandwidth`, `bw`, `capacity` or `speed`.
+These need a unit in the name or the value, as in `delay_ms` or `delay "750us"`. An attribute whose unit is
+not understood is not read.
+
+Some names need no unit: `cost`, the Topology Zoo's `LinkSpeedRaw` (bit/s), and the simulator coord-sim's
+`LinkDelay` and `LinkFwdCap`, which are taken for ms and Mbit/s.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The networks that the TopoHub package ships, by name."""
+"""The networks that the TopoHub package ships, by name.
+
+A name is a key such as `sndlib/geant`, `topozoo/Nsfnet` or `gabriel/25/0`. A bare name is looked for in
+`sndlib`, `topozoo` and then `backbone`. If a file has that name, the file is read instead.
+"""
 
 from __future__ import annotations
 

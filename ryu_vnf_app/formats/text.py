@@ -1,4 +1,9 @@
-"""From a file to its text: the one place that knows about sizes, encodings and line ends."""
+"""From a file to its text: the one place that knows about sizes, encodings and line ends.
+
+UTF-8 and UTF-16 are read with or without a byte-order mark, and UTF-32 with one. An XML file may declare
+another encoding. Other text is read as Windows-1252, with a note. Any other code page needs `--encoding`,
+which the controller does not have. Lines may end as on Unix, Windows or an old Mac.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,11 @@
-"""Points in time, as traces spell them."""
+"""Points in time, as traces spell them.
+
+A date may be written as `2004-03-01T18:30:00Z`, `2004-03-01 18:30`, `01.03.2004 18:30`, `20040301-1830` or
+`20040301`. Without a zone, there is no daylight saving. `01/03/2004` could be either of two days, and is
+refused.
+
+A time of day is written as `18:30` or `18:30:00`. The next day starts at `24:00`.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""A trace as SNDlib's dynamic demand matrices: a file for each time, native or XML."""
+"""A trace as SNDlib's dynamic demand matrices: a file for each time, native or XML.
+
+A matrix's time is that of its meta section, or else the end of its name, as in
+`demandMatrix-abilene-zhang-5min-20040301-0000.xml`. Days (`20050201`) and months (`200401`) work too. Over a
+short gap in time, the matrix before it holds. Gaps, matrices without traffic and other files, such as a
+README, get a note.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""A trace as CSV: each row gives a pair's rate from a time on."""
+"""A trace as CSV: each row gives a pair's rate from a time on.
+
+A time is a date or a time of day (see `times`), or a number of seconds, which may be Unix time. The heading
+may name another unit, as `time_ms`, `Time (min)` or `hours` do. Times are rounded to microseconds. Two rows
+for one pair and time are an error.
+"""
 
 from __future__ import annotations
 

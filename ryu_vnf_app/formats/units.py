@@ -1,4 +1,9 @@
-"""Units of rate and delay, as files spell them. One that is not understood is never guessed."""
+"""Units of rate and delay, as files spell them. One that is not understood is never guessed.
+
+- Bits a second are spelt as in `bit/s`, `kbps`, `Mb/s`, `Gbit/s`, `MBITPERSEC` or `BITSPERSEC`.
+- Bytes a second are spelt as in `MB/s`, `MBps` or `MByte/s`.
+- A delay is in `s`, `ms`, `us` or `ns`. The Greek letter may stand for the `u`.
+"""
 
 from __future__ import annotations
 

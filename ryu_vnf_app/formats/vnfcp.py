@@ -1,4 +1,10 @@
-"""The three files of Lange et al.'s MO-VNFCP. They count in kbit/s and microseconds, and -1 is no limit."""
+"""The three files of Lange et al.'s MO-VNFCP. They count in kbit/s and microseconds, and -1 is no limit.
+
+The user names a folder (see `vnfcp_folder`), or names the topology and gives the other two files to
+`--functions` and `--demands`. The list of functions, `vnfLib`, may have a `[resources]` section or the layout
+of 2017. Without a `vnfLib`, functions have no limits. Names of functions and resources become lower case.
+Migration penalties are left out, and a `[pairs]` section with any rows is refused.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""`fitter`: the shared repair by itself. An algorithm must beat this to add anything."""
+"""`fitter`: the shared repair by itself. An algorithm must beat this to add anything.
+
+Each demand in turn gets its cheapest route, given the instances that are open so far (see `fitting`). There
+is no guarantee. Since this is the algorithm's own method, none of its plan counts as repaired.
+"""
 
 from __future__ import annotations
 

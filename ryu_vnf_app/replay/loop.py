@@ -1,4 +1,9 @@
-"""The controller's stages from measured rates to routes, with a trace in place of the switches."""
+"""The controller's stages from measured rates to routes, with a trace in place of the switches.
+
+Time in which the loop has come to rest is skipped, which with the default timers changes no result. If a step
+has not come to rest after about five simulated minutes, it keeps its last routes from then on, and the run
+gets a note.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,11 @@
-"""The controller's planner as a replay uses it: it keeps count of what an algorithm did not do itself."""
+"""The controller's planner as a replay uses it: it keeps count of what an algorithm did not do itself.
+
+After an answer that moves nothing, the planner is not asked again for small changes of rates. It is asked
+once they add up to 2% of all traffic, or when flows, routes or the network change.
+
+An algorithm's problem has the nodes' own names, and its `options.time_s` is the time since the start of the
+trace or its window.
+"""
 
 from __future__ import annotations
 

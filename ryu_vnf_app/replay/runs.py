@@ -1,4 +1,8 @@
-"""One way of planning over a whole scenario: the loop with an algorithm, or a yardstick."""
+"""One way of planning over a whole scenario: the loop with an algorithm, or a yardstick.
+
+Before the trace begins, the loop runs on its first rates as a warm-up, which is not counted. The start-up
+time of instances does not apply to the yardsticks.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""What a replay is about: a network, the flows of a trace, and failures, all in the controller's terms."""
+"""What a replay is about: a network, the flows of a trace, and failures, all in the controller's terms.
+
+For a configuration's stateful functions, the flows from one node count as one client. With the built-in
+stateful firewall and NAT, a client can move to another instance. All its flows then move at once, at the
+price `optimizer.state_cost`. With any other stateful function, the client stays where it is.
+"""
 
 from __future__ import annotations
 

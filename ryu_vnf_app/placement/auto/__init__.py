@@ -1,6 +1,17 @@
 """The default planner and its front: a large-neighbourhood search that a Lagrangian bound guides.
 
 See docs/developers/auto-method.md. Importing this package loads neither Numba nor SciPy.
+
+Every plan is valid, and that of `auto` comes with a proven lower bound. The parameter `threads` is the number
+of searches that run at once. With 1, no thread is started. An iteration is one step of one search. In a
+plan's `details`, `moves` counts those steps, and `first_plan_seconds` is the time until the first complete
+plan.
+
+Given a running plan, `auto` moves a demand only for a gain. But if a demand is still rejected after half the
+time limit, it moves others to make room, and pays `move_cost` and `start_cost` for that.
+
+Capacities are hard limits. So with unsmoothed rates, a brief rise overloads an instance, and a brief dip
+closes one that is soon needed again. That is why the controller plans with headroom and steadied rates.
 """
 
 from __future__ import annotations

@@ -1,4 +1,13 @@
-"""The directory in which Numba caches the compiled core."""
+"""The directory in which Numba caches the compiled core.
+
+It is in the first of these places that holds the whole core, or can be written:
+
+- `$RYU_VNF_CACHE`, or the package's own directory if that is not set.
+- `$XDG_CACHE_HOME/ryu-vnf-app`, by default under `~/.cache`.
+- A private directory under `/tmp`.
+
+A change of the core's source, Python, Numba, NumPy or the processor starts a new cache.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Compiles the core into its cache or loads it from there, without keeping anybody waiting."""
+"""Compiles the core into its cache or loads it from there, without keeping anybody waiting.
+
+The core uses Numba's internals, which is why setup.cfg sets an upper limit on Numba's version. If the core
+fails to compile or load all the same, the demands are fitted one by one, and a note gives the cause.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The capacitated NFV location algorithm, with general demands.
+"""`location-capacitated`: the capacitated NFV location algorithm, with general demands.
 
 Idea: solve the linear relaxation, and round it for each function in three phases.
 
@@ -13,12 +13,17 @@ powers of two, and phase 2 solves one flow for each such class. Together these m
 puts on a set at most twice its fractional load plus two copies. First-fit decreasing on the true loads
 packs that into no more copies than the rounded loads fill.
 
+The paper also leaves two steps open. Here phase 3 scales a set's fractions to a whole number of copies, and
+clients then join those copies by a minimum-cost flow. The package's docstring says how a problem outside the
+paper's model is treated.
+
 Complexity: a linear program with a variable for each client and site, small flows, and one matching.
 
 Guarantee: where a function's clients have equal loads that divide its capacity, the raw result costs at
 most 8 times the relaxation and fills a node to at most 16 times its size. With general demands the factors
-are 20 and 21. The factor on distance needs the triangle inequality, which holds for clients at one node but
-not for paths. The repair step then brings the plan within every limit, with no bound on what that costs.
+are 20 on setup cost, 8 on distance and 21 on node size. The factor on distance needs the triangle inequality,
+which holds for clients at one node but not for paths. The repair step then brings the plan within every
+limit, with no bound on what that costs.
 
 Reference: Cohen et al., "Near Optimal Placement of Virtual Network Functions" (2015), Algorithm 3 and
 Section V-A.

@@ -1,8 +1,10 @@
-"""The greedy baseline.
+"""`location-greedy`: the greedy baseline.
 
 Idea: take the functions one after another. A copy at a site would serve the nearest unserved clients that
 fit its capacity. Open it where setup cost plus their distances is least, among the sites that still have
 room, and repeat until the function's clients are served.
+
+The package's docstring says how a problem outside the paper's model is treated.
 
 Complexity: O(clients x sites) for each copy, after sorting.
 

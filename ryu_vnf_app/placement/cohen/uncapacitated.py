@@ -1,8 +1,10 @@
-"""The uncapacitated NFV location algorithm.
+"""`location-uncapacitated`: the uncapacitated NFV location algorithm.
 
 Idea: solve the linear relaxation. For each function, take the client with the least expected distance and
 the ball of twice that radius around it; all clients whose balls meet it will share one copy inside it.
 Repeat with the other clients. Each ball is then a job of a generalised assignment problem (see `gap`).
+
+The package's docstring says how a problem outside the paper's model is treated.
 
 Complexity: a linear program with a variable for each client and site, and one matching.
 

@@ -3,6 +3,10 @@
 Stage 1 gives each requested function to the datacenter with the lowest set-up cost that can take one more
 request. Stage 2 joins those datacenters by shortest paths, skipping any that the walk has already crossed.
 O(requests x datacenters) shortest paths; no guarantee.
+
+After it skips a datacenter, the walk goes on from its own end. Line 27 of the paper's algorithm goes on from
+the skipped datacenter, which would break the walk. The package's docstring says how a problem outside the
+paper's model is treated.
 """
 
 from __future__ import annotations
@@ -47,7 +51,6 @@ class _Datacenters:
 
 def connect(topology: Topology, demand: Demand, sites: Sequence[str]) -> list[str]:
     walk = [demand.src]
-    # The paper's line 27 would go on from a skipped datacenter, which breaks the walk. We go on from its end.
     for site in sites:
         if site not in walk:
             walk += (topology.path(walk[-1], site) or [])[1:]

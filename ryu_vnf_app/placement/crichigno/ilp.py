@@ -6,6 +6,13 @@ each chosen datacenter from the source over the request's own links, so those li
 
 HiGHS is slow to find good solutions of that program. So it first solves the program without the routes,
 which is quick, and that plan stands unless the whole program gives a better one in time.
+
+If neither program has a solution in time, the plan is that of `joint-greedy`. A note says so in both cases.
+
+Guarantee: given time, the result is optimal within the paper's model. The plan has a lower bound only if
+every demand is `best_effort` and not `splittable`, and the problem has no bandwidth, delay or rule limits.
+
+The package's docstring says how a problem outside the paper's model is treated.
 """
 
 from __future__ import annotations

@@ -7,6 +7,15 @@ relaxation gives a true bound, and every solution is repaired into a plan, so bo
 
 The gap closes, given time, unless a split demand meets `max_rules` or `distinct`: the number of its routes
 has no useful bound, so its plan comes from a program with three routes, and its bound from the relaxation.
+
+A demand that costs more to serve than to leave unserved is rejected. A `best_effort` demand is routed all the
+same, so the plan may then cost more than the bound, and a note says so.
+
+The program has about 2 x demands x (functions + 1) x links variables. If that is over `milp.MOST_VARIABLES`,
+the demands are fitted one by one, and the bound is 0. That plan is also the answer if HiGHS finds no better
+one in time, and it counts as repaired.
+
+An iteration is one program. In a plan's `details`, `programs` counts them.
 """
 
 from __future__ import annotations

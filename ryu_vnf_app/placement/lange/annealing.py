@@ -4,6 +4,21 @@ Several solutions each walk through their neighbours. A better neighbour is alwa
 incomparable one with a chance that falls with the temperature and adapts to the last level's counts
 (equations 14 to 16). A short trial gives the first level its counts, as in the authors' own program. All
 neighbours that are met compete for the front. No guarantee.
+
+An iteration makes one neighbour of each solution. Without an iteration limit, each temperature level gets an
+equal share of the time, and the run ends early after 1,000 iterations for each function in the demands'
+chains.
+
+These parts are this project's design:
+
+- Every solution is feasible, whereas the paper also walks through solutions that break limits. A demand that
+  does not fit is unserved, and serving more comes before all four objectives.
+- The paper leaves the random choices open. The more a demand's delay exceeds its least possible one, the
+  likelier it is to be moved. The fewer stops an instance has, the likelier it is to be emptied.
+- Instances are packed by first fit as demands move. They are packed again, largest first, where that might
+  save an instance.
+
+The package's docstring says how a problem outside the paper's model is treated.
 """
 
 from __future__ import annotations

@@ -4,6 +4,9 @@ After Bari et al., "On Orchestrating Virtual Network Functions", as Lange et al.
 placed in their order of arrival and never moved. Each takes the cheapest path through its multistage graph,
 paying for new instances and for forwarding. O(demands x functions x sites^2); no guarantee. The original may
 pay a penalty and break a delay bound; no plan here may, so that penalty is infinite.
+
+Deployment and forwarding are weighed by the problem's objective, and the original's energy term is left out.
+The package's docstring says how a problem outside the paper's model is treated.
 """
 
 from __future__ import annotations

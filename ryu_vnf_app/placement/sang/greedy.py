@@ -1,8 +1,10 @@
-"""FNG and FRG: the greedy algorithms by flow number and by flow rate.
+"""`onpath-fng` and `onpath-frg`: FNG and FRG, the greedy algorithms by flow number and by flow rate.
 
 Idea: take the node that the most unprocessed flows pass (FNG), or the greatest unprocessed rate (FRG).
 Process all of them there with just enough instances, and repeat. Ties go to the node that is listed first.
 The two differ in that one score, so they share this module.
+
+The package's docstring says how a problem outside the paper's model is treated.
 
 Complexity: O(n^2 + mn) for n nodes and m flows.
 

@@ -1,9 +1,13 @@
-"""GFT: the greedy algorithm for trees.
+"""`onpath-tree`: GFT, the greedy algorithm for trees.
 
 Idea: go up from the deepest level, and process no flow before it must be. At the highest node of its path a
 flow gets the instances that it needs. Their spare capacity goes to the other flows through that node, first
 to those whose own highest node is deepest. The direction of a flow plays no part, so upstream and
 downstream flows may be mixed.
+
+The paper is given a rooted tree. Here only the demands' walks must form a tree, and `narrowing.forest`
+chooses its root. A demand that goes up and then down is served too, but the plan may then not be optimal. The
+package's docstring says how a problem outside the paper's model is treated.
 
 Complexity: O(n log n + m log m + mh) for n nodes, m flows and height h.
 

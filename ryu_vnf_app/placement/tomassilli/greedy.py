@@ -1,8 +1,13 @@
-"""SFCFastGreedy.
+"""`chain-greedy`: SFCFastGreedy.
 
 Idea: chains are satisfied exactly when all their proper cuts are hit (see `cuts`), which is a hitting set
 problem. Place the function that has the least cost for each newly hit cut, and repeat. Only the requests
 that the new instance touches are counted again. At the end, instances that no request needs are dropped.
+
+Two parts are this project's design. The first is the counting, which uses two tables, one from each end of
+the path, to find the cuts that each possible instance would newly hit. The second is the dropping of unneeded
+instances, which tries the dearest first. The package's docstring says how a problem outside the paper's model
+is treated.
 
 Complexity: O(ls) for each count, and at most ls counts for each request, on paths of l nodes with chains of
 s functions.

@@ -1,9 +1,15 @@
-"""SFCFastRounding.
+"""`chain-rounding`: SFCFastRounding.
 
 Idea: solve the linear relaxation, in which each request sends a unit of flow through its layered network
 and a location's value caps each request's flow there. Then place each function with its value as the
 probability, round after round, until every request is satisfied, and drop the instances that none needs.
 The cheapest of `iterations` such trials (20 by default) is kept.
+
+The repeated trials and the dropping are this project's design. Instances of the least fractional value are
+dropped first. The linear program has a variable for each request, function and hop, and the same optimum as
+the program over all cuts. Its rows that tie the use of an instance to that instance being open hold for each
+request alone, whereas the paper prints them as a sum over the requests. The package's docstring says how a
+problem outside the paper's model is treated.
 
 Complexity: a linear program with O(|D| ls) variables and rows, for paths of l nodes and chains of s
 functions, and O(log(number of proper cuts)) expected rounds for each trial.

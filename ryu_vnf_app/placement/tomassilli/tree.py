@@ -1,10 +1,15 @@
-"""TreeSFCAlgo.
+"""`chain-tree`: TreeSFCAlgo.
 
 Idea: dynamic programming from the leaves. All that a subtree's placement means to the rest of the tree is
 its cost and its constraints: for each suffix of a chain, the depth at or below which it must still be
 served. A node merges its children's tables with its own requests, and tries every set of functions.
 Solutions that another matches or beats in cost and in every constraint are dropped. A downstream request is
 an upstream one with path and chain reversed, so the two kinds may be mixed.
+
+The paper is given a rooted tree. Here only the demands' walks must form a tree, and `narrowing.forest`
+chooses its root. A demand that goes up and then down is served too, but the plan may then not be optimal. The
+dropping of beaten solutions is this project's design too. The package's docstring says how a problem outside
+the paper's model is treated.
 
 Complexity: linear in the demands, polynomial in the nodes, and exponential in the functions and the
 distinct chains.

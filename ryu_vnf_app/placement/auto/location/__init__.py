@@ -1,4 +1,7 @@
-"""Problems in which all demands need the same single function: facility location. See docs/auto.md."""
+"""Problems in which all demands need the same single function: facility location.
+
+See docs/developers/auto-method.md.
+"""
 
 from __future__ import annotations
 
