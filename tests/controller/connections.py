@@ -8,6 +8,7 @@ or if its own policy has changed.
 from collections import Counter
 from dataclasses import dataclass
 from ipaddress import IPv4Address
+from itertools import permutations
 from math import inf
 from typing import NamedTuple, Optional
 
@@ -188,9 +189,10 @@ class Ledger:
         )
 
     def _is_yet_to_be_fetched(self, box, key, life):
-        """A standby's copy lacks the newest connections, until the controller reads the instance again."""
+        """An instance and its standby lack each other's newest connections, until the next copy."""
         holders = (b for b in self.net.boxes.values() if b.hands_over and b.state.get(key) is life)
-        if not any(self.net.now <= self._standing_by.get((each.id, box.id), 0) for each in holders):
+        pairs = (pair for each in holders for pair in permutations((each.id, box.id)))
+        if not any(self.net.now <= self._standing_by.get(pair, 0) for pair in pairs):
             return False
         life.missed_at = life.missed_at or self.net.now
         return self.net.now < life.missed_at + _NOTICING_S

@@ -1115,3 +1115,25 @@ def test_a_call_to_one_address_of_a_host_is_found_from_its_other_addresses(tmp_p
     net.inject(host.at, frames.arp(1, host.mac, int(second.ip), frames.BROADCAST, int(second.ip)))
     assert net.say(call) == way
     assert known_binding(net.controller.world, flow, Role("f")).client == ip_network(caller.ip)
+
+
+@pytest.mark.parametrize("behind_a_router", [False, True])
+def test_a_client_that_only_its_instance_knows_is_found_when_its_server_calls(tmp_path, behind_a_router):
+    net = Campus(tmp_path, FIREWALL, {}, initial_mbps=6)
+    net.config["policies"][0]["split"] = False
+    host, server = net.begin().clients[0], net.server
+    first, second = (Client(number, host) for number in (9, 10)) if behind_a_router else (host, host)
+    connections = net.connect_all([first])
+    net.fall_silent()
+    net.kill()
+    (tmp_path / "bindings.json").unlink()
+    net.begin()
+    filler = Datagram(net.clients[1], net.other_server, 80)  # a new binding would get another instance
+    net.say(filler)
+    net.check(connections)
+    call = Datagram(second, server, 81)
+    net.say(call)
+    net.fall_silent()
+    net.say(filler)
+    net.say(call)
+    assert net.ledger.counts["went on"] >= 3 and not net.cuts()

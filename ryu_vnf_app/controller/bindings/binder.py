@@ -63,6 +63,8 @@ class Binder:
             ):
                 binding.shown_as = host.address_for(flow.key.eth_type)
             self._table.add_peers(binding, peers_of(flow))
+        elif binding.host is None:  # only its instance's report has told of it, and its server is calling
+            self._table.set_host(binding, flow.key.dst)
         self._note_callers(flow, binding)
 
     def _note(self, flow: Flow, binding: Binding) -> None:

@@ -135,7 +135,7 @@ class Census:
                 self._fetch(other.bundle, instance)
         binding = binding or known[0]
         binding.bundle.has_state = True
-        if any(function in world.book.policies[name].chain for name in world.book.joined):
+        if function not in world.book.slots:  # a server may open the next flow, and is then its client
             table.add_peers(binding, (each.server for each in connections))
         if instance.hands_over and function in world.book.slots:
             leasing.take_report(world, binding, connections, complete=False)
