@@ -92,7 +92,8 @@ class Election:
         self.leader: Leader | None = None
         self.tenure: Tenure | None = None
         self._follows = 0
-        self.lengthened_s: int | None = None  # what etcd has made of our lease, if that is more
+        # What etcd has made of our lease, if that is more. It grants at least 1.5 times its election timeout.
+        self.lengthened_s: int | None = None
         self.stands = True  # whether to take the key when it is free
 
     @property

@@ -1,7 +1,7 @@
 """CSV as spreadsheets save it: any separator, either decimal mark, a title above the header, blank rows.
 
-Letter case does not matter in headings. A number may be written as `1250.5`, `1250,5`, `1.250,5` or `1
-250,5`. The file's other numbers decide what `1,250` means, and it is an error if they do not. In a file with
+Letter case does not matter in headings. Numbers may be as in `1250.5`, `1250,5`, `1.250,5` or `1 250,5`.
+The file's other numbers decide what `1,250` means, and it is an error if they do not. In a file with
 semicolons, the same goes for `1.250`.
 """
 

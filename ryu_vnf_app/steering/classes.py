@@ -25,7 +25,10 @@ class Split(NamedTuple):
 
 
 def class_matches(match: Match, number: int, protocols: Iterable[int]) -> Iterator[Match]:
-    """The packets of `match` that are in one class other than 0."""
+    """The packets of `match` that are in one class other than 0.
+
+    Seven classes of TCP and UDP make 112 rules for each direction, in each switch where their routes part.
+    """
     for protocol in protocols:
         name = TRANSPORTS[protocol]
         for source in range(CLASSES):

@@ -121,6 +121,7 @@ def punt_entries(
             yield from (rule._replace(key=_at_port(rule, port, rule.priority)) for port in ports.keeping_tags)
         else:
             yield rule
+    # Without that field, neighbour discovery meets the miss rule, or the rule of a flow of its two hosts.
     discovery = _DISCOVERY if abilities.icmpv6_type else []
     with_routers = discovery + _ROUTER_DISCOVERY if discovery and of_policies else discovery
     yield from (Rule(rule_key(Priority.DISCOVERY, match), PUNT, _COOKIE) for match in with_routers)

@@ -117,7 +117,8 @@ class Namespace:
     def keep_idle_connections(self) -> None:
         """The kernel keeps one for days, but only five minutes if it missed the last acknowledgement.
 
-        It often does with a copied connection, whose windows it does not know.
+        It often does with a copied connection, whose windows it does not know. All other timeouts are the
+        kernel's, and a connection whose ends have vanished stays listed until its time is up.
         """
         cases = ("unacknowledged", "max_retrans")
         self._set(*(f"net.netfilter.nf_conntrack_tcp_timeout_{case}={IDLE_S}" for case in cases))

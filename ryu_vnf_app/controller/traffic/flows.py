@@ -232,7 +232,10 @@ class Flows:
         self._merge_twins(self.by_key, book.joined, lambda twin: twin.key.policy in former.joined)
 
     def merge_adopted_twins(self, book: PolicyBook, keys: Iterable[FlowKey]) -> None:
-        """Their policy may have changed while no controller ran."""
+        """Their policy may have changed while no controller ran.
+
+        Twins that stay do so until one ends. A connection may meanwhile cross other instances each way.
+        """
         self._merge_twins(keys, book.joined, _has_connections_of_its_own)
 
     def _merge_twins(

@@ -109,6 +109,7 @@ class Opening:
         """Whether the packet goes with a flow in which its two hosts have the opposite roles.
 
         Flows that take the requests of both hosts must all be divided at the same end, or they would overlap.
+        One connection with the policy's port at both ends, as NTP has, is enough to make such a flow.
         """
         world, policy = self._world, term.policy
         if policy is None or not (term.both_ways or policy.name in world.book.joined):
