@@ -399,6 +399,23 @@ def test_a_restart_adopts_a_flow_that_is_on_a_detour(net):
         assert crossed(net) == [["fw"]]
 
 
+def test_verify_waits_for_the_switches_after_a_restart(net):
+    net.appliance("fw", "fw", 2)
+    steering(net, 1)
+    net.run(2)
+    net.kill()
+    net.start()
+    verification = net.operations.verify()
+    assert verification.switches == 4 and verification.packets
+
+
+def test_verify_gives_no_verdict_without_a_switch(tmp_path):
+    net = ring(tmp_path)
+    net.start()
+    with pytest.raises(Conflict, match="nothing was verified"):
+        net.operations.verify()
+
+
 def test_verify_survives_an_instance_that_stops_meanwhile(net):
     site(net)
     steering(net, 1, 1)

@@ -6,11 +6,13 @@ from collections.abc import Iterable, Iterator
 from typing import Any, Callable
 
 from ryu_vnf_app.controller.admin.inspection import Inspection
+from ryu_vnf_app.controller.inventory.membership import RECONNECT_S
 from ryu_vnf_app.controller.loop import Controller
 from ryu_vnf_app.model import status
 from ryu_vnf_app.steering.tables import Table
 
 _SWITCHES_AT_ONCE, _POLL_S, _MOST_VIOLATIONS = 8, 0.01, 100
+_START_S = 2 * RECONNECT_S
 
 
 def read_back(controller: Controller, pause: Callable[[float], None]) -> tuple[dict[int, Table], list[str]]:
@@ -30,9 +32,21 @@ def read_back(controller: Controller, pause: Callable[[float], None]) -> tuple[d
     return dict(tables), unread
 
 
+def _await_the_start(controller: Controller, pause: Callable[[float], None]) -> None:
+    """Just after a restart no switch is known yet, and so no rule would break a policy."""
+    world = controller.world
+    for _ in range(int(_START_S / _POLL_S)):
+        if world.ready or not (world.topology.switches or controller.store.state.switches):
+            break
+        pause(_POLL_S)
+    if not world.ready:
+        raise status.Conflict("nothing was verified: the controller is still waiting for its switches")
+
+
 def verify(
     controller: Controller, pause: Callable[[float], None], paced: Callable[[Iterable[Any]], Iterator[Any]]
 ) -> status.Verification:
+    _await_the_start(controller, pause)
     tables, unread = read_back(controller, pause)
     packets = 0
     violations: dict[object, status.Violation] = {}
