@@ -142,6 +142,19 @@ def test_a_port_neither_hears_nor_sends_into_a_vlan_that_it_may_not_use(tmp_path
     assert "frames of VLAN 30 from s2:3 are dropped" in net.alarms("vlan")[0]
 
 
+def test_a_misspelt_port_raises_an_alarm_until_it_is_corrected(tmp_path):
+    net = campus(tmp_path)
+    port, ingress = {"port": "s2-ht3", "vlans": [0]}, {"switch": 2, "port": "s2-ht3"}
+    net.config["switches"] = [{"switch": 2, "ports": [port]}]
+    net.policy("guest", [], {"ingress": ingress, "proto": "udp", "dst_port": 9})
+    started(net).until(lambda: net.alarms("unknown-port"))
+    assert net.alarms("unknown-port") == ["a port's `vlans` limit nothing: no port of s2 is called 's2-ht3'"]
+    assert net.alarms("ingress") == ["policy guest matches nothing: no port of s2 is called 's2-ht3'"]
+    port["port"] = ingress["port"] = net.hosts[4].at.port
+    net.reload()
+    net.until(lambda: not net.operations.alarms())
+
+
 @pytest.mark.parametrize("kind", [133, 134])
 def test_router_discovery_belongs_to_no_policy(tmp_path, kind):
     net = started(campus(tmp_path))

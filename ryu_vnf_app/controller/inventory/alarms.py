@@ -21,6 +21,7 @@ _KINDS = (
     "cabling",
     "switch-setting",
     "ingress",
+    "unknown-port",
     "upgrade",
 )
 _Found = Iterator[tuple[str, str, str]]  # kind, subject and message
@@ -139,13 +140,26 @@ def _instances(world: World, discovery: Discovery) -> _Found:
             yield "probes-lost", each.id, message
 
 
-def _ingresses(world: World) -> _Found:
-    """A misspelt name, or a label of a layout that is gone, would quietly leave traffic without its chain."""
+def _unknown_name(world: World, switch: int | str, port: int | str | None) -> str | None:
+    """Says which of the two is a name that nothing has. A switch that is away may have any port."""
+    found = world.topology.find(switch)
+    if found is None:
+        return f"no switch is called {switch!r}" if isinstance(switch, str) else None
+    if port is not None and found.connected and found.port_called(port) is None:
+        return f"no port of {found.name} is called {port!r}"
+    return None
+
+
+def _misspelt_places(world: World) -> _Found:
+    """These, or a label of a layout that is gone, would quietly leave traffic unchecked."""
     for policy in world.config.policies if world.ready else ():
         ingress = policy.match.ingress
-        if ingress and isinstance(ingress.switch, str) and world.topology.find(ingress.switch) is None:
-            message = f"policy {policy.name} matches nothing: no switch is called {ingress.switch!r}"
-            yield "ingress", policy.name, message
+        if ingress and (cause := _unknown_name(world, ingress.switch, ingress.port)):
+            yield "ingress", policy.name, f"policy {policy.name} matches nothing: {cause}"
+    for settings in world.config.switches if world.ready else ():
+        for port in (each for each in settings.ports if each.vlans is not None):
+            if cause := _unknown_name(world, settings.switch, port.port):
+                yield "unknown-port", cause, f"a port's `vlans` limit nothing: {cause}"
 
 
 def check_equipment(world: World, discovery: Discovery) -> None:
@@ -156,7 +170,7 @@ def check_equipment(world: World, discovery: Discovery) -> None:
         _links(world),
         _loops(world, discovery),
         _instances(world, discovery),
-        _ingresses(world),
+        _misspelt_places(world),
     )
     for found in checks:
         for kind, subject, message in found:
