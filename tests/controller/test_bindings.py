@@ -1137,3 +1137,32 @@ def test_a_client_that_only_its_instance_knows_is_found_when_its_server_calls(tm
     net.say(filler)
     net.say(call)
     assert net.ledger.counts["went on"] >= 3 and not net.cuts()
+
+
+def test_a_host_s_flow_finds_the_binding_of_its_address_that_had_this_talk(tmp_path):
+    """The host's own binding knows the server only from another policy, and could not fetch the state."""
+    net = Campus(tmp_path, PROGRAM, {"proto": "udp", "dst_port": 80}).begin()
+    host, world = net.clients[0], net.controller.world
+    table, own, server = world.bindings, HostKey(0, host.mac), HostKey(0, net.server.mac)
+    found = {}
+    for client, instance, subject in ((own, "f-s1-1", "other/6"), (ip_network(host.ip), "f-s3-1", "out/4")):
+        binding = found[instance] = table.add(client, Bundle(Role("f"), has_state=True), net.now, own)
+        table.set_holders(binding.bundle, (Holder(instance, int(instance[3])),))
+        table.add_peers(binding, [server])
+        binding.talks.add((subject, server))
+    key, policy = FlowKey("out", ETH_IPV4, own, server), world.book.policies["out"]
+    flow = world.flows.add(key, policy, host.at, net.server.at, net.now, host.at)
+    assert known_binding(world, flow, Role("f")) is found["f-s3-1"]
+
+
+def test_a_cut_names_a_host_that_has_just_left_by_its_mac_address(tmp_path):
+    net = Campus(tmp_path, FIREWALL)
+    policy = net.config["policies"][0]
+    policy["chain"] = ["tap"]
+    net.begin().connect_all(net.clients[:1])
+    world = net.controller.world
+    world.hosts.remove(world.hosts.by_key[HostKey(0, net.clients[0].mac)])
+    policy["chain"] = ["f"]
+    net.reload()
+    net.until(net.cuts)
+    assert "of 00:00:00:00:00:01, because its chain now has f" in net.cuts()[0]

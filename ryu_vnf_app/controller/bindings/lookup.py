@@ -46,6 +46,7 @@ def known_binding(world: World, flow: Flow, role: Role) -> Binding | None:
         (each for each in turned if _was_called(world, each, flow)),
         (each for each in turned if (subject, flow.key.src) in each.talks),
         _of_its_host(world, flow, role, own),
+        _of_its_addresses(world, flow, role, own),
         (each for peer in peers_of(flow) for each in own if peer in each.peers),
         turned,
         (each for each in own if not each.extra),
@@ -68,6 +69,17 @@ def _of_its_host(world: World, flow: Flow, role: Role, own: list[Binding]) -> It
     for each in world.bindings.by_client.of((role, flow.key.src)):
         is_apart = each.extra or any(other.bundle.holders != each.bundle.holders for other in own)
         if is_apart and _is_open_to(world, each, flow) and server in each.peers:
+            yield each
+
+
+def _of_its_addresses(world: World, flow: Flow, role: Role, own: list[Binding]) -> Iterator[Binding]:
+    """The other way round: one of the client's addresses had this talk, on another instance than its own."""
+    talk = flow.key.subject, flow.key.dst
+    for each in (
+        related_bindings(world, flow, role) if own and role.function not in world.handing_over else ()
+    ):
+        is_apart = all(other.bundle.holders != each.bundle.holders for other in own)
+        if is_apart and each.host == flow.key.src and talk in each.talks:
             yield each
 
 

@@ -8,6 +8,7 @@ from ryu_vnf_app.controller.bindings.table import Binding
 from ryu_vnf_app.controller.nat.addresses import Lease
 from ryu_vnf_app.controller.policy_book import PolicyBook
 from ryu_vnf_app.controller.world import World
+from ryu_vnf_app.model.wiring import mac_text
 
 
 def report_new_translation(world: World, former: PolicyBook) -> None:
@@ -55,4 +56,4 @@ def report_new_chains(world: World, former: PolicyBook) -> None:
             cause = f"its chain now has {gained[0]}" if gained else f"its chain no longer has {lost[0]}"
             cause = f"{gained[0]} now keeps state" if gained and gained[0] in old.chain else cause
             client = flow.key.addresses[0] if flow.key.addresses else world.hosts.by_key.get(flow.key.src)
-            world.cuts.add(f"policy {old.name}", cause, [(str(client), None)])
+            world.cuts.add(f"policy {old.name}", cause, [(str(client or mac_text(flow.key.src.mac)), None)])
