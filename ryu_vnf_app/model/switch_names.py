@@ -37,6 +37,11 @@ def _is_name(text: str) -> bool:
         return False
 
 
+def possible_names(bridge: str, label: str | None) -> set[str]:
+    """Switches that have none of these in common can be named one by one."""
+    return {bridge, label or "", as_word(label or ""), as_word(bridge)} - {""}
+
+
 def name_switches(given: Mapping[int, tuple[str, Optional[str]]]) -> dict[int, Names]:
     """From each switch's bridge and label. It is shown by the first of label, bridge and id that only it has.
 
@@ -45,7 +50,7 @@ def name_switches(given: Mapping[int, tuple[str, Optional[str]]]) -> dict[int, N
     bridges = {bridge for bridge, _ in given.values()}
     accepted = {}
     for dpid, (bridge, label) in given.items():
-        others = (label or "", as_word(label or ""), as_word(bridge))
+        others = possible_names(bridge, label)
         accepted[dpid] = frozenset([bridge, *(n for n in others if n not in bridges and _is_name(n))])
     holders = Counter(name for names in accepted.values() for name in names)
     found = {}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from ryu_vnf_app.controller.inventory.audits import Audits
 from ryu_vnf_app.controller.inventory.discovery import Discovery
@@ -11,7 +11,7 @@ from ryu_vnf_app.controller.inventory.refusals import Refusals
 from ryu_vnf_app.controller.outside import Refusal, Wire
 from ryu_vnf_app.controller.world import World
 from ryu_vnf_app.model.layout import Layout
-from ryu_vnf_app.model.switch_names import name_switches
+from ryu_vnf_app.model.switch_names import name_switches, possible_names
 from ryu_vnf_app.model.wiring import Abilities, Endpoint, switch_id
 from ryu_vnf_app.network.switches import PortDescription, Switch
 from ryu_vnf_app.steering.dataplane import Dataplane
@@ -41,6 +41,7 @@ class Membership:
         self._purging: dict[int, float] = {}  # with when each may last have sent an old label
         self._unprobed: set[int] = set()
         self._layout = Layout().read()
+        self._names_seen: set[str] = set()
 
     def refusal(self, dpid: int) -> str | None:
         """Why a switch that is connecting must be turned away."""
@@ -63,8 +64,10 @@ class Membership:
         switch = self._switches.setdefault(dpid, Switch(dpid, name, abilities))
         switch.reported, switch.refused, switch.answered_at = abilities, {}, world.now
         if switch.bridge != name:
+            possible = possible_names(name, self._layout.place(dpid, name).label)
+            stands_alone = not switch.bridge and self._names_seen.isdisjoint(possible)
             switch.bridge = name
-            for other in self._rename():
+            for other in self._rename([switch] if stands_alone else self._switches.values()):
                 if other is not switch:
                     self._configure(other)
         real = {port.number: port for port in ports if _is_real(port)}
@@ -75,9 +78,10 @@ class Membership:
         self._online[dpid] = -1
         self._configure(switch)
 
-    def _rename(self) -> list[Switch]:
-        """Names all switches, since no two may be shown alike. Returns those that answer to other names."""
-        given = {n: (s.bridge, self._layout.place(n, s.bridge).label) for n, s in self._switches.items()}
+    def _rename(self, switches: Iterable[Switch]) -> list[Switch]:
+        """Takes all whose names may clash. Returns those that now answer to other names."""
+        given = {s.dpid: (s.bridge, self._layout.place(s.dpid, s.bridge).label) for s in switches}
+        self._names_seen.update(*(possible_names(*each) for each in given.values()))
         places = {each.match.ingress.switch for each in self._world.config.policies if each.match.ingress}
         renamed = []
         for dpid, (shown, accepted) in name_switches(given).items():
@@ -96,7 +100,7 @@ class Membership:
 
     def reconfigure(self) -> None:
         self._layout.read()
-        self._rename()
+        self._rename(self._switches.values())
         allowed = self._world.config.openflow.allowed_switches
         for dpid, switch in self._switches.items():
             switch.refused = {}

@@ -18,7 +18,7 @@ from ryu_vnf_app.steering.entries import (
     values,
 )
 
-_QUIET_S = 0.4  # without a new switch or link
+_QUIET_S, _SHORT_QUIET_S = 0.4, 0.15  # without a new switch or link
 _FRESH_WAIT_S = 2  # for the switches of the store, if those that have come hold nothing of ours
 _PAIRS_AT_ONCE = 8
 _USUAL_S = RECONNECT_S + 2
@@ -106,7 +106,15 @@ class Recovery:
         waits = (
             unseen or missing or unlisted or unheard or self._inventory.due or not self._census.has_asked_all
         )
-        return not waits and now - self._quiet_since >= _QUIET_S
+        return not waits and (now - self._quiet_since >= _QUIET_S or self._knows_all())
+
+    def _knows_all(self) -> bool:
+        """Whether each of the store's switches has come, and probes have shown what each port leads to."""
+        topology = self._world.topology
+        switches = (each for each in topology.switches.values() if each.managed)
+        ports = (port for switch in switches for port in switch.ports.values())
+        has_settled = self.has_all_tables and self._world.now - self._quiet_since >= _SHORT_QUIET_S
+        return has_settled and not any(port.up and port.role == "new" for port in ports)
 
     def _is_safe(self) -> bool:
         """Whether the dead ends are closed, and their last packets gone."""
